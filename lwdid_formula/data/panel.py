@@ -1,0 +1,80 @@
+"""The checked panel: arrays of units by periods, which all the statistics read."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """Unit-level model columns, without an intercept."""
+
+    values: Floats  # (units, columns)
+    names: tuple[str, ...]
+
+    def take(self, rows: Ints) -> Covariates:
+        return Covariates(self.values[rows], self.names)
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Units are sorted by cohort, the never treated last, so that every cohort is a slice of rows."""
+
+    y: Floats  # (units, periods), NaN where the outcome is not observed
+    cohort: Ints  # (units,) the column of first treatment; the number of periods if never treated
+    time: Ints  # (periods,) calendar position in steps from 0, with a jump where a period is missing
+    units: pd.Index  # the user's labels
+    periods: pd.Index  # the user's labels, in time order
+    x: Covariates
+    ps: Covariates  # the propensity model's columns: `x` unless ps= was given
+    season: Ints | None = None  # (periods,) codes from 0, under the seasonal transformations
+    weights: Floats | None = None  # (units,)
+    cluster: Ints | None = None  # (units,) codes from 0
+    coords: Floats | None = None  # (units, 2) latitude and longitude in degrees
+    status: Bools | None = None  # (units, periods) treated now, under paths=true
+    counts: Floats | None = None  # (units, periods) rows behind each mean, under repeated=mean
+    freq: str | None = None  # Y, Q, M, W or D where the calendar is known
+
+    @property
+    def n_units(self) -> int:
+        return self.y.shape[0]
+
+    @property
+    def n_periods(self) -> int:
+        return self.y.shape[1]
+
+    @cached_property
+    def observed(self) -> Bools:
+        return ~np.isnan(self.y)
+
+    @cached_property
+    def balanced(self) -> bool:
+        return bool(self.observed.all())
+
+    @cached_property
+    def cohorts(self) -> Ints:
+        """The treated cohorts' first columns, in order."""
+        return np.flatnonzero(np.bincount(self.cohort, minlength=self.n_periods)[: self.n_periods])
+
+    @property
+    def n_never(self) -> int:
+        return self.n_units - int(np.searchsorted(self.cohort, self.n_periods))
+
+    @property
+    def treated_now(self) -> Bools:
+        """(units, periods) whether each unit is under treatment."""
+        if self.status is not None:
+            return self.status
+        return np.arange(self.n_periods) >= self.cohort[:, None]
+
+    def take(self, rows: Ints) -> Panel:
+        """The panel of these units; `rows` must keep them sorted by cohort."""
+        by_unit = ("y", "cohort", "units", "weights", "cluster", "coords", "status", "counts")
+        taken = {name: getattr(self, name)[rows] for name in by_unit if getattr(self, name) is not None}
+        return replace(self, x=self.x.take(rows), ps=self.ps.take(rows), **taken)

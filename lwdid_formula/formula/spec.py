@@ -1,0 +1,61 @@
+"""A model's specification, which needs no data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Spec:
+    """What a formula says, in canonical spelling. `None` is an option that was left to its default."""
+
+    outcome: str
+    treatment: str
+    covariates: tuple[str, ...]
+    unit: str
+    time: str
+    rolling: str = "demean"
+    degree: int | None = None
+    season: str | None = None
+    Q: int | None = None
+    gvar: str | None = None
+    post: str | None = None
+    never: str | None = None
+    freq: str | None = None
+    pre: int | None = None
+    exclude_pre: int = 0
+    control: str | None = None
+    estimator: str = "ra"
+    ps: tuple[str, ...] | None = None
+    pscore: str | None = None
+    trim: float | None = None
+    neighbors: int | None = None
+    caliper: float | None = None
+    replace: bool | None = None
+    folds: int | None = None
+    seed: int | None = None
+    vce: str | None = None
+    cluster: str | None = None
+    coords: tuple[str, ...] | None = None
+    cutoff: float | None = None
+    weights: str | None = None
+    overall: str | None = None
+    unbalanced: str = "observed"
+    paths: bool = False
+    repeated: str = "error"
+    level: float = 0.95
+
+    @property
+    def _trend_degree(self) -> int:
+        """The degree of the unit trend that is removed: 0 outside the detrend family."""
+        return (self.degree or 1) if self.rolling.startswith("detrend") else 0
+
+    @property
+    def _seasonal(self) -> bool:
+        return self.rolling in ("demeanq", "detrendq", "demeanm", "detrendm")
+
+    def _window(self, first_treated: int) -> range:
+        """The columns on which a cohort's pre-treatment fit is made; `first_treated` is a column too."""
+        stop = max(first_treated - self.exclude_pre, 0)
+        length = 1 if self.rolling == "longdiff" else self.pre
+        return range(0 if length is None else max(stop - length, 0), stop)

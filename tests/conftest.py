@@ -1,0 +1,37 @@
+import os
+from pathlib import Path
+
+# The tests run in one process a core, where threaded BLAS only gets in its own way.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=30,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+REFERENCE_DATA = Path(os.environ.get("LWDID_FORMULA_DATA", Path(__file__).parents[2] / "shared" / "data"))
+if REFERENCE_DATA.is_dir():
+    os.environ["LWDID_FORMULA_DATA"] = str(REFERENCE_DATA)
+
+
+@pytest.fixture(scope="session")
+def reference_file():
+    """Find a published data set that is not ours to distribute. CI must have it; others may skip."""
+
+    def find(name):
+        path = REFERENCE_DATA / name
+        if not path.exists():
+            stop = pytest.fail if os.environ.get("CI") else pytest.skip
+            stop(f"{name} is not in the folder that LWDID_FORMULA_DATA names")
+        return path
+
+    return find
