@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any
+
+from .options import BY_NAME, write_option
+from .text import quoted
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,13 @@ class Spec:
     repeated: str = "error"
     level: float = 0.95
 
+    def __str__(self) -> str:
+        """The formula that parses to this specification."""
+        terms = " + ".join((self.treatment, *self.covariates))
+        model = f"{self.outcome} ~ {terms} | {quoted(self.unit)} + {quoted(self.time)}"
+        changed = (name for name, default in DEFAULTS.items() if getattr(self, name) != default)
+        return ", ".join([model, *(write_option(name, getattr(self, name)) for name in changed)])
+
     @property
     def _trend_degree(self) -> int:
         """The degree of the unit trend that is removed: 0 outside the detrend family."""
@@ -54,8 +65,20 @@ class Spec:
     def _seasonal(self) -> bool:
         return self.rolling in ("demeanq", "detrendq", "demeanm", "detrendm")
 
+    @property
+    def _n_seasons(self) -> int:
+        """The number of seasons asked for: 1 outside the seasonal transformations."""
+        return (self.Q or (4 if self.rolling.endswith("q") else 12)) if self._seasonal else 1
+
+    def _periods_needed(self, n_seasons: int) -> int:
+        """The shortest window that identifies the transformation."""
+        return 2 if self.rolling == "seconddiff" else self._trend_degree + n_seasons
+
     def _window(self, first_treated: int) -> range:
         """The columns on which a cohort's pre-treatment fit is made; `first_treated` is a column too."""
         stop = max(first_treated - self.exclude_pre, 0)
         length = 1 if self.rolling == "longdiff" else self.pre
         return range(0 if length is None else max(stop - length, 0), stop)
+
+
+DEFAULTS: dict[str, Any] = {field.name: field.default for field in fields(Spec) if field.name in BY_NAME}

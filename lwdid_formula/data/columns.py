@@ -1,0 +1,148 @@
+"""A user's column, whatever its type, as numbers, as an indicator or as codes."""
+
+from __future__ import annotations
+
+import re
+from numbers import Number
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Bools, Floats, Ints
+from ..errors import DataError
+from ..notes import some
+
+UNKNOWN = -1  # in an indicator, and among codes
+_MISSING_TEXT = re.compile(r"(?i)|\.[a-z]?|na|n/a|#n/a|nan|nat|null|<na>")
+_TRUTH = dict.fromkeys(("1", "1.0", "true", "t", "yes", "y"), 1) | dict.fromkeys(
+    ("0", "0.0", "false", "f", "no", "n"), 0
+)
+
+
+def is_numeric(column: pd.Series | pd.Index) -> bool:
+    return column.dtype.kind in "biuf"
+
+
+def is_missing_text(label: object) -> bool:
+    return isinstance(label, str) and _MISSING_TEXT.fullmatch(label.strip()) is not None
+
+
+def as_floats(column: pd.Series | pd.Index) -> Floats:
+    """A numeric column in float64. It may be the user's own memory: never write to it."""
+    if isinstance(column.dtype, np.dtype):
+        return np.asarray(column.to_numpy(), dtype=np.float64)
+    return column.to_numpy(dtype=np.float64, na_value=np.nan)
+
+
+def numbers(column: pd.Series, name: str) -> Floats:
+    """Any column that holds numbers, also as text or categories, in float64."""
+    if is_numeric(column):
+        return as_floats(column)
+    codes, labels = factorize(column, name)
+    values, stray = read_numbers(labels)
+    if stray.any():
+        raise DataError(
+            f"{name} must hold numbers, but it holds {some(repr(str(label)) for label in labels[stray])}. "
+            "Correct these values or make them missing; for a covariate that is a category, write C(...)."
+        )
+    return np.append(values, np.nan)[codes]
+
+
+def read_numbers(labels: pd.Index) -> tuple[Floats, Bools]:
+    """Distinct labels as numbers, and which are neither a number nor a mark for a missing one."""
+    if is_numeric(labels):
+        return as_floats(labels), np.zeros(len(labels), dtype=bool)
+    objects = labels.to_numpy(dtype=object)
+    if labels.inferred_type == "string":
+        try:
+            return objects.astype(np.float64), np.zeros(len(labels), dtype=bool)
+        except ValueError:
+            pass
+    values = np.array([_number(label) for label in objects], dtype=np.float64)
+    stray = np.isnan(values)
+    stray[stray] = [not is_missing_text(label) for label in objects[stray]]
+    return values, stray
+
+
+def _number(label: object) -> float:
+    try:
+        return float(label) if isinstance(label, str | Number | np.bool_) else np.nan  # type: ignore[arg-type]
+    except (ValueError, TypeError, OverflowError):
+        return np.nan
+
+
+def indicator(column: pd.Series, name: str) -> Ints:
+    """0, 1 or UNKNOWN in int8, from numbers, booleans or yes/no text."""
+    if isinstance(column.dtype, np.dtype) and is_numeric(column):
+        values = column.to_numpy()
+        is_one = values == 1
+        if np.count_nonzero(is_one) + np.count_nonzero(values == 0) == len(values):
+            return is_one.view(np.int8)
+    codes, labels = factorize(column, name)
+    truth = [_truth(label) for label in labels]
+    if None in truth:
+        raise DataError(
+            f"{name} must be 0 or 1 (or true/false, yes/no), but it takes the values {some(labels)}. "
+            "Recode it; for a dose, I(dose > 0) estimates the effect of any dose. "
+            "A column of first treated periods goes in gvar=."
+        )
+    return np.array([*truth, UNKNOWN], dtype=np.int8)[codes]
+
+
+def _truth(label: object) -> int | None:
+    if is_missing_text(label):
+        return UNKNOWN
+    number = _number(label)
+    return int(number) if number in (0, 1) else _TRUTH.get(str(label).strip().lower())
+
+
+def factorize(column: pd.Series, name: str) -> tuple[Ints, pd.Index]:
+    """Each row's position among the sorted distinct labels; UNKNOWN where it is missing or blank."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i" and len(column):
+        values = column.to_numpy()
+        low, high = int(values.min()), int(values.max())
+        if high - low < 2 * len(values):
+            return _factorize_compact(values.astype(np.intp, copy=False) - low, low, high)
+    try:
+        codes, distinct = pd.factorize(column)
+    except (TypeError, ValueError, NotImplementedError):
+        raise DataError(f"{name} holds lists or other compound values; it needs one value a row.") from None
+    labels = _plain(distinct)
+    order = _sorted_order(labels)
+    order = order[~_is_blank(labels)[order]]
+    rank = np.full(len(labels) + 1, UNKNOWN)
+    rank[order] = np.arange(len(order))
+    return rank[codes], labels[order]
+
+
+def _factorize_compact(offsets: Ints, low: int, high: int) -> tuple[Ints, pd.Index]:
+    """Integers that lie close together index a table, which is several times faster than hashing them."""
+    present = np.zeros(high - low + 1, dtype=bool)
+    present[offsets] = True
+    codes = offsets if present.all() else (np.cumsum(present) - 1)[offsets]
+    return codes, pd.Index(np.flatnonzero(present) + low)
+
+
+def _plain(labels: pd.Index) -> pd.Index:
+    """Labels without their categorical, nullable or Arrow wrapping."""
+    if isinstance(labels, pd.CategoricalIndex):
+        labels = labels.categories[labels.codes]
+    if is_numeric(labels) and not isinstance(labels.dtype, np.dtype):
+        return pd.Index(labels.to_numpy())
+    if isinstance(labels.dtype, pd.ArrowDtype) or labels.dtype == object:
+        return pd.Index(labels.tolist(), tupleize_cols=False)
+    return labels.rename(None)
+
+
+def _sorted_order(labels: pd.Index) -> Ints:
+    try:
+        return labels.argsort()
+    except (TypeError, ValueError):
+        return labels.map(str).argsort()
+
+
+def _is_blank(labels: pd.Index) -> Bools:
+    blank = np.asarray(labels.isna())
+    if labels.inferred_type == "string":
+        return blank | np.asarray(labels.str.strip() == "", dtype=bool)
+    return blank

@@ -1,0 +1,203 @@
+"""The formula's terms on data: the columns that they read, and the numbers that they give.
+
+Factors are evaluated here, under aliases and in float64. formulaic lends its transforms and encodes
+categories and bases, and is imported only for those.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+import warnings
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Bools, Floats
+from ..errors import DataError, FormulaError
+from ..formula import Spec
+from ..formula.algebra import factors
+from ..notes import Notes
+from .columns import as_floats, factorize, is_numeric, numbers, read_numbers
+from .expressions import Expression, Scope, Summary, plain_reason
+from .panel import Covariates
+
+MAX_MODEL_COLUMNS = 500
+_HANDLES_MISSING = re.compile(r"\.(fillna|isna|notna|isnull|notnull|isnan|nan_to_num)\b")
+_CATEGORY_OF_COLUMN = re.compile(r"C\s*\(\s*_input0\s*[,)]")
+
+
+def required_columns(
+    spec: Spec, available: Sequence[Hashable], context: Mapping[str, Any] | None = None
+) -> list[Any]:
+    """Every data column that the model reads, once each."""
+    scope = Scope(available, context, spec.__str__)
+    treatment = () if spec.treatment == "1" else (spec.treatment,)
+    terms = (spec.outcome, *treatment, *spec.covariates, *(spec.ps or ()))
+    named = (spec.unit, spec.time, spec.gvar, spec.post, spec.season, spec.cluster, spec.weights)
+    in_terms = [name for term in terms for part in factors(term) for name in scope.expression(part).columns]
+    in_options = [scope.column(name) for name in (*named, *(spec.coords or ())) if name is not None]
+    return list(dict.fromkeys(in_terms + in_options))
+
+
+def evaluate_outcome(
+    frame: pd.DataFrame, expression: str, context: Mapping[str, Any] | None = None
+) -> Floats:
+    """One float64 a row, which may be NaN or infinite. It may be the user's memory: never write to it."""
+    scope = Scope(frame.columns, context, lambda: expression)
+    return numbers(evaluate_rows(frame, scope.expression(expression)), expression)
+
+
+def evaluate_rows(frame: pd.DataFrame, expression: Expression) -> pd.Series:
+    """One value a row; missing wherever a column that it reads is, since `NaN > 0` would pass for False."""
+    if any(isinstance(source, Summary) for source in expression.inputs.values()):
+        raise FormulaError(f"{expression.text}: first() and premean() are for covariates, and do not nest.")
+    if _CATEGORY_OF_COLUMN.match(expression.code) or expression.is_bare:
+        return frame[expression.inputs["_input0"]]
+    inputs = {alias: operand(frame[name], str(name), expression) for alias, name in expression.inputs.items()}
+    known = ~missing_inputs(expression, inputs.values(), len(frame))
+    if known.all():
+        return _one_column(expression.evaluate(inputs), expression, len(frame))
+    complete = {alias: values[known].reset_index(drop=True) for alias, values in inputs.items()}
+    values = _one_column(expression.evaluate(complete), expression, int(known.sum()))
+    return pd.Series(values.array.take(np.where(known, np.cumsum(known) - 1, -1), allow_fill=True))
+
+
+def missing_inputs(expression: Expression, inputs: Iterable[pd.Series], length: int) -> Bools:
+    missing = np.zeros(length, dtype=bool)
+    if not _HANDLES_MISSING.search(expression.code):
+        for values in inputs:
+            missing |= pd.isna(values.array)
+    return missing
+
+
+def operand(column: pd.Series, name: str, expression: Expression, notes: Notes | None = None) -> pd.Series:
+    """A column as an expression should see it: float64 where it holds numbers, and a fresh index."""
+    as_category = _CATEGORY_OF_COLUMN.match(expression.code) is not None
+    if is_numeric(column) and not as_category:
+        return pd.Series(as_floats(column), copy=False)
+    codes, labels = factorize(column, name)
+    if not as_category and _holds_numbers(column, labels, expression):
+        if notes is not None and expression.is_bare:
+            notes.add(f"{name} is not stored as numbers but was read as such; C({name}) makes it a category.")
+        return pd.Series(numbers(column, name))
+    if as_category or expression.is_bare and labels.dtype.kind != "M":
+        return pd.Series(pd.Categorical.from_codes(codes, _levels(labels)))
+    return pd.Series(labels.array.take(codes, allow_fill=True))
+
+
+def _holds_numbers(column: pd.Series, labels: pd.Index, expression: Expression) -> bool:
+    """Text or categories that are mostly numbers are numbers, unless they look like codes."""
+    values, stray = read_numbers(labels)
+    if np.isnan(values).all() or 2 * stray.sum() > len(labels) or re.search("['\"]", expression.code):
+        return False
+    if not expression.is_bare:
+        return True
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return bool((values[np.isfinite(values)] % 1 != 0).any())
+    return not any(isinstance(label, str) and re.match(r"0\d", label) for label in labels)
+
+
+def _levels(labels: pd.Index) -> pd.Index:
+    """formulaic encodes neither nullable nor Arrow text, and would name a level 2.0."""
+    if labels.dtype.kind == "f" and (np.abs(labels) < 2**53).all() and (labels % 1 == 0).all():
+        labels = labels.astype(np.int64)
+    return labels.astype(object)
+
+
+def _one_column(values: Any, expression: Expression, length: int) -> pd.Series:
+    values = getattr(values, "__wrapped__", values)
+    if getattr(values, "shape", None) != (length,):
+        raise DataError(f"{expression.text} must give exactly one value for each row of the data.")
+    return values if isinstance(values, pd.Series) else pd.Series(values)
+
+
+def model_columns(terms: Sequence[str], values: Mapping[str, Any], n_units: int) -> Covariates:
+    """The terms' columns without the intercept, given each factor's value; NaN where one is missing."""
+    by_term = [factors(term) for term in terms]
+    plain = {text: _plain_numbers(text, value, n_units) for text, value in values.items()}
+    if any(plain[part] is None for parts in by_term for part in parts):
+        values = {text: value if plain[text] is None else plain[text] for text, value in values.items()}
+        _check_width(by_term, values)
+        return _encode(by_term, values, n_units)
+    columns = np.ones((n_units, len(terms)))
+    with np.errstate(all="ignore"):
+        for column, parts in zip(columns.T, by_term, strict=True):
+            for part in parts:
+                column *= plain[part]
+    return Covariates(columns, tuple(terms))
+
+
+def _plain_numbers(text: str, value: Any, n_units: int) -> Floats | None:
+    """One column of numbers, or None for what needs encoding."""
+    if isinstance(value, dict):
+        return None
+    if getattr(value, "shape", ())[:1] != (n_units,):
+        raise DataError(f"The covariate {text} must give one value for each unit.")
+    if value.ndim > 1 or hasattr(value, "__formulaic_metadata__"):
+        return None
+    if value.dtype.kind in "mMc":
+        raise DataError(f"The covariate {text} is neither a number nor a category: convert it, or use C().")
+    return as_floats(pd.Series(value, copy=False)) if is_numeric(value) else None
+
+
+def _check_width(by_term: list[list[str]], values: Mapping[str, Any]) -> None:
+    widths = [math.prod(_width(values[part]) for part in parts) for parts in by_term]
+    if sum(widths) > MAX_MODEL_COLUMNS:
+        widest = ":".join(by_term[widths.index(max(widths))])
+        raise DataError(
+            f"The covariates make about {sum(widths):,} columns, {max(widths):,} of them from {widest}; the "
+            f"limit is {MAX_MODEL_COLUMNS}. Use coarser categories. Unit effects are removed already."
+        )
+
+
+def _width(value: Any) -> int:
+    if isinstance(value, dict):
+        return len(value)
+    if value.ndim > 1:
+        return value.shape[1]
+    is_category = getattr(getattr(value, "__formulaic_metadata__", None), "encoder", None) is not None
+    return pd.Series(np.asarray(value)).nunique() if is_category or not is_numeric(value) else 1
+
+
+def _encode(by_term: list[list[str]], values: Mapping[str, Any], n_units: int) -> Covariates:
+    from formulaic import Formula
+
+    alias = {text: f"_factor{number}_" for number, text in enumerate(values)}
+    text_of = {name: text for text, name in alias.items()}
+    # Main effects go first, as formulaic decides which level to leave out from the terms before.
+    ordered = sorted(by_term, key=len)
+    formula = " + ".join(":".join(alias[part] for part in parts) for parts in ordered)
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            matrix = Formula(formula, _ordering="none").get_model_matrix(
+                pd.DataFrame(index=range(n_units)),
+                context={alias[text]: _encodable(value) for text, value in values.items()},
+                na_action="ignore",
+            )
+            columns = np.array(matrix.iloc[:, 1:], dtype=np.float64)
+    except Exception as error:  # formulaic passes on whatever a transform or a contrast raises
+        terms = " + ".join(map(":".join, by_term))
+        raise DataError(f"The covariates {terms} could not be encoded ({plain_reason(error)}).") from None
+    for text in {part for parts in by_term for part in parts}:
+        columns[_unencoded(values[text])] = np.nan
+    names = [
+        re.sub(r"_factor\d+_", lambda match: text_of[match.group()], name) for name in matrix.columns[1:]
+    ]
+    return Covariates(columns, tuple(names))
+
+
+def _encodable(value: Any) -> Any:
+    if hasattr(value, "__formulaic_metadata__") or isinstance(value, dict) or value.ndim > 1:
+        return value
+    if is_numeric(value):
+        return pd.Series(value)
+    return pd.Series(value).astype("category").cat.remove_unused_categories()
+
+
+def _unencoded(value: Any) -> Any:
+    """The units whose category is missing, which formulaic would put in the reference level."""
+    return [] if isinstance(value, dict) or value.ndim > 1 else pd.isna(np.asarray(value))
