@@ -1,0 +1,5 @@
+"""Reading users' files: text, Excel, Stata, SPSS, SAS, Parquet and Feather."""
+
+from .formats import read
+
+__all__ = ["read"]

@@ -1,0 +1,168 @@
+"""Giving each column of a text file or a sheet its type: numbers, booleans, dates or text."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...notes import counted
+from ..dtypes import plain_column
+from . import numbers
+from .layout import Table, tidy
+from .remarks import Remarks
+
+_MISSING = {"", ".", "#N/A", "N/A", "n/a", "NaN", "nan", "NULL", "<NA>", "NaT", "\\N"}
+# These may also be names: Namibia, North America, a category called "None".
+_MISSING_UNLESS_NAME = {
+    "NA",
+    "na",
+    "null",
+    "None",
+    "..",
+    *(f".{chr(k)}" for k in range(ord("a"), ord("z") + 1)),
+}
+_NOT_A_NAME = re.compile(r"(?i).*(?<!\d)(q\d)?(1[6-9]|2[01])\d\d(?!\d).*|\d+[-/.]\w+[-/.]\d+|yes|no|[yntf]")
+_BOOLEANS = {"true": True, "false": False}
+_LEADING_ZERO = re.compile(r"^0\d", re.MULTILINE)
+
+
+@dataclass
+class _Column:
+    """A column's distinct cells, so that each is examined once."""
+
+    name: str
+    codes: np.ndarray
+    cells: list[Any]
+
+    @classmethod
+    def of(cls, name: str, cells: np.ndarray) -> _Column:
+        codes, distinct = pd.factorize(cells)
+        return cls(name, codes, [tidy(cell) if isinstance(cell, str) else cell for cell in distinct])
+
+    @cached_property
+    def present(self) -> list[Any]:
+        missing = _MISSING | _MISSING_UNLESS_NAME
+        return [cell for cell in self.cells if cell not in missing]
+
+    @cached_property
+    def texts(self) -> list[str]:
+        return [cell for cell in self.present if isinstance(cell, str)]
+
+    @cached_property
+    def marks(self) -> tuple[str, ...]:
+        """The decimal marks under which the column is numeric."""
+        has_dates = any(isinstance(cell, datetime) for cell in self.present)
+        return () if has_dates or self.is_padded else numbers.possible_marks(self.texts)
+
+    @cached_property
+    def is_padded(self) -> bool:
+        """Leading zeros mark an id."""
+        return _LEADING_ZERO.search("\n".join(self.texts)) is not None
+
+    def spread(self, values: dict[Any, Any], dtype: Any = None) -> pd.Series:
+        """The whole column, given each cell's value; the other cells are missing."""
+        return pd.Series(pd.Series([values.get(cell) for cell in self.cells], dtype=dtype).array[self.codes])
+
+    def quote(self, text: str, table: Table) -> str:
+        line = table.lines[int(np.argmax(self.codes == self.cells.index(text)))]
+        return f"{text[:60]!r} in {table.line_word} {line} of {table.name}"
+
+
+def to_frame(table: Table, decimal: str | None, separator: str | None, remarks: Remarks) -> pd.DataFrame:
+    """`separator` is None for a sheet."""
+    columns = _columns(table)
+    shown = {column.marks[0] for column in columns if len(column.marks) == 1}
+    typed = []
+    for column in columns:
+        mark = _decimal_mark(column, table, decimal, shown, separator, remarks)
+        typed.append(_as_numbers(column, mark) if mark else _as_other(column, table, decimal, remarks))
+    return pd.concat(typed, axis=1).set_axis([column.name for column in columns], axis=1)
+
+
+def _columns(table: Table) -> list[_Column]:
+    width = len(table.header)
+    rows = [row if len(row) == width else (row + ("",) * width)[:width] for row in table.rows]
+    cells = np.array(rows, dtype=object)
+    columns = [_Column.of(name or f"Unnamed: {k}", cells[:, k]) for k, name in enumerate(table.header)]
+    return [column for column, name in zip(columns, table.header, strict=True) if name or column.present]
+
+
+def _decimal_mark(
+    column: _Column, table: Table, given: str | None, shown: set[str], separator: str | None, remarks: Remarks
+) -> str | None:
+    """The mark to read a numeric column by. `shown` holds those that other columns leave no doubt about."""
+    if given or len(column.marks) < 2:
+        return next((mark for mark in column.marks if given in (None, mark)), None)
+    unclear = next((text for text in column.texts if "." in text or "," in text), None)
+    if unclear is None:
+        return "."
+    if len(shown) == 1:
+        return next(iter(shown))
+    question = (
+        f"In column '{column.name}', the mark in {column.quote(unclear, table)} may set off decimals or "
+        "thousands"
+    )
+    if shown or separator == ";" or any("," in text for text in column.texts):
+        remarks.doubt(column.name, unclear, f"{question}: give decimal='.' or decimal=','.")
+        return None
+    if separator != ",":
+        remarks.note(
+            f"{question}; it was read as a decimal point, which decimal=',' changes.", column.name, warn=True
+        )
+    return "."
+
+
+def _as_numbers(column: _Column, mark: str) -> pd.Series:
+    values: dict[Any, Any] = {cell: cell for cell in column.present if not isinstance(cell, str)}
+    values.update(zip(column.texts, numbers.parse(column.texts, mark), strict=True))
+    if not values or not all(isinstance(value, int) for value in values.values()):
+        return column.spread(values, "float64")
+    if max(map(abs, values.values())) >= 2**63:
+        return column.spread({cell: str(value) for cell, value in values.items()})
+    return plain_column(column.spread(values, "Int64"))
+
+
+def _as_other(column: _Column, table: Table, decimal: str | None, remarks: Remarks) -> pd.Series:
+    if all(isinstance(cell, datetime) for cell in column.present):
+        return column.spread({cell: cell for cell in column.present}, "datetime64[us]")
+    if all(str(cell).lower() in _BOOLEANS for cell in column.present):
+        return plain_column(
+            column.spread({cell: _BOOLEANS[cell.lower()] for cell in column.texts}, "boolean")
+        )
+    values = {cell: str(cell).removesuffix(" 00:00:00") for cell in column.present}
+    resembling = sum(map(numbers.resembles_number, values.values()))
+    if resembling and resembling >= _share_for_numeric(column) * len(values):
+        _doubt_stray_text(column, table, decimal, remarks)
+    elif not all(map(_NOT_A_NAME.fullmatch, values.values())):
+        values.update(_names_like_missing(column, remarks))
+    return column.spread(values)
+
+
+def _share_for_numeric(column: _Column) -> float:
+    """Of a few distinct values, one number is enough: 0, 1 and three ways to say 'unknown'."""
+    return 0.0 if len(column.present) <= 10 else 0.5
+
+
+def _doubt_stray_text(column: _Column, table: Table, decimal: str | None, remarks: Remarks) -> None:
+    marks = [decimal] if decimal else numbers.MARKS
+    strays = min(([text for text in column.texts if not numbers.is_number(text, m)] for m in marks), key=len)
+    if strays:
+        remarks.doubt(
+            column.name,
+            strays[0],
+            f"Column '{column.name}' holds numbers, but also {column.quote(strays[0], table)}: "
+            f"correct or empty that cell (the column has {counted(len(strays), 'such value')}).",
+        )
+
+
+def _names_like_missing(column: _Column, remarks: Remarks) -> dict[str, str]:
+    kept = {cell: cell for cell in column.cells if cell in _MISSING_UNLESS_NAME}
+    for text in kept:
+        remarks.note(f"'{text}' in column '{column.name}' was read as a name, not as missing.", column.name)
+    return kept
