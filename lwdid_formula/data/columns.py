@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import re
 from numbers import Number
+from string import ascii_lowercase
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,18 @@ from ..errors import DataError
 from ..notes import some
 
 UNKNOWN = -1  # in an indicator, and among codes
-_MISSING_TEXT = re.compile(r"(?i)|\.[a-z]?|na|n/a|#n/a|nan|nat|null|<na>")
+_MISSING_TEXT = {
+    "",
+    ".",
+    "na",
+    "n/a",
+    "#n/a",
+    "nan",
+    "nat",
+    "null",
+    "<na>",
+    *(f".{c}" for c in ascii_lowercase),
+}
 _TRUTH = dict.fromkeys(("1", "1.0", "true", "t", "yes", "y"), 1) | dict.fromkeys(
     ("0", "0.0", "false", "f", "no", "n"), 0
 )
@@ -24,7 +35,7 @@ def is_numeric(column: pd.Series | pd.Index) -> bool:
 
 
 def is_missing_text(label: object) -> bool:
-    return isinstance(label, str) and _MISSING_TEXT.fullmatch(label.strip()) is not None
+    return isinstance(label, str) and label.strip().lower() in _MISSING_TEXT
 
 
 def as_floats(column: pd.Series | pd.Index) -> Floats:
@@ -96,8 +107,11 @@ def _truth(label: object) -> int | None:
     return int(number) if number in (0, 1) else _TRUTH.get(str(label).strip().lower())
 
 
-def factorize(column: pd.Series, name: str) -> tuple[Ints, pd.Index]:
-    """Each row's position among the sorted distinct labels; UNKNOWN where it is missing or blank."""
+def factorize(column: pd.Series, name: str, missing_text: bool = False) -> tuple[Ints, pd.Index]:
+    """Each row's position among the sorted distinct labels; UNKNOWN where it is missing or blank.
+
+    Marks such as NA are missing only under `missing_text`: among ids, NA is Namibia.
+    """
     if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i" and len(column):
         values = column.to_numpy()
         low, high = int(values.min()), int(values.max())
@@ -109,7 +123,7 @@ def factorize(column: pd.Series, name: str) -> tuple[Ints, pd.Index]:
         raise DataError(f"{name} holds lists or other compound values; it needs one value a row.") from None
     labels = _plain(distinct)
     order = _sorted_order(labels)
-    order = order[~_is_blank(labels)[order]]
+    order = order[~_is_blank(labels, missing_text)[order]]
     rank = np.full(len(labels) + 1, UNKNOWN)
     rank[order] = np.arange(len(order))
     return rank[codes], labels[order]
@@ -141,8 +155,10 @@ def _sorted_order(labels: pd.Index) -> Ints:
         return labels.map(str).argsort()
 
 
-def _is_blank(labels: pd.Index) -> Bools:
+def _is_blank(labels: pd.Index, missing_text: bool) -> Bools:
     blank = np.asarray(labels.isna())
+    if missing_text and labels.inferred_type in ("string", "mixed", "mixed-integer"):
+        return blank | np.asarray(labels.astype(str).str.strip().str.lower().isin(_MISSING_TEXT))
     if labels.inferred_type == "string":
         return blank | np.asarray(labels.str.strip() == "", dtype=bool)
     return blank

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Bools, Floats
+from ..arrays import Bools, Floats, Ints
 from ..errors import DataError, FormulaError
 from ..formula import Spec
 from ..formula.algebra import factors
@@ -33,7 +33,10 @@ def required_columns(
     spec: Spec, available: Sequence[Hashable], context: Mapping[str, Any] | None = None
 ) -> list[Any]:
     """Every data column that the model reads, once each."""
-    scope = Scope(available, context, spec.__str__)
+    return columns_in(spec, Scope(available, context, spec.__str__))
+
+
+def columns_in(spec: Spec, scope: Scope) -> list[Any]:
     treatment = () if spec.treatment == "1" else (spec.treatment,)
     terms = (spec.outcome, *treatment, *spec.covariates, *(spec.ps or ()))
     named = (spec.unit, spec.time, spec.gvar, spec.post, spec.season, spec.cluster, spec.weights)
@@ -84,7 +87,7 @@ def operand(column: pd.Series, name: str, expression: Expression, notes: Notes |
             notes.add(f"{name} is not stored as numbers but was read as such; C({name}) makes it a category.")
         return pd.Series(numbers(column, name))
     if as_category or expression.is_bare and labels.dtype.kind != "M":
-        return pd.Series(pd.Categorical.from_codes(codes, _levels(labels)))
+        return pd.Series(_categories(column, codes, labels))
     return pd.Series(labels.array.take(codes, allow_fill=True))
 
 
@@ -100,11 +103,14 @@ def _holds_numbers(column: pd.Series, labels: pd.Index, expression: Expression) 
     return not any(isinstance(label, str) and re.match(r"0\d", label) for label in labels)
 
 
-def _levels(labels: pd.Index) -> pd.Index:
+def _categories(column: pd.Series, codes: Ints, labels: pd.Index) -> pd.Categorical:
     """formulaic encodes neither nullable nor Arrow text, and would name a level 2.0."""
-    if labels.dtype.kind == "f" and (np.abs(labels) < 2**53).all() and (labels % 1 == 0).all():
-        labels = labels.astype(np.int64)
-    return labels.astype(object)
+    is_whole = labels.dtype.kind == "f" and (np.abs(labels) < 2**53).all() and (labels % 1 == 0).all()
+    levels = (labels.astype(np.int64) if is_whole else labels).astype(object)
+    values = pd.Categorical.from_codes(codes, levels)
+    if isinstance(column.dtype, pd.CategoricalDtype):  # the user's first level stays the reference
+        return values.reorder_categories(levels[column.dtype.categories.get_indexer(labels).argsort()])
+    return values
 
 
 def _one_column(values: Any, expression: Expression, length: int) -> pd.Series:

@@ -1,0 +1,102 @@
+"""The treatment term as an array of units by periods: 1, 0 or UNKNOWN."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Bools, Ints
+from ..errors import DataError
+from ..formula import Spec
+from ..formula.algebra import factors
+from ..notes import Notes
+from .columns import UNKNOWN, indicator
+from .layout import Layout
+from .terms import evaluate_rows
+
+
+@dataclass(frozen=True)
+class Treatment:
+    name: str
+    status: Ints  # (units, periods)
+    first_on: Ints  # (units,) the first column seen treated; the number of periods if there is none
+    last_off: Ints  # (units,) the last column seen untreated; -1 if there is none
+
+    @property
+    def ever(self) -> Bools:
+        return self.first_on < self.status.shape[1]
+
+    @property
+    def has_timing(self) -> bool:
+        """False for an indicator of being ever treated, which changes within no unit."""
+        return bool((self.ever & (self.last_off >= 0)).any())
+
+
+def read_treatment(layout: Layout, spec: Spec, notes: Notes) -> Treatment | None:
+    if spec.treatment == "1":
+        return None
+    name, *others = factors(spec.treatment)
+    status = _factor(layout, name)
+    if others:
+        other = _factor(layout, others[0])
+        _warn_of_moderator({name: status, others[0]: other}, layout, notes)
+        status = _both(status, other)
+    if spec.post is None:
+        return _summarise(spec.treatment, status)
+    post = layout.spread(indicator(layout.column(spec.post), spec.post), UNKNOWN)
+    early = ((status == 1) & (post == 0)).any(axis=1)
+    if not _is_constant(status, axis=1) and early.any():
+        raise DataError(
+            f"{spec.treatment} changes over time, and is 1 where {spec.post} is 0 in "
+            f"{layout.name_units(early)}. post= goes with an ever-treated indicator: leave it out."
+        )
+    return _summarise(f"{spec.treatment}:{spec.post}", _both(status, post))
+
+
+def first_true(grid: Bools) -> Ints:
+    """Each row's first true column; the number of columns if there is none."""
+    first = grid.argmax(axis=1)
+    return np.where((first > 0) | grid[:, 0], first, grid.shape[1])
+
+
+def last_true(grid: Bools) -> Ints:
+    return grid.shape[1] - 1 - first_true(grid[:, ::-1])
+
+
+def _summarise(name: str, status: Ints) -> Treatment:
+    return Treatment(name, status, first_true(status == 1), last_true(status == 0))
+
+
+def _factor(layout: Layout, text: str) -> Ints:
+    values = evaluate_rows(layout.frame, layout.scope.expression(text))
+    return layout.spread(indicator(values, f"The treatment {text}"), UNKNOWN)
+
+
+def _is_constant(grid: Ints, axis: int) -> bool:
+    return not ((grid == 1).any(axis=axis) & (grid == 0).any(axis=axis)).any()
+
+
+def _filled(grid: Ints) -> Ints:
+    """A factor that belongs to the unit, or to the period, is known in absent rows too."""
+    for axis in (1, 0):
+        if _is_constant(grid, axis):
+            return np.broadcast_to(grid.max(axis=axis, keepdims=True), grid.shape)
+    return grid
+
+
+def _both(left: Ints, right: Ints) -> Ints:
+    left, right = _filled(left), _filled(right)
+    return np.minimum(left, right) * ((left != 0) & (right != 0))
+
+
+def _warn_of_moderator(grids: dict[str, Ints], layout: Layout, notes: Notes) -> None:
+    """treat*female has the shape of d*post, but turns treated men into controls."""
+    for group, timing in (tuple(grids), tuple(grids)[::-1]) if len(grids) == 2 else ():
+        excluded = (grids[group].max(axis=1) == 0) & (grids[timing].max(axis=1) == 1)
+        if excluded.any() and _is_constant(grids[group], axis=1) and not _is_constant(grids[timing], axis=0):
+            notes.warn(
+                f"The treatment is the product of {group} and {timing}, so {layout.name_units(excluded)} "
+                f"with {timing} = 1 but {group} = 0 count as never treated. For effects that differ by "
+                f"{group}, enter it as a covariate, or use subgroups()."
+            )
