@@ -1,4 +1,4 @@
-"""The types that Arrow and the engines hand over, turned into pandas' everyday ones without losing a digit."""
+"""The types that Arrow and the engines hand over, as pandas' everyday ones, with no digit lost."""
 
 from __future__ import annotations
 

@@ -102,19 +102,23 @@ def _decimal_mark(
     unclear = next((text for text in column.texts if "." in text or "," in text), None)
     if unclear is None:
         return "."
-    if len(shown) == 1:
-        return next(iter(shown))
-    question = (
-        f"In column '{column.name}', the mark in {column.quote(unclear, table)} may set off decimals or "
-        "thousands"
-    )
-    if shown or separator == ";" or any("," in text for text in column.texts):
-        remarks.doubt(column.name, unclear, f"{question}: give decimal='.' or decimal=','.")
-        return None
-    if separator != ",":
+    place = f"In column '{column.name}', the mark in {column.quote(unclear, table)}"
+    has_commas = any("," in text for text in column.texts)
+    if not has_commas and "," not in shown and (shown or separator == ","):
+        return "."
+    # In a comma-separated file, a quoted "1,2" elsewhere may be a list: too little to make points thousands.
+    if len(shown) == 1 and (has_commas or separator != ","):
+        mark = next(iter(shown))
+        meaning = "decimals" if mark in unclear else "thousands"
         remarks.note(
-            f"{question}; it was read as a decimal point, which decimal=',' changes.", column.name, warn=True
+            f"{place} sets off {meaning}, to judge by other columns; decimal= overrides.", column.name
         )
+        return mark
+    if shown or has_commas or separator == ";":
+        question = f"{place} may set off decimals or thousands: read it with decimal='.' or decimal=','."
+        remarks.doubt(column.name, unclear, question)
+        return None
+    remarks.note(f"{place} was read as a decimal point, which decimal=',' changes.", column.name, warn=True)
     return "."
 
 
@@ -157,7 +161,8 @@ def _doubt_stray_text(column: _Column, table: Table, decimal: str | None, remark
             column.name,
             strays[0],
             f"Column '{column.name}' holds numbers, but also {column.quote(strays[0], table)}: "
-            f"correct or empty that cell (the column has {counted(len(strays), 'such value')}).",
+            f"correct or empty such cells ({counted(len(strays), 'distinct value')}), "
+            "or write C(...) if it is a category.",
         )
 
 

@@ -44,14 +44,14 @@ class Remarks:
                 (notes.warn if is_warning else notes.add)(sentence)
 
     def check_doubts(
-        self, frame: pd.DataFrame, numbers: Collection[str], labels: Collection[str], notes: Notes
+        self, frame: pd.DataFrame, columns: Collection[str], labels: Collection[str], notes: Notes
     ) -> None:
         """Stop at a doubtful column of numbers, unless the user has mended the text since it was read."""
         for column, (text, sentence) in self.doubts.items():
-            if column not in numbers and column not in labels:
+            if column not in columns:
                 continue
             rows = frame[column].astype(object).isin([text]).sum()
-            if rows and column in numbers:
+            if rows and column not in labels:
                 raise DataError(sentence)
             if rows == 1:  # Ids may mix digits and letters, as 2A and 2B do in France, but an id recurs.
                 notes.warn(f"{text!r} occurs once in column '{column}', among numbers: is it a typing error?")

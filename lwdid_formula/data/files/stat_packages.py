@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from ...errors import DataError
 from ...extras import require
 from ..dtypes import plain_frame
 from .remarks import Remarks
@@ -31,7 +32,11 @@ def read_spss(file: Path, encoding: str | None, remarks: Remarks) -> pd.DataFram
 
 def read_sas(file: Path, encoding: str | None, remarks: Remarks) -> pd.DataFrame:
     pyreadstat = require("pyreadstat", "io", "Reading SAS")
-    reader = pyreadstat.read_xport if file.suffix.lower() == ".xpt" else pyreadstat.read_sas7bdat
+    is_transport = file.suffix.lower() == ".xpt"
+    # The format records no number of rows, so only its 80-byte blocks show that some were lost.
+    if is_transport and file.stat().st_size % 80:
+        raise DataError(f"{file.name} seems cut off, or is not a SAS transport file.")
+    reader = pyreadstat.read_xport if is_transport else pyreadstat.read_sas7bdat
     frame, _ = reader(str(file), encoding=encoding)
     return _with_dates(frame, _SAS_ORIGIN, remarks)
 

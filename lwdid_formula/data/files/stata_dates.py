@@ -74,8 +74,10 @@ def align_cohorts(
         notes.add(f"Column '{bare}' has no date format, and was read as Stata's %{kind} codes.")
     elif formats.get(spec.time) != formats.get(spec.gvar) or not _is_date(time) or not _is_date(cohort):
         return frame, spec
-    cohort, spec = _blank_never(frame, spec, time, cohort, kind)
-    return frame.assign(**{spec.time: time, str(spec.gvar): cohort}), spec
+    dated, spec = _blank_never(frame, spec, time, cohort, kind)
+    if blanked := int(cohort.count() - dated.count()):
+        notes.add(f"In {counted(blanked, 'row')}, '{spec.gvar}' holds a code for never treated, not a date.")
+    return frame.assign(**{spec.time: time, str(spec.gvar): dated}), spec
 
 
 def _is_code(column: pd.Series) -> bool:
@@ -119,6 +121,6 @@ def _zero_is_never(frame: pd.DataFrame, spec: Spec, zero: pd.Series) -> bool:
     if treatment is None or treatment.dtype.kind not in "biuf":
         raise DataError(
             f"A cohort of 0 in '{spec.gvar}' may mean never treated or the start of 1960, which is within "
-            "the data: give never=0 if it means never, and otherwise any unused code, such as never=9999."
+            "the data: give never=0 if it means never, and otherwise never=missing."
         )
     return not (treatment[zero] > 0).any()
