@@ -39,8 +39,8 @@ def read_coords(reader: UnitReader, names: tuple[str, ...]) -> Floats:
     outside = (np.abs(coords) > (90, 360)).any(axis=1)
     if outside.any():
         raise DataError(
-            f"coords= takes latitude and then longitude, in degrees, but {names[0]} and {names[1]} are out of "
-            f"range for {reader.layout.name_units(reader.units[outside])}. Are they swapped, or projected?"
+            f"coords= takes latitude and then longitude, in degrees, but {names[0]} and {names[1]} are out "
+            f"of range for {reader.layout.name_units(reader.units[outside])}. Are they swapped, or projected?"
         )
     return coords
 

@@ -111,13 +111,13 @@ def _usable_outcomes(
             notes.add(f"Dropped {counted(n_missing, 'row')} where {spec.outcome} is missing.")
         if n_infinite:  # such as log(0), which selects on the outcome
             notes.warn(f"Dropped {counted(n_infinite, 'row')} where {spec.outcome} is infinite.")
-            y[~observed] = np.nan
+            y = np.where(observed, y, np.nan)
     if timing.unknown is not None and (unknown := timing.unknown & observed).any():
         notes.warn(
             f"Dropped {counted(int(unknown.sum()), 'row')} of {layout.name_units(unknown.any(axis=1))} where "
             f"{spec.treatment} is missing and does not follow from the unit's other rows."
         )
-        y[unknown], observed[unknown] = np.nan, False
+        y, observed = np.where(unknown, np.nan, y), observed & ~unknown
     return y, observed
 
 

@@ -112,7 +112,7 @@ def _reconcile(adoption: Adoption, treatment: Treatment, layout: Layout, spec: S
     cohort = np.where(agrees(adoption.column), adoption.column, adoption.other_reading)
     wrong = ~agrees(cohort)
     if wrong.any():
-        examples = (_disagreement(unit, adoption, treatment, layout) for unit in np.flatnonzero(wrong))
+        examples = (_disagreement(int(unit), adoption, treatment, layout) for unit in np.flatnonzero(wrong))
         raise DataError(
             f"{spec.gvar} contradicts {treatment.name} in {layout.name_units(wrong)}: {some(examples, 2)}. "
             "Correct one of them, or use only one: leave gvar= out, or write 1 as the treatment. "
@@ -131,22 +131,21 @@ def _disagreement(unit: int, adoption: Adoption, treatment: Treatment, layout: L
 
 
 def _note_readings(adoption: Adoption, cohort: Ints, layout: Layout, spec: Spec, notes: Notes) -> None:
-    is_never, is_moved = cohort == layout.shape[1], cohort != adoption.column
-    by_treatment = f"as {spec.treatment} has it"
-    readings = {
-        f"is 0, read as never treated ({by_treatment})": adoption.is_zero
-        & is_never
-        & adoption.zero_is_unclear,
-        f"is 0, read as a period ({by_treatment})": adoption.is_zero & is_moved,
-        "lies after the last period, which counts as never treated": is_never & ~adoption.is_never_code,
-        "falls between two periods; treatment counts from the next one": adoption.is_between,
-        "falls within a period; treatment counts from that period": adoption.is_within & ~is_moved,
-        f"falls within a period; treatment counts from the next, {by_treatment}": adoption.is_within
-        & is_moved,
-    }
-    for reading, units in readings.items():
+    def note(units: Bools, reading: str) -> None:
         if units.any():
             notes.add(f"For {layout.name_units(units)}, {spec.gvar} {reading}.")
+
+    is_never, is_moved = cohort == layout.shape[1], cohort != adoption.column
+    as_treated = f"as {spec.treatment} has it"
+    if adoption.zero_is_unclear or spec.never is not None:
+        note(adoption.is_zero & is_never, "is 0, which was read as never treated")
+    note(adoption.is_zero & is_moved, f"is 0, which was read as a period, {as_treated}")
+    note(is_never & ~adoption.is_never_code, "lies after the last period, which counts as never treated")
+    note(adoption.is_between, "falls between two periods; treatment counts from the next one")
+    note(adoption.is_within & ~is_moved, "falls within a period; treatment counts from that period")
+    note(
+        adoption.is_within & is_moved, f"falls within a period; treatment counts from the next, {as_treated}"
+    )
 
 
 def _carried_forward(status: Ints, cohort: Ints) -> Bools:

@@ -117,6 +117,8 @@ def factorize(column: pd.Series, name: str, missing_text: bool = False) -> tuple
         low, high = int(values.min()), int(values.max())
         if high - low < 2 * len(values):
             return _factorize_compact(values.astype(np.intp, copy=False) - low, low, high)
+    if column.dtype == np.float16:  # which pandas cannot index
+        column = column.astype(np.float32)
     try:
         codes, distinct = pd.factorize(column)
     except (TypeError, ValueError, NotImplementedError):
@@ -157,8 +159,15 @@ def _sorted_order(labels: pd.Index) -> Ints:
 
 def _is_blank(labels: pd.Index, missing_text: bool) -> Bools:
     blank = np.asarray(labels.isna())
-    if missing_text and labels.inferred_type in ("string", "mixed", "mixed-integer"):
-        return blank | np.asarray(labels.astype(str).str.strip().str.lower().isin(_MISSING_TEXT))
-    if labels.inferred_type == "string":
-        return blank | np.asarray(labels.str.strip() == "", dtype=bool)
-    return blank
+    if not is_text(labels):
+        return blank
+    marks = _MISSING_TEXT if missing_text else {""}
+    return blank | np.fromiter(map(marks.__contains__, map(str.lower, stripped(labels))), bool, len(labels))
+
+
+def is_text(labels: pd.Index) -> bool:
+    return labels.dtype == object or labels.inferred_type == "string"
+
+
+def stripped(labels: pd.Index) -> list[str]:
+    return list(map(str.strip, map(str, labels.to_numpy(dtype=object))))

@@ -68,17 +68,25 @@ class UnitReader:
         parts = dict.fromkeys(part for term in terms for part in factors(term))
         values = {text: self.factor(self.layout.scope.expression(text)) for text in parts}
         columns = model_columns(terms, values, len(self.units))
-        finite = np.isfinite(columns.values)
-        if not finite.all():
-            names = [name for name, fine in zip(columns.names, finite.all(axis=0), strict=True) if not fine]
-            raise Unusable(~finite.all(axis=1), f"for which {some(names, 3)} is missing or infinite")
+        units, which = np.nonzero(~np.isfinite(columns.values))
+        if len(units):
+            names = some((columns.names[index] for index in np.unique(which)), 3)
+            unusable = np.bincount(units, minlength=len(self.units)) > 0
+            raise Unusable(unusable, f"for which {names} is missing or infinite")
         return columns
 
     def factor(self, expression: Expression) -> Any:
         inputs = {alias: self._input(source, expression) for alias, source in expression.inputs.items()}
+        if not inputs:
+            raise self.layout.scope.error(
+                expression.text, "A covariate must be made from columns of the data."
+            )
         missing = missing_inputs(expression, inputs.values(), len(self.units))
+        for values in inputs.values():
+            if values.dtype == np.float64:
+                missing |= np.isinf(values.to_numpy())
         if missing.any():
-            raise Unusable(missing, f"for which {expression.text} is missing")
+            raise Unusable(missing, f"for which {expression.text} is missing or infinite")
         return expression.evaluate(inputs)
 
     def _input(self, source: Any, expression: Expression) -> pd.Series:
@@ -88,7 +96,8 @@ class UnitReader:
             column = operand(self.layout.frame[source], str(source), expression, self.notes)
             values = self.constant(column, str(source))
         # formulaic would give a column to every level, used or not.
-        return values.cat.remove_unused_categories() if values.dtype == "category" else values
+        is_category = isinstance(values.dtype, pd.CategoricalDtype)
+        return values.cat.remove_unused_categories() if is_category else values
 
     def _first(self, values: pd.Series, name: str) -> pd.Series:
         known = ~(values.isna() | values.isin([np.inf, -np.inf] if values.dtype.kind == "f" else [""]))

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..errors import DataError, FormulaError
 from ..formula.algebra import NAME, OPERATOR_WORDS, TOKEN
@@ -168,6 +169,8 @@ class Scope:
 
     def _meaning(self, name: str, is_used_as_function: bool) -> Any:
         """A bare `scale` or `log` that is no column is a misspelt column, not the function."""
+        if isinstance(self._context.get(name), pd.Series | pd.DataFrame):
+            raise self.error(name, f"The rows of {name} cannot be matched to the data: make it a column.")
         if name in self._context:
             return self._context[name]
         if name in _SIMPLE and is_used_as_function:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..arrays import Bools, Ints
 from ..errors import DataError
 from ..formula import Spec
 from ..notes import Notes, counted, some
-from .columns import UNKNOWN, factorize, is_numeric
+from .columns import UNKNOWN, factorize, is_numeric, is_text, stripped
 from .expressions import Scope
 from .timeline import Timeline, read_time
 
@@ -36,11 +37,18 @@ class Layout:
     def shape(self) -> tuple[int, int]:
         return len(self.units), len(self.timeline.labels)
 
+    @cached_property
+    def is_sorted(self) -> bool:
+        """By unit and then by time, with no row repeated."""
+        return bool((self.cell[1:] > self.cell[:-1]).all())
+
     def column(self, name: str) -> pd.Series:
         return self.frame[self.scope.column(name)]
 
     def spread(self, values: np.ndarray, fill: Any) -> np.ndarray:
-        """One value a row of the frame, as units by periods."""
+        """One value a row of the frame, as units by periods. It may be a view of `values`."""
+        if len(self.cell) == self.shape[0] * self.shape[1] and self.is_sorted:
+            return values[self.rows].reshape(self.shape)
         grid = np.full(self.shape, fill, dtype=values.dtype)
         grid.ravel()[self.cell] = values[self.rows]
         return grid
@@ -108,11 +116,14 @@ def lay_out(frame: pd.DataFrame, spec: Spec, scope: Scope, notes: Notes) -> Layo
 
 
 def refuse_repeated_rows(layout: Layout, spec: Spec) -> None:
+    if layout.is_sorted:
+        return
     filled = np.zeros(layout.shape, dtype=bool).ravel()
     filled[layout.cell] = True
     if np.count_nonzero(filled) == len(layout.cell):
         return
-    repeated = np.flatnonzero(np.bincount(layout.cell) > 1)
+    cells, n_rows = np.unique(layout.cell, return_counts=True)
+    repeated = cells[n_rows > 1]
     units, periods = np.divmod(repeated[:4], layout.shape[1])
     examples = (
         f"{layout.units[i]} in {layout.timeline.labels[t]}" for i, t in zip(units, periods, strict=True)
@@ -142,13 +153,12 @@ def check_ids(units: pd.Index, name: str) -> None:
                 f"{name} holds ids too long for floating point ({units[-1]:.0f}), so different units may "
                 "have been rounded to one. Read the column as text or as integers."
             )
-    elif units.dtype.kind == "O" or units.inferred_type == "string":
-        clashes = units.astype(str).str.strip().duplicated(keep=False)
-        if clashes.any():
-            raise DataError(
-                f"{name} holds ids that differ only in spaces or in type: {some(map(repr, units[clashes]))}. "
-                "Make them alike, for example by .astype(str).str.strip()."
-            )
+    elif is_text(units) and len(set(stripped(units))) < len(units):
+        clashes = units[pd.Index(stripped(units)).duplicated(keep=False)]
+        raise DataError(
+            f"{name} holds ids that differ only in spaces or in type: {some(map(repr, clashes))}. "
+            "Make them alike, for example by .astype(str).str.strip()."
+        )
 
 
 def _check_size(n_units: int, n_periods: int, n_rows: int, spec: Spec) -> None:

@@ -39,7 +39,9 @@ class Sample:
     def settle(self) -> None:
         """Drop what cannot be used, until no drop calls for another; then check what is left."""
         if self._observed is not None:
-            self.drop(~self._observed.any(axis=1)[self.units], "with no usable outcome in any period")
+            self.drop(
+                ~np.asarray(self._observed.any(axis=1))[self.units], "with no usable outcome in any period"
+            )
         before = None
         while len(self.units) and before != len(self.units):
             before = len(self.units)
@@ -50,8 +52,7 @@ class Sample:
     def _drop_empty_periods(self) -> None:
         if self._observed is None:
             return
-        everyone = len(self.units) == len(self._observed)
-        seen = (self._observed if everyone else self._observed[self.units]).any(axis=0)[self.periods]
+        seen = np.asarray(self._observed.take(self.units, axis=0).any(axis=0))[self.periods]
         if not seen.all():
             labels = self._layout.timeline.labels[self.periods[~seen]]
             sentence = (

@@ -50,7 +50,7 @@ def _from_column(layout: Layout, periods: Ints, name: str, n_seasons: int) -> In
 
 def _from_time(line: Timeline, periods: Ints, spec: Spec, notes: Notes) -> Ints:
     n_seasons = spec._n_seasons
-    if _PER_CYCLE.get(line.freq or "") == n_seasons:
+    if _PER_CYCLE.get(line.freq or "") == n_seasons or (line.stata_weeks and n_seasons == 52):
         return line.position[periods] % n_seasons
     if line.is_calendar and (season := _from_calendar(line, periods, n_seasons)) is not None:
         kind = {4: "quarters", 12: "months"}.get(n_seasons, "weeks")

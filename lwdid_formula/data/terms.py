@@ -83,9 +83,13 @@ def operand(column: pd.Series, name: str, expression: Expression, notes: Notes |
         return pd.Series(as_floats(column), copy=False)
     codes, labels = factorize(column, name)
     if not as_category and _holds_numbers(column, labels, expression):
+        values = numbers(column, name)
         if notes is not None and expression.is_bare:
-            notes.add(f"{name} is not stored as numbers but was read as such; C({name}) makes it a category.")
-        return pd.Series(numbers(column, name))
+            may_be_codes = len(labels) > 2 and not (values[np.isfinite(values)] % 1).any()
+            (notes.warn if may_be_codes else notes.add)(
+                f"{name} is not stored as numbers but was read as such; C({name}) makes it a category."
+            )
+        return pd.Series(values)
     if as_category or expression.is_bare and labels.dtype.kind != "M":
         return pd.Series(_categories(column, codes, labels))
     return pd.Series(labels.array.take(codes, allow_fill=True))
@@ -123,9 +127,10 @@ def _one_column(values: Any, expression: Expression, length: int) -> pd.Series:
 def model_columns(terms: Sequence[str], values: Mapping[str, Any], n_units: int) -> Covariates:
     """The terms' columns without the intercept, given each factor's value; NaN where one is missing."""
     by_term = [factors(term) for term in terms]
-    plain = {text: _plain_numbers(text, value, n_units) for text, value in values.items()}
-    if any(plain[part] is None for parts in by_term for part in parts):
-        values = {text: value if plain[text] is None else plain[text] for text, value in values.items()}
+    found = {text: _plain_numbers(text, value, n_units) for text, value in values.items()}
+    plain = {text: column for text, column in found.items() if column is not None}
+    if len(plain) < len(values):
+        values = {**values, **plain}
         _check_width(by_term, values)
         return _encode(by_term, values, n_units)
     columns = np.ones((n_units, len(terms)))
@@ -170,6 +175,7 @@ def _width(value: Any) -> int:
 
 def _encode(by_term: list[list[str]], values: Mapping[str, Any], n_units: int) -> Covariates:
     from formulaic import Formula
+    from formulaic.errors import DataMismatchWarning
 
     alias = {text: f"_factor{number}_" for number, text in enumerate(values)}
     text_of = {name: text for text, name in alias.items()}
@@ -179,6 +185,7 @@ def _encode(by_term: list[list[str]], values: Mapping[str, Any], n_units: int) -
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore")
+            warnings.simplefilter("error", DataMismatchWarning)  # a value outside C(x, levels=...)
             matrix = Formula(formula, _ordering="none").get_model_matrix(
                 pd.DataFrame(index=range(n_units)),
                 context={alias[text]: _encodable(value) for text, value in values.items()},

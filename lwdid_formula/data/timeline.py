@@ -42,6 +42,7 @@ class Timeline:
     is_calendar: bool
     day_first: bool | None = None
     prefix: str = ""  # of labels such as wave1, wave2
+    stata_weeks: bool = False  # 52 a year, the first on 1 January
     shift: int = 0  # seconds added to every date
 
     def steps(self, periods: Ints) -> tuple[Ints, int]:
@@ -72,13 +73,13 @@ def _interpret(labels: pd.Index, name: str, freq: str | None, notes: Notes) -> T
         if not stray.any():
             return _from_numbers(labels, values, name, freq, notes)
     if dates := read_dates(labels, name, freq):
-        return _from_dates(labels, dates, name, freq)
+        return _from_dates(labels, dates, name, freq, notes)
     return _from_numbered_text(labels, name, freq, notes)
 
 
 def _plain(labels: pd.Index, values: Ints, freq: str | None) -> Timeline:
-    at = values.astype(np.float64)
-    return Timeline(labels, (values - values.min()).astype(np.int64), at, at, at, freq, is_calendar=False)
+    at, position = values.astype(np.float64), values.astype(np.int64) - values.min().astype(np.int64)
+    return Timeline(labels, position, at, at, at, freq, is_calendar=False)
 
 
 def _from_numbers(labels: pd.Index, values: Floats, name: str, freq: str | None, notes: Notes) -> Timeline:
@@ -108,13 +109,13 @@ def _from_integers(labels: pd.Index, values: Ints, name: str, freq: str | None, 
         raise DataError(f"{name} holds an enormous time. Drop those rows, or correct them.")
     if low >= 1500_01_01 and high <= 2500_00_00 and (days := packed_days(values.astype(np.int64))):
         notes.add(f"{name} was read as year, month and day ({labels[0]}).")
-        return _from_dates(labels, days, name, freq)
+        return _from_dates(labels, days, name, freq, notes)
     if low >= 10_000 and high < 1_000_000 and (dates := _packed_periods(values.astype(np.int64), name, freq)):
         notes.add(
             f"{name} was read as years and {PERIOD_NAMES[str(dates.freq)]} ({labels[0]} to {labels[-1]}); "
             "freq= says otherwise."
         )
-        return _from_dates(labels, dates, name, freq)
+        return _from_dates(labels, dates, name, freq, notes)
     return _plain(labels, values, freq)
 
 
@@ -158,9 +159,15 @@ def _is_readable(label: object, name: str) -> bool:
     return not read_numbers(alone)[1][0] or read_dates(alone, name, None, day_first=True) is not None
 
 
-def _from_dates(labels: pd.Index, dates: Dates, name: str, freq: str | None) -> Timeline:
+def _from_dates(labels: pd.Index, dates: Dates, name: str, freq: str | None, notes: Notes) -> Timeline:
     if dates.position is None:
-        return replace(_from_instants(labels, dates.first, freq), day_first=dates.day_first)
+        line = _from_instants(labels, dates.first, freq)
+        if freq is None and line.freq in MONTHS_IN and not _on_same_day(line.anchor):
+            notes.add(
+                f"The dates in {name} are unevenly spaced, and were counted in calendar "
+                f"{PERIOD_NAMES[line.freq]}; freq= says otherwise."
+            )
+        return replace(line, day_first=dates.day_first)
     if freq not in (None, dates.freq):
         raise DataError(
             f"freq={freq} contradicts {name}, whose labels ({some(labels, 3)}) state their own frequency. "
@@ -178,12 +185,24 @@ def _from_instants(labels: pd.Index, seconds: Ints, freq: str | None) -> Timelin
     found = freq or _infer_frequency(np.unique(seconds))
     if found is None:
         return Timeline(labels, seconds, seconds, seconds, seconds, None, is_calendar=True, shift=shift)
+    days = calendar_periods(seconds // DAY, "D")
+    if (freq == "W" or (freq, found) == (None, "D")) and (weeks := _stata_weeks(seconds)) is not None:
+        return Timeline(
+            labels, weeks, days.first, seconds, days.last, "W", is_calendar=True, stata_weeks=True
+        )
     position = position_in(seconds, found)
-    periods, days = calendar_periods(position, found), calendar_periods(seconds // DAY, "D")
+    periods = calendar_periods(position, found)
     on_edges = (days.first == periods.first).all() or (days.last == periods.last).all()
     # A month's first or last day stands for the month; another day is the day on which a wave was taken.
     span = periods if freq is not None or (on_edges and found != "W") else days
     return Timeline(labels, position, span.first, seconds, span.last, found, is_calendar=True, shift=shift)
+
+
+def _stata_weeks(seconds: Ints) -> Ints | None:
+    """pandas reads Stata's weeks as dates, of which each year's last is 8 or 9 days before the next."""
+    year = position_in(seconds, "Y")
+    week, day = np.divmod((seconds - calendar_periods(year, "Y").first) // DAY, 7)
+    return None if day.any() or week.max() > 51 else 52 * year + week
 
 
 def _infer_frequency(seconds: Ints) -> str | None:
@@ -191,13 +210,18 @@ def _infer_frequency(seconds: Ints) -> str | None:
     gaps = np.diff(seconds // DAY)
     if len(gaps) == 0 or gaps.min() == 0:
         return None
-    months = calendar_periods(position_in(seconds, "M"), "M")
-    same_day = np.ptp((seconds - months.first) // DAY) == 0 or np.ptp((months.last - seconds) // DAY) == 0
-    if same_day or np.ptp(gaps) > 0 or gaps[0] >= 364:
+    same_day = _on_same_day(seconds)
+    if same_day or np.gcd.reduce(gaps) <= 7 or gaps.min() >= 364:  # not every 28 or 30 days
         for freq, least_days in (("Y", 300), ("Q", 75), ("M", 20)):
             if gaps.min() >= least_days and _fits(seconds, freq, same_day):
                 return freq
     return "W" if (gaps % 7 == 0).all() else "D"
+
+
+def _on_same_day(seconds: Ints) -> bool:
+    """Of the month, counted from its start or from its end."""
+    months = calendar_periods(position_in(seconds, "M"), "M")
+    return bool(np.ptp((seconds - months.first) // DAY) == 0 or np.ptp((months.last - seconds) // DAY) == 0)
 
 
 def _fits(seconds: Ints, freq: str, same_day: bool) -> bool:
