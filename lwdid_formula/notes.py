@@ -26,16 +26,16 @@ class Notes:
         """Record a note that could change a conclusion; `raise_warnings` announces it."""
         self._is_warning[sentence] = True
 
-    def extend(self, other: Notes) -> None:
-        self._is_warning.update(other._is_warning)
+    def extend(self, other: Notes, prefix: str = "") -> None:
+        self._is_warning.update({prefix + sentence: serious for sentence, serious in other._is_warning.items()})
 
     @property
     def sentences(self) -> tuple[str, ...]:
         return tuple(self._is_warning)
 
-    def raise_warnings(self) -> None:
+    def raise_warnings(self, already: tuple[str, ...] = ()) -> None:
         for sentence, is_warning in self._is_warning.items():
-            if is_warning:
+            if is_warning and sentence not in already:
                 warn_user(sentence)
 
 

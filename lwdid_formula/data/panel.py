@@ -73,6 +73,13 @@ class Panel:
             return self.status
         return np.arange(self.n_periods) >= self.cohort[:, None]
 
+    def period_name(self, column: int) -> str:
+        """A period's label as text; a date goes without its midnight."""
+        label = self.periods[int(column)]
+        if isinstance(label, pd.Timestamp) and label == label.normalize():
+            return str(label.date())
+        return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label)
+
     def take(self, rows: Ints) -> Panel:
         """The panel of these units; `rows` must keep them sorted by cohort."""
         by_unit = ("y", "cohort", "units", "weights", "cluster", "coords", "status", "counts")

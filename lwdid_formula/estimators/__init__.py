@@ -1,0 +1,1 @@
+"""Estimators of one cross-section: arrays in, an estimate with its residuals or influence out."""

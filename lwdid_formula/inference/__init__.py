@@ -1,0 +1,1 @@
+"""Covariances, aggregation, tests and resampling."""

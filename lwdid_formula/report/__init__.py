@@ -1,0 +1,1 @@
+"""Summaries, plots and exports. Nothing here computes a statistic."""

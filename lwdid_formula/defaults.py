@@ -1,0 +1,90 @@
+"""The choices that depend on the data: estimator, control group, standard errors and headline."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .data.panel import Panel
+from .errors import EstimationError
+from .formula import Spec, revise
+from .notes import Notes, counted
+from .transform.layout import compared_cohorts
+
+_ESTIMATOR_DEFAULTS: dict[str, dict[str, object]] = {
+    "ipw": {"pscore": "logit"},
+    "ipwra": {"pscore": "logit"},
+    "aipw": {"pscore": "logit"},
+    "psm": {"pscore": "logit", "neighbors": 1, "replace": True},
+    "match": {"neighbors": 1, "replace": True},
+    "dml": {"folds": 5, "seed": 0},
+}
+
+
+def resolve(spec: Spec, panel: Panel, notes: Notes) -> Spec:
+    """The specification with every default that applies filled in."""
+    spec = replace(
+        spec, vce=spec.vce or ("ols" if spec.estimator == "ra" else "hc1"), degree=spec._trend_degree or None
+    )
+    spec = _with_estimator(spec, panel, notes)
+    spec = replace(spec, control=_control(spec, panel, notes))
+    _check_comparisons(spec, panel, notes)
+    if spec.rolling == "seconddiff":
+        notes.add(
+            "The second difference removes a linear trend only in the period as far past the window as it is long."
+        )
+    return replace(spec, overall=_overall(spec, panel))
+
+
+def _with_estimator(spec: Spec, panel: Panel, notes: Notes) -> Spec:
+    if spec.estimator != "ra" and not (panel.x.names or panel.ps.names):
+        notes.add(
+            f"Without covariates, estimator={spec.estimator} is the same as regression adjustment, which is used."
+        )
+        return revise(spec, {"estimator": "ra", "vce": spec.vce}, notes)
+    if spec.estimator in ("ipw", "psm") and not set(panel.x.names) <= set(panel.ps.names):
+        notes.warn(f"estimator={spec.estimator} has no outcome model: only the ps= terms are adjusted for.")
+    defaults = _ESTIMATOR_DEFAULTS.get(spec.estimator, {})
+    return replace(spec, **{key: value for key, value in defaults.items() if getattr(spec, key) is None})  # type: ignore[arg-type]
+
+
+def _control(spec: Spec, panel: Panel, notes: Notes) -> str:
+    if spec.control == "never" and not panel.n_never:
+        raise EstimationError("control=never needs never-treated units, and there are none. Use control=notyet.")
+    if spec.control is None and panel.n_never < 2 and len(panel.cohorts) > 1:
+        notes.add(f"With {counted(panel.n_never, 'never-treated unit')}, the not yet treated serve as controls.")
+        return "notyet"
+    return spec.control or "never"
+
+
+def _check_comparisons(spec: Spec, panel: Panel, notes: Notes) -> None:
+    compared = compared_cohorts(panel, spec)
+    if not compared:
+        raise EstimationError(
+            "No cohort has a control: all units are treated at once, or within exclude_pre periods of one another. "
+            "Add untreated units, or lower exclude_pre."
+        )
+    for cohort in np.setdiff1d(panel.cohorts, [*compared, panel.cohort[-1]]):
+        notes.warn(f"Cohort {panel.period_name(cohort)} has no effect of its own: exclude_pre leaves it no control.")
+
+
+def collapse_obstacle(spec: Spec, panel: Panel) -> str | None:
+    """Why the papers' single regression cannot give the headline, if it cannot."""
+    one_cohort = len(panel.cohorts) == 1
+    if panel.status is not None and np.any(panel.status[:, 1:] < panel.status[:, :-1]):
+        return "some units leave treatment"
+    if spec.control != "never" and not one_cohort:
+        return "the controls differ from cell to cell"
+    if not one_cohort and not panel.balanced:
+        return "there are several cohorts in an unbalanced panel"
+    if not one_cohort and (panel.x.names or panel.ps.names):
+        return "there are several cohorts and covariates"
+    return None
+
+
+def _overall(spec: Spec, panel: Panel) -> str:
+    obstacle = collapse_obstacle(spec, panel)
+    if spec.overall == "collapse" and obstacle:
+        raise EstimationError(f"overall=collapse needs a single regression, but {obstacle}. Use overall=joint.")
+    return spec.overall or ("joint" if obstacle or spec.estimator != "ra" else "collapse")

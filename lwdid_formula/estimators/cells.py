@@ -1,0 +1,145 @@
+"""The estimates of all cells, with what their joint covariance needs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Bools, Floats, Ints
+from ..transform.layout import Keys, in_first_spell
+from ..transform.rows import Rows
+from ..transform.sections import CrossSections
+from .ra import Design
+
+
+@dataclass(frozen=True)
+class Influence:
+    """What an estimator other than regression adjustment says about its own variance."""
+
+    values: Floats  # (cells, units)
+    weights: Floats  # (samples, units): the estimate is, or is close to, weights'y on the weighted rows
+    corrections: list[tuple[Ints, Floats]]  # cells, and what to add to their covariance from `values`
+
+
+@dataclass(frozen=True)
+class CohortEstimates:
+    sections: CrossSections
+    estimate: Floats  # NaN where the cell cannot be estimated
+    design: Design
+    residuals: Floats
+    influence: Influence | None = None
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Arrays by cell or by sample, padded with zeros to every row."""
+
+    rows: Rows
+    keys: Keys
+    estimate: Floats
+    sample: Ints
+    treated: Bools  # (samples, rows)
+    control: Bools  # (samples, rows)
+    design: Design
+    residuals: Floats  # (cells, rows), of the least-squares regression
+    influence: Influence | None
+
+    @cached_property
+    def estimated(self) -> Bools:
+        return ~np.isnan(self.estimate)
+
+    @cached_property
+    def first_spell(self) -> Bools:
+        """The estimated cells that the headline covers."""
+        return self.estimated & in_first_spell(self.keys)
+
+    @cached_property
+    def size(self) -> Floats:
+        """Each cell's number of treated units, or their total weight; 0 if it was not estimated."""
+        return self.design.treated_sums[self.sample, 0] * self.estimated
+
+    @cached_property
+    def lone(self) -> Bools:
+        """The estimated cells with a single unit on one side."""
+        return self.estimated & (self.design.n.min(axis=1) == 1)[self.sample]
+
+    def arms(self, cells: Ints | Bools) -> tuple[Bools, Bools]:
+        """The rows that are treated in any of these cells, and those that only serve as controls."""
+        samples = np.unique(self.sample[cells])
+        treated = self.treated[samples].any(axis=0)
+        return treated, self.control[samples].any(axis=0) & ~treated
+
+    def members(self, cells: Ints | Bools) -> Bools:
+        """The rows that any of these cells uses."""
+        return np.logical_or(*self.arms(cells))
+
+    def units(self, rows: Bools) -> float:
+        """How many units these rows stand for."""
+        return float(self.rows.count @ rows)
+
+    def basis(self, sample: int) -> Floats:
+        """Q', an orthonormal basis of the sample's regressors: (columns, rows)."""
+        treated, control = self.design.basis[sample].swapaxes(1, 2) @ self.rows.z
+        return treated * self.treated[sample] + control * self.control[sample]
+
+    def leverage(self) -> Floats:
+        """The diagonal of each sample's hat matrix: (samples, rows)."""
+        hat, z = self.design.basis @ self.design.basis.swapaxes(2, 3), self.rows.z
+        return sum((self._by_arm(hat[:, :, j], z * z[j]) for j in range(len(z))), np.zeros(1))
+
+    def _by_arm(self, coefficients: Floats, columns: Floats, samples: Ints | slice = slice(None)) -> Floats:
+        """coefficients[sample, arm] @ columns for each row, by the arm it is in, and 0 outside the sample."""
+        treated, control = (coefficients[samples, arm] @ columns for arm in (0, 1))
+        return treated * self.treated[samples] + control * self.control[samples]
+
+    def weights(self, samples: Ints | slice = slice(None)) -> Floats:
+        """w, such that a cell's estimate is w'y: (samples, rows)."""
+        if self.influence is not None:
+            return self.influence.weights[samples]
+        return self._by_arm(self.design.loading, self.rows.z, samples)
+
+    def applied_to(self, sections: Iterable[CrossSections]) -> Floats:
+        """Each cell's w'y for the same cross-sections of another outcome."""
+        estimates, done = [], 0
+        for section in sections:
+            weights = self.weights(self.sample[done : done + len(section.keys)])
+            estimates.append(np.sum(weights[:, section.rows] * section.y, axis=1))
+            done += len(section.keys)
+        return np.concatenate(estimates)
+
+
+def stack(parts: list[CohortEstimates], rows: Rows) -> Cells:
+    """Join the cohorts' estimates."""
+    cell_at = np.cumsum([0, *(len(part.estimate) for part in parts)])
+    sample_at = np.cumsum([0, *(len(part.sections.member) for part in parts)])
+    residuals = np.zeros((cell_at[-1], len(rows.cohort)))
+    treated, control = np.zeros((2, sample_at[-1], len(rows.cohort)), dtype=bool)
+    for number, part in enumerate(parts):
+        cells, samples = slice(*cell_at[number : number + 2]), slice(*sample_at[number : number + 2])
+        section, n_own = part.sections, part.sections.n_own
+        treated[samples, section.own], control[samples, section.pool] = np.hsplit(section.member, [n_own])
+        residuals[cells, section.own], residuals[cells, section.pool] = np.hsplit(part.residuals, [n_own])
+    return Cells(
+        rows=rows,
+        keys=np.concatenate([part.sections.keys for part in parts]),
+        estimate=np.concatenate([part.estimate for part in parts]),
+        sample=np.concatenate([part.sections.sample + at for part, at in zip(parts, sample_at, strict=False)]),
+        treated=treated,
+        control=control,
+        design=Design(*(np.concatenate([getattr(p.design, f.name) for p in parts]) for f in fields(Design))),
+        residuals=residuals,
+        influence=_stack_influence([part.influence for part in parts if part.influence], cell_at),
+    )
+
+
+def _stack_influence(parts: list[Influence], cell_at: Ints) -> Influence | None:
+    if not parts:
+        return None
+    return Influence(
+        np.concatenate([part.values for part in parts]),
+        np.concatenate([part.weights for part in parts]),
+        [(cells + at, add) for part, at in zip(parts, cell_at, strict=False) for cells, add in part.corrections],
+    )

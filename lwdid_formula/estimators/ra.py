@@ -1,0 +1,103 @@
+"""Regression adjustment: OLS on 1, X, D(X - mean of X among the treated) and D, equation (2.21)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Bools, Floats, ratio
+from ..transform.rows import Rows
+from ..transform.sections import CrossSections
+from .least_squares import column_scale, cross_products, orthonormalizer
+
+EFFECT = -1  # the coefficient on D; 0, 1, ... stand for those on D times a covariate
+
+
+@dataclass(frozen=True)
+class Design:
+    """The regressors of many samples. The second axis of `basis` and `loading` is (treated, control)."""
+
+    basis: Floats  # (samples, 2, p, 2p): z' basis is a unit's row of an orthonormal basis of the regressors
+    loading: Floats  # (samples, 2, p): z' loading is a unit's weight w in the estimate w'y
+    kept: Bools  # (samples, 2p): which of 1, X, D(X - mean) and D entered
+    interacted: Bools  # (samples,)
+    n: Floats  # (samples, 2) units
+    gram: Floats  # (samples, 2, p, p): the cross-products of z
+
+    @cached_property
+    def df(self) -> Floats:
+        return self.n.sum(axis=1) - self.kept.sum(axis=1)
+
+    @property
+    def treated_sums(self) -> Floats:
+        """Of z, so that the first is the treated units' total weight."""
+        return self.gram[:, 0, 0]
+
+    @property
+    def squared_weights(self) -> Floats:
+        """w'w."""
+        return np.einsum("sap,sapq,saq->s", self.loading, self.gram, self.loading)
+
+    @property
+    def arm_leverage(self) -> Floats:
+        """(samples, 2): the degrees of freedom that the fit takes from each arm."""
+        return np.sum((self.gram @ self.basis) * self.basis, axis=(2, 3))
+
+    @property
+    def has_units(self) -> Bools:
+        """A treated unit, a control, and three units in all."""
+        return (self.n.min(axis=1) >= 1) & (self.n.sum(axis=1) >= 3)
+
+    def estimates(self, target: int) -> Bools:
+        """Whether each sample identifies the coefficient, with a degree of freedom to spare."""
+        identified = self.kept[:, EFFECT] & self.kept[:, _position(target, self.kept.shape[1] // 2)]
+        return identified & (self.df >= 1) & self.has_units
+
+
+def design(gram: Floats, n: Floats, target: int = EFFECT) -> Design:
+    """From each arm's cross-products of z = (1, X), shaped (samples, 2, p, p), and its number of units."""
+    samples, _, p, _ = gram.shape
+    regressors = np.zeros((samples, 2, p, 2 * p))  # maps z to the regressors, in each arm
+    regressors[..., :p] = np.eye(p)
+    regressors[:, 0, 1:, p:-1] = np.eye(p - 1)
+    regressors[:, 0, 0, p:-1] = -ratio(gram[:, 0, 0, 1:], gram[:, 0, :1, 0])
+    regressors[:, 0, 0, -1] = 1
+    pooled = gram.sum(axis=1)
+    scale = np.concatenate([column_scale(pooled), np.roll(column_scale(gram[:, 0]), -1, axis=1)], axis=1)
+    allowed = np.ones((samples, 2 * p), dtype=bool)
+    interacted = np.ones(samples, dtype=bool)
+    if p > 1:  # the interactions need more than K + 1 units in each arm; otherwise (3.18)
+        interacted = n.min(axis=1) > _kept(orthonormalizer(pooled, scale)).sum(axis=1)
+        allowed[:, p:-1] = interacted[:, None]
+    factor = orthonormalizer((regressors.swapaxes(2, 3) @ gram @ regressors).sum(axis=1), scale, allowed)
+    basis = regressors @ factor[:, None]
+    loading = np.sum(basis * factor[:, None, None, _position(target, p)], axis=3)
+    return Design(basis, loading, _kept(factor), interacted, n, gram)
+
+
+def regress(sections: CrossSections, rows: Rows, target: int = EFFECT) -> tuple[Design, Floats, Floats]:
+    """The samples' design, and each cell's estimate and residuals."""
+    arms = [(sections.own, slice(sections.n_own)), (sections.pool, slice(sections.n_own, None))]
+    member, sample = sections.member.astype(float), sections.sample
+    gram = np.stack([cross_products(member[:, at], rows.z[:, arm]) for arm, at in arms], axis=1)
+    n = np.stack([member[:, at] @ rows.count[arm] for arm, at in arms], axis=1)
+    fitted = design(gram, n, target)
+    in_cell = sections.member[sample]
+    residuals = sections.y * in_cell
+    moments = np.stack([residuals[:, at] @ rows.z[:, arm].T for arm, at in arms], axis=1)
+    basis = fitted.basis[sample]
+    slopes = np.einsum("capk,ck->cap", basis, np.einsum("capk,cap->ck", basis, moments))
+    for number, (arm, at) in enumerate(arms):
+        residuals[:, at] -= np.dot(slopes[:, number], rows.z[:, arm])
+    residuals *= in_cell
+    return fitted, np.sum(fitted.loading[sample] * moments, axis=(1, 2)), residuals
+
+
+def _kept(factor: Floats) -> Bools:
+    return np.diagonal(factor, axis1=1, axis2=2) > 0
+
+
+def _position(target: int, p: int) -> int:
+    return EFFECT if target == EFFECT else p + target

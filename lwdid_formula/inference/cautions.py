@@ -1,0 +1,171 @@
+"""What a user must hear about an analysis: units left out, and reasons to doubt its standard errors."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Bools, runs
+from ..errors import EstimationError
+from ..estimators.cells import Cells
+from ..notes import Notes, counted, some
+from ..transform.layout import CONTRAST, POST
+from ..transform.unit_fits import time_effects
+from .analysis import Analysis
+from .clusters import Clusters
+from .distributions import f_tail
+
+_SE_GAP = 0.15
+_LEAK = 0.25
+_VARIANCE_RATIO, _VARIANCE_P = 2.0, 0.01
+
+
+def review(analysis: Analysis, notes: Notes) -> None:
+    spec, panel = analysis.spec, analysis.panel
+    if spec.vce == "ols":
+        _unequal_variances(analysis.cells, notes)
+    else:
+        _groups_of_one(analysis, notes)
+    if spec.vce in ("cluster", "cr2"):
+        _few_clusters(analysis, notes)
+    if not panel.n_never:
+        _everyone_treated(analysis, notes)
+    if not panel.balanced:
+        _left_out(analysis, notes)
+    if np.isnan(analysis.headline.se[0]):
+        notes.warn(
+            "The effect has no standard error: the outcome has no residual variation that this vce can "
+            "see, or the estimated variance is not positive."
+        )
+        return
+    if spec.overall == "collapse" and len(panel.cohorts) > 1:
+        _collapsed_against_joint(analysis, notes)
+    if not panel.balanced and spec.unbalanced == "observed":
+        _leaking_time_effects(analysis, notes)
+
+
+def _everyone_treated(analysis: Analysis, notes: Notes) -> None:
+    panel, keys = analysis.panel, analysis.cells.keys
+    last, final = (
+        panel.period_name(panel.cohort[-1]),
+        panel.period_name(keys["period"][keys["kind"] == POST].max()),
+    )
+    notes.add(
+        f"Every unit is treated in the end, so effects stop in {final}, and cohort {last} serves only as a control."
+    )
+    if np.any(keys["kind"] == CONTRAST):
+        notes.add(f"From {last} on there are only contrasts with it, which no aggregate uses: effects('contrast').")
+
+
+def _left_out(analysis: Analysis, notes: Notes) -> None:
+    cells, panel = analysis.cells, analysis.panel
+    post = np.flatnonzero(cells.keys["kind"] == POST)
+    missed = np.zeros(panel.n_units, dtype=bool)
+    for keys, samples in ((cells.keys[post[at]], cells.sample[post[at]]) for at in runs(cells.keys["cohort"][post])):
+        own = panel.cohort == keys["cohort"][0]
+        missed |= own & (cells.treated[samples].sum(axis=0, dtype=np.int32) < len(np.unique(keys["period"])))
+        for key, sample in zip(keys, samples, strict=True):
+            start = np.searchsorted(panel.cohort, key["controls_from"])
+            missed[start:] |= ~cells.control[sample, start:]
+    unused = missed & ~cells.members(post)
+    reason = "the outcome is missing or too few pre-treatment periods are observed"
+    for units, extent in ((missed & ~unused, "some"), (unused, "all")):
+        if units.any():
+            names = some(panel.units[np.flatnonzero(units)[:6]])
+            sentence = f"Left out of {extent} effects, as {reason}: {counted(int(units.sum()), 'unit')} ({names})."
+            (notes.warn if extent == "all" and np.any(panel.cohort[units] < panel.n_periods) else notes.add)(sentence)
+
+
+def _groups_of_one(analysis: Analysis, notes: Notes) -> None:
+    cells, panel = analysis.cells, analysis.panel
+    samples = cells.sample[cells.first_spell]
+    for side, members in (("treated", cells.treated), ("control", cells.control)):
+        if members[samples].any(axis=0).sum() == 1:
+            raise EstimationError(
+                f"Robust standard errors cannot see the variance of a single {side} unit, whose residual is zero. "
+                "Use estimator=ra with vce=ols, which is exact under normality, and fit.ritest()."
+            )
+    if cells.lone.any():
+        cohorts = some((panel.period_name(cohort) for cohort in np.unique(cells.keys["cohort"][cells.lone])), 12)
+        headline = analysis.headline.covariance.is_classical(analysis.headline.combination)[0]
+        (notes.warn if headline else notes.add)(
+            f"Cells of cohort {cohorts} have a single treated or control unit, whose variance a robust formula "
+            "cannot see. The cohort, period and event rows and the tests that use those cells have classical "
+            f"standard errors, {'and so has' if headline else 'but not'} the headline."
+        )
+
+
+def _few_clusters(analysis: Analysis, notes: Notes) -> None:
+    cells, panel, clusters = analysis.cells, analysis.panel, Clusters(analysis.panel)
+    used = cells.members(cells.first_spell)
+    sizes = np.bincount(clusters.code[used])[clusters.among(used)]
+    advice = "fit.wildboot()" if analysis.spec.vce == "cr2" else "vce=cr2 or fit.wildboot()"
+    if len(sizes) < 2:
+        raise EstimationError(f"{analysis.spec.cluster} has a single cluster. Cluster at a finer level, or not at all.")
+    if len(sizes) < 20:
+        say = notes.warn if len(sizes) < 10 else notes.add
+        say(f"With only {len(sizes)} clusters, clustered standard errors tend to be too small. Consider {advice}.")
+    if sizes.std() > sizes.mean():
+        variation = sizes.std() / sizes.mean()
+        notes.add(f"Cluster sizes are very unequal (coefficient of variation {variation:.2f}). Consider {advice}.")
+    arms: list[tuple[str, Bools]] = [(f"cohort {panel.period_name(g)}", panel.cohort == g) for g in panel.cohorts]
+    arms.append(("the never treated", panel.cohort == panel.n_periods))
+    single = [name for name, units in arms if (units & used).sum() > 1 and len(clusters.among(units & used)) == 1]
+    if single:
+        notes.warn(
+            f"A single cluster holds all of {some(single)}, so clustered standard errors miss that cluster's shock. "
+            "Collapse to clusters: make the cluster the unit, with repeated=mean and vce=ols."
+        )
+
+
+def _collapsed_against_joint(analysis: Analysis, notes: Notes) -> None:
+    collapsed, joint = analysis.headline.se[0], analysis.joint_headline.se[0]
+    if np.isnan(joint) or abs(collapsed / joint - 1) > _SE_GAP:
+        other = "there is none to report" if np.isnan(joint) else f"it is {joint:.4g}"
+        notes.warn(
+            f"The collapsed regression's standard error, {collapsed:.4g}, is not exact with several cohorts; "
+            f"under overall=joint, which holds its size, {other}."
+        )
+
+
+def _leaking_time_effects(analysis: Analysis, notes: Notes) -> None:
+    rows = analysis.rows
+    y = rows.y if analysis.panel.weights is None else rows.y / rows.z[0]
+    leak = analysis.headline_for(time_effects(y, rows.observed, analysis.panel, analysis.spec)[:, None])
+    if abs(leak) > _LEAK * analysis.headline.se[0]:
+        notes.warn(
+            "Units are observed in different periods, so common time effects leak into the estimate: "
+            f"unbalanced=adjust removes them and gives {analysis.headline.estimate[0] - leak:.4g}."
+        )
+
+
+def _unequal_variances(cells: Cells, notes: Notes) -> None:
+    ratio, p_value = variance_ratio(cells)
+    if p_value < _VARIANCE_P and max(ratio, 1 / ratio if ratio else np.inf) > _VARIANCE_RATIO:
+        notes.warn(
+            f"The treated units' residual variance is {ratio:.2g} times the controls' (p = {p_value:.2g}), "
+            "and vce=ols takes them to be equal. Consider vce=hc3."
+        )
+
+
+def variance_ratio(cells: Cells) -> tuple[float, float]:
+    """Treated over control residual variance in the post-treatment cells, and its two-sided p-value.
+
+    A cohort's cells are correlated, so they count as tr(S)^2 / tr(S^2) independent ones (Box, 1954).
+    """
+    post = np.flatnonzero(cells.first_spell)
+    df = (cells.design.n - cells.design.arm_leverage)[cells.sample[post]]
+    ratios, treated_df, control_df = [], [], []
+    for at in runs(cells.keys["cohort"][post]):
+        start, stop = np.searchsorted(cells.rows.cohort, cells.keys["cohort"][post[at.start]] + np.arange(2))
+        treated, control = cells.residuals[post[at], start:stop], cells.residuals[post[at], stop:]
+        s, (df1, df0) = control @ control.T, df[at].mean(axis=0)
+        if min(df1, df0) >= 0.5 and np.trace(s) > 1e-20 * (np.sum(cells.estimate[post[at]] ** 2) + 1e-200):
+            independent = np.trace(s) ** 2 / np.sum(s * s)
+            ratios.append(np.vdot(treated, treated) / df1 / (np.trace(s) / df0))
+            treated_df.append(df1 * independent)
+            control_df.append(df0 * independent)
+    if not ratios:
+        return 1.0, 1.0
+    ratio = float(np.average(ratios, weights=treated_df))
+    tail = f_tail(ratio, sum(treated_df), min(control_df))
+    return ratio, 2 * min(tail, 1 - tail)

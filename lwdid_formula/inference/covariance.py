@@ -1,0 +1,91 @@
+"""Chooses between the classical and the robust covariance, row by row."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Bools, Floats, ratio
+from ..errors import EstimationError
+from ..estimators.cells import Cells
+from ..estimators.dispatch import Model
+from .aggregate import entry_rows
+from .classical import Classical
+from .sandwich import Sandwich
+
+
+class Covariance:
+    """The sampling covariance of combinations L of some cells; L is a sparse matrix."""
+
+    def __init__(self, cells: Cells, model: Model) -> None:
+        self.cells, self._model = cells, model
+        self._classical = Classical(cells)
+
+    @cached_property
+    def robust(self) -> Sandwich:
+        return Sandwich(self.cells, self._model)
+
+    def is_classical(self, combination: Any) -> Bools:
+        """A robust formula cannot see the variance of a group of one, so a row that leans on one is classical."""
+        if self._model.spec.vce == "ols":
+            return np.ones(combination.shape[0], dtype=bool)
+        return np.bincount(entry_rows(combination), self.cells.lone[combination.indices], combination.shape[0]) > 0
+
+    def variances(self, combination: Any) -> tuple[Floats, Floats]:
+        """Each row's variance and degrees of freedom; NaN where there is no positive variance to report."""
+        variance, df = np.zeros((2, combination.shape[0]))
+        classical = self.is_classical(combination)
+        for rows, form in ((classical, "_classical"), (~classical, "robust")):
+            if rows.any():
+                part = combination if rows.all() else combination[np.flatnonzero(rows)]
+                variance[rows], df[rows] = getattr(self, form).variances(part)
+        usable = (variance > self._rounding(combination)) & (df > 0)
+        return np.where(usable, variance, np.nan), np.where(usable, df, np.nan)
+
+    def matrix(self, combination: Any) -> Floats:
+        """Entries between two robust rows are robust, and the others classical."""
+        classical = self.is_classical(combination)
+        if not classical.any():
+            return self.robust.covariance(combination)
+        matrix, robust = self._classical.covariance(combination), np.flatnonzero(~classical)
+        if len(robust):
+            matrix[np.ix_(robust, robust)] = self.robust.covariance(combination[robust])
+        return matrix
+
+    def joint(self, combination: Any) -> tuple[Floats, float]:
+        """The covariance of the rows and its effective degrees of freedom, for a test of them all."""
+        if combination.shape[0] == 1:  # so that the test agrees with the row's t test
+            variance, df = self.variances(combination)
+            return self._positive_definite(variance[None], combination), float(df[0])
+        form = self._form(combination)
+        matrix = self._positive_definite(form.covariance(combination), combination)
+        return matrix, form.joint_df(combination, matrix)
+
+    def affordable(self, combination: Any) -> bool:
+        return self._form(combination).affordable(combination)
+
+    def _form(self, combination: Any) -> Classical | Sandwich:
+        return self._classical if self.is_classical(combination).any() else self.robust
+
+    def _positive_definite(self, matrix: Floats, combination: Any) -> Floats:
+        variance = matrix.diagonal()
+        if np.all(variance > self._rounding(combination)):
+            scale = np.sqrt(variance)
+            if np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0] > 1e-10:
+                return matrix
+        raise EstimationError(
+            "The covariance of the tested effects is not positive definite: the restrictions are redundant or "
+            "too many for the sample, or the outcome has no residual variation. Test fewer of them."
+        )
+
+    def _rounding(self, combination: Any) -> Floats:
+        """The variance that rounding the outcome would give by itself."""
+        y, cells = self._model.panel.y, combination.indices
+        largest = np.fmax.reduce(np.abs(y[:: 1 + len(y) // 500]), axis=None)
+        error = ratio(
+            1e-13 * largest * np.abs(combination.data),
+            np.sqrt(self.cells.design.n.min(axis=1))[self.cells.sample[cells]],
+        )
+        return np.bincount(entry_rows(combination), error, combination.shape[0]) ** 2

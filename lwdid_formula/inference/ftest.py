@@ -1,0 +1,48 @@
+"""Wald tests in their small-sample F form."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import EstimationError
+from .covariance import Covariance
+from .distributions import f_tail
+
+
+@dataclass(frozen=True, repr=False)
+class FTest:
+    """An F test. `leads` holds the event times of a pre-trend test, and is empty otherwise."""
+
+    statistic: float
+    df1: int
+    df2: float
+    pvalue: float
+    hypothesis: str
+    leads: tuple[int, ...] = ()
+
+    @property
+    def _distribution(self) -> str:
+        return f"F({self.df1}, {round(self.df2, 1):g})"
+
+    def __repr__(self) -> str:
+        return f"{self.hypothesis}:  {self._distribution} = {self.statistic:.2f}   Prob > F = {self.pvalue:.4f}"
+
+
+def wald(covariance: Covariance, combination: Any, null: Floats | float, hypothesis: str) -> FTest:
+    """The test that these combinations of the cells equal `null`."""
+    return f_test(combination @ covariance.cells.estimate - null, *covariance.joint(combination), hypothesis)
+
+
+def f_test(gap: Floats, matrix: Floats, nu: float, hypothesis: str) -> FTest:
+    """F = b'V^-1 b (nu - K + 1) / (nu K), on K and nu - K + 1 degrees of freedom: Hotelling's, if V is Wishart."""
+    size = len(gap)
+    if nu - size + 1 <= 0:
+        raise EstimationError(f"{size} restrictions are too many for {nu:.1f} degrees of freedom. Test fewer of them.")
+    scale = np.sqrt(matrix.diagonal())
+    distance = (gap / scale) @ np.linalg.solve(matrix / np.outer(scale, scale), gap / scale)
+    statistic = float(distance * (1 - (size - 1) / nu) / size)
+    return FTest(statistic, size, nu - size + 1, f_tail(statistic, size, nu - size + 1), hypothesis)

@@ -1,0 +1,97 @@
+"""The joint test that the event study's leads are zero."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..errors import EstimationError, FormulaError
+from ..notes import counted, some
+from ..transform.layout import LEAD
+from .aggregate import row_cells
+from .covariance import Covariance
+from .effects import Effects
+from .ftest import FTest, f_test
+
+_Joint = tuple[Floats, float]
+
+
+def pretrend_test(events: Effects, leads: int | Iterable[int] | None = None) -> FTest:
+    """`leads` is a number of leads nearest to treatment, or their event times."""
+    covariance = events.covariance
+    times, combination = _leads(events)
+    if leads is None:
+        chosen, joint = _default_leads(covariance, combination)
+    else:
+        chosen = _chosen_leads(leads, times)
+        joint = covariance.joint(combination[chosen])
+    tested = tuple(sorted(times[chosen].tolist()))
+    gap = (combination @ covariance.cells.estimate)[chosen]
+    return replace(f_test(gap, *joint, _hypothesis(tested, len(times))), leads=tested)
+
+
+def _leads(events: Effects) -> tuple[Ints, Any]:
+    """The event times that have leads, nearest to treatment first, and their combinations of the cells."""
+    cells, grouping = events.covariance.cells, events.grouping
+    is_lead = cells.estimated & (cells.keys["kind"] == LEAD)
+    if not is_lead.any():
+        raise EstimationError(
+            "There are no leads to test: no pre-treatment period is left beyond those that the transformation "
+            "needs. A pre-trend test takes at least one more."
+        )
+    rows = np.unique(grouping.row[is_lead])[::-1]
+    leads_only = replace(grouping, row=np.where(is_lead, grouping.row, -1))
+    return grouping.labels["event_time"][rows], leads_only.combination(cells)[rows]
+
+
+def _default_leads(covariance: Covariance, combination: Any) -> tuple[Ints, _Joint]:
+    """The most leads, nearest first, that use at most half the degrees of freedom; and at least one."""
+    cells = covariance.cells
+    df = cells.design.df[cells.sample]
+    nu0 = np.minimum.accumulate([df[row_cells(combination, row)].min() for row in range(combination.shape[0])])
+    low, high = 1, int(np.sum(np.arange(1, len(nu0) + 1) <= nu0 / 2))
+    best, size = None, high
+    while low < high:  # the most nearly always do; otherwise bisect
+        joint = _if_testable(covariance, combination[:size])
+        if joint is None:
+            high = size - 1
+        else:
+            low, best = size, joint
+        size = (low + high + 1) // 2
+    return np.arange(low), best or covariance.joint(combination[:1])
+
+
+def _if_testable(covariance: Covariance, combination: Any) -> _Joint | None:
+    if not covariance.affordable(combination):
+        return None
+    try:
+        matrix, nu = covariance.joint(combination)
+    except EstimationError:
+        return None
+    enough = len(matrix) <= nu / 2 + 1e-9 or (covariance.is_classical(combination).any() and nu >= len(matrix))
+    return (matrix, nu) if enough else None
+
+
+def _chosen_leads(leads: Any, times: Ints) -> Ints:
+    available = f"this fit has {counted(len(times), 'lead')}, at event times {some(times, 12)}"
+    if isinstance(leads, Integral) and not isinstance(leads, bool):
+        if not 1 <= int(leads) <= len(times):
+            raise FormulaError(f"leads={leads} is out of range: {available}.")
+        return np.arange(int(leads))
+    wanted = list(leads) if isinstance(leads, Iterable) and not isinstance(leads, str) else []
+    if not wanted or not all(np.isscalar(lead) and lead in times.tolist() for lead in wanted):
+        raise FormulaError(f"leads must be a number of leads or a list of their event times: {available}.")
+    return np.flatnonzero(np.isin(times, wanted))
+
+
+def _hypothesis(tested: tuple[int, ...], available: int) -> str:
+    if len(tested) == available:
+        return "Pre-trends, all leads zero"
+    if len(tested) > 2 and tested[-1] - tested[0] == len(tested) - 1:
+        return f"Pre-trends, leads {tested[0]} to {tested[-1]} zero"
+    return f"Pre-trends, lead{'s' * (len(tested) > 1)} {some(tested, 3)} zero"

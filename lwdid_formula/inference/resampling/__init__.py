@@ -1,0 +1,1 @@
+"""Randomization inference and two bootstraps."""

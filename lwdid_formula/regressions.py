@@ -1,0 +1,147 @@
+"""The cross-sections as frames, and the same regressions run by linearmodels."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .data.panel import Panel
+from .defaults import collapse_obstacle
+from .errors import EstimationError, FormulaError
+from .estimators.ra import regress
+from .formula import Spec
+from .inference.analysis import Analysis
+from .notes import some, warn_user
+from .report.names import effect_name
+from .transform.layout import ANCHOR, TREATED
+from .transform.rows import Rows, unit_rows
+from .transform.sections import CrossSections, cell_sections, collapsed_section
+
+
+def cross_section(analysis: Analysis, cohort: Any, period: Any) -> pd.DataFrame:
+    rows = unit_rows(analysis.panel, analysis.spec)
+    return _frame(*_find(analysis, rows, cohort, period), rows, analysis.panel, analysis.spec)
+
+
+def regression(analysis: Analysis, cohort: Any, period: Any) -> Any:
+    from linearmodels.iv import IV2SLS
+
+    panel, spec = analysis.panel, analysis.spec
+    if spec.estimator != "ra":
+        raise EstimationError(
+            f"estimator={spec.estimator} is not a regression. Refit with lw.update(fit, estimator='ra')."
+        )
+    rows = unit_rows(panel, spec)
+    section, cell = _find(analysis, rows, cohort, period)
+    frame, units = _frame(section, cell, rows, panel, spec), _units(section, cell)
+    outcome, d, x = frame.iloc[:, 0], frame.iloc[:, 1], frame.iloc[:, 2 : 2 + len(panel.x.names)]
+    weights = None if panel.weights is None else pd.Series(panel.weights[units], frame.index)
+    centre = np.average(x, axis=0, weights=d if weights is None else d * weights) if panel.x.names else 0
+    interactions = (x - centre).mul(d, axis=0).add_prefix(f"{d.name}:")
+    main, interacted = np.split(regress(section, rows)[0].kept[section.sample[cell], 1:-1], 2)
+    regressors = pd.concat([d, x.loc[:, main], interactions.loc[:, interacted]], axis=1)
+    regressors.insert(0, "Intercept", 1.0, allow_duplicates=True)
+    try:
+        return IV2SLS(outcome, regressors, None, None, weights=weights).fit(**_covariance(spec, panel, units))
+    except ValueError:
+        raise EstimationError(
+            "linearmodels finds these regressors collinear. Centre and rescale the covariates."
+        ) from None
+
+
+def _covariance(spec: Spec, panel: Panel, units: Any) -> dict[str, Any]:
+    if spec.vce not in ("ols", "hc0", "hc1", "cluster"):
+        nearest = "plain clustered" if spec.vce == "cr2" else "hc1"
+        warn_user(f"linearmodels has no {spec.vce} standard errors; this result has {nearest} ones.")
+    if spec.vce in ("cluster", "cr2"):
+        clusters = units if panel.cluster is None else panel.cluster[units]
+        return {"cov_type": "clustered", "clusters": clusters, "debiased": True}
+    return {"cov_type": "unadjusted" if spec.vce == "ols" else "robust", "debiased": spec.vce != "hc0"}
+
+
+def _find(analysis: Analysis, rows: Rows, cohort: Any, period: Any) -> tuple[CrossSections, int]:
+    panel, spec = analysis.panel, analysis.spec
+    if cohort is None and period is None:
+        obstacle = collapse_obstacle(spec, panel)
+        if obstacle:
+            raise EstimationError(
+                f"No one cross-section gives this headline, since {obstacle}. Pick a cell with cohort= and period=."
+            )
+        return collapsed_section(rows, panel, spec)[0], 0
+    first = panel.cohorts[0] if cohort is None and len(panel.cohorts) == 1 else _column(cohort, "cohort", panel)
+    column = _column(period, "period", panel)
+    for section in cell_sections(rows, panel, spec):
+        keys = section.keys
+        found = (
+            (keys["cohort"] == first)
+            & (keys["period"] == column)
+            & (keys["kind"] != ANCHOR)
+            & (keys["state"] <= TREATED)
+        )
+        if found.any():
+            return section, int(found.argmax())
+    raise FormulaError(f"There is no estimated cell for cohort {cohort} in {period}. effects('cell') lists the cells.")
+
+
+def _column(label: Any, keyword: str, panel: Panel) -> int:
+    names = [panel.period_name(column) for column in range(panel.n_periods)]
+    for column, period in enumerate(panel.periods):
+        if str(label) in (names[column], str(period)) or (isinstance(label, (int, float)) and label == period):
+            return column
+    choices = (names[column] for column in (panel.cohorts if keyword == "cohort" else range(len(names))))
+    raise FormulaError(f"A cell needs {keyword}= to be one of {some(choices, 8)}, not {label!r}.")
+
+
+def _units(section: CrossSections, cell: int) -> Any:
+    return section.rows[section.member[section.sample[cell]]]
+
+
+def _frame(section: CrossSections, cell: int, rows: Rows, panel: Panel, spec: Spec) -> pd.DataFrame:
+    units = _units(section, cell)
+    columns = [
+        (spec.outcome, section.y[cell, section.member[section.sample[cell]]] / rows.z[0, units]),
+        (effect_name(spec), (units < section.own.stop).astype(int)),
+        *zip(panel.x.names, panel.x.values[units].T, strict=True),
+    ]
+    for name, values in ((spec.weights, panel.weights), (spec.cluster, panel.cluster)):
+        if name is not None and values is not None and name not in dict(columns):
+            columns.append((name, values[units]))
+    index = panel.units[units].rename(spec.unit)
+    return pd.concat([pd.Series(values, index, name=name) for name, values in columns], axis=1)
+
+
+def long_frame(panel: Panel, spec: Spec, columns: dict[str, Any]) -> pd.DataFrame:
+    """Arrays that broadcast to units by periods, as the observed rows of a frame that linearmodels takes."""
+    unit, period = np.nonzero(panel.observed)
+    numeric = pd.api.types.is_numeric_dtype(panel.periods) or isinstance(panel.periods, pd.DatetimeIndex)
+    clock = panel.periods if numeric else panel.time
+    index = pd.MultiIndex.from_arrays([panel.units[unit], clock[period]], names=[spec.unit, spec.time])
+    return pd.DataFrame({name: np.broadcast_to(v, panel.y.shape)[unit, period] for name, v in columns.items()}, index)
+
+
+def panel_ols(panel: Panel, spec: Spec, regressors: dict[str, Any]) -> Any:
+    """The outcome on these regressors and two-way fixed effects, clustered by the fit's cluster or by unit."""
+    from linearmodels.panel import PanelOLS
+    from linearmodels.panel.utility import AbsorbingEffectError
+
+    def column(values: Any, name: str) -> pd.DataFrame:
+        return long_frame(panel, spec, {name: values})
+
+    weights = None if panel.weights is None else column(panel.weights[:, None], "weights")
+    clusters = np.arange(panel.n_units) if panel.cluster is None else panel.cluster
+    try:
+        exog = long_frame(panel, spec, regressors)
+        model = PanelOLS(column(panel.y, spec.outcome), exog, weights=weights, entity_effects=True, time_effects=True)
+        return model.fit(
+            cov_type="clustered",
+            clusters=column(clusters[:, None], "cluster"),
+            auto_df=False,
+            count_effects=False,
+            group_debias=True,
+        )
+    except (AbsorbingEffectError, ValueError, ZeroDivisionError):
+        raise EstimationError(
+            "The fixed effects absorb a regressor of this model, so linearmodels cannot fit it."
+        ) from None

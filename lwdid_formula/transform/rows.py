@@ -1,0 +1,120 @@
+"""The rows of the cross-sectional regressions: the units, or a few stand-ins for each cohort."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Bools, Floats, Ints, runs
+from ..data.panel import Covariates, Panel
+from ..formula import Spec
+from .unit_fits import time_effects
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Sorted by cohort and multiplied by the root of the weight, so that least squares is unweighted."""
+
+    y: Floats  # (periods, rows), 0 where not observed
+    observed: Bools  # (periods, rows), or one column in a balanced panel
+    z: Floats  # (1 + covariates, rows): the constant, then the standardized covariates
+    count: Floats  # (rows,) sums, over a cohort, to its number of units
+    cohort: Ints
+
+    @property
+    def weight(self) -> Floats:
+        """Sums, over a cohort, to its total weight."""
+        return self.z[0] ** 2
+
+    def with_outcome(self, y: Floats) -> Rows:
+        """The same units with another outcome, periods by units."""
+        return replace(self, y=y * self.observed * self.z[0])
+
+
+def unit_rows(panel: Panel, spec: Spec) -> Rows:
+    """One row a unit."""
+    observed = _always(panel) if panel.balanced else np.ascontiguousarray(panel.observed.T)
+    # Every transformation removes a unit's level; doing so first saves the digits of outcomes near 1e9.
+    level = panel.y[:, 0] if panel.balanced else panel.y[np.arange(panel.n_units), panel.observed.argmax(axis=1)]
+    y = np.subtract(panel.y.T, level, order="C")
+    if not panel.balanced:
+        y = np.where(observed, y, 0.0)
+        if spec.unbalanced == "adjust":
+            y -= time_effects(y, observed, panel, spec)[:, None] * observed
+    z = standardized(panel.x)
+    if panel.weights is not None:
+        root = np.sqrt(relative_weights(panel))
+        y, z = y * root, z * root
+    return Rows(y, observed, z, np.ones(panel.n_units), panel.cohort)
+
+
+def moment_rows(panel: Panel) -> Rows:
+    """A balanced panel with each large cohort replaced by a few rows that have the same cross-products.
+
+    Least squares and its classical covariance read the data only through each cohort's sums of
+    squares and products, so they give the same answer on these rows as on the units.
+    """
+    z, weights = standardized(panel.x), relative_weights(panel)
+    blocks, counts = [], []
+    for cohort in runs(panel.cohort):
+        block, count = _stand_ins(z[:, cohort].T, panel.y[cohort], weights[cohort])
+        blocks.append(block)
+        counts.append(count)
+    stacked = np.concatenate(blocks).T
+    y = np.concatenate([np.zeros((1, stacked.shape[1])), stacked[len(z) :]])
+    cohort_of_row = np.repeat(np.unique(panel.cohort), [len(count) for count in counts])
+    return Rows(y, _always(panel), stacked[: len(z)].copy(), np.concatenate(counts), cohort_of_row)
+
+
+def _stand_ins(z: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """A row of means, then a triangular factor of the deviations from them."""
+    data = np.empty((len(y), z.shape[1] + y.shape[1] - 1))
+    data[:, : z.shape[1]] = z
+    np.subtract(y[:, 1:], y[:, :1], out=data[:, z.shape[1] :])
+    if len(data) <= 2 * data.shape[1]:
+        return data * np.sqrt(weights)[:, None], np.ones(len(data))
+    mean = weights @ data / weights.sum()
+    data -= mean
+    if np.ptp(weights) > 0 or weights[0] != 1:
+        data *= np.sqrt(weights)[:, None]
+    block = np.zeros((data.shape[1], data.shape[1]))
+    block[0], block[1:, 1:] = mean * np.sqrt(weights.sum()), _triangular_factor(data[:, 1:])
+    block[0, 0] = np.sqrt(weights.sum())
+    return block, np.r_[len(data), np.zeros(len(block) - 1)]
+
+
+def _triangular_factor(data: Floats) -> Floats:
+    """R with R'R = data'data: by Cholesky, unless squaring the data would cost too many digits."""
+    gram = data.T @ data
+    try:
+        factor = np.linalg.cholesky(gram).T
+        if np.all(np.diag(factor) ** 2 > 1e-4 * np.diag(gram)):
+            return factor
+    except np.linalg.LinAlgError:
+        pass
+    return np.asarray(np.linalg.qr(data, mode="r"))
+
+
+def standardized(covariates: Covariates) -> Floats:
+    """A constant and the covariates with mean 0 and variance 1, one column a unit."""
+    values = covariates.values
+    z = np.ones((1 + values.shape[1], len(values)))
+    if covariates.names:
+        z[1:] = ((values - values.mean(axis=0)) / spread(covariates)).T
+    return z
+
+
+def spread(covariates: Covariates) -> Floats:
+    """What `standardized` divides by."""
+    deviation = covariates.values.std(axis=0)
+    return np.where(deviation > 0, deviation, 1.0)
+
+
+def relative_weights(panel: Panel) -> Floats:
+    """The weights, with mean 1."""
+    return np.ones(panel.n_units) if panel.weights is None else panel.weights / panel.weights.mean()
+
+
+def _always(panel: Panel) -> Bools:
+    return np.ones((panel.n_periods, 1), dtype=bool)

@@ -1,0 +1,123 @@
+"""The cross-sections that a transformation leaves: Procedures 4.1 and 5.1, steps 1 and 2."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Bools, Floats, Ints, distinct_rows, ratio
+from ..data.panel import Panel
+from ..formula import Spec
+from .layout import ANCHOR, Keys, cohort_cells, compared_cohorts, first_cell, split_by_path
+from .rolling import transform
+from .rows import Rows
+from .unit_fits import unit_slopes
+
+
+@dataclass(frozen=True)
+class CrossSections:
+    """One cohort's cells. Columns are its own rows, then those of its pool of possible controls."""
+
+    keys: Keys
+    own: slice
+    pool: slice
+    y: Floats  # (cells, columns), meaningful only for the cell's members
+    sample: Ints  # (cells,) cells with the same members share a sample, and so a regression design
+    member: Bools  # (samples, columns)
+
+    @property
+    def n_own(self) -> int:
+        return self.own.stop - self.own.start
+
+    @property
+    def rows(self) -> Ints:
+        return np.r_[self.own, self.pool]
+
+
+def cell_sections(rows: Rows, panel: Panel, spec: Spec) -> Iterator[CrossSections]:
+    """Every cell, a cohort at a time."""
+    for cohort in compared_cohorts(panel, spec):
+        keys = cohort_cells(cohort, panel, spec)
+        own, pool = _arms(rows, keys)
+        y, defined = _transformed(rows, own, pool, cohort, panel, spec)
+        in_state = None
+        if panel.status is not None:
+            keys, in_state = split_by_path(keys, panel.status[own], panel.time)
+        if len(keys) != len(y) or in_state is not None:
+            y, defined = y[keys["period"]], defined[keys["period"]]
+        member = _eligible(rows, keys, own, pool) & defined
+        if in_state is not None:
+            member[:, : own.stop - own.start] &= in_state
+        first, sample = distinct_rows(member)
+        yield CrossSections(keys, own, pool, y, sample, member[first])
+
+
+def collapsed_section(rows: Rows, panel: Panel, spec: Spec) -> list[CrossSections]:
+    """The single cross-section of (3.13), (3.26) and (3.46): post-period means against the never treated."""
+    n_treated = int(np.searchsorted(rows.cohort, panel.n_periods))
+    y, member = np.zeros((1, len(rows.cohort))), np.ones((1, len(rows.cohort)), dtype=bool)
+    for cohort in panel.cohorts.tolist():
+        own, pool = _arms(rows, first_cell(cohort, panel, spec))
+        mean, periods = post_mean(*_transformed(rows, own, pool, cohort, panel, spec), cohort)
+        n_own, share = own.stop - own.start, rows.weight[own].sum() / rows.weight[:n_treated].sum()
+        y[0, own] = mean[:n_own]
+        y[0, pool] += share * mean[n_own:]
+        member[0, np.r_[own, pool]] &= periods > 0
+    keys = first_cell(panel.cohorts[0], panel, spec)
+    return [CrossSections(keys, slice(0, n_treated), pool, y, np.zeros(1, dtype=int), member)]
+
+
+def post_mean(y: Floats, defined: Bools, cohort: int) -> tuple[Floats, Ints]:
+    """(3.37), over the periods in which each unit has a transformed outcome; and their number."""
+    periods = defined[cohort:].sum(axis=0)
+    return ratio(np.sum(y[cohort:] * defined[cohort:], axis=0), periods), periods
+
+
+def slope_sections(rows: Rows, panel: Panel, spec: Spec) -> Iterator[CrossSections]:
+    """One cell a cohort, whose outcome is each unit's pre-treatment slope."""
+    for cohort in compared_cohorts(panel, spec):
+        keys = first_cell(cohort, panel, spec)
+        own, pool = _arms(rows, keys)
+        window, periods = slope_window(cohort, spec), np.arange(panel.n_periods)[:, None]
+        used = _columns(rows.observed, own, pool) & (periods >= window.start) & (periods < window.stop)
+        slopes, defined = unit_slopes(_columns(rows.y, own, pool), used, panel)
+        member = _eligible(rows, keys, own, pool) & defined
+        yield CrossSections(keys, own, pool, slopes[None], np.zeros(1, dtype=int), member)
+
+
+def slope_window(cohort: int, spec: Spec) -> range:
+    """The window, or all the periods up to it where it is a single period."""
+    window = spec._window(cohort)
+    return window if len(window) > 1 else range(window.stop)
+
+
+def _arms(rows: Rows, keys: Keys) -> tuple[slice, slice]:
+    cohort, controls_from = keys["cohort"][0], keys["controls_from"].min()
+    start, stop, pool = np.searchsorted(rows.cohort, [cohort, cohort + 1, controls_from]).tolist()
+    return slice(start, stop), slice(pool, len(rows.cohort))
+
+
+def _eligible(rows: Rows, keys: Keys, own: slice, pool: slice) -> Bools:
+    """(2.37): the cohort itself and each cell's controls. An anchor compares nobody."""
+    n_own = own.stop - own.start
+    eligible = np.ones((len(keys), n_own + pool.stop - pool.start), dtype=bool)
+    for controls_from in np.unique(keys["controls_from"]):
+        too_early = np.searchsorted(rows.cohort[pool], controls_from)
+        eligible[keys["controls_from"] == controls_from, n_own : n_own + too_early] = False
+    eligible[keys["kind"] == ANCHOR] = False
+    return eligible
+
+
+def _transformed(rows: Rows, own: slice, pool: slice, cohort: int, panel: Panel, spec: Spec) -> tuple[Floats, Bools]:
+    y, observed = _columns(rows.y, own, pool), _columns(rows.observed, own, pool)
+    return transform(y, observed, spec._window(cohort), panel, spec)
+
+
+def _columns(array: Floats, own: slice, pool: slice) -> Floats:
+    if array.shape[1] == 1:
+        return array
+    if own.stop == pool.start:
+        return array[:, own.start : pool.stop]
+    return np.concatenate([array[:, own], array[:, pool]], axis=1)
