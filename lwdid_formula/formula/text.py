@@ -118,5 +118,5 @@ def writable(name: str, span: Span) -> str:
 def suggestion(word: str, valid: Iterable[str]) -> str:
     """' Did you mean ...?', or nothing when no valid spelling is near."""
     by_folded = {name.strip().casefold(): name for name in valid}
-    nearest = get_close_matches(word[:100].casefold(), by_folded, n=1)
+    nearest = get_close_matches(word[:100].casefold(), by_folded, n=1, cutoff=0.65)
     return f" Did you mean {quoted(by_folded[nearest[0]])}?" if nearest else ""
