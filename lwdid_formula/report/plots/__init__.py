@@ -1,0 +1,1 @@
+"""The figures. matplotlib is imported only when something is plotted."""

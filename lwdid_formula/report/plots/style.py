@@ -1,0 +1,74 @@
+"""What every figure shares: its axes, its text, and marks that read in greyscale and to the colour-blind."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...errors import FormulaError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.container import ErrorbarContainer
+
+GREY = "#555555"
+"""For reference lines and remarks."""
+
+# Okabe and Ito's colours. The three cycles differ in length, so that no two series look alike.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9")
+_MARKERS = ("o", "s", "^", "D", "v", "P")
+_LINES = ("-", "--", ":", "-.")
+
+
+def axes(ax: Axes | None) -> Axes:
+    """The user's axes as they are, or those of a new figure."""
+    from matplotlib.axes import Axes
+
+    if isinstance(ax, Axes):
+        return ax
+    if ax is not None:
+        raise FormulaError(f"ax must be one matplotlib Axes, such as plt.subplots()[1]; it is a {type(ax).__name__}.")
+    from matplotlib import pyplot
+
+    new = pyplot.subplots(figsize=(7, 4.2), layout="constrained")[1]
+    new.spines[["top", "right"]].set_visible(False)
+    return new
+
+
+def plain(text: object) -> str:
+    """A user's words, safe from matplotlib, which reads $x$ as mathematics and hides a legend's _name."""
+    escaped = str(text).replace("$", r"\$")
+    return f" {escaped}" if escaped.startswith("_") else escaped
+
+
+def series_style(i: int) -> dict[str, Any]:
+    """The `color`, `marker` and `linestyle` of the i-th series."""
+    cycles = {"color": _COLOURS, "marker": _MARKERS, "linestyle": _LINES}
+    return {name: cycle[i % len(cycle)] for name, cycle in cycles.items()}
+
+
+def intervals(
+    ax: Axes,
+    positions: ArrayLike,
+    estimate: ArrayLike,
+    low: ArrayLike,
+    high: ArrayLike,
+    *,
+    series: int = 0,
+    horizontal: bool = False,
+    label: str | None = None,
+    **style: Any,
+) -> ErrorbarContainer:
+    """Points with error bars; a point whose interval is missing stands alone.
+
+    `horizontal` puts the estimates on the x axis. `label` is made plain here, and `style` goes to `Axes.errorbar`.
+    """
+    centre = np.asarray(estimate, dtype=float)
+    reach = np.abs(np.array([low, high], dtype=float) - centre)
+    look = series_style(series) | {"linestyle": "none", "markersize": 5, "elinewidth": 1.6} | style
+    look["label"] = None if label is None else plain(label)
+    if horizontal:
+        return ax.errorbar(centre, np.asarray(positions), xerr=reach, **look)
+    return ax.errorbar(np.asarray(positions), centre, yerr=reach, **look)
