@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import os
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -18,7 +19,11 @@ from .inference.ftest import FTest
 from .inference.pretrends import pretrend_test
 from .notes import Notes, counted, warn_user
 from .report.names import effect_name
+from .report.plugin import Column
 from .report.summary import Summary, summarize
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -186,6 +191,58 @@ class Fit:
         }
         design = {"n_cohorts": len(self._analysis.panel.cohorts), "n_periods": self._analysis.panel.n_periods}
         return pd.DataFrame([figures | design | {"pretrend_pvalue": pretrend_p} | options])
+
+    def plot(
+        self,
+        kind: str = "event",
+        *,
+        ax: Axes | None = None,
+        window: tuple[int, int] | None = None,
+        others: Sequence[Fit] | Mapping[str, Fit] | None = None,
+        label: str | None = None,
+        unit: Any = None,
+        cohort: Any = None,
+    ) -> Axes:
+        """Draw the "event" study, "trajectories", their "gap", effects by "cohort" or "path", or "adoption".
+
+        The event study takes `window=(-5, 5)`, which bins its ends, `others`, fits to overlay, and
+        `label`, this fit's name among them. Trajectories and their gap take one `unit` or one `cohort`.
+        """
+        from .report.plots import plot
+
+        return plot(self._analysis, kind, ax, window=window, others=others, label=label, unit=unit, cohort=cohort)
+
+    def export(self, path: str | os.PathLike[str], by: str | None = None) -> None:
+        """Save the summary's effects, or `effects(by)`, as .tex, .html, .md, .xlsx, .csv, .dta or .json.
+
+        A failure leaves an existing file as it was.
+        """
+        from .report.export import export
+
+        export(self, path, by)
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return Column(self._analysis).__maketables_coef_table__
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return Column(self._analysis).__maketables_depvar__
+
+    @property
+    def __maketables_fixef_string__(self) -> str:
+        return Column(self._analysis).__maketables_fixef_string__
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        return Column(self._analysis).__maketables_vcov_info__
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return Column(self._analysis).__maketables_default_stat_keys__
+
+    def __maketables_stat__(self, key: str) -> Any:
+        return Column(self._analysis).__maketables_stat__(key)
 
     def _effects(self, by: str, window: Any = None) -> Effects:
         return arguments.table_of(self._analysis, by, window)

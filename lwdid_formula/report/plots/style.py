@@ -72,3 +72,16 @@ def intervals(
     if horizontal:
         return ax.errorbar(centre, np.asarray(positions), xerr=reach, **look)
     return ax.errorbar(np.asarray(positions), centre, yerr=reach, **look)
+
+
+def zero_line(ax: Axes, *, vertical: bool = False) -> None:
+    (ax.axvline if vertical else ax.axhline)(0, color=GREY, linewidth=0.8, zorder=1)
+
+
+def dodge(series: int, count: int) -> float:
+    """How far to shift one of several series, so that their intervals stand side by side."""
+    return (series - (count - 1) / 2) * min(0.25, 0.7 / count)
+
+
+def p_text(pvalue: float) -> str:
+    return "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.3f}"
