@@ -216,9 +216,7 @@ def test_limits(covariates):
 
 SIGNS = [*"~|+,=()[]{}`'\":*^-./#\\ \n", "é", "1", "x", "z", "log(", "I(", "first(", "i.", "if", "none"]
 PIECES = st.lists(st.sampled_from(SIGNS), max_size=5).map("".join)
-VALUES = PIECES | st.sampled_from(
-    ["a", "`a b`", "2", "0.25", "a + b", "true", "detrendq", "ipw", "cluster a"]
-)
+VALUES = PIECES | st.sampled_from(["a", "`a b`", "2", "0.25", "a + b", "true", "detrendq", "ipw", "cluster a"])
 KEYS = st.sampled_from([option.name for option in OPTIONS])
 SETTINGS = st.builds(str.format, st.sampled_from([", {}={}", ", {}({})"]), KEYS, VALUES)
 NEARLY_VALID = st.builds(

@@ -36,11 +36,7 @@ def test_a_moderator_in_the_treatment_term_is_announced():
 @pytest.mark.parametrize("code", [np.nan, np.inf, 0, 15, 9999, None, "", ".", "NA"])
 def test_codes_for_never_treated(formula, code, expected):
     frame = clean()
-    g = (
-        frame.g.fillna(code)
-        if isinstance(code, int | float)
-        else frame.g.astype(object).where(frame.g > 0, code)
-    )
+    g = frame.g.fillna(code) if isinstance(code, int | float) else frame.g.astype(object).where(frame.g > 0, code)
     assert_same(lw.fit(formula, frame.assign(g=g)), expected)
 
 
@@ -75,9 +71,7 @@ def test_cohort_zero_within_the_time_range(expected):
 def test_units_treated_too_early_change_no_other_estimate(formula, cohort):
     formula = formula.replace(" |", " + premean(v) + bs(x, df=3) |")
     frame = clean().assign(v=lambda f: np.sin(f.id * f.t))
-    early = frame.query("id < 2").assign(
-        id=lambda f: f.id + 100, g=cohort, treat=lambda f: f.t >= cohort, x=900
-    )
+    early = frame.query("id < 2").assign(id=lambda f: f.id + 100, g=cohort, treat=lambda f: f.t >= cohort, x=900)
     with pytest.warns(lw.LwdidWarning, match=r"Dropped 2 units \(100, 101\)"):
         fit = lw.fit(formula, pd.concat([early.astype({"treat": int}), frame]))
     assert_same(fit, lw.fit(formula, frame))
@@ -150,6 +144,10 @@ def test_missing_treatment_is_never_taken_for_untreated(expected):
     with pytest.warns(lw.LwdidWarning, match="Dropped 3 rows"):
         fit = lw.fit(TREAT, frame.assign(treat=frame.treat.mask(unknown)))
     assert_same(fit, lw.fit(TREAT, frame[~unknown]))
+
+
+def test_a_treatment_expression_that_is_missing_for_whole_units():
+    refused(TREAT.replace("treat", "I(t >= g)"), clean(), "always missing for 18 units.*gvar=")
 
 
 def test_an_ever_treated_indicator_needs_the_timing():

@@ -52,9 +52,7 @@ TIMES = [
 
 @pytest.fixture(scope="module")
 def expected():
-    frame = clean().assign(
-        square=lambda f: f.x**2.0, n=lambda f: f.region == "north", w=lambda f: f.id % 3 == 2
-    )
+    frame = clean().assign(square=lambda f: f.x**2.0, n=lambda f: f.region == "north", w=lambda f: f.id % 3 == 2)
     return lw.fit(adding("square + n + w"), frame)
 
 
@@ -67,9 +65,7 @@ def test_each_recoding_gives_the_same_estimates_and_leaves_the_frame_alone(kind,
 
 
 @settings(max_examples=60)
-@given(
-    st.sets(st.sampled_from(list(RECODINGS))), st.sampled_from(TIMES), st.sampled_from([BOTH, GVAR, TREAT])
-)
+@given(st.sets(st.sampled_from(list(RECODINGS))), st.sampled_from(TIMES), st.sampled_from([BOTH, GVAR, TREAT]))
 def test_any_mix_of_harmless_recodings_changes_nothing(expected, kinds, time, formula):
     frame = relabelled(time)
     for kind, recode in RECODINGS.items():
@@ -80,9 +76,7 @@ def test_any_mix_of_harmless_recodings_changes_nothing(expected, kinds, time, fo
 def test_ids_that_have_merged_or_split():
     frame = clean()
     refused(BOTH, frame.assign(id=frame.id * 4096.0 + 1e18), "floating point")
-    refused(
-        BOTH, frame.assign(id=frame.id.astype(str).where(frame.t > 3, frame.id.astype(str) + " ")), "spaces"
-    )
+    refused(BOTH, frame.assign(id=frame.id.astype(str).where(frame.t > 3, frame.id.astype(str) + " ")), "spaces")
     assert lw.fit(BOTH, frame.assign(id=frame.id.astype(str).replace("20", "NA"))).n_control == 18
 
 
@@ -103,9 +97,7 @@ def test_missing_and_infinite_outcomes_are_dropped_and_counted():
 
 def test_a_comparison_with_a_missing_value_is_missing():
     frame = clean().assign(y=lambda f: f.y.mask(f.index == 40), x=lambda f: f.x.mask(f.id == 20))
-    by_hand = frame.dropna(subset=["x", "y"]).assign(
-        y=lambda f: 1.0 * (f.y > 3), x=lambda f: 1.0 * (f.x > 60)
-    )
+    by_hand = frame.dropna(subset=["x", "y"]).assign(y=lambda f: 1.0 * (f.y > 3), x=lambda f: 1.0 * (f.x > 60))
     assert_same(lw.fit(adding("I(x > 60)").replace("y ~", "I(y > 3) ~"), frame), lw.fit(adding("x"), by_hand))
 
 
@@ -149,6 +141,8 @@ def test_first_and_premean():
     )
     fit = lw.fit(adding("log(first(v)) + premean(sqrt(v))"), frame.sample(frac=1, random_state=0))
     assert_same(fit, lw.fit(adding("a + b"), by_hand))
+    as_text = frame.assign(v=frame.v.map(repr).replace("nan", "."))
+    assert_same(lw.fit(adding("log(first(v)) + premean(sqrt(v))"), as_text), fit)
     with pytest.warns(lw.LwdidWarning, match="measured after treatment"):
         lw.fit(adding("first(v)"), frame.assign(v=frame.v.mask((frame.id == 0) & (frame.t < 9))))
 
@@ -156,10 +150,7 @@ def test_first_and_premean():
 @pytest.mark.parametrize(
     ("written", "plain"),
     [
-        *(
-            (term, "region")
-            for term in ("C(region)", "factor(region)", "i.region", "i.code", "first(region)")
-        ),
+        *((term, "region") for term in ("C(region)", "factor(region)", "i.region", "i.code", "first(region)")),
         ("C(region, contr.treatment('west'))", "region"),
         ("C(code, contr.sum)", "region"),
         ("padded", "region"),
@@ -240,24 +231,17 @@ def test_unknown_names_are_pointed_at(formula, advice, underlined):
 @pytest.mark.parametrize(
     "formula",
     [
-        *map(
-            adding, ["log(region)", "bs(x, df=1)", "C(region, contr.treatment('no'))", "I(2)", "day", "lists"]
-        ),
+        *map(adding, ["log(region)", "bs(x, df=1)", "C(region, contr.treatment('no'))", "I(2)", "day", "lists"]),
         *map(
             adding,
             ["C(region, levels=['east'])", "premean(region)", "first()", "first(first(x))", "x.mean()"],
         ),
         adding("I(x * series)"),
-        *(
-            BOTH.replace("y ~", f"{outcome} ~")
-            for outcome in ["region", "day", "I(1)", "first(y)", "poly(y, 2)"]
-        ),
+        *(BOTH.replace("y ~", f"{outcome} ~") for outcome in ["region", "day", "I(1)", "first(y)", "poly(y, 2)"]),
     ],
 )
 def test_terms_that_cannot_be_computed(formula):
-    frame = clean().assign(
-        day=lambda f: pd.to_datetime(f.id, unit="D"), lists=lambda f: f.id.map(lambda i: [i])
-    )
+    frame = clean().assign(day=lambda f: pd.to_datetime(f.id, unit="D"), lists=lambda f: f.id.map(lambda i: [i]))
     with pytest.raises(lw.LwdidError) as raised:
         lw.fit(formula, frame, context={"series": frame.x})
     assert "\x1b" not in str(raised.value)
@@ -286,9 +270,7 @@ def test_limit_on_model_columns():
 @pytest.mark.parametrize("n_rows", [400, 15_000, 60_000])
 def test_a_timestamp_given_as_time(n_rows):
     rows = np.arange(n_rows)
-    frame = pd.DataFrame(
-        {"id": rows // 4, "t": pd.to_datetime(rows**2, unit="s"), "y": 0.0, "treat": rows % 2}
-    )
+    frame = pd.DataFrame({"id": rows // 4, "t": pd.to_datetime(rows**2, unit="s"), "y": 0.0, "treat": rows % 2})
     refused(TREAT, frame, "timestamp.*freq=")
 
 

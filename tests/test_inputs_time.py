@@ -51,9 +51,7 @@ MONTHLY = {
     "date objects": STARTS.date,
     "arrow dates": pd.array(STARTS.date, "date32[pyarrow]"),
     "2010m3": [f"{month.year}m{month.month}" for month in MONTHS],
-    **{
-        form: STARTS.strftime(form) for form in ("%Y-%m", "%m/%Y", "%b %Y", "%Y-%m-%d", "%d%b%Y", "%B %d, %Y")
-    },
+    **{form: STARTS.strftime(form) for form in ("%Y-%m", "%m/%Y", "%b %Y", "%Y-%m-%d", "%d%b%Y", "%B %d, %Y")},
     "day first": MONTHS.strftime("%d/%m/%Y"),
     "month first": MONTHS.strftime("%m/%d/%Y"),
     "201011": MONTHS.year * 100 + MONTHS.month,

@@ -80,9 +80,7 @@ def unit_values(
     layout = lay_out(frame, spec, Scope(frame.columns, context, spec.__str__), Notes())
     periods = np.append(layout.timeline.labels.get_indexer(panel.periods), layout.shape[1])
     n_before = int(periods[panel.cohort[0] - 1]) + 1
-    reader = UnitReader(
-        layout, layout.units.get_indexer(panel.units), periods[panel.cohort], n_before, Notes()
-    )
+    reader = UnitReader(layout, layout.units.get_indexer(panel.units), periods[panel.cohort], n_before, Notes())
     text = str(column)
     scope = Scope(frame.columns, context, lambda: text)
     if text in map(str, frame.columns) or not any(mark in text for mark in "(`"):
@@ -97,9 +95,7 @@ def unit_values(
     return values.set_axis(panel.units).rename(text)
 
 
-def _usable_outcomes(
-    outcome: Floats, layout: Layout, timing: Timing, spec: Spec, notes: Notes
-) -> tuple[Floats, Bools]:
+def _usable_outcomes(outcome: Floats, layout: Layout, timing: Timing, spec: Spec, notes: Notes) -> tuple[Floats, Bools]:
     y = layout.spread(outcome, np.nan)
     observed = np.isfinite(y)
     n_observed = int(np.count_nonzero(observed))
@@ -115,7 +111,8 @@ def _usable_outcomes(
     if timing.unknown is not None and (unknown := timing.unknown & observed).any():
         notes.warn(
             f"Dropped {counted(int(unknown.sum()), 'row')} of {layout.name_units(unknown.any(axis=1))} where "
-            f"{spec.treatment} is missing and does not follow from the unit's other rows."
+            f"{spec.treatment} is missing and does not follow from the unit's other rows; "
+            "if missing means untreated, fill in 0."
         )
         y, observed = np.where(unknown, np.nan, y), observed & ~unknown
     return y, observed

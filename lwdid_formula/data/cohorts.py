@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Bools, Ints
 from ..errors import DataError
 from ..formula import Spec
-from ..notes import Notes, some
+from ..notes import Notes
 from .adoption import Adoption, read_adoption
 from .columns import UNKNOWN
 from .layout import Layout
@@ -49,13 +49,12 @@ def _check_shape(treatment: Treatment, layout: Layout, spec: Spec) -> None:
     if spec.gvar is None and not treatment.ever.any():
         raise DataError(f"There are no treated units: {name} is never 1.")
     if not treatment.has_timing and spec.paths:
-        raise DataError(
-            f"paths=true needs the indicator of being treated now, but {name} changes in no unit."
-        )
+        raise DataError(f"paths=true needs the indicator of being treated now, but {name} changes in no unit.")
     if not treatment.has_timing and spec.gvar is None:
         raise DataError(
             f"{name} changes within no unit, so it says who is treated but not when. Give the timing: gvar= "
-            "for a column of first treated periods, or post= for an indicator of the periods after."
+            "for a column of first treated periods, or post= for an indicator of the periods after "
+            "(or write the treatment as d:post)."
         )
     switches_off = treatment.last_off > treatment.first_on
     if switches_off.any() and not spec.paths:
@@ -84,9 +83,7 @@ def _from_treatment(treatment: Treatment, layout: Layout, spec: Spec, notes: Not
     return np.where(treatment.ever & (last_off < 0), 0, treatment.first_on)
 
 
-def _from_gvar(
-    adoption: Adoption, treatment: Treatment | None, layout: Layout, spec: Spec, notes: Notes
-) -> Ints:
+def _from_gvar(adoption: Adoption, treatment: Treatment | None, layout: Layout, spec: Spec, notes: Notes) -> Ints:
     cohort = adoption.column
     if treatment is not None:
         cohort = _reconcile(adoption, treatment, layout, spec)
@@ -112,9 +109,9 @@ def _reconcile(adoption: Adoption, treatment: Treatment, layout: Layout, spec: S
     cohort = np.where(agrees(adoption.column), adoption.column, adoption.other_reading)
     wrong = ~agrees(cohort)
     if wrong.any():
-        examples = (_disagreement(int(unit), adoption, treatment, layout) for unit in np.flatnonzero(wrong))
+        example = _disagreement(int(wrong.argmax()), adoption, treatment, layout)
         raise DataError(
-            f"{spec.gvar} contradicts {treatment.name} in {layout.name_units(wrong)}: {some(examples, 2)}. "
+            f"{spec.gvar} contradicts {treatment.name} in {layout.name_units(wrong)}: {example}. "
             "Correct one of them, or use only one: leave gvar= out, or write 1 as the treatment. "
             "never= names a code for never treated."
         )
@@ -143,9 +140,7 @@ def _note_readings(adoption: Adoption, cohort: Ints, layout: Layout, spec: Spec,
     note(is_never & ~adoption.is_never_code, "lies after the last period, which counts as never treated")
     note(adoption.is_between, "falls between two periods; treatment counts from the next one")
     note(adoption.is_within & ~is_moved, "falls within a period; treatment counts from that period")
-    note(
-        adoption.is_within & is_moved, f"falls within a period; treatment counts from the next, {as_treated}"
-    )
+    note(adoption.is_within & is_moved, f"falls within a period; treatment counts from the next, {as_treated}")
 
 
 def _carried_forward(status: Ints, cohort: Ints) -> Bools:

@@ -128,7 +128,7 @@ def factorize(column: pd.Series, name: str, missing_text: bool = False) -> tuple
     order = order[~_is_blank(labels, missing_text)[order]]
     rank = np.full(len(labels) + 1, UNKNOWN)
     rank[order] = np.arange(len(order))
-    return rank[codes], labels[order]
+    return rank[codes], labels.take(order)
 
 
 def _factorize_compact(offsets: Ints, low: int, high: int) -> tuple[Ints, pd.Index]:
@@ -147,7 +147,7 @@ def _plain(labels: pd.Index) -> pd.Index:
         return pd.Index(labels.to_numpy())
     if isinstance(labels.dtype, pd.ArrowDtype) or labels.dtype == object:
         return pd.Index(labels.tolist(), tupleize_cols=False)
-    return labels.rename(None)
+    return labels
 
 
 def _sorted_order(labels: pd.Index) -> Ints:

@@ -14,7 +14,7 @@ from ..errors import DataError
 from ..formula.algebra import factors
 from ..formula.text import quoted
 from ..notes import Notes, some
-from .columns import numbers
+from .columns import UNKNOWN, as_floats, factorize, is_numeric, numbers, read_numbers
 from .expressions import Expression, Summary
 from .layout import Layout
 from .panel import Covariates
@@ -72,15 +72,18 @@ class UnitReader:
         if len(units):
             names = some((columns.names[index] for index in np.unique(which)), 3)
             unusable = np.bincount(units, minlength=len(self.units)) > 0
+            if unusable.all():
+                raise DataError(
+                    f"{names} is missing or infinite for every unit. Under scale() or bs(), one value such as "
+                    "log(0) spoils all: compute the inner part as a column first."
+                )
             raise Unusable(unusable, f"for which {names} is missing or infinite")
         return columns
 
     def factor(self, expression: Expression) -> Any:
         inputs = {alias: self._input(source, expression) for alias, source in expression.inputs.items()}
         if not inputs:
-            raise self.layout.scope.error(
-                expression.text, "A covariate must be made from columns of the data."
-            )
+            raise self.layout.scope.error(expression.text, "A covariate must be made from columns of the data.")
         missing = missing_inputs(expression, inputs.values(), len(self.units))
         for values in inputs.values():
             if values.dtype == np.float64:
@@ -100,7 +103,7 @@ class UnitReader:
         return values.cat.remove_unused_categories() if is_category else values
 
     def _first(self, values: pd.Series, name: str) -> pd.Series:
-        known = ~(values.isna() | values.isin([np.inf, -np.inf] if values.dtype.kind == "f" else [""]))
+        known = _is_known(values, name)
         rows = self.layout.spread(np.where(known, np.arange(len(values)), -1), -1)[self.units]
         first = np.minimum(first_true(rows >= 0), rows.shape[1] - 1)
         row = rows[np.arange(len(rows)), first]
@@ -110,7 +113,16 @@ class UnitReader:
                 f"first({name}) was measured after treatment began in "
                 f"{self.layout.name_units(self.units[late])}, so it may itself be affected."
             )
-        return pd.Series(values.array.take(row, allow_fill=True))
+        return values.iloc[row].reset_index(drop=True).where(row >= 0)
+
+
+def _is_known(values: pd.Series, name: str) -> Bools:
+    if is_numeric(values):
+        return np.isfinite(as_floats(values))
+    codes, labels = factorize(values, name)
+    as_numbers, stray = read_numbers(labels)
+    # NA is missing among numbers, but among names it is North America.
+    return codes != UNKNOWN if stray.any() else np.append(np.isfinite(as_numbers), False)[codes]
 
 
 def without_redundant(columns: Covariates, role: str, notes: Notes) -> Covariates:

@@ -12,16 +12,16 @@ import pandas as pd
 from ..arrays import Ints
 from ..errors import DataError
 from ..notes import some
+from .columns import stripped
 
 DAY = 86_400
 MONTHS_IN = {"Y": 12, "Q": 3, "M": 1}
 
 _MONTH_NAMES = "january february march april may june july august september october november december"
-_MONTH = {
-    name[:length]: number for number, name in enumerate(_MONTH_NAMES.split(), 1) for length in (3, 4, 9)
-}
+_MONTH = {name[:length]: number for number, name in enumerate(_MONTH_NAMES.split(), 1) for length in (3, 4, 9)}
 _YEAR, _GAP, _NAMED = r"(?P<year>\d{4})", r"[-/.,:_ ]*", f"(?P<part>{'|'.join(_MONTH)})"
 _CLOCK = r"(?:[t ](?P<clock>\d\d?:\d\d(?::\d\d)?)(?:\.\d+)? ?(?:z|utc|[-+]\d\d(?::?\d\d)?)?)?"
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[t ]\d\d:\d\d:\d\d(?:\.\d+)?(?:z|[-+]\d\d:\d\d)?)?", re.ASCII)
 _PERIOD_FORMS = {
     "Q": (
         rf"{_YEAR}{_GAP}q(?P<part>0?\d)",
@@ -65,10 +65,10 @@ def read_dates(labels: pd.Index, name: str, freq: str | None, day_first: bool | 
         return instants(labels.tz_localize(None).to_numpy())
     if isinstance(labels, pd.PeriodIndex):
         return _periods(labels)
-    texts = [str(label).strip().lower() for label in labels]
-    return (
-        _text_periods(texts, freq) or _text_days(texts, _DAY_FORMS) or _either_order(texts, name, day_first)
-    )
+    texts = list(map(str.lower, stripped(labels)))
+    if moments := _iso_instants(texts):
+        return moments
+    return _text_periods(texts, freq) or _text_days(texts, _DAY_FORMS) or _either_order(texts, name, day_first)
 
 
 def instants(moments: np.ndarray) -> Dates:
@@ -138,6 +138,16 @@ def _days(year: Ints, month: Ints, day: Ints, clock: Ints | int = 0) -> Dates | 
         return None
     seconds = months.first + (day - 1) * DAY + clock
     return Dates(seconds, seconds) if ((day >= 1) & (seconds <= months.last)).all() else None
+
+
+def _iso_instants(texts: list[str]) -> Dates | None:
+    """The one form that comes in millions, as timestamps, is left to numpy."""
+    if not all(map(_ISO.fullmatch, texts)):
+        return None
+    try:
+        return instants(np.array([text[:19].upper() for text in texts], dtype="datetime64[s]"))
+    except ValueError:
+        return None
 
 
 def _fields(texts: list[str], forms: tuple[str, ...]) -> dict[str, Ints] | None:

@@ -83,9 +83,7 @@ class Expression:
 
 def plain_reason(error: Exception) -> str:
     """Another library's message, on one line and without colour codes."""
-    return (
-        " ".join(re.sub(r"\x1b\[[\d;]*m", "", str(error)).split())[:200].rstrip(".") or type(error).__name__
-    )
+    return " ".join(re.sub(r"\x1b\[[\d;]*m", "", str(error)).split())[:200].rstrip(".") or type(error).__name__
 
 
 class Scope:

@@ -125,9 +125,7 @@ def refuse_repeated_rows(layout: Layout, spec: Spec) -> None:
     cells, n_rows = np.unique(layout.cell, return_counts=True)
     repeated = cells[n_rows > 1]
     units, periods = np.divmod(repeated[:4], layout.shape[1])
-    examples = (
-        f"{layout.units[i]} in {layout.timeline.labels[t]}" for i, t in zip(units, periods, strict=True)
-    )
+    examples = (f"{layout.units[i]} in {layout.timeline.labels[t]}" for i, t in zip(units, periods, strict=True))
     way_out = (
         f"Several labels in {spec.time} name one period: make a column with one label a period."
         if spec.repeated == "mean"

@@ -39,9 +39,7 @@ class Sample:
     def settle(self) -> None:
         """Drop what cannot be used, until no drop calls for another; then check what is left."""
         if self._observed is not None:
-            self.drop(
-                ~np.asarray(self._observed.any(axis=1))[self.units], "with no usable outcome in any period"
-            )
+            self.drop(~np.asarray(self._observed.any(axis=1))[self.units], "with no usable outcome in any period")
         before = None
         while len(self.units) and before != len(self.units):
             before = len(self.units)
@@ -55,16 +53,15 @@ class Sample:
         seen = np.asarray(self._observed.take(self.units, axis=0).any(axis=0))[self.periods]
         if not seen.all():
             labels = self._layout.timeline.labels[self.periods[~seen]]
-            sentence = (
-                f"Dropped {counted(len(labels), 'period')} with no outcome for any unit ({some(labels)})."
-            )
+            sentence = f"Dropped {counted(len(labels), 'period')} with no outcome for any unit ({some(labels)})."
             self._notes.add(sentence)
             self._drops.append(sentence)
             self.periods = self.periods[seen]
 
     def _drop_early_cohorts(self) -> None:
         spec, n_periods = self._spec, len(self.periods)
-        self.drop(self.cohort == 0, "treated from the first period observed, or before")
+        hint = " (never= names a code for never treated)" if spec.treatment == "1" else ""
+        self.drop(self.cohort == 0, f"treated from the first period observed, or before{hint}")
         season = read_seasons(self._layout, self.periods, spec, Notes())
         needed = spec._periods_needed(1 if season is None else int(season.max()) + 1)
         earliest = next((g for g in range(n_periods) if len(spec._window(g)) >= needed), n_periods)

@@ -29,9 +29,7 @@ _HANDLES_MISSING = re.compile(r"\.(fillna|isna|notna|isnull|notnull|isnan|nan_to
 _CATEGORY_OF_COLUMN = re.compile(r"C\s*\(\s*_input0\s*[,)]")
 
 
-def required_columns(
-    spec: Spec, available: Sequence[Hashable], context: Mapping[str, Any] | None = None
-) -> list[Any]:
+def required_columns(spec: Spec, available: Sequence[Hashable], context: Mapping[str, Any] | None = None) -> list[Any]:
     """Every data column that the model reads, once each."""
     return columns_in(spec, Scope(available, context, spec.__str__))
 
@@ -45,9 +43,7 @@ def columns_in(spec: Spec, scope: Scope) -> list[Any]:
     return list(dict.fromkeys(in_terms + in_options))
 
 
-def evaluate_outcome(
-    frame: pd.DataFrame, expression: str, context: Mapping[str, Any] | None = None
-) -> Floats:
+def evaluate_outcome(frame: pd.DataFrame, expression: str, context: Mapping[str, Any] | None = None) -> Floats:
     """One float64 a row, which may be NaN or infinite. It may be the user's memory: never write to it."""
     scope = Scope(frame.columns, context, lambda: expression)
     return numbers(evaluate_rows(frame, scope.expression(expression)), expression)
@@ -197,9 +193,7 @@ def _encode(by_term: list[list[str]], values: Mapping[str, Any], n_units: int) -
         raise DataError(f"The covariates {terms} could not be encoded ({plain_reason(error)}).") from None
     for text in {part for parts in by_term for part in parts}:
         columns[_unencoded(values[text])] = np.nan
-    names = [
-        re.sub(r"_factor\d+_", lambda match: text_of[match.group()], name) for name in matrix.columns[1:]
-    ]
+    names = [re.sub(r"_factor\d+_", lambda match: text_of[match.group()], name) for name in matrix.columns[1:]]
     return Covariates(columns, tuple(names))
 
 

@@ -87,9 +87,7 @@ def _from_numbers(labels: pd.Index, values: Floats, name: str, freq: str | None,
         raise DataError(f"{name} holds an infinite or enormous time. Drop those rows, or correct them.")
     if (values % 1 == 0).all():
         whole = values.astype(np.int64)
-        return _from_integers(
-            pd.Index(whole) if labels.dtype.kind == "f" else labels, whole, name, freq, notes
-        )
+        return _from_integers(pd.Index(whole) if labels.dtype.kind == "f" else labels, whole, name, freq, notes)
     for candidate in ("Q", "M"):
         per_year = 12 // MONTHS_IN[candidate]
         position = np.round(values * per_year)
@@ -173,9 +171,7 @@ def _from_dates(labels: pd.Index, dates: Dates, name: str, freq: str | None, not
             f"freq={freq} contradicts {name}, whose labels ({some(labels, 3)}) state their own frequency. "
             "Leave freq= out; to average over longer periods, make a column of them and use repeated=mean."
         )
-    return Timeline(
-        labels, dates.position, dates.first, dates.first, dates.last, dates.freq, is_calendar=True
-    )
+    return Timeline(labels, dates.position, dates.first, dates.first, dates.last, dates.freq, is_calendar=True)
 
 
 def _from_instants(labels: pd.Index, seconds: Ints, freq: str | None) -> Timeline:
@@ -187,9 +183,7 @@ def _from_instants(labels: pd.Index, seconds: Ints, freq: str | None) -> Timelin
         return Timeline(labels, seconds, seconds, seconds, seconds, None, is_calendar=True, shift=shift)
     days = calendar_periods(seconds // DAY, "D")
     if (freq == "W" or (freq, found) == (None, "D")) and (weeks := _stata_weeks(seconds)) is not None:
-        return Timeline(
-            labels, weeks, days.first, seconds, days.last, "W", is_calendar=True, stata_weeks=True
-        )
+        return Timeline(labels, weeks, days.first, seconds, days.last, "W", is_calendar=True, stata_weeks=True)
     position = position_in(seconds, found)
     periods = calendar_periods(position, found)
     on_edges = (days.first == periods.first).all() or (days.last == periods.last).all()

@@ -69,8 +69,16 @@ def _summarise(name: str, status: Ints) -> Treatment:
 
 
 def _factor(layout: Layout, text: str) -> Ints:
-    values = evaluate_rows(layout.frame, layout.scope.expression(text))
-    return layout.spread(indicator(values, f"The treatment {text}"), UNKNOWN)
+    expression = layout.scope.expression(text)
+    values = evaluate_rows(layout.frame, expression)
+    grid = layout.spread(indicator(values, f"The treatment {text}"), UNKNOWN)
+    # In I(year >= cohort) a missing cohort means never treated; in I(dose > 0) a missing dose need not.
+    if not expression.is_bare and (unknown := grid.max(axis=1) == UNKNOWN).any():
+        raise DataError(
+            f"The treatment {text} reads a value that is always missing for {layout.name_units(unknown)}. "
+            "If they are never treated, fill it in, or give the cohorts in gvar=; otherwise drop them."
+        )
+    return grid
 
 
 def _is_constant(grid: Ints, axis: int) -> bool:

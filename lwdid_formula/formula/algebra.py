@@ -90,9 +90,7 @@ def _product(span: Span) -> list[Term]:
 def _interaction(span: Span) -> list[Term]:
     terms: list[Term] = [()]
     for part in span.split(":"):
-        right: list[Term] = (
-            _sum(part.part(1, -1)) if _GROUP.fullmatch(part.outline()) else [(read_factor(part),)]
-        )
+        right: list[Term] = _sum(part.part(1, -1)) if _GROUP.fullmatch(part.outline()) else [(read_factor(part),)]
         terms = _cross(terms, right, span)
     return terms
 

@@ -40,9 +40,7 @@ _VCE = Choice(
     ("ols", "hc0", "hc1", "hc2", "hc3", "hc4", "cluster", "cr2", "conley"),
     {"iid": "ols", "robust": "hc1", "hetero": "hc1"},
 )
-_LEVEL = Level(
-    lambda level: 0.1 <= level < 1 or 10 <= level <= 99.9999, "a confidence level, such as 0.95 or 95"
-)
+_LEVEL = Level(lambda level: 0.1 <= level < 1 or 10 <= level <= 99.9999, "a confidence level, such as 0.95 or 95")
 
 OPTIONS = (
     Option("rolling", Choice(_ROLLING)),

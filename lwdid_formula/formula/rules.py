@@ -65,9 +65,7 @@ def _estimator(spec: Spec) -> Iterator[Conflict]:
     if spec.pscore == "multinomial" and spec.paths:
         yield Conflict("pscore", "pscore=multinomial does not go with paths=true; use pscore=logit")
     if spec.overall == "collapse" and spec.estimator != "ra":
-        yield Conflict(
-            "overall", f"overall=collapse is a regression, for estimator=ra; {estimator} takes joint"
-        )
+        yield Conflict("overall", f"overall=collapse is a regression, for estimator=ra; {estimator} takes joint")
     if spec.weights is not None and spec.estimator in _MATCHING and spec.repeated != "mean":
         yield Conflict("weights", f"{estimator} takes no weights=; ra, ipw, ipwra and aipw do")
 

@@ -79,9 +79,7 @@ class Span:
         before = "..." * (left > 0) + self.source[left : self.start]
         after = self.source[self.start : stop + _SHOWN] + "..." * (stop + _SHOWN < len(self.source))
         line = "".join(letter if letter.isprintable() else " " for letter in before + after)
-        return FormulaError(
-            f"{sentence}\n    {line}\n    {' ' * len(before)}{'^' * max(stop - self.start, 1)}"
-        )
+        return FormulaError(f"{sentence}\n    {line}\n    {' ' * len(before)}{'^' * max(stop - self.start, 1)}")
 
 
 def unquoted(text: str) -> str:

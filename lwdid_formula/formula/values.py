@@ -152,6 +152,4 @@ class Code(Kind):
     def as_text(self, value: Any) -> str:
         if isinstance(value, Real) and not isinstance(value, int) and float(value).is_integer():
             value = int(float(value))
-        return (
-            f"<{type(value).__name__}>" if isinstance(value, list | tuple | set) else self.write(str(value))
-        )
+        return f"<{type(value).__name__}>" if isinstance(value, list | tuple | set) else self.write(str(value))
