@@ -10,11 +10,11 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from panels import BOTH, GVAR, TREAT, assert_same, clean, noted, refused, relabelled
 
 import lwdid_formula as lw
 from lwdid_formula.data.build import build_panel, unit_values
 from lwdid_formula.notes import Notes
+from tests.panels import BOTH, GVAR, TREAT, assert_same, clean, noted, refused, relabelled
 
 
 def adding(covariates, formula=BOTH):
@@ -293,8 +293,8 @@ def test_unit_values_follow_the_panel():
 
 def test_plain_terms_do_not_import_formulaic():
     script = (
-        "import sys, panels, lwdid_formula as lw;"
+        "import sys, lwdid_formula as lw; from tests import panels;"
         "lw.fit('exp(y) ~ treat + log(x) + I(x**2):first(y) | id + t', panels.clean());"
         "assert 'formulaic' not in sys.modules"
     )
-    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parent)
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[1])

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from panels import BOTH, GVAR, TREAT, assert_same, clean, noted, refused, relabelled
 
 import lwdid_formula as lw
+from tests.panels import BOTH, GVAR, TREAT, assert_same, clean, noted, refused, relabelled
 
 T = np.arange(1, 15)
 YEARS = pd.period_range("2001", periods=14, freq="Y")
