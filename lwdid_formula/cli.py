@@ -124,9 +124,7 @@ def _run(args: argparse.Namespace) -> None:
         if args.export is not None:
             fit.export(args.export)
     except OSError as error:
-        raise lw.LwdidError(
-            f"{error.filename or 'The output'} cannot be written: {error.strerror}."
-        ) from None
+        raise lw.LwdidError(f"{error.filename or 'The output'} cannot be written: {error.strerror}.") from None
     print(results, flush=True)
     for note in fit.notes:
         print(f"Note: {_with_flags(note)}", file=sys.stderr)
@@ -155,6 +153,5 @@ def _save_plot(fit: Fit, path: str) -> None:
 
 def _with_flags(sentence: str) -> str:
     """Messages name the keywords of `lw.read`, which here are flags."""
-    return re.sub(
-        r"(?<![\w'])(sheet|encoding|decimal)=(?=('?))", lambda m: f"--{m[1]}{' ' * len(m[2])}", sentence
-    )
+    keyword = r"(?:lw\.read's )?(?<![\w'])(sheet|encoding|decimal)=(?=('?))"
+    return re.sub(keyword, lambda match: f"--{match[1]}" + (" " if match[2] else ""), sentence)

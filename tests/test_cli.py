@@ -41,6 +41,7 @@ def test_reading_flags(run, castle):
     castle.iloc[:, :5].to_excel("book.xlsx", sheet_name="Data", index=False)
     castle.assign(region="Юг").to_csv("ru.csv", sep=";", decimal=",", encoding="cp1251")
     assert run(EXAMPLE, "--sheet", "Data", "book.xlsx")[:2] == (0, expected)
+    assert "give --encoding." in run(EXAMPLE, "ru.csv")[2]
     assert run(EXAMPLE, "ru.csv", "--encoding", "cp1251", "--decimal", ",")[:2] == (0, expected)
 
 
@@ -72,9 +73,7 @@ def test_as_a_module_each_note_comes_once_even_on_an_ascii_console(tmp_path, cas
     frame.to_csv(tmp_path / "p.csv", index=False)
     formula = EXAMPLE.replace("l_homicide", "é")
     command = [sys.executable, "-m", "lwdid_formula", formula, str(tmp_path / "p.csv")]
-    done = subprocess.run(
-        command, capture_output=True, text=True, env=os.environ | {"PYTHONIOENCODING": "ascii"}
-    )
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"PYTHONIOENCODING": "ascii"})
     notes = [note.replace("é", "\\xe9") for note in lw.fit(formula, frame).notes]
     assert done.returncode == 0 and notes
     assert done.stderr.splitlines() == [f"Note: {note}" for note in notes]

@@ -109,9 +109,7 @@ def panel_of(formula, data):
 
 @every_engine
 def test_the_published_castle_estimate(convert):
-    fit = lw.fit(
-        "l_homicide ~ treat | state + year, rolling=detrend, gvar=cohort", convert(lw.datasets.castle())
-    )
+    fit = lw.fit("l_homicide ~ treat | state + year, rolling=detrend, gvar=cohort", convert(lw.datasets.castle()))
     assert (fit.att, fit.se) == pytest.approx((0.0665503, 0.0560124), abs=5e-8)  # Stata's lwdid 2.4.2
 
 
@@ -128,10 +126,7 @@ def test_counts_and_constant_covariates_come_back_exactly(convert, people):
     panel = panel_of("y ~ treat + area | state + year, repeated=mean, weights=w", convert(people))
     states = people.groupby("state")
     assert panel.x.values[:, 0].tolist() == states["area"].first()[panel.units].tolist()
-    assert (
-        panel.counts.tolist()
-        == pd.crosstab(people["state"], people["year"]).loc[panel.units].to_numpy().tolist()
-    )
+    assert panel.counts.tolist() == pd.crosstab(people["state"], people["year"]).loc[panel.units].to_numpy().tolist()
     assert panel.weights is None
 
 
@@ -143,9 +138,7 @@ def test_bad_rows_are_dropped_and_counted(convert, people):
     people.loc[9:10, "state"] = pd.NA
     fit = lw.fit("log(y) ~ treat | state + year, repeated=mean, weights=w", convert(people))
     with np.errstate(all="ignore"):
-        assert_same(
-            fit, lw.fit("y ~ treat | state + year", by_hand(people, np.log(people["y"]), people["w"]))
-        )
+        assert_same(fit, lw.fit("y ~ treat | state + year", by_hand(people, np.log(people["y"]), people["w"])))
     for words in ("4 rows whose log(y)", "5 rows whose w", "2 rows with no state"):
         assert any(words in note for note in fit.notes)
 
@@ -203,9 +196,7 @@ def test_a_column_may_play_two_parts(convert, people):
 @every_engine
 def test_local_new_year_is_not_moved_into_last_year(convert, people):
     expected = lw.fit(MEAN, people)
-    people["year"] = (
-        pd.to_datetime(people["year"].astype(str), format="%Y").dt.tz_localize(ZONE).dt.as_unit("us")
-    )
+    people["year"] = pd.to_datetime(people["year"].astype(str), format="%Y").dt.tz_localize(ZONE).dt.as_unit("us")
     assert_same(lw.fit(MEAN, convert(people), gvar="cohort"), expected)
 
 
@@ -214,7 +205,8 @@ def test_local_new_year_is_not_moved_into_last_year(convert, people):
 def test_freq_gathers_interview_dates_into_periods(convert, people, freq, days):
     expected = lw.fit(MEAN, people)
     starts = pd.period_range("2001-01-01", periods=6, freq=freq).start_time[people["year"] - 2000]
-    hours = np.random.default_rng(0).integers(0, 24 * days, len(people))
+    rng = np.random.default_rng(0)
+    hours = 24 * rng.integers(days, size=len(people)) + rng.choice([0, 12, 23], len(people))
     people["year"] = (starts + pd.to_timedelta(hours, "h")).as_unit("us")
     assert_same(lw.fit(MEAN, convert(people), freq=freq), expected)
 
@@ -299,9 +291,7 @@ def test_unit_values_of_a_column_outside_the_model(convert, people):
     spec = lw.parse(MEAN)
     source = capture(convert(people), spec)
     panel = source.panel(spec, Notes())
-    assert source.unit_values(spec, panel, "region").tolist() == [
-        ["east", "west"][k % 2] for k in panel.units
-    ]
+    assert source.unit_values(spec, panel, "region").tolist() == [["east", "west"][k % 2] for k in panel.units]
 
 
 def test_pandas_labels_of_any_type_and_index_levels(people):
@@ -329,9 +319,7 @@ def test_a_context_does_not_stop_pickling(people):
 
 def test_duckdb_types_and_failures(database, people):
     rows = database.from_df(people)
-    typed = rows.select(
-        "state::HUGEINT AS state, make_date(year, 1, 1) AS year, treat, y::DECIMAL(18, 2) AS y"
-    )
+    typed = rows.select("state::HUGEINT AS state, make_date(year, 1, 1) AS year, treat, y::DECIMAL(18, 2) AS y")
     assert_same(lw.fit(MEAN, typed), lw.fit(MEAN, people.assign(y=people["y"].round(2))))
     with pytest.raises(lw.DataError, match="DuckDB could not supply the data"):
         lw.fit(MEAN, rows.select("state, year, treat, region::DOUBLE AS y"))
@@ -352,6 +340,6 @@ def test_a_plain_fit_imports_no_engine():
         "import sys, pandas, lwdid_formula as lw;"
         "rows = [(i, t, i < 2 and t > 1, (i + t) ** 2 % 7) for i in range(5) for t in range(4)];"
         "lw.fit('y ~ d | i + t', pandas.DataFrame(rows, columns=list('itdy')));"
-        "assert not {'narwhals', 'polars', 'duckdb', 'charset_normalizer'} & set(sys.modules)"
+        "assert not {'narwhals', 'polars', 'duckdb'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)

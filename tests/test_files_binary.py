@@ -155,9 +155,7 @@ def test_stata_labels_and_lettered_missing_values(tmp_path, version):
 def test_spss_labels_and_declared_missing_values(tmp_path):
     frame = pd.DataFrame({"treat": [1.0, 0.0], "y": [-99.0, 2.0], "day": [datetime.date(2010, 1, 1)] * 2})
     labels = {"treat": {0: "on", 1: "off"}}
-    pyreadstat.write_sav(
-        frame, str(tmp_path / "p.sav"), variable_value_labels=labels, missing_ranges={"y": [-99]}
-    )
+    pyreadstat.write_sav(frame, str(tmp_path / "p.sav"), variable_value_labels=labels, missing_ranges={"y": [-99]})
     read = lw.read(tmp_path / "p.sav")
     assert read["treat"].tolist() == [1, 0]
     assert read["y"].isna().tolist() == [True, False]
@@ -205,7 +203,7 @@ def test_the_only_sheet_with_data_is_found_below_its_title(tmp_path, clean):
 def test_several_sheets_need_a_name(tmp_path):
     path = workbook(tmp_path / "p.xlsx", Old=cells(panel(100)), New=cells(panel(200)))
     assert lw.read(path, sheet="New")["t"][0] == 200
-    with pytest.raises(lw.DataError, match=r"\('Old', 'New'\): choose one with sheet="):
+    with pytest.raises(lw.DataError, match=r"\('Old', 'New'\): choose one with lw.read's sheet="):
         lw.read(path)
     with pytest.raises(lw.DataError, match="no sheet named 'Nwe': it has 'Old', 'New'"):
         lw.read(path, sheet="Nwe")

@@ -44,6 +44,7 @@ SAME = {
     "thousands commas": CLEAN.replace("1234.5", '"1,234.5"'),
     "thousands apostrophes": CLEAN.replace("1234", "1'234"),
     "typographic minus": CLEAN.replace("-", "−"),
+    "full-width digits": CLEAN.replace("1234.5", "１２３４．５"),
     "exponent": CLEAN.replace("1234.5", "1.2345E+03"),
     "separator hint": "sep=;\n" + EUROPEAN,
     "blank rows": "\n" + CLEAN.replace("\nSão", "\n  \n,,\nSão") + "\n\n",
@@ -56,9 +57,7 @@ SAME = {
     "padding": CLEAN.replace(",", " , "),
     "padded quotes": CLEAN.replace("Québec,", ' "Québec" ,'),
     "trailing separator": CLEAN.replace("\n", ",\n"),
-    **{
-        f"missing as {mark}": CLEAN.replace("2001,\n", f"2001,{mark}\n") for mark in ("NA", ".", ".b", "#N/A")
-    },
+    **{f"missing as {mark}": CLEAN.replace("2001,\n", f"2001,{mark}\n") for mark in ("NA", ".", ".b", "#N/A")},
 }
 
 
@@ -112,6 +111,12 @@ def test_floats_come_back_to_the_last_bit(saved):
     assert read(saved("y\n" + "\n".join(map(repr, values.tolist()))))["y"].tolist() == values.tolist()
 
 
+@pytest.mark.parametrize("late", ["1_000", "1.2.3", "1e", "2,5"])
+def test_a_stray_far_down_a_column_of_floats_is_found(saved, late):
+    frame = read(saved("t\ty\n" + "1\t0.5\n" * 300 + f"1\t{late}\n"))
+    assert "y" in Remarks.of(frame).doubts
+
+
 def test_ids_keep_their_zeros_and_their_digits(saved):
     frame = read(
         saved(
@@ -157,9 +162,7 @@ def test_row_numbers_without_a_heading_do_not_shift_the_columns(saved):
         ('n,t\n"1,234",1\n987,2\n', None, ["1,234", "987"]),
     ],
 )
-def test_three_digits_after_a_mark_are_settled_by_the_rest_of_the_file_or_left(
-    saved, text, decimal, expected
-):
+def test_three_digits_after_a_mark_are_settled_by_the_rest_of_the_file_or_left(saved, text, decimal, expected):
     assert read(saved(text), decimal=decimal)["n"].tolist() == expected
 
 

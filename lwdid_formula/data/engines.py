@@ -73,9 +73,7 @@ class Table:
             sums["time"] = pd.Timestamp("1970-01-05") + pd.to_timedelta(7 * sums["time"], "D")
         if freq is not None:
             sums["time"] = sums["time"].dt.tz_localize(None).dt.to_period(freq)
-            notes.add(
-                f"The dates in {spec.time} were grouped into {PERIOD_NAMES[freq]}, as freq={freq} asks."
-            )
+            notes.add(f"The dates in {spec.time} were grouped into {PERIOD_NAMES[freq]}, as freq={freq} asks.")
         cells = cell_means(sums, spec, roles, notes)
         for column in roles.carried:
             if self._dtype(column) in (nw.Categorical, nw.Enum):

@@ -151,12 +151,10 @@ def _note_rows(sums: pd.DataFrame, spec: Spec, notes: Notes) -> None:
     total, weighted, used = (int(sums[name].sum()) for name in ("rows", "w_count", "y_count"))
     if not used:
         weight = f" and a positive {spec.weights}" if spec.weights else ""
-        raise DataError(f"No row has a {spec.unit}, a {spec.time}, a finite {spec.outcome}{weight}.")
+        raise DataError(f"No row has both {spec.unit} and {spec.time}, with a finite {spec.outcome}{weight}.")
     if total > weighted:
         rows = counted(total - weighted, "row")
-        notes.add(
-            f"Before averaging, dropped {rows} whose {spec.weights} is missing, infinite, 0 or negative."
-        )
+        notes.add(f"Before averaging, dropped {rows} whose {spec.weights} is missing, infinite, 0 or negative.")
     if weighted > used:
         rows = counted(weighted - used, "row")
         record = notes.warn if sums["y_infinite"].sum() else notes.add  # log(0) selects on the outcome
@@ -187,6 +185,4 @@ def _note_column(
     if missing := int((sums["rows"] - known)[known > 0].sum()):
         # A missing cohort can also mean never treated.
         record = notes.warn if column == roles.cohort else notes.add
-        record(
-            f"{column} is missing in {counted(missing, 'row')}, and was taken from the rest of their cells."
-        )
+        record(f"{column} is missing in {counted(missing, 'row')}, and was taken from the rest of their cells.")

@@ -45,9 +45,7 @@ def fit(folder, rows):
     started = time.perf_counter()
     result = lw.fit(FORMULA, duckdb.read_parquet(str(folder / "*.parquet")))
     seconds = time.perf_counter() - started
-    peak_gb = (
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-    )
+    peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
     size_gb = sum(file.stat().st_size for file in folder.iterdir()) / 1e9
     print(f"{rows:,} rows ({size_gb:.2f} GB of Parquet) to {result.nobs:,} cells in {seconds:.1f} s")
     print(f"ATT {result.att:.5f} (se {result.se:.5f}); the true effect is {EFFECT}")

@@ -76,21 +76,21 @@ class _Column:
 
 def to_frame(table: Table, decimal: str | None, separator: str | None, remarks: Remarks) -> pd.DataFrame:
     """`separator` is None for a sheet."""
-    columns = _columns(table)
-    shown = {column.marks[0] for column in columns if len(column.marks) == 1}
-    typed = []
-    for column in columns:
-        mark = _decimal_mark(column, table, decimal, shown, separator, remarks)
-        typed.append(_as_numbers(column, mark) if mark else _as_other(column, table, decimal, remarks))
-    return pd.concat(typed, axis=1).set_axis([column.name for column in columns], axis=1)
-
-
-def _columns(table: Table) -> list[_Column]:
     width = len(table.header)
-    rows = [row if len(row) == width else (row + ("",) * width)[:width] for row in table.rows]
-    cells = np.array(rows, dtype=object)
-    columns = [_Column.of(name or f"Unnamed: {k}", cells[:, k]) for k, name in enumerate(table.header)]
-    return [column for column, name in zip(columns, table.header, strict=True) if name or column.present]
+    cells = np.array([row if len(row) == width else (row + ("",) * width)[:width] for row in table.rows], object)
+    names = [name or f"Unnamed: {k}" for k, name in enumerate(table.header)]
+    floats = {k: numbers.plain_floats(cells[:, k]) for k in range(width) if decimal != ","}
+    typed = {k: pd.Series(values) for k, values in floats.items() if values is not None}
+    others = {k: _Column.of(names[k], cells[:, k]) for k in range(width) if k not in typed}
+    shown = {column.marks[0] for column in others.values() if len(column.marks) == 1}
+    if typed:
+        shown.add(".")
+    for k, column in others.items():
+        if table.header[k] or column.present:
+            mark = _decimal_mark(column, table, decimal, shown, separator, remarks)
+            typed[k] = _as_numbers(column, mark) if mark else _as_other(column, table, decimal, remarks)
+    order = sorted(typed)
+    return pd.DataFrame(typed, columns=order).set_axis([names[k] for k in order], axis=1)
 
 
 def _decimal_mark(
@@ -110,15 +110,13 @@ def _decimal_mark(
     if len(shown) == 1 and (has_commas or separator != ","):
         mark = next(iter(shown))
         meaning = "decimals" if mark in unclear else "thousands"
-        remarks.note(
-            f"{place} sets off {meaning}, to judge by other columns; decimal= overrides.", column.name
-        )
+        remarks.note(f"{place} sets off {meaning}, to judge by other columns; see lw.read's decimal=.", column.name)
         return mark
     if shown or has_commas or separator == ";":
-        question = f"{place} may set off decimals or thousands: read it with decimal='.' or decimal=','."
+        question = f"{place} may set off decimals or thousands: give lw.read's decimal='.' or decimal=','."
         remarks.doubt(column.name, unclear, question)
         return None
-    remarks.note(f"{place} was read as a decimal point, which decimal=',' changes.", column.name, warn=True)
+    remarks.note(f"{place} was read as a decimal point, which lw.read's decimal=',' changes.", column.name, warn=True)
     return "."
 
 
@@ -136,9 +134,7 @@ def _as_other(column: _Column, table: Table, decimal: str | None, remarks: Remar
     if all(isinstance(cell, datetime) for cell in column.present):
         return column.spread({cell: cell for cell in column.present}, "datetime64[us]")
     if all(str(cell).lower() in _BOOLEANS for cell in column.present):
-        return plain_column(
-            column.spread({cell: _BOOLEANS[cell.lower()] for cell in column.texts}, "boolean")
-        )
+        return plain_column(column.spread({cell: _BOOLEANS[cell.lower()] for cell in column.texts}, "boolean"))
     values = {cell: str(cell).removesuffix(" 00:00:00") for cell in column.present}
     resembling = sum(map(numbers.resembles_number, values.values()))
     if resembling and resembling >= _share_for_numeric(column) * len(values):

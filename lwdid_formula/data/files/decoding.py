@@ -32,7 +32,7 @@ def decode(content: bytes, name: str, encoding: str | None, remarks: Remarks) ->
             line = content.count(b"\n", 0, error.start) + 1
             raise DataError(
                 f"Line {line} of {name} is not valid {encoding or 'utf-8'}: "
-                "retype that line, or give the file's real encoding, as in encoding='cp1252'."
+                "retype that line, or name the real encoding, as in lw.read's encoding='cp1252'."
             ) from None
         text = _decode_code_page(content, name, remarks)
     return text.lstrip("\ufeff").replace("\0", "").rstrip("\x1a")
@@ -73,10 +73,10 @@ def _decode_code_page(content: bytes, name: str, remarks: Remarks) -> str:
             continue
         remarks.note(
             f"{name} is not UTF-8 and was read as {encoding}; "
-            f"if '{example.strip()[:40]}' looks wrong, give encoding=."
+            f"if '{example.strip()[:40]}' looks wrong, give lw.read's encoding=."
         )
         return text
-    raise DataError(f"The encoding of {name} is unclear: save it as UTF-8, or give encoding=.")
+    raise DataError(f"The encoding of {name} is unclear: save it as UTF-8, or give lw.read's encoding=.")
 
 
 def _likely_code_pages(words: bytes) -> list[str]:

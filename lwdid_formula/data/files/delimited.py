@@ -38,9 +38,7 @@ def read_delimited(
 
 
 def _reader(text: str, separator: str, strict: bool) -> Any:
-    return csv.reader(
-        io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True, strict=strict
-    )
+    return csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True, strict=strict)
 
 
 def _regularity(sample: str, separator: str) -> int:

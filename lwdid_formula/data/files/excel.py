@@ -25,9 +25,7 @@ def read_excel(file: Path, sheet: str | None, decimal: str | None, remarks: Rema
         rows = list(_rows(sheets[chosen]))
     width = max(map(len, rows), default=0)
     name = file.name if len(sheets) == 1 else f"sheet '{chosen}' of {file.name}"
-    grid = Grid(
-        [row + ("",) * (width - len(row)) for row in rows], list(range(1, len(rows) + 1)), name, "row"
-    )
+    grid = Grid([row + ("",) * (width - len(row)) for row in rows], list(range(1, len(rows) + 1)), name, "row")
     return to_frame(find_table(grid, remarks), decimal, None, remarks)
 
 
@@ -78,7 +76,7 @@ def _choose_sheet(sheets: dict[str, Any], wanted: str | None, name: str, remarks
     tables = [title for title, sheet in sheets.items() if _holds_data(sheet)]
     if len(tables) != 1:
         titles = some(map(repr, tables or sheets), 12)
-        raise DataError(f"{name} has several sheets ({titles}): choose one with sheet=.")
+        raise DataError(f"{name} has several sheets ({titles}): choose one with lw.read's sheet=.")
     remarks.note(f"Read sheet '{tables[0]}', the only one in {name} with a table of numbers.")
     return tables[0]
 

@@ -15,6 +15,7 @@ Row = tuple[Any, ...]  # an empty cell is ""
 _LOOK_AHEAD = 200
 _DATUM = re.compile(r"[-+−]?[\d.,][-+\d.,/:eEqQmM\s]*|NA")
 _FRACTION = re.compile(r"[-+]?\d*[.,]\d+")
+_FULL_WIDTH_NUMBER = re.compile(r"[\d\s.,+\-．，＋－]+")
 _TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 
 
@@ -38,11 +39,13 @@ def tidy(text: str) -> str:
     if not text.isascii():
         text = unicodedata.normalize("NFC", re.sub("[\xa0\u2009\u202f]", " ", text))
         text = re.sub("[\u200b\ufeff]", "", text)
+        if _FULL_WIDTH_NUMBER.fullmatch(text):
+            text = unicodedata.normalize("NFKC", text)
     return text.strip()
 
 
 def find_table(grid: Grid, remarks: Remarks) -> Table:
-    kept = [k for k, row in enumerate(grid.rows) if any(str(cell).strip() for cell in row)]
+    kept = [k for k, row in enumerate(grid.rows) if any(map(str.strip, map(str, row)))]
     if not kept:
         raise DataError(f"{grid.name} is empty.")
     rows, lines = [grid.rows[k] for k in kept], [grid.lines[k] for k in kept]
