@@ -59,6 +59,8 @@ def _control(spec: Spec, panel: Panel, notes: Notes) -> str:
 
 
 def _check_comparisons(spec: Spec, panel: Panel, notes: Notes) -> None:
+    if not len(panel.cohorts):
+        raise EstimationError("There are no treated units.")
     compared = compared_cohorts(panel, spec)
     if not compared:
         raise EstimationError(

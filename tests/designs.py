@@ -1,0 +1,39 @@
+"""Panels for the tests: random ones for Hypothesis, and a few fixed helpers."""
+
+import numpy as np
+from hypothesis import strategies as st
+
+import lwdid_formula as lw
+
+PLAIN = "y ~ treat | unit + period, gvar=cohort"
+WITH_X = "y ~ treat + x + z | unit + period, gvar=cohort"
+
+
+def panel(cohorts, never, periods, seed=0, **options):
+    """A simulated panel with effects that vary, a second covariate `z` and weights `w`."""
+    options = {"effect": lambda cohort, event: cohort / 4 + event / 2, "errors": "ar1"} | options
+    data = lw.simulate.staggered(cohorts, never, periods, seed=seed, **options).data
+    rng, units = np.random.default_rng([seed, 1]), data["unit"].max() + 1
+    return data.assign(z=rng.normal(size=units)[data["unit"]], w=rng.uniform(0.5, 3, units)[data["unit"]])
+
+
+@st.composite
+def panels(draw, cohorts=(1, 3), size=(1, 6), never=(4, 9), pre=2, **options):
+    """Balanced panels with at least `pre` periods before anyone is treated."""
+    number = draw(st.integers(*cohorts))
+    periods = pre + number + draw(st.integers(0, 3))
+    dates = draw(st.lists(st.integers(pre + 1, periods), min_size=number, max_size=number, unique=True))
+    sizes = {date: draw(st.integers(*size)) for date in dates}
+    return panel(sizes, draw(st.integers(*never)), periods, draw(st.integers(0, 10**6)), **options)
+
+
+def as_two_periods(section):
+    """A cross-section with columns id, d and y as a panel: everyone has 0 in the first period."""
+    both = section.loc[section.index.repeat(2)].reset_index(drop=True)
+    post = both.index % 2
+    return both.assign(t=post, y=both["y"] * post, treat=both["d"] * post)
+
+
+def said(fit, words):
+    """Whether a note of the fit holds these words."""
+    return any(words in note for note in fit.notes)

@@ -1,0 +1,137 @@
+"""The method written out the slow way, a unit and a cell at a time, with dense matrices: the tests' yardstick."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+
+@dataclass
+class Cell:
+    cohort: int
+    period: int
+    is_lead: bool
+    y: np.ndarray  # these four are padded with zeros to every unit, and scaled by the root of the weight
+    w: np.ndarray
+    maker: np.ndarray
+    inside: np.ndarray
+    treated: np.ndarray
+    size: float
+
+    @property
+    def estimate(self):
+        return self.w @ self.y
+
+    @property
+    def residuals(self):
+        return self.maker @ self.y
+
+    @property
+    def df(self):
+        return round(np.trace(self.maker))
+
+
+def transformed(series, period, window, degree, seasons):
+    """One unit's outcome in one period less its least-squares fit, or NaN where that is not identified."""
+
+    def basis(t):
+        return [(t - window[-1]) ** power for power in range(1, degree + 1)] + [t % seasons == s for s in range(seasons)]
+
+    used = [t for t in window if (t > period or period > window[-1]) and not np.isnan(series[t])]
+    if not used:
+        return np.nan
+    x, new = np.array([basis(t) for t in used], float), np.array(basis(period), float)
+    if np.linalg.matrix_rank(np.vstack([x, new])) > np.linalg.matrix_rank(x):
+        return np.nan
+    return series[period] - new @ np.linalg.lstsq(x, series[used].to_numpy(), rcond=None)[0]
+
+
+def cells(data, covariates=(), degree=0, seasons=1, pre=None, exclude_pre=0, control="never", weights=None):
+    """Every cell that can be estimated, from a frame with the columns of lw.simulate."""
+    y = data.pivot(index="unit", columns="period", values="y")
+    units = data.groupby("unit").first()
+    first = units["cohort"].fillna(np.inf).to_numpy()
+    weight = np.ones(len(units)) if weights is None else units[weights].to_numpy()
+    found = []
+    for g in sorted(set(first) - {np.inf}):
+        window = [t for t in y.columns if t < g]
+        window = window[: len(window) - exclude_pre][-(pre or 0) :]
+        for t in y.columns:
+            later = [s for s in y.columns if s >= max(t, g)]
+            controls = first > (later[min(exclude_pre, len(later) - 1)] if control == "notyet" else y.columns.max())
+            outcome = np.array([transformed(row, t, window, degree, seasons) for _, row in y.iterrows()])
+            inside = ((first == g) | controls) & ~np.isnan(outcome)
+            d = inside & (first == g)
+            if d.any() and (inside & ~d).any() and inside.sum() >= 3:
+                x = regressors(d, inside, units[list(covariates)].to_numpy(float), weight)
+                solve = np.linalg.pinv(x)
+                scaled = np.where(inside, outcome, 0) * np.sqrt(weight)
+                maker = np.diag(inside * 1.0) - x @ solve
+                found.append(Cell(int(g), t, t <= window[-1], scaled, solve[1], maker, inside, d, weight[d].sum()))
+    return found
+
+
+def regressors(d, inside, x, weight):
+    """(2.21) when both arms exceed K + 1, and (3.18) otherwise."""
+    columns = [np.ones(len(d)), d, *x.T]
+    if min(d.sum(), (inside & ~d).sum()) > x.shape[1] + 1:
+        columns += list(d * (x - weight[d] @ x[d] / weight[d].sum()).T)
+    return np.column_stack(columns) * (inside * np.sqrt(weight))[:, None]
+
+
+def combination(found, by, weight=None):
+    """L, a row for each key."""
+    frame = pd.DataFrame([(c.cohort, c.period, c.period - c.cohort, c.size) for c in found], columns=[*"gte", "size"])
+    post = frame["e"] >= 0
+    if by in ("overall", "cohort"):
+        weight = np.ones(len(found[0].y)) if weight is None else weight
+        entering = {g: np.any([c.treated for c in found if c.cohort == g <= c.period], axis=0) for g in frame["g"][post]}
+        share = frame["g"].map({g: weight @ units for g, units in entering.items()})
+        raw = (post * share / post.groupby(frame["g"]).transform("sum")).fillna(0)
+    else:
+        raw = frame["size"] * (post | (by in ("event", "cell")))
+    key = {"cohort": frame["g"], "period": frame["t"], "event": frame["e"], "cell": frame.index}.get(by, 0 * frame["g"])
+    rows = np.array([raw * (key == value) for value in sorted(set(key[raw > 0]))])
+    return rows / rows.sum(axis=1, keepdims=True)
+
+
+def s_and_c(found):
+    traces = np.array([[np.sum(c.maker * d.maker) for d in found] for c in found])
+    e, w = np.array([c.residuals for c in found]), np.array([c.w for c in found])
+    return np.divide(e @ e.T, traces, out=np.zeros(traces.shape), where=traces > 1e-6), w @ w.T
+
+
+def classical(found, rows, moments=None):
+    """L V L' and nu."""
+    s, c = moments or s_and_c(found)
+    v, k = rows @ (s * c) @ rows.T, len(rows)
+    g = rows.T @ np.linalg.inv(v) @ rows
+    nu0 = min(cell.df for cell, used in zip(found, rows.any(axis=0), strict=True) if used)
+    one, two = c @ (g * s), (c * g) @ s
+    return v, nu0 * k * (k + 1) / (np.trace(one @ one) + np.trace(two @ two))
+
+
+def influence(found, vce, cluster=None):
+    """P, cells by units or clusters."""
+    rows = []
+    for cell in found:
+        n, h = cell.inside.sum(), cell.inside - np.diag(cell.maker)
+        if vce == "cluster":
+            g = len(set(cluster[cell.inside]))
+            scale = np.sqrt(g / (g - 1) * (n - 1) / cell.df)
+            rows.append(scale * pd.Series(cell.w * cell.residuals).groupby(cluster).sum())
+        else:
+            delta = np.minimum(4, n * h / (n - cell.df))
+            power = {"hc0": 0, "hc1": 0, "hc2": 1, "hc3": 2, "hc4": delta}[vce]
+            rows.append(cell.w * cell.residuals * np.sqrt((n / cell.df if vce == "hc1" else 1) / (1 - h) ** power))
+    return np.array(rows)
+
+
+def krishnamoorthy_yu(scores, group):
+    inverse, k = np.linalg.inv(scores @ scores.T), len(scores)
+    parts = [(scores[:, group == h] @ scores[:, group == h].T @ inverse, np.sum(group == h)) for h in set(group)]
+    return k * (k + 1) / sum((np.trace(a @ a) + np.trace(a) ** 2) / (n - 1) for a, n in parts)
+
+
+def f_statistic(b, v, nu):
+    return b @ np.linalg.solve(v, b) * (nu - len(b) + 1) / (nu * len(b))

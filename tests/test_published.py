@@ -1,0 +1,167 @@
+"""Published figures, to their last digit. Table and section numbers are those of Lee (2025)."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from scipy import stats
+
+import lwdid_formula as lw
+from tests.designs import as_two_periods
+
+CASTLE = "l_homicide ~ treat | state + year, gvar=cohort"
+SMOKING = "log(cigsale) ~ treat | state + year"
+SOUTH = ["Alabama", "Arkansas", "Louisiana", "Mississippi"]
+MIDWEST = ["Illinois", "Iowa", "Minnesota", "Ohio"]
+
+
+@pytest.fixture(scope="module")
+def smoking(reference_file):
+    reference_file("smoking_data.csv")
+    return lw.datasets.prop99()
+
+
+@pytest.fixture(scope="module")
+def castle():
+    return lw.datasets.castle()
+
+
+def check_headline(fit, att, se, df, digit):
+    """The p-value and the interval follow from the published estimate, standard error and df."""
+    assert (fit.att, fit.se) == pytest.approx((att, se), abs=digit)
+    assert fit.df == pytest.approx(df, abs=0.005)
+    assert fit.pvalue == pytest.approx(2 * stats.t.sf(abs(att / se), df), abs=1e-5)
+    assert fit.conf_int() == pytest.approx(stats.t.interval(0.95, df, att, se), abs=4e-6)
+
+
+@pytest.mark.parametrize(("rolling", "att", "se"), [("demean", -0.4221746, 0.1207995), ("detrend", -0.2269887, 0.0940689)])
+def test_proposition_99_matches_the_authors_stata_command(smoking, rolling, att, se):
+    fit = lw.fit(SMOKING, smoking, rolling=rolling)
+    check_headline(fit, att, se, 37, 1e-6)
+    assert (fit.n_treated, fit.n_control, fit.nobs) == (1, 38, 1209)
+
+
+# The average effect, then 1989, 1995 and 2000. Two misprints are corrected here, and shown to be misprints below.
+TABLES = {
+    ("3.3", "demean"): [(-0.422, 0.121), (-0.168, 0.096), (-0.484, 0.137), (-0.667, 0.164)],
+    ("3.3", "detrend"): [(-0.227, 0.094), (-0.042, 0.059), (-0.282, 0.112), (-0.403, 0.152)],
+    ("3.4", "demean"): [(-0.556, 0.080), (-0.247, 0.107), (-0.611, 0.077), (-0.839, 0.032)],
+    ("3.4", "detrend"): [(-0.215, 0.039), (-0.027, 0.052), (-0.259, 0.055), (-0.377, 0.115)],
+    ("3.5", "demean"): [(-0.413, 0.118), (-0.178, 0.071), (-0.462, 0.133), (-0.655, 0.183)],
+    ("3.5", "detrend"): [(-0.198, 0.079), (-0.039, 0.045), (-0.239, 0.088), (-0.363, 0.136)],
+}
+
+
+def pool(smoking, table):
+    states = {"3.3": smoking["state"], "3.4": SOUTH, "3.5": MIDWEST}[table]
+    return smoking[smoking["state"].isin([*states, "California"])]
+
+
+def by_hand(data, rolling, years):
+    """Procedures 2.1 and 3.1 with numpy and statsmodels."""
+    y = np.log(data.pivot(index="year", columns="state", values="cigsale"))
+    trend = np.polyfit(y.index[:19] - 1988, y.iloc[:19], int(rolling == "detrend"))
+    residuals = y - np.vander(y.index - 1988, len(trend)) @ trend
+    return sm.OLS(residuals.loc[years].mean().to_numpy(), sm.add_constant(1.0 * (y.columns == "California"))).fit()
+
+
+@pytest.mark.parametrize(("table", "rolling"), TABLES)
+def test_tables_3_3_to_3_5(smoking, table, rolling):
+    data = pool(smoking, table)
+    fit = lw.fit(SMOKING, data, rolling=rolling)
+    rows = pd.concat([fit.effects("overall"), fit.effects("period").query("period in (1989, 1995, 2000)")])
+    assert rows[["estimate", "std_error"]].to_numpy() == pytest.approx(np.array(TABLES[table, rolling]), abs=5e-4)
+    for row, years in zip(rows.itertuples(), [range(1989, 2001), [1989], [1995], [2000]], strict=True):
+        ols = by_hand(data, rolling, years)
+        assert (row.df, row.p_value) == pytest.approx((ols.df_resid, ols.pvalues[1]))
+        assert (row.conf_low, row.conf_high) == pytest.approx(ols.conf_int()[1])
+
+
+@pytest.mark.parametrize(("table", "printed", "correct"), [("3.3", -0.043, -0.042), ("3.5", -0.040, -0.039)])
+def test_the_detrended_1989_effect_is_misprinted_in_two_tables(smoking, table, printed, correct):
+    assert round(by_hand(pool(smoking, table), "detrend", [1989]).params[1], 3) == correct != printed
+
+
+def test_table_3_3_note_2(smoking):
+    assert lw.fit(SMOKING, smoking, rolling="detrend").pvalue == pytest.approx(0.021, abs=5e-4)
+
+
+# The remaining Proposition 99 and castle figures come from a separate, literal implementation of the method.
+@pytest.mark.parametrize(("rolling", "count", "df", "f"), [("demean", 1, (18, 20), 0.26023), ("detrend", 2, (17, 21), 0.12353)])
+def test_proposition_99_randomization_and_pre_trends(smoking, rolling, count, df, f):
+    fit = lw.fit(SMOKING, smoking, rolling=rolling)
+    ri, test = fit.ritest(), fit.pretrends()
+    assert (ri.pvalue, ri.exact, ri.reps) == (count / 39, True, 39)
+    assert (test.df1, test.df2) == df
+    assert test.statistic == pytest.approx(f, abs=5e-6)
+    assert test.pvalue == pytest.approx(stats.f.sf(f, *df), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "att", "se", "df"),
+    [
+        ("rolling=demean", 0.0917454, 0.0571027, 48),
+        ("rolling=detrend", 0.0665503, 0.0560124, 48),
+        ("rolling=demean, vce=hc3", 0.0917454, 0.0611743, 48),
+        ("rolling=detrend, vce=hc3", 0.0665503, 0.0549894, 48),
+        ("rolling=demean, overall=joint", 0.0917454, 0.0563568, 32.01),
+        ("rolling=detrend, overall=joint", 0.0665503, 0.0608656, 31.81),
+    ],
+)
+def test_castle(castle, options, att, se, df):
+    fit = lw.fit(f"{CASTLE}, {options}", castle)
+    check_headline(fit, att, se, df, 5e-8)
+    assert (fit.n_treated, fit.n_control, fit.nobs) == (21, 29, 550)
+    assert fit.effects("cohort")["n_treated"].tolist() == [1, 13, 4, 2, 1]
+
+
+@pytest.mark.parametrize(("rolling", "att", "se"), [("demean", 0.0881285, 0.0546375), ("detrend", 0.0705035, 0.0603698)])
+def test_castle_with_not_yet_treated_controls(castle, rolling, att, se):
+    fit = lw.fit(CASTLE, castle, rolling=rolling, control="notyet")
+    assert (fit.att, fit.se) == pytest.approx((att, se), abs=5e-8)
+
+
+@pytest.mark.parametrize(("rolling", "df1", "df2", "f"), [("demean", 8, 51.56, 1.4987), ("detrend", 7, 50.22, 1.7448)])
+def test_castle_pre_trends(castle, rolling, df1, df2, f):
+    test = lw.fit(CASTLE, castle, rolling=rolling).pretrends()
+    assert (test.df1, round(test.df2, 2), round(test.statistic, 4)) == (df1, df2, f)
+    assert test.pvalue == pytest.approx(stats.f.sf(f, df1, df2), abs=1e-4)
+
+
+def test_minimum_wage_cells_are_callaway_and_santannas(reference_file):
+    fit = lw.fit("lemp ~ treat | countyreal + year, gvar=first.treat, rolling=longdiff", reference_file("mpdta.csv"))
+    published = [-0.010503, -0.070423, -0.137259, -0.100811, -0.004595, -0.041224, -0.026054]
+    assert fit.effects("cell").query("event_time >= 0")["estimate"].tolist() == pytest.approx(published, abs=5e-7)
+
+
+@pytest.fixture(scope="module")
+def teffects(reference_file):
+    return as_two_periods(pd.read_csv(reference_file("teffects_cell.csv")))
+
+
+def test_stata_teffects_ipwra(teffects):
+    fit = lw.fit("y ~ treat + x1 + x2 | id + t, estimator=ipwra", teffects)
+    assert (fit.att, fit.se, fit.df) == pytest.approx((4.3029238, 0.42367713, np.inf), abs=1e-7)
+
+
+def test_stata_teffects_psmatch(teffects):
+    fit = lw.fit("y ~ treat + x1 + x2 | id + t, estimator=psm", teffects)
+    assert fit.att == pytest.approx(3.554019, abs=1e-6)
+    assert fit.se == pytest.approx(0.5866075, rel=0.01)
+
+
+# Tables 2D.2 and 2D.3, in thousandths, at event times 0 to 13.
+WALMART = {
+    ("retail", "detrend", "notyet"): [7, 32, 25, 21, 18, 17, 19, 36, 41, 41, 37, 18, 17, 47],
+    ("retail", "longdiff", "never"): [23, 54, 54, 55, 59, 67, 77, 96, 110, 120, 138, 146, 153, 191],
+    ("wholesale", "detrend", "notyet"): [-3, -19, -31, -43, -51, -51, -55, -52, -68, -65, -58, -99, -125, -74],
+    ("wholesale", "longdiff", "never"): [8, -2, -5, -9, -7, 4, 13, 16, 19, 28, 73, 62, 57, 112],
+}
+
+
+@pytest.mark.parametrize(("sector", "rolling", "control"), WALMART)
+def test_walmart(reference_file, sector, rolling, control):
+    formula = f"log_{sector}_emp ~ 1 + above_poverty + manufacturing + high_school | fips + year, gvar=cohort"
+    fit = lw.fit(formula, reference_file("walmart.csv.gz"), estimator="ipwra", rolling=rolling, control=control)
+    estimates = fit.effects("event").query("event_time >= 0")["estimate"].to_numpy()
+    assert estimates == pytest.approx(np.array(WALMART[sector, rolling, control]) / 1000, abs=0.003)

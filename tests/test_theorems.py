@@ -1,0 +1,209 @@
+"""What is true of the rolling estimator in every sample, checked on random panels.
+
+Read the test names as a list of theorems. Equation and section numbers are those of Lee (2025).
+"""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from hypothesis import given
+from hypothesis import strategies as st
+from linearmodels.panel import PanelOLS
+
+import lwdid_formula as lw
+from tests.designs import PLAIN, WITH_X, panel, panels
+
+COMMON_TIMING = {"cohorts": (1, 1)}
+ROLLING = st.sampled_from(["demean", "detrend", "longdiff", "seconddiff"])
+CONTROL = st.sampled_from(["never", "notyet"])
+SEEDS = st.integers(0, 1000)
+
+
+def two_way_fixed_effects(data):
+    indexed = data.set_index(["unit", "period"])
+    return PanelOLS(indexed["y"], indexed["treat"], entity_effects=True, time_effects=True).fit().params["treat"]
+
+
+def pooled_regression(data, covariates):
+    """(2.24), and its staggered form: cohort, period and treated-cell dummies, each also times the covariates."""
+    cohort, columns = data["cohort"].fillna(0), {}
+    for name, x in {"1": 1.0, **data[covariates]}.items():
+        columns |= {("cohort", g, name): (cohort == g) * x for g in cohort.unique()}
+        columns |= {("period", t, name): (data["period"] == t) * x for t in data["period"].unique()[1:]}
+        centred = x if name == "1" else x - x.groupby(cohort).transform("mean")
+        for (g, t), rows in data[data["treat"] == 1].groupby(["cohort", "period"]):
+            columns[g, t, name] = data.index.isin(rows.index) * centred
+    coefficients = np.linalg.lstsq(np.column_stack(list(columns.values())), data["y"], rcond=None)[0]
+    return dict(zip(columns, coefficients, strict=True))
+
+
+def figures(fit, by="cell"):
+    """The estimates and standard errors of the headline and of a table."""
+    return pd.concat([fit.effects("overall"), fit.effects(by)])[["estimate", "std_error"]].to_numpy()
+
+
+def same(one, other):
+    return one == pytest.approx(other, rel=1e-6, abs=1e-8, nan_ok=True)
+
+
+def shocks(data, column, seed):
+    return np.random.default_rng(seed).normal(0, 10, data[column].max() + 1)[data[column]]
+
+
+# ---- Equivalences
+
+
+@given(panels(**COMMON_TIMING, never=(2, 9), pre=1))
+def test_under_common_timing_the_demeaned_effect_is_two_way_fixed_effects(data):
+    fit = lw.fit(PLAIN, data)
+    assert same(fit.att, two_way_fixed_effects(data))
+    assert same(fit.att, lw.twfe(fit).params["treat"])
+
+
+@given(panels(**COMMON_TIMING, size=(4, 8), pre=1))
+def test_theorem_2_2_each_periods_effect_and_its_interactions_are_those_of_the_pooled_regression(data):
+    fit, pooled, g = lw.fit(WITH_X, data), pooled_regression(data, ["x", "z"]), data["cohort"].max()
+    for row in fit.effects("period").itertuples():
+        assert same(row.estimate, pooled[g, row.period, "1"])
+    for row in fit.moderation("period").itertuples():
+        assert same(row.estimate, pooled[g, row.period, row.term])
+
+
+@given(panels(cohorts=(2, 3), size=(4, 8), pre=1), st.booleans())
+def test_with_not_yet_treated_controls_a_cohorts_first_effect_is_that_of_the_staggered_pooled_regression(data, with_x):
+    fit = lw.fit(WITH_X if with_x else PLAIN, data, control="notyet")
+    pooled = pooled_regression(data, ["x", "z"] * with_x)
+    for row in fit.effects("cell").query("event_time == 0").itertuples():
+        assert same(row.estimate, pooled[row.cohort, row.period, "1"])
+
+
+@given(st.integers(1, 5), st.integers(2, 5), SEEDS)
+def test_with_three_periods_detrending_is_the_triple_difference_2_47(treated, controls, seed):
+    data = panel({3: treated}, controls, 3, seed)
+    mean = data.groupby([data["cohort"].notna(), "period"])["y"].mean()
+    gap = mean[True] - mean[False]
+    for rolling in ("detrend", "seconddiff"):
+        assert same(lw.fit(PLAIN, data, rolling=rolling).att, (gap[3] - gap[2]) - (gap[2] - gap[1]))
+
+
+@given(panels(), ROLLING, CONTROL)
+def test_the_headline_is_the_cohorts_mean_cells_weighted_by_their_shares_3_39(data, rolling, control):
+    fit = lw.fit(PLAIN, data, rolling=rolling, control=control)
+    cohorts = fit.effects("cell").query("event_time >= 0").groupby("cohort")["estimate"].mean()
+    assert same(fit.effects("cohort")["estimate"].to_numpy(), cohorts.to_numpy())
+    assert same(fit.att, np.average(cohorts, weights=data.groupby("cohort")["unit"].nunique()))
+
+
+@given(panels(**COMMON_TIMING, size=(2, 8), never=(6, 9)), ROLLING, st.sampled_from(["ols", "hc0", "hc1", "cluster"]), st.booleans())
+def test_the_fast_path_equals_the_regression_run_by_linearmodels(data, rolling, vce, weighted):
+    options = {"weights": "w" if weighted else None, "cluster": "group" if vce == "cluster" else None}
+    fit = lw.fit(WITH_X, data.assign(group=data["unit"] % 5), rolling=rolling, vce=vce, **options)
+    last = fit.effects("cell").iloc[-1]
+    for regression, ours in (
+        (fit.regression(), (fit.att, fit.se)),
+        (fit.regression(period=last["period"]), (last["estimate"], last["std_error"])),
+    ):
+        assert same(ours, (regression.params["treat"], regression.std_errors["treat"]))
+
+
+@given(panels(cohorts=(2, 3)), ROLLING)
+def test_with_several_cohorts_the_headline_is_the_single_regression_3_47(data, rolling):
+    fit = lw.fit(PLAIN, data, rolling=rolling, weights="w")
+    result = fit.regression()
+    assert same((fit.att, fit.se, fit.pvalue), (result.params["treat"], result.std_errors["treat"], result.pvalues["treat"]))
+
+
+# ---- Invariances
+
+
+@given(panels(), ROLLING, CONTROL, SEEDS)
+def test_unit_effects_change_nothing(data, rolling, control, seed):
+    moved = data.assign(y=data["y"] + shocks(data, "unit", seed))
+    assert same(*(figures(lw.fit(PLAIN, d, rolling=rolling, control=control)) for d in (moved, data)))
+
+
+@given(panels(), ROLLING, CONTROL, SEEDS)
+def test_period_effects_change_no_estimate_and_no_joint_standard_error(data, rolling, control, seed):
+    moved = data.assign(y=data["y"] + shocks(data, "period", seed))
+    assert same(lw.fit(PLAIN, moved, rolling=rolling).att, lw.fit(PLAIN, data, rolling=rolling).att)
+    fits = (lw.fit(PLAIN, d, rolling=rolling, control=control, overall="joint") for d in (moved, data))
+    assert same(*(figures(fit, "event") for fit in fits))
+
+
+@given(panels(), CONTROL, SEEDS)
+def test_unit_trends_change_nothing_after_detrending(data, control, seed):
+    moved = data.assign(y=data["y"] + shocks(data, "unit", seed) * data["period"])
+    assert same(*(figures(lw.fit(PLAIN, d, rolling="detrend", control=control)) for d in (moved, data)))
+
+
+@given(panels(pre=6), SEEDS)
+def test_unit_seasons_change_nothing_under_the_seasonal_transformations(data, seed):
+    data = data.assign(quarter=data["period"] % 4 + 1, pair=4 * data["unit"] + data["period"] % 4)
+    moved = data.assign(y=data["y"] + shocks(data, "pair", seed))
+    for rolling in ("demeanq", "detrendq"):
+        assert same(*(figures(lw.fit(PLAIN, d, rolling=rolling, season="quarter")) for d in (moved, data)))
+
+
+@given(panels(), ROLLING, CONTROL, SEEDS, st.integers(-3000, 3000))
+def test_row_order_the_units_names_and_the_origin_of_time_change_nothing(data, rolling, control, seed, shift):
+    moved = data.sample(frac=1, random_state=seed).assign(
+        unit=lambda d: shocks(d, "unit", seed).astype(str),
+        period=lambda d: d["period"] + shift,
+        cohort=lambda d: d["cohort"] + shift,
+    )
+    assert same(*(figures(lw.fit(PLAIN, d, rolling=rolling, control=control)) for d in (moved, data)))
+
+
+@given(panels(), ROLLING, st.sampled_from([1e-9, 0.5, 3.0, 1e9]))
+def test_estimates_and_standard_errors_scale_with_the_outcome(data, rolling, factor):
+    scaled = lw.fit(PLAIN, data.assign(y=data["y"] * factor), rolling=rolling)
+    assert same(figures(scaled) / factor, figures(lw.fit(PLAIN, data, rolling=rolling)))
+
+
+# ---- Leads and joint inference
+
+
+@given(panels(pre=3), ROLLING, CONTROL, SEEDS)
+def test_treatment_effects_never_move_a_lead(data, rolling, control, seed):
+    moved = data.assign(y=data["y"] + data["treat"] * np.random.default_rng(seed).normal(5, 5, len(data)))
+    leads = [lw.fit(PLAIN, d, rolling=rolling, control=control).effects("cell").query("event_time < 0") for d in (moved, data)]
+    assert same(*(table[["estimate", "std_error"]].to_numpy() for table in leads))
+
+
+@given(panels(**COMMON_TIMING, never=(14, 20), pre=3), st.sampled_from([0, 1]))
+def test_with_one_cohort_the_pre_trend_test_is_hotellings(data, degree):
+    """That is, the overall F of regressing the treatment dummy on any basis of the leads, such as differences."""
+    before = data[data["period"] < data["cohort"].max()].pivot(index="unit", columns="period", values="y")
+    treated = data.groupby("unit")["treat"].max().to_numpy()
+    hotelling = sm.OLS(treated, sm.add_constant(np.diff(before, degree + 1))).fit()
+    test = lw.fit(PLAIN, data, rolling=["demean", "detrend"][degree]).pretrends()
+    assert same((test.statistic, test.pvalue), (hotelling.fvalue, hotelling.f_pvalue))
+    assert (test.df1, test.df2) == (hotelling.df_model, hotelling.df_resid)
+
+
+@given(panels(**COMMON_TIMING, size=(2, 8), never=(6, 9)), ROLLING, st.sampled_from(["ols", "hc1", "hc3", "cr2"]))
+def test_with_one_cohort_the_joint_standard_error_is_the_collapsed_one(data, rolling, vce):
+    joint, collapsed = (lw.fit(WITH_X, data, rolling=rolling, vce=vce, overall=how) for how in ("joint", "collapse"))
+    assert same((joint.att, joint.se, joint.df), (collapsed.att, collapsed.se, collapsed.df))
+
+
+@given(panels(size=(2, 6)), CONTROL, st.sampled_from(["ols", "hc3", "cr2"]))
+def test_a_test_of_one_restriction_is_that_rows_t_test(data, control, vce):
+    fit = lw.fit(PLAIN, data, control=control, vce=vce)
+    table = fit.effects("event")
+    row = int(np.flatnonzero(table["event_time"] == 0)[0])
+    test = fit.test("event", np.eye(len(table))[row])
+    assert same((test.statistic, test.df2, test.pvalue), (table["statistic"][row] ** 2, table["df"][row], table["p_value"][row]))
+
+
+# ---- Where the equivalence ends
+
+
+def test_under_staggered_adoption_two_way_fixed_effects_can_have_the_wrong_sign():
+    """Every effect is positive and grows, so the early cohort is a bad control for the late one."""
+    sim = lw.simulate.staggered({3: 40, 9: 40}, never=4, periods=16, effect=lambda cohort, event: 0.2 + event, seed=1)
+    fit = lw.fit(sim.formula, sim.data, control="notyet")
+    assert (sim.data.query("treat == 1")["effect"] > 0).all()
+    assert two_way_fixed_effects(sim.data) < 0
+    assert 0 < fit.conf_int()[0] < sim.att < fit.conf_int()[1]
