@@ -1,0 +1,177 @@
+"""At which level to cluster, and whether to bootstrap."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Bools, Ints
+from ..data.columns import factorize
+from ..errors import DataError, FormulaError
+from ..inference.distributions import f_tail
+from ..model import checked_fit
+from ..notes import Notes, counted
+from ..results import Fit
+from .multiplicity import ALPHA, holm
+from .refits import Refits
+from .report import Report, fixed, grid
+
+_ENOUGH, _VERY_FEW = 20, 10
+_MOST_MIXED = 0.05
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Clustering(Report):
+    """`table` has a row for each candidate `cluster`, and one for the unit."""
+
+    cluster: str
+    """The recommended column; the unit's own, if nothing calls for a coarser level."""
+    bootstrap: bool
+    """Whether the clusters are so few or so unequal that `wildboot` should give the p-value."""
+
+
+def clustering(fit: Fit, candidates: str | Iterable[str] | None = None) -> Clustering:
+    """Describe each candidate column, and recommend the level at which treatment was assigned.
+
+    Without candidates, the fit's own cluster is examined.
+    """
+    spec, analysis, notes, refits = checked_fit(fit).spec, fit._analysis.by_unit, Notes(), Refits(fit)
+    treated, control = analysis.cells.arms(analysis.cells.first_spell)
+    used = treated | control
+    names = _names(candidates, spec.cluster, spec.unit)
+    codes = {name: code for name in names if (code := _codes(name, used, fit, notes)) is not None}
+    rows = [
+        {"cluster": name, **_describe(code, analysis.panel.cohort[used], treated[used])}
+        | {"nested_in": _nested_in(name, codes), "std_error": _std_error(name, fit, refits)}
+        for name, code in codes.items()
+    ]
+    table = pd.DataFrame(rows)
+    table["p_grouped"] = holm(table["p_grouped"])
+    best, reason = _choose(table)
+    bootstrap, advice = _inference(best, fit)
+    verdict = f"{reason} {advice}".strip()
+    return Clustering(table, notes.sentences + refits.notes, _lines(table, fit), verdict, best["cluster"], bootstrap)
+
+
+def _names(candidates: Any, own: str | None, unit: str) -> list[str]:
+    if candidates is None:
+        candidates = [own or unit]
+    names = list(candidates) if isinstance(candidates, Iterable) and not isinstance(candidates, str) else [candidates]
+    if isinstance(candidates, pd.DataFrame) or not all(isinstance(name, str) for name in names):
+        raise FormulaError("candidates must be a column's name or a list of names, such as ['state', 'region'].")
+    return [*dict.fromkeys(name for name in names if name != unit), unit]
+
+
+def _codes(name: str, used: Bools, fit: Fit, notes: Notes) -> Ints | None:
+    if name == fit.spec.unit:
+        return np.arange(used.sum())
+    try:
+        code = factorize(fit._source.unit_values(fit._stated, fit._analysis.panel, name), name)[0][used]
+    except DataError as reason:
+        notes.add(f"{name} cannot be the cluster. {str(reason).partition(' Use first(')[0]}")
+        return None
+    if np.any(code < 0):
+        notes.add(f"{name} cannot be the cluster. It is missing for {counted(int(np.sum(code < 0)), 'unit')}.")
+        return None
+    return np.unique(code, return_inverse=True)[1]
+
+
+def _describe(code: Ints, cohort: Ints, treated: Bools) -> dict[str, Any]:
+    sizes, with_treated = np.bincount(code), np.bincount(code, treated) > 0
+    mixed = pd.Series(cohort).groupby(code).nunique().to_numpy() > 1
+    return {
+        "n_clusters": len(sizes),
+        "n_treated": int(with_treated.sum()),
+        "n_control": len(np.unique(code[~treated])),
+        "size_min": int(sizes.min()),
+        "size_median": float(np.median(sizes)),
+        "size_mean": float(sizes.mean()),
+        "size_max": int(sizes.max()),
+        "size_cv": float(sizes.std() / sizes.mean()),
+        "treatment_varies": bool(mixed.any()),
+        "share_mixed": float(mixed[with_treated].mean()),
+        "p_grouped": _grouped_p(code, cohort.astype(float)) if mixed.any() else np.nan,
+    }
+
+
+def _grouped_p(code: Ints, cohort: Ints) -> float:
+    """The analysis of variance of the adoption dates: are they more alike within clusters than by chance?"""
+    sizes = np.bincount(code)
+    if len(sizes) < 2:
+        return np.nan
+    means, df = (np.bincount(code, cohort) / sizes)[code], (len(sizes) - 1, len(code) - len(sizes))
+    return f_tail(means.var() / df[0] / (np.var(cohort - means) / df[1]), *df)
+
+
+def _nested_in(name: str, codes: dict[str, Ints]) -> str:
+    own = codes[name]
+    holds = (other for other, code in codes.items() if len(np.unique(own * (code.max() + 1) + code)) == own.max() + 1)
+    return ", ".join(other for other in holds if other != name)
+
+
+def _std_error(name: str, fit: Fit, refits: Refits) -> float:
+    vce = "cr2" if fit.spec.vce == "cr2" else "cluster"
+    result = refits.with_options(f"cluster={name}", cluster=None if name == fit.spec.unit else name, vce=vce)
+    return np.nan if result is None else result.se
+
+
+def _choose(table: pd.DataFrame) -> tuple[pd.Series, str]:
+    """The coarsest level that treatment respects; else a level with enough clusters that it follows in part."""
+    unit = table.iloc[-1]
+    coarser = table[table["n_clusters"] < unit["n_clusters"]].sort_values("n_clusters", kind="stable")
+    assigned = coarser[coarser["share_mixed"] < _MOST_MIXED]
+    several = assigned[assigned[["n_treated", "n_control"]].min(axis=1) > 1]
+    if len(assigned):
+        best = several.iloc[0] if len(several) else assigned.iloc[-1]
+        return best, f"Cluster by {best['cluster']}, the level at which treatment was assigned."
+    grouped = coarser[(coarser["p_grouped"] < ALPHA) & (coarser["n_clusters"] >= _ENOUGH)]
+    if len(grouped):
+        best = grouped.iloc[0]
+        return best, f"Cluster by {best['cluster']}: treatment varies within it, but less than by chance."
+    return (
+        unit,
+        f"No candidate calls for a level above {unit['cluster']}, and the cross-sections have one row for each.",
+    )
+
+
+def _inference(best: pd.Series, fit: Fit) -> tuple[bool, str]:
+    by_unit, clusters = best["cluster"] == fit.spec.unit, int(best["n_clusters"])
+    if by_unit and fit.spec.vce == "ols":
+        return False, "There is no need to cluster or to bootstrap."
+    if min(best["n_treated"], best["n_control"]) < 2:
+        return False, (
+            "But one side has a single cluster, whose shock neither clustered errors nor a bootstrap can see: "
+            f"make {best['cluster']} the unit, with repeated=mean and vce=ols."
+        )
+    call = "wildboot(weights='webb')" if clusters < _VERY_FEW else "wildboot()"
+    if clusters < _ENOUGH:
+        return True, f"With only {clusters} clusters, take the p-value from {call}."
+    if best["size_cv"] > 1:
+        return True, f"The clusters are very unequal in size, so take the p-value from {call}."
+    if (fewer := min(best["n_treated"], best["n_control"])) < _VERY_FEW:
+        return False, f"One side has only {fewer} of the {clusters} clusters, so prefer vce=cr2 or ritest()."
+    return False, f"With {clusters:,} clusters there is no need to bootstrap."
+
+
+def _lines(table: pd.DataFrame, fit: Fit) -> list[str]:
+    columns = {
+        "Level": table["cluster"],
+        "Clusters": table["n_clusters"],
+        "Treated": table["n_treated"],
+        "Control": table["n_control"],
+        "Sizes": map("{}-{}".format, table["size_min"], table["size_max"]),
+        "CV": fixed(table["size_cv"], 2),
+        "Mixed": map("{:.0%}".format, table["share_mixed"]),
+        "Std. err.": table["std_error"],
+    }
+    nested = table[(table["nested_in"] != "") & (table["cluster"] != fit.spec.unit)]
+    return [
+        f"Levels of clustering for {fit.spec.outcome}; the fit's standard error is {fit.se:.4g}",
+        *grid(columns),
+        "Mixed: the share of treated clusters within which treatment or its date varies.",
+        *map("{} is nested in {}.".format, nested["cluster"], nested["nested_in"]),
+    ]
