@@ -14,8 +14,8 @@ from . import arguments
 from .errors import FormulaError, LwdidError
 from .extras import require
 from .inference.aggregate import BY
+from .report.labels import decimals
 from .report.plugin import Column
-from .report.rows import decimals
 from .results import Fit
 
 if TYPE_CHECKING:
@@ -88,8 +88,8 @@ def _with_defaults(options: dict[str, Any], coefficients: list[pd.DataFrame]) ->
             digits = decimals([se for frame in coefficients for se in frame["se"]])
         places = arguments.whole_number("digits", digits, 0)
         options["coef_fmt"] = f"b:.{places}f* \n (se:.{places}f)"
-    if any(len(frame) > 1 for frame in coefficients) and not options.keys() & {"order", "keep", "exact_match"}:
-        options["order"] = [f"^{re.escape(term)}$" for term in _merged(coefficients)]
+    if any(len(frame) > 1 for frame in coefficients) and not options.keys() & {"order", "keep"}:
+        options["order"] = _merged(coefficients)
     return options
 
 

@@ -23,8 +23,8 @@ class Table(ETable):
         save(
             path,
             {
-                ".tex": lambda: self.make("tex", **self._style("tex")) + "\n",
-                ".html": lambda: markup.html_page(self.caption or "Table", self.make("html", **self._style("gt"))),
+                ".tex": lambda: self._made("tex") + "\n",
+                ".html": lambda: markup.html_page(self.caption or "Table", self._made("gt").as_raw_html()),
                 ".md": lambda: markup.to_markdown(self._as_text()),
                 ".docx": self._as_word,
             },
@@ -32,12 +32,12 @@ class Table(ETable):
 
     def _as_word(self) -> bytes:
         buffer = io.BytesIO()
-        self.make("docx", **self._style("docx")).save(buffer)
+        self._made("docx").save(buffer)
         return buffer.getvalue()
 
-    def _style(self, name: str) -> dict[str, Any]:
+    def _made(self, kind: str) -> Any:
         """`make` does not itself apply the styles that the table was given."""
-        return {f"{name}_style": self._display_styles[f"{name}_style"]}
+        return self.make(kind, **{f"{kind}_style": self._display_styles[f"{kind}_style"]})
 
     def _as_text(self) -> markup.TextTable:
         heads = ["\n".join(map(str, head)) if isinstance(head, tuple) else str(head) for head in self.df.columns]
@@ -58,6 +58,17 @@ class Table(ETable):
     def _repr_mimebundle_(self, *args: Any, **kwargs: Any) -> dict[str, str]:
         bundle = super()._repr_mimebundle_(*args, **kwargs)
         return bundle | {"text/html": markup.without_mathjax(bundle["text/html"]), "text/plain": repr(self)}
+
+    def _extract_depvar(self, model: Any) -> str:
+        """maketables would fail on a `PanelOLS` result made without a formula, as that of `lw.twfe` is."""
+        dependent = getattr(getattr(model, "model", None), "dependent", None)
+        names = getattr(dependent, "vars", None)
+        return str(names[0]).replace("`", "") if names else super()._extract_depvar(model)
+
+    def _extract_fixef_string(self, model: Any) -> str | None:
+        """maketables would mark pyfixest's "state + year" as absent, for its spaces."""
+        fixed_effects = super()._extract_fixef_string(model)
+        return fixed_effects and re.sub(r"\s*\+\s*", "+", fixed_effects)
 
     def _output_tex(self, *args: Any, **kwargs: Any) -> str:
         """maketables passes text to LaTeX as it is."""

@@ -16,7 +16,7 @@ from ..errors import EstimationError
 from ..inference.analysis import Analysis
 from ..inference.effects import Effects
 from . import markup, spreadsheets
-from .rows import decimals, named_rows, p_value
+from .labels import decimals, named_rows, outcome_name, p_value
 from .saving import save
 from .summary import summarize
 
@@ -76,7 +76,7 @@ def _stacked(analysis: Analysis, tables: list[Effects]) -> pd.DataFrame:
     parts = [named_rows(table, analysis.panel, analysis.spec.level) for table in tables]
     # Nullable, so that a key which some rows lack is still written 2005 and not 2005.0.
     parts = [part.astype(dict.fromkeys(part.select_dtypes("integer"), "Int64")) for part in parts]
-    frame = pd.concat(parts, ignore_index=True).assign(outcome=analysis.spec.outcome)
+    frame = pd.concat(parts, ignore_index=True).assign(outcome=outcome_name(analysis.spec))
     return frame[[name for name in _COLUMNS if name in frame]]
 
 
@@ -98,7 +98,7 @@ def _for_reading(fit: Fitted, frame: pd.DataFrame, tables: list[Effects]) -> mar
     if any(table.grouping.anchor.any() for table in tables):
         notes.append("A 0 without a standard error is an anchor, which the transformation sets to 0.")
     notes += [*map(str, summary._tests), *(f"Note: {note}" for note in fit.notes)]
-    return markup.TextTable(f"Rolling difference-in-differences: effects on {spec.outcome}", header, rows, notes)
+    return markup.TextTable(f"Rolling difference-in-differences: effects on {outcome_name(spec)}", header, rows, notes)
 
 
 def _model_sheet(fit: Fitted) -> pd.DataFrame:

@@ -19,9 +19,9 @@ _LATEX = str.maketrans(
         )
     }
 )
-# Entities where some dialect of Markdown would print the backslash.
+# Entities where some dialect would print the backslash. Escaping ] stops a link; \[ would open mathematics.
 _MARKDOWN = str.maketrans(
-    {character: "\\" + character for character in "\\`*_[]|#{}"}
+    {character: "\\" + character for character in "\\`*_]|#{}"}
     | {"&": "&amp;", "<": "&lt;", ">": "&gt;", "$": "&#36;", "~": "&#126;", "^": "&#94;", "@": "&#64;", "\n": "<br>"}
 )
 _ROWS_ON_A_PAGE = 36

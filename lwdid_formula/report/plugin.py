@@ -12,7 +12,7 @@ from ..errors import EstimationError
 from ..inference.analysis import Analysis
 from ..inference.effects import Effects
 from . import names
-from .rows import named_rows, p_value
+from .labels import named_rows, outcome_name, p_value
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Column:
 
     @property
     def __maketables_depvar__(self) -> str:
-        return self.analysis.spec.outcome
+        return outcome_name(self.analysis.spec)
 
     @property
     def __maketables_fixef_string__(self) -> str:

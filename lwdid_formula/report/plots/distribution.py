@@ -8,7 +8,7 @@ import numpy as np
 
 from ...arrays import Floats
 from .legend import legend, wrapped
-from .style import axes, p_text, plain, series_style
+from .style import axes, p_text, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,9 +24,9 @@ def draws(draws: Floats, statistic: float, pvalue: float, title: str, name: str,
     label = f"{len(draws):,} draws" + f" ({len(draws) - len(finite):,} infinite)" * (len(finite) < len(draws))
     bars = ax.bar(edges[:-1], counts, np.diff(edges), align="edge", color="#9DBDD8", edgecolor="white", label=label)
     own = f"This sample: {statistic:.3g}, {p_text(pvalue)}"
-    line = ax.axvline(statistic, color=series_style(1)["color"], linewidth=2, label=own)
+    line = ax.axvline(statistic, color="black", linewidth=2, label=own)
     ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     ax.set(xlabel=plain(name), ylabel="Draws")
     ax.set_title(wrapped(ax, plain(title), "medium"), fontsize="medium")
-    legend(ax, [bars, line])
+    legend(ax, [bars, line], rule=line)
     return ax

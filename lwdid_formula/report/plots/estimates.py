@@ -10,6 +10,7 @@ import pandas as pd
 from ... import arguments
 from ...inference.analysis import Analysis
 from ...notes import counted
+from ..labels import outcome_name
 from .legend import legend
 from .style import axes, dodge, intervals, plain, series_style, zero_line
 from .timeline import event_axis
@@ -34,11 +35,11 @@ def cohorts(analysis: Analysis, ax: Axes | None) -> Axes:
     ax = axes(ax)
     zero_line(ax, vertical=True)
     intervals(ax, y[:-1], *table[_FIGURES].to_numpy().T, horizontal=True)
-    intervals(ax, y[-1:], *overall[_FIGURES].to_numpy().T, horizontal=True, series=3, markersize=7)
+    intervals(ax, y[-1:], *overall[_FIGURES].to_numpy().T, horizontal=True, color="black", marker="D", markersize=7)
     shown = [*range(0, len(table), stride), -1]
     ax.set_yticks(y[shown], [labels[row] for row in shown])
     ax.set_ylim(y[-1] - 0.7 * stride, 0.7 * stride)
-    ax.set_xlabel(f"Effect on {plain(spec.outcome)}, with {100 * spec.level:g}% interval")
+    ax.set_xlabel(f"Effect on {plain(outcome_name(spec))}, with {100 * spec.level:g}% interval")
     ax.set_ylabel("Cohort")
     return ax
 
@@ -55,6 +56,6 @@ def paths(analysis: Analysis, ax: Axes | None) -> Axes:
         x = rows["spell_time"] + dodge(number, len(states)) / 2
         handles.append(intervals(ax, x, *rows[_FIGURES].to_numpy().T, label=_PATHS[state], linewidth=1, **look))
     event_axis(ax, analysis.panel, "the spell began")
-    ax.set_ylabel(f"Effect on {plain(spec.outcome)}")
+    ax.set_ylabel(f"Effect on {plain(outcome_name(spec))}")
     legend(ax, handles, [f"With {100 * spec.level:g}% pointwise intervals"])
     return ax

@@ -13,6 +13,7 @@ from ...errors import EstimationError, FormulaError
 from ...formula import Spec
 from ...inference.analysis import Analysis
 from ...inference.effects import Effects
+from ..labels import outcome_name
 from .legend import key, legend
 from .style import GREY, axes, dodge, intervals, p_text, plain, series_style, zero_line
 from .timeline import event_axis
@@ -30,17 +31,17 @@ def event_study(
     studies = [arguments.table_of(each, "event", window) for each in analyses]
     level, ax = analysis.spec.level, axes(ax)
     zero_line(ax)
-    ax.axvline(-0.5, color=GREY, linewidth=0.8, linestyle="--")
+    rule = ax.axvline(-0.5, color=GREY, linewidth=0.8, linestyle="--")
     points = [_draw(ax, study, level, i, len(studies), labels[i]) for i, study in enumerate(studies)]
     event_axis(ax, analysis.panel)
     if window is not None:
         _mark_bins(ax, analyses, *window)
     outcomes = {each.spec.outcome for each in analyses}
-    ax.set_ylabel(f"Effect on {plain(analysis.spec.outcome)}" if len(outcomes) == 1 else "Effect")
+    ax.set_ylabel(f"Effect on {plain(outcome_name(analysis.spec))}" if len(outcomes) == 1 else "Effect")
     named = len(analyses) > 1
     remarks = [f"{plain(name)}: " * named + _pretrends(each) for name, each in zip(labels, analyses, strict=True)]
     colour = GREY if named else series_style(0)["color"]
-    legend(ax, [*points * (named or label is not None), *_keys(studies, level, colour)], remarks)
+    legend(ax, [*points * (named or label is not None), *_keys(studies, level, colour)], remarks, rule)
     return ax
 
 

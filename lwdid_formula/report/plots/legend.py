@@ -26,8 +26,11 @@ def wrapped(ax: Axes, text: str, size: str = "small") -> str:
     return textwrap.fill(text, max(20, int(points / (0.52 * FontProperties(size=size).get_size_in_points()))))
 
 
-def legend(ax: Axes, handles: Sequence[Any], remarks: Sequence[str] = ()) -> None:
-    """Along the top, in as many columns as fit, with the remarks above it; the y axis grows to make room."""
+def legend(ax: Axes, handles: Sequence[Any], remarks: Sequence[str] = (), rule: Line2D | None = None) -> None:
+    """Along the top, in as many columns as fit, with the remarks above it.
+
+    The y axis grows to make room, and a vertical `rule` stops short of it.
+    """
     title = "\n".join(wrapped(ax, remark) for remark in remarks)
     for columns in range(min(len(handles), 3), 0, -1):
         box = ax.legend(
@@ -48,3 +51,5 @@ def legend(ax: Axes, handles: Sequence[Any], remarks: Sequence[str] = ()) -> Non
     share = min(extent.height / ax.bbox.height + 0.05, 0.6)
     bottom, top = ax.get_ylim()
     ax.set_ylim(bottom, max(top, bottom + (ax.dataLim.y1 - bottom) / (1 - share)), auto=None)
+    if rule is not None:
+        rule.set_ydata([0, 1.03 - share])

@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 GREY = "#555555"
 """For reference lines and remarks."""
 
-# Okabe and Ito's colours. The three cycles differ in length, so that no two series look alike.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9")
+# Okabe and Ito's colours, the first three far apart in lightness. The cycles differ in length, so no two series match.
+_COLOURS = ("#0072B2", "#E69F00", "#000000", "#CC79A7", "#009E73", "#56B4E9", "#D55E00")
 _MARKERS = ("o", "s", "^", "D", "v", "P")
 _LINES = ("-", "--", ":", "-.")
 
@@ -67,7 +67,7 @@ def intervals(
     """
     centre = np.asarray(estimate, dtype=float)
     reach = np.abs(np.array([low, high], dtype=float) - centre)
-    look = series_style(series) | {"linestyle": "none", "markersize": 5, "elinewidth": 1.6} | style
+    look: dict[str, Any] = series_style(series) | {"linestyle": "none", "markersize": 5, "elinewidth": 1.6} | style
     look["label"] = None if label is None else plain(label)
     if horizontal:
         return ax.errorbar(centre, np.asarray(positions), xerr=reach, **look)

@@ -13,6 +13,7 @@ from ...inference.analysis import Analysis
 from ...inference.trajectories import Trajectories, average_trajectories, unit_trajectories
 from ...notes import some
 from .. import names
+from ..labels import outcome_name
 from .legend import legend
 from .style import GREY, axes, plain, series_style, zero_line
 from .timeline import calendar_axis, event_axis, positions
@@ -40,7 +41,7 @@ def gap(analysis: Analysis, ax: Axes | None, unit: Any = None, cohort: Any = Non
 
 
 def _transformed(analysis: Analysis) -> str:
-    return f"{plain(analysis.spec.outcome)}\n(transformation: {names.transformation_name(analysis.spec)})"
+    return f"{plain(outcome_name(analysis.spec))}\n(transformation: {names.transformation_name(analysis.spec)})"
 
 
 def _draw(
@@ -57,8 +58,8 @@ def _draw(
     zero_line(ax)
     size = 4 if len(x) <= 60 else 1.5
     handles = [ax.plot(x, y, label=label, markersize=size, **series_style(i))[0] for i, (label, y) in enumerate(lines)]
-    handles.append(ax.axvline(start, color=GREY, linewidth=1, linestyle=":", label="First treated period"))
-    legend(ax, handles)
+    rule = ax.axvline(start, color=GREY, linewidth=1, linestyle=":", label="First treated period")
+    legend(ax, [*handles, rule], rule=rule)
 
 
 def _chosen(analysis: Analysis, unit: Any, cohort: Any) -> tuple[Trajectories, int | None, str]:

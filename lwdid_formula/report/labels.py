@@ -1,4 +1,4 @@
-"""Tables of effects with a name for each row, as the exports and the regression tables print them."""
+"""How the exports, the regression tables and the plots write outcomes, rows and numbers."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..data.panel import Panel
+from ..formula import Spec
 from ..inference.effects import Effects
 
 _DATES = ("cohort", "period")
@@ -23,6 +24,11 @@ _NAMES = {
     "contrast": "Contrast of cohort {cohort} in {period}",
 }
 _MOST_DECIMALS = 15
+
+
+def outcome_name(spec: Spec) -> str:
+    """Without the backticks that protect a name in the formula."""
+    return spec.outcome.replace("`", "")
 
 
 def named_rows(effects: Effects, panel: Panel, level: float) -> pd.DataFrame:

@@ -1,0 +1,137 @@
+"""The maketables plug-in, and `lw.table`."""
+
+import html
+import os
+import sys
+
+import docx
+import maketables
+import pytest
+
+import lwdid_formula as lw
+from tests.panels import clean
+
+TEXTS = {
+    "<b>": r"\textless{}b\textgreater{}",
+    "a_b & 5%": r"a\_b \& 5\%",
+    "$x$": r"\$x\$",
+    "a|b é": r"a\textbar{}b é",
+    r"\input{x}": r"\textbackslash{}input\{x\}",
+}
+
+
+@pytest.fixture(scope="module")
+def demeaned():
+    return lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+
+
+@pytest.fixture(scope="module")
+def detrended(demeaned):
+    return lw.update(demeaned, rolling="detrend")
+
+
+def rows(table):
+    return {label: [" ".join(cell.split()) for cell in cells] for (_, label), *cells in table.df.itertuples()}
+
+
+def test_maketables_reads_a_fit(demeaned, detrended):
+    shown = rows(maketables.ETable([demeaned, detrended]))
+    assert shown["treat"] == ["0.092 (0.057)", "0.067 (0.056)"]  # section 3.7.2
+    assert shown["state"] == shown["year"] == ["x", "x"]
+    assert (shown["Observations"][0], shown["Treated units"][0], shown["Control units"][0]) == ("550", "21", "29")
+    assert shown["Transformation"] == ["demean", "detrend"]
+    assert shown["Pre-trend p-value"][0] == f"{demeaned.pretrends().pvalue:.3f}"
+
+
+def test_intervals_have_the_level_that_their_names_say(demeaned):
+    (row,) = lw.update(demeaned, level=0.8).__maketables_coef_table__.itertuples()
+    assert (row.ci95l, row.ci95u) == pytest.approx(demeaned.conf_int(level=0.95))
+    assert (row.ci90l, row.ci90u) == pytest.approx(demeaned.conf_int(level=0.90))
+    assert (row.t, row.p) == pytest.approx((demeaned.tstat, demeaned.pvalue))
+
+
+def test_a_fit_sits_beside_pyfixest(demeaned):
+    pyfixest = __import__("pyfixest") if os.environ.get("CI") else pytest.importorskip("pyfixest")
+    twfe = pyfixest.feols("l_homicide ~ treat | state + year", lw.datasets.castle(), vcov={"CRV1": "state"})
+    theirs = f"{twfe.coef()['treat']:.3f} ({twfe.se()['treat']:.3f})"
+    for make in (maketables.ETable, lw.table):
+        shown = rows(make([twfe, demeaned]))
+        assert shown["treat"] == [theirs, "0.092 (0.057)"]
+        assert shown["Treated units"] == ["-", "21"]
+    assert shown["state"] == shown["year"] == ["x", "x"]
+
+
+def test_a_fit_sits_beside_its_own_twfe(demeaned):
+    twfe = lw.twfe(demeaned)
+    table = lw.table({"TWFE": twfe, "Rolling": lw.update(demeaned, cluster="region")})
+    assert table.df.columns.tolist() == [("l_homicide", "TWFE", "(1)"), ("l_homicide", "Rolling", "(2)")]
+    assert rows(table)["treat"][0].startswith(f"{twfe.params['treat']:.3f}")
+    assert rows(table)["S.E. type"][1] == "by: region"
+
+
+def test_table_3_3(reference_file):
+    reference_file("smoking_data.csv")
+    fit = lw.fit("log(cigsale) ~ treat | state + year", lw.datasets.prop99())
+    shown = rows(lw.table([fit, lw.update(fit, rolling="detrend")], by="period"))
+    assert shown["treat"] == ["-0.422*** (0.121)", "-0.227** (0.094)"]
+    assert shown["Period 1995"] == ["-0.484*** (0.137)", "-0.282** (0.112)"]
+
+
+def test_event_times_stay_in_order_without_their_anchors(demeaned, detrended):
+    shown = rows(lw.table([detrended, demeaned], by="event"))
+    assert list(shown)[:15] == ["treat", *(f"Event time {time}" for time in range(-9, 6) if time != -1)]
+    assert shown["Event time -2"][0] == "" != shown["Event time -2"][1]
+
+
+def test_digits_follow_the_scale_unless_given(demeaned):
+    small = lw.fit("I(l_homicide / 1000) ~ treat | state + year", lw.datasets.castle())
+    assert rows(lw.table(small))["treat"] == ["0.000092 (0.000057)"]
+    assert rows(lw.table(demeaned, digits=2))["treat"] == ["0.09 (0.06)"]
+    assert rows(lw.table(demeaned, coef_fmt="b:.4f"))["treat"] == ["0.0917"]
+
+
+def test_it_prints_in_a_terminal_and_shows_in_a_notebook(demeaned):
+    table = lw.table(demeaned, caption="Castle laws")
+    assert ["treat", "0.092"] in [line.split() for line in str(table).splitlines()]
+    assert "mathjax_ignore" in table._repr_mimebundle_()["text/html"]
+
+
+@pytest.mark.parametrize("text", TEXTS)
+def test_users_text_stays_text(text, tmp_path):
+    fit = lw.fit(f"`y{text}` ~ treat | id + t", clean().rename(columns={"y": f"y{text}"}))
+    table = lw.table({f"h{text}": fit}, labels={"treat": f"l{text}"}, notes=f"n{text}", caption=f"c{text}")
+    for extension in ("tex", "html", "md", "docx"):
+        table.export(tmp_path / f"t.{extension}")
+    latex, page, markdown = ((tmp_path / f"t.{name}").read_text("utf-8") for name in ("tex", "html", "md"))
+    for place in "yhlnc":
+        assert place + TEXTS[text] in latex and place + TEXTS[text] in table.make("tex")
+        assert place + html.escape(text) in page
+        assert place + text in html.unescape(markdown).replace("\\\\", "\0").replace("\\", "").replace("\0", "\\")
+    assert "<b>" not in page + markdown and "$x$" not in markdown + table.make("typst")
+    assert f"l{text}" in [cell.text for cell in docx.Document(tmp_path / "t.docx").tables[0].column_cells(0)]
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda fit: lw.table([]), "at least one"),
+        (lambda fit: lw.table([fit, "fit"]), "given a str"),
+        (lambda fit: lw.table(fit.effects()), "given a DataFrame"),
+        (lambda fit: lw.table(fit, by="events"), "Did you mean 'event'"),
+        (lambda fit: lw.table(fit, by="path"), "paths=true"),
+        (lambda fit: lw.table(fit, captoin="a"), "Did you mean caption="),
+        (lambda fit: lw.table(fit, digits=-1), "whole number"),
+        (lambda fit: lw.table(fit, model_heads=["a", "b"]), "one entry per model"),
+        (lambda fit: lw.table({"a": fit}, model_heads=["b"]), "already head"),
+        (lambda fit: lw.table(fit).export("table.pdf"), ".tex, .html, .md, .docx"),
+    ],
+)
+def test_errors_give_the_way_out(demeaned, call, message):
+    with pytest.raises(lw.FormulaError, match=message):
+        call(demeaned)
+
+
+def test_a_missing_extra_is_named(demeaned, monkeypatch):
+    monkeypatch.setitem(sys.modules, "maketables", None)
+    with pytest.raises(lw.LwdidError, match=r"pip install .*\[tables\]"):
+        lw.table(demeaned)
