@@ -22,6 +22,12 @@ def runs(codes: Ints) -> list[slice]:
     return [slice(start, stop) for start, stop in pairwise(edges)]
 
 
+def cache_sized(items: int, width: int, least: int = 1) -> list[slice]:
+    """Batches of items, `width` numbers each, small enough that a chain of operations stays in the cache."""
+    step = max(40_000 // width, least)
+    return [slice(start, start + step) for start in range(0, items, step)]
+
+
 def distinct_rows(masks: Bools) -> tuple[Ints, Ints]:
     """The first row with each distinct pattern, and each row's pattern number."""
     numbers: dict[bytes, int] = {}

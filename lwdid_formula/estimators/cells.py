@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from functools import cached_property
 
@@ -25,12 +24,39 @@ class Influence:
 
 
 @dataclass(frozen=True)
+class Residuals:
+    """Of one cohort's cells: on its own rows, then on its pool of controls."""
+
+    values: Floats
+    own: slice
+    pool: slice
+
+    @property
+    def n_own(self) -> int:
+        return self.own.stop - self.own.start
+
+    def on(self, cohort: slice) -> Floats | None:
+        """The columns for one cohort's rows, if these cells involve it."""
+        if cohort.start == self.own.start:
+            return self.values[:, : self.n_own]
+        shift = self.n_own - self.pool.start
+        return self.values[:, cohort.start + shift : cohort.stop + shift] if cohort.start >= self.pool.start else None
+
+
 class CohortEstimates:
-    sections: CrossSections
-    estimate: Floats  # NaN where the cell cannot be estimated
-    design: Design
-    residuals: Floats
-    influence: Influence | None = None
+    """One cohort's part of `Cells`. It lets go of the transformed outcomes, which are as large as the residuals."""
+
+    def __init__(
+        self,
+        sections: CrossSections,
+        estimate: Floats,
+        design: Design,
+        residuals: Floats,
+        influence: Influence | None = None,
+    ) -> None:
+        self.keys, self.sample, self.member = sections.keys, sections.sample, sections.member
+        self.estimate, self.design, self.influence = estimate, design, influence
+        self.residuals = Residuals(residuals, sections.own, sections.pool)
 
 
 @dataclass(frozen=True)
@@ -39,13 +65,22 @@ class Cells:
 
     rows: Rows
     keys: Keys
-    estimate: Floats
+    estimate: Floats  # NaN where the cell cannot be estimated
     sample: Ints
     treated: Bools  # (samples, rows)
     control: Bools  # (samples, rows)
     design: Design
-    residuals: Floats  # (cells, rows), of the least-squares regression
+    blocks: list[tuple[slice, Residuals]]  # each cohort's cells, and their least-squares residuals
     influence: Influence | None
+
+    @cached_property
+    def residuals(self) -> Floats:
+        """(cells, rows)."""
+        padded = np.zeros((len(self.keys), len(self.rows.cohort)))
+        for cells, block in self.blocks:
+            padded[cells, block.own] = block.values[:, : block.n_own]
+            padded[cells, block.pool] = block.values[:, block.n_own :]
+        return padded
 
     @cached_property
     def estimated(self) -> Bools:
@@ -68,7 +103,7 @@ class Cells:
 
     def arms(self, cells: Ints | Bools) -> tuple[Bools, Bools]:
         """The rows that are treated in any of these cells, and those that only serve as controls."""
-        samples = np.unique(self.sample[cells])
+        samples = np.flatnonzero(np.bincount(self.sample[cells]))
         treated = self.treated[samples].any(axis=0)
         return treated, self.control[samples].any(axis=0) & ~treated
 
@@ -101,36 +136,33 @@ class Cells:
             return self.influence.weights[samples]
         return self._by_arm(self.design.loading, self.rows.z, samples)
 
-    def applied_to(self, sections: Iterable[CrossSections]) -> Floats:
-        """Each cell's w'y for the same cross-sections of another outcome."""
-        estimates, done = [], 0
-        for section in sections:
-            weights = self.weights(self.sample[done : done + len(section.keys)])
-            estimates.append(np.sum(weights[:, section.rows] * section.y, axis=1))
-            done += len(section.keys)
-        return np.concatenate(estimates)
+    def apply(self, cells: Ints, y: Floats, at: slice) -> Floats:
+        """The part of w'y that these rows add to each of these cells; `y` is cells by those rows."""
+        samples = self.sample[cells]
+        if self.influence is not None:
+            return np.einsum("cr,cr->c", self.influence.weights[samples, at], y)
+        arms = (self.treated[samples, at], self.control[samples, at])
+        moments = ((side, (y * arm) @ self.rows.z[:, at].T) for side, arm in enumerate(arms) if arm.any())
+        return sum((np.sum(self.design.loading[samples, side] * m, axis=1) for side, m in moments), np.zeros(len(cells)))
 
 
 def stack(parts: list[CohortEstimates], rows: Rows) -> Cells:
     """Join the cohorts' estimates."""
     cell_at = np.cumsum([0, *(len(part.estimate) for part in parts)])
-    sample_at = np.cumsum([0, *(len(part.sections.member) for part in parts)])
-    residuals = np.zeros((cell_at[-1], len(rows.cohort)))
+    sample_at = np.cumsum([0, *(len(part.member) for part in parts)])
     treated, control = np.zeros((2, sample_at[-1], len(rows.cohort)), dtype=bool)
-    for number, part in enumerate(parts):
-        cells, samples = slice(*cell_at[number : number + 2]), slice(*sample_at[number : number + 2])
-        section, n_own = part.sections, part.sections.n_own
-        treated[samples, section.own], control[samples, section.pool] = np.hsplit(section.member, [n_own])
-        residuals[cells, section.own], residuals[cells, section.pool] = np.hsplit(part.residuals, [n_own])
+    for part, start, stop in zip(parts, sample_at, sample_at[1:], strict=False):
+        own, pool, n_own = part.residuals.own, part.residuals.pool, part.residuals.n_own
+        treated[start:stop, own], control[start:stop, pool] = part.member[:, :n_own], part.member[:, n_own:]
     return Cells(
         rows=rows,
-        keys=np.concatenate([part.sections.keys for part in parts]),
+        keys=np.concatenate([part.keys for part in parts]),
         estimate=np.concatenate([part.estimate for part in parts]),
-        sample=np.concatenate([part.sections.sample + at for part, at in zip(parts, sample_at, strict=False)]),
+        sample=np.concatenate([part.sample + at for part, at in zip(parts, sample_at, strict=False)]),
         treated=treated,
         control=control,
         design=Design(*(np.concatenate([getattr(p.design, f.name) for p in parts]) for f in fields(Design))),
-        residuals=residuals,
+        blocks=[(slice(*cell_at[number : number + 2]), part.residuals) for number, part in enumerate(parts)],
         influence=_stack_influence([part.influence for part in parts if part.influence], cell_at),
     )
 

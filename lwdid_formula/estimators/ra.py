@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Bools, Floats, ratio
+from ..arrays import Bools, Floats, cache_sized, ratio
 from ..transform.rows import Rows
 from ..transform.sections import CrossSections
 from .least_squares import column_scale, cross_products, orthonormalizer
@@ -79,19 +79,24 @@ def design(gram: Floats, n: Floats, target: int = EFFECT) -> Design:
 
 def regress(sections: CrossSections, rows: Rows, target: int = EFFECT) -> tuple[Design, Floats, Floats]:
     """The samples' design, and each cell's estimate and residuals."""
-    arms = [(sections.own, slice(sections.n_own)), (sections.pool, slice(sections.n_own, None))]
-    member, sample = sections.member.astype(float), sections.sample
-    gram = np.stack([cross_products(member[:, at], rows.z[:, arm]) for arm, at in arms], axis=1)
-    n = np.stack([member[:, at] @ rows.count[arm] for arm, at in arms], axis=1)
+    z, count, sample = rows.z[:, sections.rows], rows.count[sections.rows], sections.sample
+    arms = (slice(sections.n_own), slice(sections.n_own, None))
+    gram, n = np.empty((len(sections.member), 2, len(z), len(z))), np.empty((len(sections.member), 2))
+    for samples in cache_sized(len(n), len(count), least=4 * len(z)):
+        member = sections.member[samples].astype(float)
+        for side, arm in enumerate(arms):
+            gram[samples, side], n[samples, side] = cross_products(member[:, arm], z[:, arm]), member[:, arm] @ count[arm]
     fitted = design(gram, n, target)
-    in_cell = sections.member[sample]
-    residuals = sections.y * in_cell
-    moments = np.stack([residuals[:, at] @ rows.z[:, arm].T for arm, at in arms], axis=1)
-    basis = fitted.basis[sample]
-    slopes = np.einsum("capk,ck->cap", basis, np.einsum("capk,cap->ck", basis, moments))
-    for number, (arm, at) in enumerate(arms):
-        residuals[:, at] -= np.dot(slopes[:, number], rows.z[:, arm])
-    residuals *= in_cell
+    basis, residuals, moments = fitted.basis[sample], np.empty(sections.y.shape), np.empty((len(sample), 2, len(z)))
+    for cells in cache_sized(len(sample), len(count)):
+        member = sections.member[sample[cells]].astype(float)
+        y = np.multiply(sections.y[cells], member, out=residuals[cells])
+        for side, arm in enumerate(arms):
+            moments[cells, side] = y[:, arm] @ z[:, arm].T
+        slopes = np.einsum("capk,ck->cap", basis[cells], np.einsum("capk,cap->ck", basis[cells], moments[cells]))
+        for side, arm in enumerate(arms):
+            member[:, arm] *= np.dot(slopes[:, side], z[:, arm])
+        y -= member
     return fitted, np.sum(fitted.loading[sample] * moments, axis=(1, 2)), residuals
 
 

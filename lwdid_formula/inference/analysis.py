@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 
 from ..arrays import Floats
@@ -16,7 +17,7 @@ from ..estimators.ra import EFFECT
 from ..formula import Spec
 from ..notes import Notes
 from ..transform.rows import Rows, moment_rows, spread, unit_rows
-from ..transform.sections import CrossSections, cell_sections, collapsed_section, slope_sections
+from ..transform.sections import CrossSections, after_window, cell_sections, collapsed_section, slope_sections
 from .aggregate import group
 from .covariance import Covariance
 from .effects import Effects
@@ -66,10 +67,17 @@ class Analysis:
 
     def headline_for(self, y: Floats) -> float:
         """The headline's own weights applied to another outcome, periods by units."""
-        make = collapsed_section if self._collapsed else cell_sections
-        sections = make(self.by_unit.rows.with_outcome(y), self.panel, self.spec)
-        headline = self.by_unit.headline
-        return float((headline.combination @ headline.covariance.cells.applied_to(sections))[0])
+        headline, rows = self.by_unit.headline, self.by_unit.rows.with_outcome(y)
+        cells = headline.covariance.cells
+        if self._collapsed:
+            return float(cells.weights()[0] @ collapsed_section(rows, self.panel, self.spec)[0].y[0])
+        estimates = np.zeros(len(cells.keys))
+        for at, block in cells.blocks:
+            used = at.start + np.flatnonzero(cells.first_spell[at])
+            for arm in (block.own, block.pool) if len(used) else ():
+                outcomes = after_window(rows, arm, cells.keys[used], self.panel, self.spec)
+                estimates[used] += cells.apply(used, outcomes, arm)
+        return float((headline.combination @ estimates)[0])
 
     @cached_property
     def joint_headline(self) -> Effects:

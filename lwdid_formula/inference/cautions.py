@@ -21,9 +21,7 @@ _VARIANCE_RATIO, _VARIANCE_P = 2.0, 0.01
 
 def review(analysis: Analysis, notes: Notes) -> None:
     spec, panel = analysis.spec, analysis.panel
-    if spec.vce == "ols":
-        _unequal_variances(analysis.cells, notes)
-    else:
+    if spec.vce != "ols":
         _groups_of_one(analysis, notes)
     if spec.vce in ("cluster", "cr2"):
         _few_clusters(analysis, notes)
@@ -37,6 +35,8 @@ def review(analysis: Analysis, notes: Notes) -> None:
             "see, or the estimated variance is not positive."
         )
         return
+    if spec.vce == "ols":
+        _unequal_variances(analysis.cells, notes)
     if spec.overall == "collapse" and len(panel.cohorts) > 1:
         _collapsed_against_joint(analysis, notes)
     if not panel.balanced and spec.unbalanced == "observed":
@@ -152,16 +152,17 @@ def variance_ratio(cells: Cells) -> tuple[float, float]:
 
     A cohort's cells are correlated, so they count as tr(S)^2 / tr(S^2) independent ones (Box, 1954).
     """
-    post = np.flatnonzero(cells.first_spell)
-    df = (cells.design.n - cells.design.arm_leverage)[cells.sample[post]]
+    df = (cells.design.n - cells.design.arm_leverage)[cells.sample]
     ratios, treated_df, control_df = [], [], []
-    for at in runs(cells.keys["cohort"][post]):
-        start, stop = np.searchsorted(cells.rows.cohort, cells.keys["cohort"][post[at.start]] + np.arange(2))
-        treated, control = cells.residuals[post[at], start:stop], cells.residuals[post[at], stop:]
-        s, (df1, df0) = control @ control.T, df[at].mean(axis=0)
-        if min(df1, df0) >= 0.5 and np.trace(s) > 1e-20 * (np.sum(cells.estimate[post[at]] ** 2) + 1e-200):
-            independent = np.trace(s) ** 2 / np.sum(s * s)
-            ratios.append(np.vdot(treated, treated) / df1 / (np.trace(s) / df0))
+    for at, block in cells.blocks:
+        post = cells.first_spell[at]
+        if not post.any():
+            continue
+        treated, control = block.values[post, : block.n_own], block.values[post, block.n_own :]
+        s, (df1, df0) = control @ control.T, df[at][post].mean(axis=0)
+        if min(df1, df0) >= 0.5 and s.trace() > 0:
+            independent = s.trace() ** 2 / np.vdot(s, s)
+            ratios.append(np.vdot(treated, treated) / df1 / (s.trace() / df0))
             treated_df.append(df1 * independent)
             control_df.append(df0 * independent)
     if not ratios:

@@ -76,7 +76,7 @@ class Classical:
         into_rows = sparse_rows(np.ones(len(terms.row)), terms.row, np.arange(len(terms.row)), (size, len(terms.row)))
         covariance = np.zeros((size, size))
         for at, block in self._blocks_of_s(terms):
-            block *= self._c(terms.sample[at], terms.sample)
+            block *= self._geometry.weight_products(terms.sample[at], terms.sample)
             np.add.at(covariance, terms.row[at], (into_rows @ block.T).T)
         return (covariance + covariance.T) / 2
 
@@ -100,7 +100,7 @@ class Classical:
 
     def _traces_by_term(self, terms: _Terms, inverse: Floats) -> float:
         s = np.concatenate([block for _, block in self._blocks_of_s(terms)])
-        c, g = self._c(terms.sample, terms.sample), inverse[np.ix_(terms.row, terms.row)]
+        c, g = self._geometry.weight_products(terms.sample, terms.sample), inverse[np.ix_(terms.row, terms.row)]
         return trace_of_square(c, g * s) + trace_of_square(c * g, s)
 
     def _traces_by_sample(self, terms: _Terms, inverse: Floats) -> float:
@@ -110,7 +110,7 @@ class Classical:
         residuals = np.zeros((size, n, terms.residuals.shape[1]))
         residuals[terms.row, position] = terms.residuals
         whitened = (np.linalg.cholesky(inverse).T @ residuals.reshape(size, -1)).reshape(residuals.shape)
-        c, divisor = self._c(samples, samples), self._geometry.inverse_traces(samples, samples)
+        c, divisor = self._geometry.weight_products(samples, samples), self._geometry.inverse_traces(samples, samples)
         diagonal, second = np.zeros((n, n)), 0.0
         for row in range(size):
             s = (whitened[row:].reshape(-1, whitened.shape[2]) @ whitened[row].T).reshape(-1, n, n) * divisor
@@ -131,14 +131,8 @@ class Classical:
         return _Terms(row, sample, combine @ self._residuals)
 
     def _blocks_of_s(self, terms: _Terms) -> Iterator[tuple[slice, Floats]]:
-        samples, position = np.unique(terms.sample, return_inverse=True)
         step = max(_BLOCK // max(len(terms.row), 1), 1)
         for start in range(0, len(terms.row), step):
             at = slice(start, start + step)
-            these, here = np.unique(terms.sample[at], return_inverse=True)
-            divisor = self._geometry.inverse_traces(these, samples)[here][:, position]
+            divisor = self._geometry.inverse_traces(terms.sample[at], terms.sample)
             yield at, (terms.residuals[at] @ terms.residuals.T) * divisor
-
-    def _c(self, left: Ints, right: Ints) -> Floats:
-        (these, here), (those, there) = (np.unique(side, return_inverse=True) for side in (left, right))
-        return (self._geometry.weights[these] @ self._geometry.weights[those].T)[here][:, there]

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints, ratio, runs
+from ..arrays import Bools, Floats, Ints, cache_sized, ratio, runs
 from ..estimators.cells import Cells
+
+_FEW_SAMPLES = 300  # up to which all pairs are worked out at once
 
 
 class Geometry:
@@ -29,9 +33,24 @@ class Geometry:
         self.weights = cells.weights() if cells.influence else by_arm(design.loading[:, :, None])[:, 0]
 
     def inverse_traces(self, left: Ints, right: Ints) -> Floats:
-        """1 / tr(M_c M_d) for these samples, and 0 where they have no residual in common.
+        """1 / tr(M_c M_d) for each pair of these samples, and 0 where they have no residual in common."""
+        if len(self._z) <= _FEW_SAMPLES:
+            return self._all_inverse_traces[left[:, None], right]
+        (these, here), (those, there) = (np.unique(side, return_inverse=True) for side in (left, right))
+        return self._inverse_traces(these, those)[here[:, None], there]
 
-        With M = D - QQ' and D the sample's indicator, the trace is the number of common units, less each
+    def weight_products(self, left: Ints, right: Ints) -> Floats:
+        """w_c'w_d for each pair of these samples."""
+        (these, here), (those, there) = (np.unique(side, return_inverse=True) for side in (left, right))
+        return (self.weights[these] @ self.weights[those].T)[here[:, None], there]
+
+    @cached_property
+    def _all_inverse_traces(self) -> Floats:
+        samples = np.arange(len(self._z))
+        return self._inverse_traces(samples, samples)
+
+    def _inverse_traces(self, left: Ints, right: Ints) -> Floats:
+        """With M = D - QQ' and D the sample's indicator, the trace is the number of common units, less each
         regression's leverage on them, plus the sum of squares of Q_c'Q_d.
         """
         trace = self._units[left] @ self._units[right].T
@@ -51,8 +70,12 @@ def short_residuals(cells: Cells) -> Floats:
         return cells.residuals
     pieces = []
     for cohort in cohorts:
-        active = _active(cells, cohort)[cells.sample]
-        pieces.append(_scattered(_shortened(cells.residuals[active, cohort]), active))
+        active, parts = _active(cells, cohort)[cells.sample], []
+        for at, block in cells.blocks:
+            if (columns := block.on(cohort)) is not None:
+                parts += [columns[run] for run in runs(active[at]) if active[at][run.start]]
+        if parts:
+            pieces.append(_scattered(_shortened(parts), active))
     return np.concatenate(pieces, axis=1)
 
 
@@ -64,8 +87,10 @@ def _padded(cells: Cells, columns: Floats) -> tuple[Floats, Bools]:
     pieces, treated = [], []
     for cohort in cohorts:
         active = _active(cells, cohort)
-        member = cells.treated[active, cohort] | cells.control[active, cohort]
-        short = _shortened((member[:, None] * columns[:, cohort]).reshape(-1, member.shape[1]))
+        if not active.any():
+            continue
+        member, own = cells.treated[active, cohort] | cells.control[active, cohort], columns[:, cohort]
+        short = _shortened([member if np.all(own == 1) and len(own) == 1 else (member[:, None] * own).reshape(-1, own.shape[1])])
         pieces.append(_scattered(short.reshape(len(member), len(columns), short.shape[1]), active))
         treated.append(np.repeat(cells.treated[:, cohort].any(axis=1, keepdims=True), short.shape[1], axis=1))
     return np.concatenate(pieces, axis=2), np.concatenate(treated, axis=1)
@@ -79,15 +104,20 @@ def _worth_shortening(vectors: int) -> int:
     return max(2 * vectors, 200)
 
 
-def _shortened(vectors: Floats) -> Floats:
-    """As many vectors with the same inner products, no longer than they are many."""
-    if vectors.shape[1] <= _worth_shortening(len(vectors)):
-        return vectors
-    gram = vectors @ vectors.T
-    length = np.sqrt(gram.diagonal())
-    values, directions = np.linalg.eigh(ratio(gram, np.outer(length, length)))
-    keep = values > 1e-14 * values.max(initial=0)
-    return directions[:, keep] * np.sqrt(values[keep]) * length[:, None]
+def _shortened(parts: list[Floats]) -> Floats:
+    """As many vectors as the parts' rows, with the same inner products, and no longer than they are many."""
+    number, length = sum(len(part) for part in parts), parts[0].shape[1]
+    if length <= _worth_shortening(number):
+        return np.concatenate(parts, dtype=float)
+    gram = np.zeros((number, number))
+    for at in cache_sized(length, number, least=1024):
+        vectors = np.concatenate([part[:, at] for part in parts])
+        # Single precision counts exactly this far, and at twice the speed.
+        vectors = vectors.astype(np.float32) if vectors.dtype == bool else vectors
+        gram += vectors @ vectors.T
+    norm = np.sqrt(gram.diagonal())
+    # The ridge, far below any reported digit, lets Cholesky's factor exist when the vectors are dependent.
+    return norm[:, None] * np.linalg.cholesky(ratio(gram, np.outer(norm, norm)) + 1e-12 * np.eye(number))
 
 
 def _scattered(values: Floats, active: Bools) -> Floats:

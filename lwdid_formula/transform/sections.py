@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -31,9 +32,9 @@ class CrossSections:
     def n_own(self) -> int:
         return self.own.stop - self.own.start
 
-    @property
+    @cached_property
     def rows(self) -> Ints:
-        return np.r_[self.own, self.pool]
+        return np.concatenate([np.arange(arm.start, arm.stop) for arm in (self.own, self.pool)])
 
 
 def cell_sections(rows: Rows, panel: Panel, spec: Spec) -> Iterator[CrossSections]:
@@ -69,6 +70,13 @@ def collapsed_section(rows: Rows, panel: Panel, spec: Spec) -> list[CrossSection
     return [CrossSections(keys, slice(0, n_treated), pool, y, np.zeros(1, dtype=int), member)]
 
 
+def after_window(rows: Rows, at: slice, keys: Keys, panel: Panel, spec: Spec) -> Floats:
+    """These rows' transformed outcomes in some post-treatment cells of one cohort."""
+    observed = rows.observed if rows.observed.shape[1] == 1 else rows.observed[:, at]
+    window = spec._window(int(keys["cohort"][0]))
+    return transform(rows.y[:, at], observed, window, panel, spec, keys["period"])[0]
+
+
 def post_mean(y: Floats, defined: Bools, cohort: int) -> tuple[Floats, Ints]:
     """(3.37), over the periods in which each unit has a transformed outcome; and their number."""
     periods = defined[cohort:].sum(axis=0)
@@ -101,12 +109,11 @@ def _arms(rows: Rows, keys: Keys) -> tuple[slice, slice]:
 
 def _eligible(rows: Rows, keys: Keys, own: slice, pool: slice) -> Bools:
     """(2.37): the cohort itself and each cell's controls. An anchor compares nobody."""
-    n_own = own.stop - own.start
-    eligible = np.ones((len(keys), n_own + pool.stop - pool.start), dtype=bool)
-    for controls_from in np.unique(keys["controls_from"]):
-        too_early = np.searchsorted(rows.cohort[pool], controls_from)
-        eligible[keys["controls_from"] == controls_from, n_own : n_own + too_early] = False
-    eligible[keys["kind"] == ANCHOR] = False
+    n_own, width = own.stop - own.start, pool.stop - pool.start
+    eligible = np.zeros((len(keys), n_own + width), dtype=bool)
+    first_control = n_own + np.searchsorted(rows.cohort[pool], keys["controls_from"])
+    for cell in np.flatnonzero(keys["kind"] != ANCHOR).tolist():
+        eligible[cell, :n_own] = eligible[cell, first_control[cell] :] = True
     return eligible
 
 
