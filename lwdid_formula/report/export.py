@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from .. import __version__, arguments
+from .. import arguments
 from ..errors import EstimationError
 from ..inference.analysis import Analysis
 from ..inference.effects import Effects
@@ -117,7 +117,6 @@ def to_json(fit: Fitted, by: str | None = None) -> str:
     (headline,) = analysis.headline.table(spec.level).to_dict("records")
     renamed = {"estimate": "att", "std_error": "se", "statistic": "tstat", "p_value": "pvalue"}
     content = {
-        "version": __version__,
         "formula": str(spec),
         **{renamed.get(name, name): value for name, value in headline.items()},
         "nobs": analysis.nobs,

@@ -37,7 +37,6 @@ def adoption(analysis: Analysis, ax: Axes | None) -> Axes:
         ax.set_ylabel(plain(analysis.spec.unit))
     else:
         _name_cohorts(ax, panel)
-    ax.spines["left"].set_bounds(-panel.n_units, 0)
     entries = list(_STATES.items())[: 2 if panel.balanced else 3]
     legend(ax, [Patch(facecolor=colour, edgecolor=GREY, linewidth=0.5, label=name) for name, colour in entries])
     return ax
