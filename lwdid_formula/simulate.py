@@ -51,18 +51,19 @@ def staggered(
     treated_sd: float = 1.0,
     drift: float = 0.0,
     common_trend: float = 0.0,
+    period_sd: float = 1.0,
     confounding: float = 0.0,
     cluster_size: int = 1,
     missing: float = 0.0,
     seed: int | None = None,
 ) -> Simulation:
-    """A staggered panel over periods 1 to `periods`, with standard normal unit and period effects.
+    """A staggered panel over periods 1 to `periods`, with normal unit and period effects.
 
     `cohorts` maps a first treated period to its number of units, and `never` counts the never treated.
     `effect` is a number, or a function of arrays of cohorts and event times. `errors` is "iid", "ar1"
     (0.7), "walk" or "skewed" (exponential), with innovations of variance 1; `treated_sd` scales the
     treated units'. `drift` is the treated units' extra trend a period, which breaks parallel trends, and
-    `common_trend` everyone's. `confounding` shifts the treated units' covariate `x`, and makes trends
+    `common_trend` everyone's; `period_sd` scales the period effects. `confounding` shifts the treated units' covariate `x`, and makes trends
     depend on it. With a `cluster_size` above 1 the counts are of clusters, whose units share half their
     error variance. `missing` is the share of rows lost at random.
     """
@@ -78,7 +79,7 @@ def staggered(
         noise = (noise + _errors(errors, (len(first) // size, periods), rng)[cluster]) / np.sqrt(2)
     x = rng.standard_normal(len(first)) + confounding * ever
     slope = common_trend + drift * ever + confounding * x
-    y = rng.standard_normal((len(first), 1)) + rng.standard_normal(periods) + slope[:, None] * time
+    y = rng.standard_normal((len(first), 1)) + period_sd * rng.standard_normal(periods) + slope[:, None] * time
     truth = effect(*np.broadcast_arrays(first[:, None], time - first[:, None])) if callable(effect) else effect
     untreated = y + noise * np.where(ever, treated_sd, 1.0)[:, None]
     data = _frame(untreated, truth, first, x=x, cluster=cluster + 1)

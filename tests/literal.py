@@ -35,7 +35,9 @@ def transformed(series, period, window, degree, seasons):
     """One unit's outcome in one period less its least-squares fit, or NaN where that is not identified."""
 
     def basis(t):
-        return [(t - window[-1]) ** power for power in range(1, degree + 1)] + [t % seasons == s for s in range(seasons)]
+        return [(t - window[-1]) ** power for power in range(1, degree + 1)] + [
+            t % seasons == s for s in range(seasons)
+        ]
 
     used = [t for t in window if (t > period or period > window[-1]) and not np.isnan(series[t])]
     if not used:
@@ -85,7 +87,9 @@ def combination(found, by, weight=None):
     post = frame["e"] >= 0
     if by in ("overall", "cohort"):
         weight = np.ones(len(found[0].y)) if weight is None else weight
-        entering = {g: np.any([c.treated for c in found if c.cohort == g <= c.period], axis=0) for g in frame["g"][post]}
+        entering = {
+            g: np.any([c.treated for c in found if c.cohort == g <= c.period], axis=0) for g in frame["g"][post]
+        }
         share = frame["g"].map({g: weight @ units for g, units in entering.items()})
         raw = (post * share / post.groupby(frame["g"]).transform("sum")).fillna(0)
     else:

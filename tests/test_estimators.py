@@ -26,7 +26,9 @@ def section():
     x, z = rng.normal(size=(2, 160))
     d = (x / 2 - z / 3 - 0.7 + rng.logistic(size=160) > 0).astype(int)
     y = x + z**2 + d * (1 + x) + rng.normal(size=160)
-    return pd.DataFrame({"id": range(160), "x": x, "z": z, "d": d, "y": y, "w": rng.uniform(0.5, 3, 160), "g": np.arange(160) % 23})
+    return pd.DataFrame(
+        {"id": range(160), "x": x, "z": z, "d": d, "y": y, "w": rng.uniform(0.5, 3, 160), "g": np.arange(160) % 23}
+    )
 
 
 @pytest.fixture(scope="module")
@@ -53,7 +55,12 @@ def test_estimates_and_errors_solve_the_stacked_moment_conditions(section, estim
         gamma, beta, (mean1, mean0) = np.split(theta, [3, -2])
         odds, residual = np.exp(x @ gamma) * (1 - d), y - used @ beta
         fitted_on = 1 - d if estimator == "aipw" else odds
-        parts = [x.T * (d - special.expit(x @ gamma)), used.T * fitted_on * residual, d * (residual - mean1), odds * (residual - mean0)]
+        parts = [
+            x.T * (d - special.expit(x @ gamma)),
+            used.T * fitted_on * residual,
+            d * (residual - mean1),
+            odds * (residual - mean0),
+        ]
         return (np.vstack(parts) * w).T
 
     gamma = sm.GLM(d, x, sm.families.Binomial(), var_weights=w).fit(tol=1e-12).params
@@ -117,7 +124,9 @@ def test_ps_sets_the_propensity_terms_and_trim_drops_extreme_scores(section):
     kept = section.assign(odds=p / (1 - p))[(p >= 0.2) & (p <= 0.8)]
     controls = kept.query("d == 0")
     fit = lw.fit("y ~ treat | id + t, estimator=ipw, ps=x, trim=0.2", as_two_periods(section))
-    assert fit.att == pytest.approx(kept.query("d == 1")["y"].mean() - np.average(controls["y"], weights=controls["odds"]))
+    assert fit.att == pytest.approx(
+        kept.query("d == 1")["y"].mean() - np.average(controls["y"], weights=controls["odds"])
+    )
     assert (fit.n_treated, fit.n_control) == (kept["d"].sum(), len(controls))
     assert len(kept) < len(section)
     assert said(fit, "propensity score's bounds")
@@ -156,7 +165,9 @@ def test_a_caliper_leaves_out_the_treated_units_without_a_match(section):
 
 
 def test_without_replacement_the_closer_unit_gets_a_contested_control():
-    section = pd.DataFrame({"id": range(6), "x": [0, 1, 0.9, 3, 9, 10], "d": [1, 1, 0, 0, 0, 0], "y": [5, 8, 1, 2, 4, 7]})
+    section = pd.DataFrame(
+        {"id": range(6), "x": [0, 1, 0.9, 3, 9, 10], "d": [1, 1, 0, 0, 0, 0], "y": [5, 8, 1, 2, 4, 7]}
+    )
     fit = lw.fit("y ~ treat + x | id + t, estimator=match", as_two_periods(section))
     assert fit.att == pytest.approx(6.5 - 1)
     assert lw.update(fit, replace=False).att == pytest.approx(6.5 - (1 + 2) / 2)
@@ -175,7 +186,14 @@ def test_under_common_timing_the_headline_is_the_estimator_on_the_collapsed_data
 def test_every_estimator_follows_every_transformation(estimator, rolling):
     sim = lw.simulate.staggered({6: 60, 7: 60}, 120, 7, effect=2.0, confounding=0.4, missing=0.02, seed=2)
     data = sim.data.assign(q=sim.data["period"] % 4 + 1)
-    fit = lw.fit(sim.formula, data, estimator=estimator, rolling=rolling, season="q" if "q" in rolling else None, control="notyet")
+    fit = lw.fit(
+        sim.formula,
+        data,
+        estimator=estimator,
+        rolling=rolling,
+        season="q" if "q" in rolling else None,
+        control="notyet",
+    )
     assert abs(fit.att - 2) < 3 * fit.se < 2
     assert fit.pretrends().pvalue > 0.001
     assert np.diag(fit.cov("cohort")) == pytest.approx(fit.effects("cohort")["std_error"].to_numpy() ** 2)
@@ -211,7 +229,15 @@ def test_dml_repeats_with_its_seed(staggered):
 
 def test_dml_seeds_a_random_learner(section):
     forest = RandomForestRegressor(3)
-    assert len({lw.fit(TWO_PERIODS, as_two_periods(section), estimator="dml", outcome_learner=forest).att for _ in range(2)}) == 1
+    assert (
+        len(
+            {
+                lw.fit(TWO_PERIODS, as_two_periods(section), estimator="dml", outcome_learner=forest).att
+                for _ in range(2)
+            }
+        )
+        == 1
+    )
 
 
 def test_dml_never_predicts_a_cluster_from_itself(section):
@@ -237,7 +263,9 @@ def test_a_one_unit_cohort_under_weighting_gets_a_classical_error(staggered):
     odds = np.exp(x @ sm.Logit(section["treat"], x).fit(disp=0).params)[section["treat"] == 0]
     ols = sm.OLS(section["y"], x.assign(d=section["treat"])).fit()
     cell = fit.effects("cell").query("cohort == 8 and period == 8").iloc[0]
-    assert (cell["std_error"] ** 2, cell["df"]) == pytest.approx((ols.scale * (1 + np.sum((odds / odds.sum()) ** 2)), ols.df_resid))
+    assert (cell["std_error"] ** 2, cell["df"]) == pytest.approx(
+        (ols.scale * (1 + np.sum((odds / odds.sum()) ** 2)), ols.df_resid)
+    )
 
 
 @pytest.mark.parametrize("estimator", ["ipw", "ipwra", "aipw", "psm", "dml"])
@@ -282,6 +310,11 @@ def test_an_empty_caliper_names_the_cell_and_the_variables(staggered):
 
 def test_a_covariate_that_is_constant_within_a_cell_is_dropped_there_and_named(staggered):
     data = staggered.assign(z=staggered["z"] * (staggered["cohort"] == 8))
-    fit, without = lw.fit(WITH_X, data.assign(z=data["z"] - data.query("cohort == 8")["z"].mean() * (data["cohort"] == 8))), lw.fit(PLAIN.replace("treat", "treat + x"), data)
-    assert fit.effects("cohort").iloc[0].to_numpy(float) == pytest.approx(without.effects("cohort").iloc[0].to_numpy(float))
+    fit, without = (
+        lw.fit(WITH_X, data.assign(z=data["z"] - data.query("cohort == 8")["z"].mean() * (data["cohort"] == 8))),
+        lw.fit(PLAIN.replace("treat", "treat + x"), data),
+    )
+    assert fit.effects("cohort").iloc[0].to_numpy(float) == pytest.approx(
+        without.effects("cohort").iloc[0].to_numpy(float)
+    )
     assert said(fit, "z is constant or collinear in 8 cells (cohort 6 in 6")

@@ -66,7 +66,14 @@ def test_a_summary_without_a_pre_trend_test_says_why():
 
 @pytest.mark.parametrize(
     ("by", "keys"),
-    [("overall", []), ("simple", []), ("cohort", ["cohort"]), ("period", ["period"]), ("event", ["event_time"]), ("cell", ["cohort", "period", "event_time"])],
+    [
+        ("overall", []),
+        ("simple", []),
+        ("cohort", ["cohort"]),
+        ("period", ["period"]),
+        ("event", ["event_time"]),
+        ("cell", ["cohort", "period", "event_time"]),
+    ],
 )
 def test_tables_have_their_keys_then_the_figures(castle, by, keys):
     table, cov = castle.effects(by), castle.cov(by)
@@ -84,7 +91,11 @@ def test_anchors_are_zero_without_a_standard_error(castle):
 
 def test_glance_and_tidy_repeat_the_headline(castle):
     assert castle.glance().loc[0, ["att", "se", "nobs", "rolling"]].tolist() == [castle.att, castle.se, 550, "detrend"]
-    assert castle.tidy().loc[0, ["term", "estimate", "conf_low"]].tolist() == ["treat", castle.att, castle.conf_int()[0]]
+    assert castle.tidy().loc[0, ["term", "estimate", "conf_low"]].tolist() == [
+        "treat",
+        castle.att,
+        castle.conf_int()[0],
+    ]
 
 
 def test_a_fit_is_immutable_and_can_be_pickled(castle):
@@ -134,7 +145,9 @@ def test_the_castle_example_raises_no_warning():
 
 
 def test_a_shock_common_to_all_units_is_flagged_when_it_inflates_the_collapsed_error():
-    fit, (warning,) = caught(PLAIN, panel({3: 1, 5: 1, 7: 1}, 20, 8, common_trend=0, effect=0).eval("y = y + period ** 2"))
+    fit, (warning,) = caught(
+        PLAIN, panel({3: 1, 5: 1, 7: 1}, 20, 8, common_trend=0, effect=0).eval("y = y + period ** 2")
+    )
     assert f"{lw.update(fit, overall='joint').se:.4g}" in warning
 
 

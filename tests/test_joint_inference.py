@@ -52,7 +52,9 @@ def test_classical_tables_and_tests(options, missing):
         rows, table = literal.combination(found, by, weight), fit.effects(by)
         kept = (table["n_treated"] > 0).to_numpy()
         assert table["estimate"][kept].to_numpy() == pytest.approx(rows @ [cell.estimate for cell in found])
-        variance, df = np.array([np.r_[v[0], nu] for v, nu in (literal.classical(found, row[None], moments) for row in rows)]).T
+        variance, df = np.array(
+            [np.r_[v[0], nu] for v, nu in (literal.classical(found, row[None], moments) for row in rows)]
+        ).T
         assert table["std_error"][kept].to_numpy() == pytest.approx(np.sqrt(variance))
         assert table["df"][kept].to_numpy() == pytest.approx(df)
         assert fit.cov(by).to_numpy()[np.ix_(kept, kept)] == pytest.approx(rows @ np.multiply(*moments) @ rows.T)
@@ -113,7 +115,9 @@ def test_robust_tables_and_tests(vce, missing):
     scores = rows @ literal.influence(leads, vce, units["cluster"].to_numpy())
     nu = literal.krishnamoorthy_yu(scores, data.groupby(cluster or "unit")["cohort"].first().fillna(0).to_numpy())
     assert test.df2 == pytest.approx(nu - 2)
-    assert test.statistic == pytest.approx(literal.f_statistic(rows @ [c.estimate for c in leads], scores @ scores.T, nu))
+    assert test.statistic == pytest.approx(
+        literal.f_statistic(rows @ [c.estimate for c in leads], scores @ scores.T, nu)
+    )
 
 
 def section_and_regressors(fit):
@@ -127,7 +131,11 @@ def section_and_regressors(fit):
 def test_the_headline_follows_statas_regress(vce):
     fit = lw.fit(WITH_X, panel({4: 6}, 9, 6, cluster_size=2), vce=vce, cluster="cluster" if vce == "cluster" else None)
     section, x = section_and_regressors(fit)
-    robust = {"cov_type": "cluster", "cov_kwds": {"groups": section["cluster"]}} if vce == "cluster" else {"cov_type": vce.upper()}
+    robust = (
+        {"cov_type": "cluster", "cov_kwds": {"groups": section["cluster"]}}
+        if vce == "cluster"
+        else {"cov_type": vce.upper()}
+    )
     ols = sm.OLS(section["y"].to_numpy(), x).fit(use_t=True, **robust)
     assert (fit.att, fit.se, fit.pvalue) == pytest.approx((ols.params[1], ols.bse[1], ols.pvalues[1]))
     assert fit.conf_int(level=90) == pytest.approx(ols.conf_int(0.1)[1])
@@ -162,7 +170,10 @@ def test_conley_is_the_bartlett_sandwich_in_great_circle_distance(cutoff):
     fit = lw.fit(WITH_X + f", vce=conley, coords=lat + lon, cutoff={cutoff}", data.join(place, on="unit"))
     section, x = section_and_regressors(fit)
     lat, lon = np.radians(place.loc[section.index].to_numpy()).T
-    haversine = np.sin((lat - lat[:, None]) / 2) ** 2 + np.outer(np.cos(lat), np.cos(lat)) * np.sin((lon - lon[:, None]) / 2) ** 2
+    haversine = (
+        np.sin((lat - lat[:, None]) / 2) ** 2
+        + np.outer(np.cos(lat), np.cos(lat)) * np.sin((lon - lon[:, None]) / 2) ** 2
+    )
     kernel = np.maximum(1 - 2 * 6371.0088 * np.arcsin(np.sqrt(haversine)) / cutoff, 0)
     scores = x * sm.OLS(section["y"].to_numpy(), x).fit().resid[:, None] @ np.linalg.inv(x.T @ x)
     assert fit.se**2 == pytest.approx((scores.T @ kernel @ scores)[1, 1])
@@ -172,7 +183,9 @@ def test_rows_that_lean_on_a_one_unit_cohort_are_classical():
     data = panel({4: 1, 6: 8}, 15, 7)
     robust, classical = (lw.fit(PLAIN, data, vce=vce, overall="joint") for vce in ("hc3", "ols"))
     without = lw.fit(PLAIN, data.query("cohort != 4"), vce="hc3")
-    assert robust.effects("cohort")["std_error"].tolist() == pytest.approx([classical.effects("cohort")["std_error"][0], without.se])
+    assert robust.effects("cohort")["std_error"].tolist() == pytest.approx(
+        [classical.effects("cohort")["std_error"][0], without.se]
+    )
     assert (robust.se, robust.pretrends().pvalue) == pytest.approx((classical.se, classical.pretrends().pvalue))
     assert np.diag(robust.cov("cohort")) == pytest.approx(robust.effects("cohort")["std_error"].to_numpy() ** 2)
     assert said(robust, "cohort 4 have a single")
@@ -194,7 +207,9 @@ def test_the_simultaneous_band_has_the_multivariate_normal_coverage():
     kept = band["std_error"].notna().to_numpy()
     half = (band["conf_high"] - band["estimate"])[kept].to_numpy()
     covariance = fit.cov("event").to_numpy()[np.ix_(kept, kept)]
-    assert stats.multivariate_normal(cov=covariance, seed=0).cdf(half, lower_limit=-half) == pytest.approx(0.95, abs=0.004)
+    assert stats.multivariate_normal(cov=covariance, seed=0).cdf(half, lower_limit=-half) == pytest.approx(
+        0.95, abs=0.004
+    )
 
 
 def test_the_test_of_equal_slopes_is_the_t_test_on_each_units_slope():
@@ -213,8 +228,16 @@ def test_the_default_leads_use_at_most_half_the_degrees_of_freedom_and_skip_excl
     assert fit.pretrends().leads == (-7, -6, -5, -4)
     assert "leads -7 to -4" in str(fit.summary())
     assert fit.pretrends(2).leads == fit.pretrends([-4, -5]).leads == (-5, -4)
-    robust = lw.fit(PLAIN, panel({15: 6}, 60, 16), vce="hc3").pretrends()
-    assert 1 < robust.df1 <= (robust.df2 + robust.df1 - 1) / 2 < 13
+
+
+def test_a_robust_test_of_more_leads_than_treated_units_rejects_too_often_so_the_default_takes_few():
+    """The joint df of the 13 leads comes out above 26, although six units cannot estimate their covariance."""
+    fits = [lw.fit(PLAIN, panel({15: 6}, 60, 16, seed), vce="hc3") for seed in range(40)]
+    with pytest.warns(lw.LwdidWarning, match="rejects too often"):
+        tests = [fit.pretrends(13) for fit in fits]
+    assert np.mean([test.df2 + 12 > 26 and test.pvalue < 0.05 for test in tests]) > 0.5
+    assert np.mean([fit.pretrends().pvalue < 0.05 for fit in fits]) < 0.13
+    assert all(1 < fit.pretrends().df1 <= 6 for fit in fits)
 
 
 def test_restrictions_with_a_right_hand_side():
@@ -227,7 +250,9 @@ def test_restrictions_with_a_right_hand_side():
     assert (test.statistic, test.pvalue) == pytest.approx((expected, stats.f.sf(expected, 2, nu - 1)))
 
 
-@pytest.mark.parametrize(("rolling", "terms"), [("demean", "C(unit)"), ("detrend", "C(unit) * period"), ("demeanq", "C(unit):C(q)")])
+@pytest.mark.parametrize(
+    ("rolling", "terms"), [("demean", "C(unit)"), ("detrend", "C(unit) * period"), ("demeanq", "C(unit):C(q)")]
+)
 def test_adjusting_subtracts_the_period_effects_of_the_untreated_observations(rolling, terms):
     data = panel({9: 6, 11: 5}, 10, 12, missing=0.1, common_trend=0.5).assign(q=lambda d: d["period"] % 4 + 1)
     coefficients = sm.OLS.from_formula(f"y ~ C(period) + {terms}", data.query("treat == 0")).fit().params

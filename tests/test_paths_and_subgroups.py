@@ -78,7 +78,9 @@ def test_subgroups_are_fits_on_their_own_units_and_two_are_compared_by_welchs_te
     result = lw.subgroups(lw.fit(PLAIN, data), "kind")
     large, small = (lw.fit(PLAIN, part) for _, part in data.groupby("kind"))
     assert result.table["level"].tolist() == ["large", "small"]
-    assert result.table[["estimate", "std_error"]].to_numpy().ravel() == pytest.approx([large.att, large.se, small.att, small.se])
+    assert result.table[["estimate", "std_error"]].to_numpy().ravel() == pytest.approx(
+        [large.att, large.se, small.att, small.se]
+    )
     variance = large.se**2 + small.se**2
     df = variance**2 / (large.se**4 / large.df + small.se**4 / small.df)
     assert result.test.pvalue == pytest.approx(2 * stats.t.sf(abs(large.att - small.att) / np.sqrt(variance), df))

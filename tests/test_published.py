@@ -34,7 +34,9 @@ def check_headline(fit, att, se, df, digit):
     assert fit.conf_int() == pytest.approx(stats.t.interval(0.95, df, att, se), abs=4e-6)
 
 
-@pytest.mark.parametrize(("rolling", "att", "se"), [("demean", -0.4221746, 0.1207995), ("detrend", -0.2269887, 0.0940689)])
+@pytest.mark.parametrize(
+    ("rolling", "att", "se"), [("demean", -0.4221746, 0.1207995), ("detrend", -0.2269887, 0.0940689)]
+)
 def test_proposition_99_matches_the_authors_stata_command(smoking, rolling, att, se):
     fit = lw.fit(SMOKING, smoking, rolling=rolling)
     check_headline(fit, att, se, 37, 1e-6)
@@ -87,7 +89,9 @@ def test_table_3_3_note_2(smoking):
 
 
 # The remaining Proposition 99 and castle figures come from a separate, literal implementation of the method.
-@pytest.mark.parametrize(("rolling", "count", "df", "f"), [("demean", 1, (18, 20), 0.26023), ("detrend", 2, (17, 21), 0.12353)])
+@pytest.mark.parametrize(
+    ("rolling", "count", "df", "f"), [("demean", 1, (18, 20), 0.26023), ("detrend", 2, (17, 21), 0.12353)]
+)
 def test_proposition_99_randomization_and_pre_trends(smoking, rolling, count, df, f):
     fit = lw.fit(SMOKING, smoking, rolling=rolling)
     ri, test = fit.ritest(), fit.pretrends()
@@ -115,7 +119,9 @@ def test_castle(castle, options, att, se, df):
     assert fit.effects("cohort")["n_treated"].tolist() == [1, 13, 4, 2, 1]
 
 
-@pytest.mark.parametrize(("rolling", "att", "se"), [("demean", 0.0881285, 0.0546375), ("detrend", 0.0705035, 0.0603698)])
+@pytest.mark.parametrize(
+    ("rolling", "att", "se"), [("demean", 0.0881285, 0.0546375), ("detrend", 0.0705035, 0.0603698)]
+)
 def test_castle_with_not_yet_treated_controls(castle, rolling, att, se):
     fit = lw.fit(CASTLE, castle, rolling=rolling, control="notyet")
     assert (fit.att, fit.se) == pytest.approx((att, se), abs=5e-8)

@@ -56,7 +56,9 @@ def check_ends(test, data, result, level):
         if np.isinf(end):
             assert test(data.assign(y=data["y"] - np.sign(end) * 1e4 * data["treat"])).pvalue > 1 - level
             continue
-        inside, outside = (test(data.assign(y=data["y"] - (end + step) * data["treat"])).pvalue for step in (-outward, outward))
+        inside, outside = (
+            test(data.assign(y=data["y"] - (end + step) * data["treat"])).pvalue for step in (-outward, outward)
+        )
         assert outside <= 1 - level + 1e-12 < inside
 
 
@@ -69,7 +71,9 @@ def test_the_ends_of_an_inverted_interval_have_the_stated_p_value(method, option
         return getattr(lw.fit(WITH_X, data, **options), method)(reps=1999, seed=7)
 
     check_ends(test, data, test(data), 0.95)
-    assert test(data.assign(y=data["y"] - test(data).conf_int()[0] * data["treat"])).pvalue == pytest.approx(0.05, abs=1e-3)
+    assert test(data.assign(y=data["y"] - test(data).conf_int()[0] * data["treat"])).pvalue == pytest.approx(
+        0.05, abs=1e-3
+    )
 
 
 def test_the_interval_is_infinite_when_the_level_cannot_be_reached():
@@ -156,7 +160,9 @@ def test_the_panel_bootstrap_equals_refitting_resampled_panels(formula, design, 
         refits.append(lw.fit(formula, pd.concat(copies), **options))
     result = lw.fit(formula, data, **options).bootstrap(6, seed=2)
     assert result.draws == pytest.approx([refit.att for refit in refits])
-    assert result.pvalue == pytest.approx(2 * stats.t.sf(abs(result.estimate) / result.draws.std(ddof=1), len(groups) - 1))
+    assert result.pvalue == pytest.approx(
+        2 * stats.t.sf(abs(result.estimate) / result.draws.std(ddof=1), len(groups) - 1)
+    )
     for by in ("event", "cohort", "simple"):
         spread = np.std([refit.effects(by)["estimate"] for refit in refits], axis=0, ddof=1)
         assert result.effects(by)["std_error"].fillna(0).to_numpy() == pytest.approx(spread)

@@ -95,7 +95,12 @@ def test_the_headline_is_the_cohorts_mean_cells_weighted_by_their_shares_3_39(da
     assert same(fit.att, np.average(cohorts, weights=data.groupby("cohort")["unit"].nunique()))
 
 
-@given(panels(**COMMON_TIMING, size=(2, 8), never=(6, 9)), ROLLING, st.sampled_from(["ols", "hc0", "hc1", "cluster"]), st.booleans())
+@given(
+    panels(**COMMON_TIMING, size=(2, 8), never=(6, 9)),
+    ROLLING,
+    st.sampled_from(["ols", "hc0", "hc1", "cluster"]),
+    st.booleans(),
+)
 def test_the_fast_path_equals_the_regression_run_by_linearmodels(data, rolling, vce, weighted):
     options = {"weights": "w" if weighted else None, "cluster": "group" if vce == "cluster" else None}
     fit = lw.fit(WITH_X, data.assign(group=data["unit"] % 5), rolling=rolling, vce=vce, **options)
@@ -111,7 +116,9 @@ def test_the_fast_path_equals_the_regression_run_by_linearmodels(data, rolling, 
 def test_with_several_cohorts_the_headline_is_the_single_regression_3_47(data, rolling):
     fit = lw.fit(PLAIN, data, rolling=rolling, weights="w")
     result = fit.regression()
-    assert same((fit.att, fit.se, fit.pvalue), (result.params["treat"], result.std_errors["treat"], result.pvalues["treat"]))
+    assert same(
+        (fit.att, fit.se, fit.pvalue), (result.params["treat"], result.std_errors["treat"], result.pvalues["treat"])
+    )
 
 
 # ---- Invariances
@@ -167,7 +174,10 @@ def test_estimates_and_standard_errors_scale_with_the_outcome(data, rolling, fac
 @given(panels(pre=3), ROLLING, CONTROL, SEEDS)
 def test_treatment_effects_never_move_a_lead(data, rolling, control, seed):
     moved = data.assign(y=data["y"] + data["treat"] * np.random.default_rng(seed).normal(5, 5, len(data)))
-    leads = [lw.fit(PLAIN, d, rolling=rolling, control=control).effects("cell").query("event_time < 0") for d in (moved, data)]
+    leads = [
+        lw.fit(PLAIN, d, rolling=rolling, control=control).effects("cell").query("event_time < 0")
+        for d in (moved, data)
+    ]
     assert same(*(table[["estimate", "std_error"]].to_numpy() for table in leads))
 
 
@@ -194,7 +204,9 @@ def test_a_test_of_one_restriction_is_that_rows_t_test(data, control, vce):
     table = fit.effects("event")
     row = int(np.flatnonzero(table["event_time"] == 0)[0])
     test = fit.test("event", np.eye(len(table))[row])
-    assert same((test.statistic, test.df2, test.pvalue), (table["statistic"][row] ** 2, table["df"][row], table["p_value"][row]))
+    assert same(
+        (test.statistic, test.df2, test.pvalue), (table["statistic"][row] ** 2, table["df"][row], table["p_value"][row])
+    )
 
 
 # ---- Where the equivalence ends

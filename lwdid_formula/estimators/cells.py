@@ -143,7 +143,9 @@ class Cells:
             return np.einsum("cr,cr->c", self.influence.weights[samples, at], y)
         arms = (self.treated[samples, at], self.control[samples, at])
         moments = ((side, (y * arm) @ self.rows.z[:, at].T) for side, arm in enumerate(arms) if arm.any())
-        return sum((np.sum(self.design.loading[samples, side] * m, axis=1) for side, m in moments), np.zeros(len(cells)))
+        return sum(
+            (np.sum(self.design.loading[samples, side] * m, axis=1) for side, m in moments), np.zeros(len(cells))
+        )
 
 
 def stack(parts: list[CohortEstimates], rows: Rows) -> Cells:

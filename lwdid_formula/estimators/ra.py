@@ -85,7 +85,10 @@ def regress(sections: CrossSections, rows: Rows, target: int = EFFECT) -> tuple[
     for samples in cache_sized(len(n), len(count), least=4 * len(z)):
         member = sections.member[samples].astype(float)
         for side, arm in enumerate(arms):
-            gram[samples, side], n[samples, side] = cross_products(member[:, arm], z[:, arm]), member[:, arm] @ count[arm]
+            gram[samples, side], n[samples, side] = (
+                cross_products(member[:, arm], z[:, arm]),
+                member[:, arm] @ count[arm],
+            )
     fitted = design(gram, n, target)
     basis, residuals, moments = fitted.basis[sample], np.empty(sections.y.shape), np.empty((len(sample), 2, len(z)))
     for cells in cache_sized(len(sample), len(count)):

@@ -64,7 +64,14 @@ class Covariance:
         return matrix, form.joint_df(combination, matrix)
 
     def affordable(self, combination: Any) -> bool:
-        return self._form(combination).affordable(combination)
+        """Whether a joint test of these rows takes memory in step with the data."""
+        return not self.is_classical(combination).any() or self._classical.affordable(combination)
+
+    def overloaded(self, combination: Any) -> bool:
+        """Whether a robust joint test of these rows would use more than half its degrees of freedom."""
+        if combination.shape[0] == 1 or self.is_classical(combination).any():
+            return False
+        return self.robust.load(combination) > 0.5
 
     def _form(self, combination: Any) -> Classical | Sandwich:
         return self._classical if self.is_classical(combination).any() else self.robust

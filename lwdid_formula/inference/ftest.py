@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import EstimationError
+from ..notes import warn_user
 from .covariance import Covariance
 from .distributions import f_tail
 
@@ -34,12 +35,23 @@ class FTest:
 
 def wald(covariance: Covariance, combination: Any, null: Floats | float, hypothesis: str) -> FTest:
     """The test that these combinations of the cells equal `null`."""
-    return f_test(combination @ covariance.cells.estimate - null, *covariance.joint(combination), hypothesis)
+    return f_test(combination @ covariance.cells.estimate - null, *checked_joint(covariance, combination), hypothesis)
+
+
+def checked_joint(covariance: Covariance, combination: Any) -> tuple[Floats, float]:
+    """The joint covariance and df of restrictions that the user chose, with a warning if they are too many."""
+    joint = covariance.joint(combination)
+    if covariance.overloaded(combination):
+        warn_user(
+            f"{combination.shape[0]} restrictions are many for the smallest cohorts, and a robust test of "
+            "so many rejects too often. Test fewer, or use vce=ols."
+        )
+    return joint
 
 
 def f_test(gap: Floats, matrix: Floats, nu: float, hypothesis: str) -> FTest:
     """F = b'V^-1 b (nu - K + 1) / (nu K), on K and nu - K + 1 degrees of freedom: Hotelling's, if V is Wishart."""
-    size = len(gap)
+    size, nu = len(gap), float(nu)
     if nu - size + 1 <= 0:
         raise EstimationError(f"{size} restrictions are too many for {nu:.1f} degrees of freedom. Test fewer of them.")
     scale = np.sqrt(matrix.diagonal())

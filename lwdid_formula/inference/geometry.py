@@ -90,7 +90,9 @@ def _padded(cells: Cells, columns: Floats) -> tuple[Floats, Bools]:
         if not active.any():
             continue
         member, own = cells.treated[active, cohort] | cells.control[active, cohort], columns[:, cohort]
-        short = _shortened([member if np.all(own == 1) and len(own) == 1 else (member[:, None] * own).reshape(-1, own.shape[1])])
+        short = _shortened(
+            [member if np.all(own == 1) and len(own) == 1 else (member[:, None] * own).reshape(-1, own.shape[1])]
+        )
         pieces.append(_scattered(short.reshape(len(member), len(columns), short.shape[1]), active))
         treated.append(np.repeat(cells.treated[:, cohort].any(axis=1, keepdims=True), short.shape[1], axis=1))
     return np.concatenate(pieces, axis=2), np.concatenate(treated, axis=1)

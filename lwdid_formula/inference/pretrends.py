@@ -16,7 +16,7 @@ from ..transform.layout import LEAD
 from .aggregate import row_cells
 from .covariance import Covariance
 from .effects import Effects
-from .ftest import FTest, f_test
+from .ftest import FTest, checked_joint, f_test
 
 _Joint = tuple[Floats, float]
 
@@ -29,7 +29,7 @@ def pretrend_test(events: Effects, leads: int | Iterable[int] | None = None) -> 
         chosen, joint = _default_leads(covariance, combination)
     else:
         chosen = _chosen_leads(leads, times)
-        joint = covariance.joint(combination[chosen])
+        joint = checked_joint(covariance, combination[chosen])
     tested = tuple(sorted(times[chosen].tolist()))
     gap = (combination @ covariance.cells.estimate)[chosen]
     return replace(f_test(gap, *joint, _hypothesis(tested, len(times))), leads=tested)
@@ -67,7 +67,7 @@ def _default_leads(covariance: Covariance, combination: Any) -> tuple[Ints, _Joi
 
 
 def _if_testable(covariance: Covariance, combination: Any) -> _Joint | None:
-    if not covariance.affordable(combination):
+    if not covariance.affordable(combination) or covariance.overloaded(combination):
         return None
     try:
         matrix, nu = covariance.joint(combination)

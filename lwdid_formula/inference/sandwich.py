@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Floats, Ints, ratio
 from ..estimators.cells import Cells
 from ..estimators.dispatch import Model
-from .aggregate import row_cells
+from .aggregate import row_cells, totals
 from .clusters import BellMcCaffrey, Clusters
 from .conley import smooth
 
@@ -85,8 +85,16 @@ class Sandwich:
             total += (np.sum(share * share.T) + np.trace(share) ** 2) / max(inside.sum() - 1, 1)
         return size * (size + 1) / total
 
-    def affordable(self, combination: Any) -> bool:
-        return True
+    def load(self, combination: Any) -> float:
+        """The sum over the rows of 1 / nu, each row taken alone: the share of the df that a joint test uses.
+
+        K / nu would say the same, but the joint nu is estimated far too high once K nears a group's size.
+        """
+        products = np.multiply(*self._sides(combination))
+        group = self._groups(combination.indices)
+        parts = totals(products[:, group >= 0], group[group >= 0])
+        shares = ratio(parts, parts.sum(axis=1, keepdims=True))
+        return float(np.sum(shares**2 / np.maximum(np.bincount(group[group >= 0]) - 1, 1)))
 
     def _sides(self, combination: Any) -> tuple[Floats, Floats]:
         left = combination @ self.scores

@@ -85,9 +85,7 @@ def _tail_sums(values: Floats, out: Floats) -> Floats | float:
     return out[0] + values[0]
 
 
-def _fitted(
-    y: Floats, observed: Bools, trends: list[Floats], season: Ints | None, fits: _Fits
-) -> tuple[Floats, Bools]:
+def _fitted(y: Floats, observed: Bools, trends: list[Floats], season: Ints | None, fits: _Fits) -> tuple[Floats, Bools]:
     """Gentleman's (1973) updating least squares, a regressor at a time, for every nested window at once."""
     count = fits.sums(observed, season)
     identified = count > 0

@@ -84,7 +84,11 @@ def against_diff_diff(name, data, target, rolling, covariates=None):
 
     formula = PLAIN.replace("treat", " + ".join(["treat", *(covariates or [])]), 1) + f", rolling={rolling}"
     formula += ", estimator=ipwra" if covariates else ""
-    settings = {"rolling": rolling, "control_group": "not_yet_treated", "estimation_method": "dr" if covariates else "reg"}
+    settings = {
+        "rolling": rolling,
+        "control_group": "not_yet_treated",
+        "estimation_method": "dr" if covariates else "reg",
+    }
     columns = {"outcome": "y", "unit": "unit", "time": "period", "treatment": "treat", "first_treat": "cohort"}
     (ours, theirs), (mine, peer) = timed(
         lambda: analysis(formula, data), lambda: LWDiD(**settings).fit(data, **columns, covariates=covariates)
@@ -126,7 +130,11 @@ def against_lwdid(python):
     california = smoking().assign(d=lambda d: 1 * (d["cohort"] > 0), post=lambda d: 1 * (d["period"] >= 1989))
     cases = [
         ("Proposition 99, detrend", california, {"d": "d", "post": "post"}),
-        ("castle, detrend, never treated", castle, {"gvar": "cohort", "control_group": "never_treated", "aggregate": "overall"}),
+        (
+            "castle, detrend, never treated",
+            castle,
+            {"gvar": "cohort", "control_group": "never_treated", "aggregate": "overall"},
+        ),
     ]
     for name, data, settings in cases:
         with tempfile.TemporaryDirectory() as folder:
@@ -181,7 +189,13 @@ def scaling(options):
     ]:
         row(name, ms(ours), f"{against}, {ms(theirs)}", f"{ours / theirs:.1f}x", aim)
     size, peak = huge.memory_usage().sum(), peak_memory(works[3])
-    row("Ten million rows, peak memory", f"{peak / 1e6:,.0f} MB", f"the frame, {size / 1e6:,.0f} MB", f"{peak / size:.1f}x", "at most 3x")
+    row(
+        "Ten million rows, peak memory",
+        f"{peak / 1e6:,.0f} MB",
+        f"the frame, {size / 1e6:,.0f} MB",
+        f"{peak / size:.1f}x",
+        "at most 3x",
+    )
 
 
 def in_a_new_process(function, *arguments):
@@ -203,7 +217,9 @@ def weekly(missing):
 
 def spatial():
     data, rng = lw.simulate.staggered({3: 50_000}, 50_000, 4, seed=0).data, np.random.default_rng(0)
-    data = data.assign(lat=rng.uniform(30, 48, 100_001)[data["unit"]], lon=rng.uniform(-120, -75, 100_001)[data["unit"]])
+    data = data.assign(
+        lat=rng.uniform(30, 48, 100_001)[data["unit"]], lon=rng.uniform(-120, -75, 100_001)[data["unit"]]
+    )
     start = time.perf_counter()
     analysis(PLAIN + ", vce=conley, coords=lat + lon, cutoff=50", data)
     return time.perf_counter() - start
@@ -230,7 +246,10 @@ def imports(options):
     header("Import", "Time", "Against pandas", "Aim")
     script = "import time; start = time.perf_counter(); import {}; print(time.perf_counter() - start)"
     runs = [
-        [float(subprocess.check_output([sys.executable, "-c", script.format(name)])) for name in ("lwdid_formula", "pandas")]
+        [
+            float(subprocess.check_output([sys.executable, "-c", script.format(name)]))
+            for name in ("lwdid_formula", "pandas")
+        ]
         for _ in range(11)
     ]
     ours, theirs = np.median(runs, axis=0)

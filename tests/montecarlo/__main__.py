@@ -1,0 +1,37 @@
+"""The Monte Carlo study: python -m tests.montecarlo [table ...] [--panels 2000] [--write]"""
+
+import argparse
+import os
+import re
+from multiprocessing import Pool
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+from tests.montecarlo import few, papers, size
+from tests.montecarlo.runner import Runner
+
+TABLES = (size.classical, size.robust, size.power, size.warnings, papers.table_3_2)
+TABLES += (papers.double_robustness, papers.coverage, few.skewed, few.clusters)
+PAGE = Path(__file__).parents[2] / "docs" / "validation.md"
+
+
+def main():
+    tables = {make.__name__: make for make in TABLES}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", help=f"any of {', '.join(tables)}; all by default")
+    parser.add_argument("--panels", type=int, default=2000, help="simulated panels a design")
+    parser.add_argument("--write", action="store_true", help="put the tables into docs/validation.md")
+    options = parser.parse_args()
+    with Pool() as pool:
+        for name in options.tables or tables:
+            text = tables[name](Runner(options.panels, pool))
+            print(f"\n{name}\n\n{text}", flush=True)
+            if options.write:
+                marked = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
+                PAGE.write_text(marked.sub(f"\n{text}\n\n", PAGE.read_text()))
+
+
+if __name__ == "__main__":
+    main()
