@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -52,12 +52,15 @@ def compare(fit: Fit, by: str = "overall") -> Comparison:
             notes.add(f"{name}: No estimate. {reason}")
             tables[name] = pd.DataFrame(index=[0])
     for rolling in ("longdiff", in_family(spec, "demean"), in_family(spec, "detrend")):
-        result = refits.on_panel(rolling, panel, rolling=rolling)
+        seasons = None if rolling == "longdiff" else panel.season
+        result = refits.on_panel(rolling, replace(panel, season=seasons), rolling=rolling)
         tables[rolling] = pd.DataFrame(index=[0]) if result is None else result._effects(by).table(spec.level)
     keys = ["event_time"] * (by == "event")
     columns = {name: part.reindex(columns=[*keys, *_FIGURES]).astype(float) for name, part in tables.items()}
     table = pd.concat(columns, names=["estimator"]).reset_index(level=0).reset_index(drop=True)
     table = table.astype(dict.fromkeys([*keys, "n_treated"], "Int64"))
+    if table["estimate"].isna().all():
+        raise EstimationError(" ".join(["No estimator runs on the common sample.", *notes.sentences, *refits.notes]))
     _remark_on_options(panel, spec, notes)
     lines = _event_lines(table) if keys else effect_lines(table, table["estimator"], "Estimator", spec)
     body = [f"Effect on {spec.outcome} by estimator{' and event time' * bool(keys)}", *lines, _legend(spec, panel)]
@@ -80,7 +83,7 @@ def _remark_on_options(panel: Panel, spec: Spec, notes: Notes) -> None:
     if panel.x.names or panel.ps.names:
         notes.add("The unit effects of twfe absorb the covariates, so it does not adjust for them.")
     if spec.pre:
-        notes.add(f"pre={spec.pre} applies only to demeaning and detrending.")
+        notes.add(f"pre={spec.pre} applies only to demeaning and, if that is enough for a trend, to detrending.")
     if spec.exclude_pre:
         notes.add("twfe keeps the periods that exclude_pre leaves out of the others.")
     if not panel.balanced:

@@ -83,7 +83,7 @@ def _verdict(recommended: int, tried: int, pvalue: float) -> str:
     if not recommended:
         return f"No evidence of anticipation in the {counted(tried, 'period')} before treatment ({p_text(pvalue)})."
     found = f"The outcome moved {counted(recommended, 'period')} before treatment ({p_text(pvalue)})"
-    advice = f"{found}: use exclude_pre={recommended} if the treatment could be foreseen."
+    advice = f"If the treatment could be foreseen, use exclude_pre={recommended}."
     if recommended < tried:
-        return advice
-    return f"{advice} That is as far back as was tried, so it may begin earlier, or be a trend: see trends."
+        return f"{found}. {advice}"
+    return f"{found}, which is as far back as was tried: it may begin earlier, or be a trend (see trends). {advice}"

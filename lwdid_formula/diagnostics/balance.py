@@ -15,11 +15,13 @@ from ..estimators.dispatch import Model
 from ..estimators.propensity import Logit
 from ..estimators.sample import NotEstimable, Sample
 from ..inference.analysis import Analysis
+from ..inference.distributions import two_sided_p
 from ..model import checked_fit
 from ..notes import Notes, counted, some
 from ..results import Fit
 from ..transform.rows import standardized
-from .report import Report, drawing, fixed, grid
+from .multiplicity import ALPHA, holm
+from .report import Report, drawing, fixed, grid, p_text
 
 _LARGE = 0.25  # Imbens and Wooldridge's (2009) rule of thumb
 
@@ -30,6 +32,8 @@ _Arms = tuple[Floats, Floats]  # the treated's weights and the controls', each o
 class Balance(Report):
     """`table` has each covariate's (`term`) means, and its standardized difference `before` and `after`."""
 
+    pvalue: float
+    """Of the hypothesis that the differences before are those of random assignment."""
     _scores: pd.DataFrame
 
     def plot(self, ax: Any = None) -> Any:
@@ -55,6 +59,7 @@ def balance(fit: Fit) -> Balance:
         weighted = Analysis(Model(panel, replace(spec, estimator="ipw")), Notes(), by_unit=True)
     before, after = _arm_weights(plain), _arm_weights(weighted)
     table = pd.DataFrame([_differences(name, values, before, after) for name, values in columns.items()])
+    table["p_adjusted"] = holm([_chance_p(values, before) for values in columns.values()])
     scores = _scores(plain, weighted, panel.ps if panel.ps.names else panel.x, notes)
     if spec.estimator == "ra":
         notes.add("Regression adjustment balances the means by construction, if need be with negative weights.")
@@ -63,11 +68,15 @@ def balance(fit: Fit) -> Balance:
     means = {"Covariate": table["term"], "Treated": table["mean_treated"], "Controls": table["mean_control"]}
     body = [
         f"Means, and standardized differences before and after estimator={spec.estimator}",
-        *grid(means | {"Before": fixed(table["before"]), "After": fixed(table["after"])}),
+        *grid(
+            means
+            | {"Before": fixed(table["before"]), "Adj. p": fixed(table["p_adjusted"]), "After": fixed(table["after"])}
+        ),
         f"Effective number of controls: {_effective(before):,.1f} before, {_effective(after):,.1f} after",
         *_overlap_lines(scores),
     ]
-    return Balance(table, notes.sentences, body, _verdict(table, spec.estimator), scores)
+    pvalue = float(table["p_adjusted"].min())
+    return Balance(table, notes.sentences, body, _verdict(table, spec.estimator, pvalue), pvalue, scores)
 
 
 def _arm_weights(analysis: Analysis) -> _Arms:
@@ -89,6 +98,16 @@ def _differences(term: str, values: Floats, before: _Arms, after: _Arms) -> dict
     gaps = np.array([(treated - control) @ (values - means[0]) for treated, control in (before, after)])
     first, second = gaps / spread if spread > 1e-12 * np.abs(values).max() else (np.nan, np.nan)
     return {"term": term, "mean_treated": means[0], "mean_control": means[1], "before": first, "after": second}
+
+
+def _chance_p(values: Floats, arms: _Arms) -> float:
+    """The t test of the covariate's correlation with the signed weights: the two-sample test, for one cohort."""
+    used = (arms[0] > 0) | (arms[1] > 0)
+    signed, centred, df = (arms[0] - arms[1])[used], values[used] - values[used].mean(), used.sum() - 2
+    if not np.ptp(centred):
+        return np.nan
+    explained = (signed @ centred) ** 2 / (signed @ signed) / (centred @ centred)
+    return float(two_sided_p(np.sqrt(df * explained / max(1 - explained, 1e-16)), df))
 
 
 def _effective(weights: _Arms) -> float:
@@ -131,11 +150,13 @@ def _overlap_lines(scores: pd.DataFrame) -> list[str]:
     ]
 
 
-def _verdict(table: pd.DataFrame, estimator: str) -> str:
+def _verdict(table: pd.DataFrame, estimator: str, pvalue: float) -> str:
     stage, when = ("before", "before adjustment") if estimator == "ra" else ("after", "after weighting or matching")
     sizes = table[stage].abs()
     if not (sizes > _LARGE).any():
         return f"Balanced: no difference exceeds {_LARGE} standard deviations {when}; the largest is {sizes.max():.2f}."
+    if estimator == "ra" and pvalue >= ALPHA:
+        return f"The largest difference is {sizes.max():.2f} standard deviations, within chance ({p_text(pvalue)})."
     advice = {"ra": "The estimate leans on the linear model; compare estimator=ipwra.", "match": "Consider a caliper."}
     return (
         f"Not balanced: the difference in {some(table['term'][sizes > _LARGE])} exceeds {_LARGE} standard deviations "

@@ -18,7 +18,7 @@ from ..notes import Notes, counted
 from ..results import Fit
 from .multiplicity import ALPHA, holm
 from .refits import Refits
-from .report import Report, fixed, grid
+from .report import Report, fixed, grid, as_text
 
 _ENOUGH, _VERY_FEW = 20, 10
 _MOST_MIXED = 0.05
@@ -131,7 +131,10 @@ def _choose(table: pd.DataFrame) -> tuple[pd.Series, str]:
     grouped = coarser[(coarser["p_grouped"] < ALPHA) & (coarser["n_clusters"] >= _ENOUGH)]
     if len(grouped):
         best = grouped.iloc[0]
-        return best, f"Cluster by {best['cluster']}: treatment varies within it, but less than by chance."
+        return (
+            best,
+            f"Cluster by {best['cluster']}: treatment varies within it, but is more alike there than by chance.",
+        )
     return (
         unit,
         f"No candidate calls for a level above {unit['cluster']}, and the cross-sections have one row for each.",
@@ -170,7 +173,7 @@ def _lines(table: pd.DataFrame, fit: Fit) -> list[str]:
     }
     nested = table[(table["nested_in"] != "") & (table["cluster"] != fit.spec.unit)]
     return [
-        f"Levels of clustering for {fit.spec.outcome}; the fit's standard error is {fit.se:.4g}",
+        f"Levels of clustering for {fit.spec.outcome}; the fit's standard error is {as_text(fit.se)}",
         *grid(columns),
         "Mixed: the share of treated clusters within which treatment or its date varies.",
         *map("{} is nested in {}.".format, nested["cluster"], nested["nested_in"]),

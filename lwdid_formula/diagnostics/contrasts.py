@@ -19,6 +19,7 @@ from ..estimators.dispatch import Model, estimate_cells
 from ..inference.aggregate import Grouping
 from ..inference.covariance import Covariance
 from ..inference.effects import Effects
+from ..inference.ftest import FTest, wald
 from ..notes import Notes
 from ..transform.layout import compared_cohorts, first_cell
 from ..transform.rows import Rows, unit_rows
@@ -54,6 +55,13 @@ def _sections(rows: Rows, model: Model, summary: Summary) -> Iterator[CrossSecti
 def pooled(covariance: Covariance, row: Ints) -> Effects:
     """The cells averaged by their numbers of treated units, into the rows given; -1 leaves a cell out."""
     return Effects(covariance, Grouping("simple", {}, row, np.zeros(max(int(row.max()), 0) + 1, dtype=bool)))
+
+
+def all_zero(effects: Effects, hypothesis: str) -> FTest:
+    """The joint test of these rows, refused where it would reject too often."""
+    if effects.covariance.overloaded(effects.combination):
+        raise EstimationError("The restrictions are too many for a robust test.")
+    return wald(effects.covariance, effects.combination, 0.0, hypothesis)
 
 
 def with_common_controls(model: Model) -> Model:

@@ -20,7 +20,7 @@ from ..notes import counted
 from ..results import Fit
 from .multiplicity import ALPHA, holm
 from .refits import Refits
-from .report import Report, drawing, effect_lines, p_text, shortened
+from .report import Report, as_text, drawing, effect_lines, p_text, shortened
 
 _SHOWN = 5  # the controls that move the estimate most are refitted, for their standard errors
 _FEWEST_REFITS, _MOST_REFITS, _REFIT_ENTRIES = 10, 200, 4_000_000
@@ -52,12 +52,12 @@ def leave_one_out(fit: Fit) -> LeaveOneOut:
     parts = [part for part in (_controls(fit, analysis, refits), _cohorts(fit, analysis, refits)) if len(part)]
     table = pd.concat([_by_size(part, fit.att) for part in parts], ignore_index=True)
     families = max(sum(part["p_outlier"].notna().any() for part in parts), 1)
-    table["p_outlier"] = np.minimum(table["p_outlier"] * families, 1)
+    table["p_outlier"] = np.minimum(table["p_outlier"] * families, 1) if np.isfinite(fit.se) else np.nan
     shown = table[(table["kind"] == "cohort") | (table.index < _SHOWN)]
     notes = refits.notes
     if approximate := int((~table["exact"]).sum()):
         notes += (f"For the {approximate:,} least influential controls the change is a first-order approximation.",)
-    body = [f"Effect on {fit.spec.outcome}: {fit.att:.4g} with every unit (std. err. {fit.se:.4g})"]
+    body = [f"Effect on {fit.spec.outcome}: {fit.att:.4g} with every unit (std. err. {as_text(fit.se)})"]
     for kind, rows in shown.groupby("kind", sort=False):
         total = int((table["kind"] == kind).sum())
         body.append(f"Without each {kind}" + f": the {len(rows)} of {total:,} that move it most" * (len(rows) < total))

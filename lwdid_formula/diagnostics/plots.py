@@ -28,6 +28,9 @@ def forest(rows: pd.DataFrame, title: str, stub: str, ax: Axes | None, baseline:
     """One labelled interval a row, from the top down."""
     ax, positions = axes(ax), np.arange(len(rows))
     intervals(ax, positions, rows["estimate"], rows["conf_low"], rows["conf_high"], horizontal=True)
+    for position in np.flatnonzero(rows["conf_low"].isna() & rows["estimate"].notna()):
+        point = (rows["estimate"].iloc[position], position)
+        ax.annotate("no interval", point, (0, 5), textcoords="offset points", ha="center", color=GREY, size="small")
     ax.axvline(0, **_ZERO)
     if baseline is not None:
         ax.axvline(baseline, label="With every unit", **_BASELINE)
@@ -63,7 +66,7 @@ def side_by_side(checks: Mapping[str, Any]) -> Figure:
 
 def event_studies(table: pd.DataFrame, title: str, ax: Axes | None) -> Axes:
     ax, names = axes(ax), table["estimator"].unique()
-    small = {"markersize": 3, "elinewidth": 0.8} if table["event_time"].nunique() > 15 else {}
+    small: dict[str, Any] = {"markersize": 3, "elinewidth": 0.8} if table["event_time"].nunique() > 15 else {}
     for number, name in enumerate(names):
         rows = table[table["estimator"] == name]
         positions = rows["event_time"].to_numpy(float) + 0.7 * (number - (len(names) - 1) / 2) / len(names)
@@ -86,7 +89,8 @@ def cohort_means(panel: Panel, spec: Spec, ax: Axes | None) -> Axes:
         means = np.where(total > 0, ratio(np.nansum(weights[units] * panel.y[units], axis=0), total), np.nan)
         style = _cohort_style(number, cohort, panel)
         ax.plot(panel.time[:cohort], means[:cohort], label=plain(name), markersize=3.5, **style)
-        ax.plot(panel.time[cohort - 1 :], means[cohort - 1 :], **style | {"marker": "", "alpha": 0.45, "linewidth": 1})
+        style.update(marker="", alpha=0.55, linewidth=1)
+        ax.plot(panel.time[cohort - 1 :], means[cohort - 1 :], **style)
     _period_axis(ax, panel, panel.time, spec)
     ax.set_ylabel(plain(f"Mean of {spec.outcome}"))
     columns = 1 + len(panel.cohorts) // 16
@@ -141,7 +145,8 @@ def overlap(scores: pd.DataFrame, ax: Axes | None) -> Axes:
 def quantiles(arms: Mapping[str, Floats], ax: Axes | None) -> Axes:
     ax = axes(ax)
     for number, (name, values) in enumerate(arms.items()):
-        style = series_style(number) | {"linestyle": "none", "markersize": 4.5, "fillstyle": ("full", "none")[number]}
+        style = series_style(number)
+        style.update(linestyle="none", markersize=4.5, fillstyle=("full", "none")[number])
         ax.plot(*scipy.stats.probplot(values, fit=False), label=name.capitalize(), **style)
     ax.axline((0, 0), slope=1, label="Normal, equal variance", **_BASELINE)
     ax.set(xlabel="Normal quantile", ylabel="Standardized residual")

@@ -1,4 +1,7 @@
-"""Two-way fixed effects and Wooldridge's (2021) pooled regression, both run by linearmodels."""
+"""Two-way fixed effects and Wooldridge's (2021) pooled regression, both run by linearmodels.
+
+Vectors here have an entry for each observed row of the panel, in the order of `np.nonzero(panel.observed)`.
+"""
 
 from __future__ import annotations
 
@@ -7,11 +10,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
-from ..arrays import Bools, Floats, Ints
+from ..arrays import Bools, Floats, Ints, ratio
 from ..data.panel import Panel
 from ..errors import EstimationError
-from ..estimators.least_squares import single_orthonormalizer
 from ..formula import Spec
 from ..inference.clusters import Clusters
 from ..inference.effects import t_columns
@@ -19,95 +22,155 @@ from ..notes import Notes
 from ..regressions import panel_ols
 from ..transform.rows import relative_weights, standardized
 
-_MOST_ENTRIES = 60_000_000  # of the regressors, which linearmodels holds densely and several times over
+_MOST_ENTRIES = 30_000_000  # of a dense matrix, of which linearmodels makes several copies
 _FEW_CLUSTERS = 10
 
 
 def two_way(panel: Panel, spec: Spec, by: str, notes: Notes) -> pd.DataFrame:
     """One treatment dummy; or one for each event time, against the last period before those left out."""
     if by == "overall":
-        return _estimates(panel, spec, [panel.treated_now], [], np.ones((1, 1)), notes)
+        row = np.where(panel.treated_now[panel.observed], 0, -1)
+        return _estimates(panel, spec, row, row, None, notes)
     panel = _without(panel, _after_first_spell(panel))
-    ever, event = (panel.cohort < panel.n_periods)[:, None], _event_times(panel)
-    times = np.unique(event[ever & panel.observed])
+    unit, period = np.nonzero(panel.observed)
+    ever, event = panel.cohort[unit] < panel.n_periods, _event_time(panel, panel.cohort[unit], period)
+    times = np.unique(event[ever])
     base = times[times < -spec.exclude_pre][-1:].tolist()
     if not panel.n_never:  # event time is then a sum of unit and period effects
         base.append(times[0])
         notes.add(f"With no never-treated units, the twfe event study sets event time {times[0]} to zero as well.")
-    times = np.setdiff1d(times, base)
-    _check_size(panel, len(times))
-    table = _estimates(panel, spec, [ever & (event == time) for time in times], [], np.eye(len(times)), notes)
+    times, row = _numbered(event, ever & ~np.isin(event, base))
     anchors = pd.DataFrame({"event_time": np.unique(base), "estimate": 0.0, "n_treated": 0})
-    return pd.concat([table.assign(event_time=times), anchors]).sort_values("event_time")
+    table = _estimates(panel, spec, row, row, None, notes).assign(event_time=times)
+    return pd.concat([table, anchors]).sort_values("event_time")
 
 
 def pooled_regression(panel: Panel, spec: Spec, by: str, notes: Notes) -> pd.DataFrame:
-    """A dummy for each treated cohort and period, with the covariates by period and, centred, by dummy."""
-    periods, ever = np.arange(panel.n_periods), (panel.cohort < panel.n_periods)[:, None]
-    left_out = ever & (periods >= panel.cohort[:, None] - spec.exclude_pre) & (periods < panel.cohort[:, None])
+    """A dummy for each treated cohort and period, with the covariates by period and, centred, by dummy.
+
+    The dummies are recombined so that each average wanted is itself a coefficient.
+    """
+    panel = _identified(panel, spec)
+    unit, period = np.nonzero(panel.observed)
+    treated, weight = panel.treated_now[unit, period], relative_weights(panel)
+    codes, cell = _numbered(panel.cohort[unit] * panel.n_periods + period, treated)
+    cohort, column = np.divmod(codes, panel.n_periods)
+    dummies = _dummies(cell)
+    if by == "overall":  # equal within a cohort (3.30), cohorts by their shares (3.39)
+        entering = np.unique(unit[treated])
+        key = np.zeros_like(cohort)
+        share = np.bincount(panel.cohort[entering], weight[entering])[cohort] / np.bincount(cohort)[cohort]
+    else:
+        key, share = _event_time(panel, cohort, column), dummies.T @ weight[unit]
+    keys, row = np.unique(key, return_inverse=True)
+    others = scipy.sparse.hstack([dummies @ _deviations(row, share), *_covariate_terms(panel, dummies)])
+    table = _estimates(panel, spec, np.where(treated, row[cell], -1), cell, others, notes)
+    return table if by == "overall" else table.assign(event_time=keys)
+
+
+def _identified(panel: Panel, spec: Spec) -> Panel:
+    """Less the periods that exclude_pre leaves out, and the periods and units with nothing untreated."""
+    ahead = panel.cohort[:, None] - np.arange(panel.n_periods)
+    left_out = (panel.cohort < panel.n_periods)[:, None] & (ahead > 0) & (ahead <= spec.exclude_pre)
     panel = _without(panel, left_out | _after_first_spell(panel))
     untreated = panel.observed & ~panel.treated_now
-    panel = _without(panel, ~untreated.any(axis=0) | ~untreated.any(axis=1, keepdims=True))
-    treated, x, weights = panel.observed & panel.treated_now, standardized(panel.x)[1:], relative_weights(panel)
-    units, columns = np.nonzero(treated)
-    cohort, period = np.divmod(np.unique(panel.cohort[units] * panel.n_periods + columns), panel.n_periods)
-    _check_size(panel, len(cohort) * (1 + len(x)) + panel.n_periods * len(x))
-    dummies = [treated & (panel.cohort == g)[:, None] & (periods == t) for g, t in zip(cohort, period, strict=True)]
-    controls = [column[:, None] * (periods == t) for t in np.flatnonzero(untreated.any(axis=0))[1:] for column in x]
-    controls += [column for dummy in dummies for column in _interactions(dummy, x, weights)]
-    size = np.array([weights @ dummy.any(axis=1) for dummy in dummies])
-    if by == "overall":  # equal within a cohort (3.30), cohorts by their shares (3.39)
-        shares = np.bincount(panel.cohort, weights * treated.any(axis=1))[cohort] / np.bincount(cohort)[cohort]
-        return _estimates(panel, spec, dummies, controls, shares[None] / shares.sum(), notes)
-    event = panel.time[period] - panel.time[cohort]
-    shares = (event == np.unique(event)[:, None]) * size
-    table = _estimates(panel, spec, dummies, controls, shares / shares.sum(axis=1, keepdims=True), notes)
-    return table.assign(event_time=np.unique(event))
+    panel = _without(panel, ~np.outer(untreated.any(axis=1), untreated.any(axis=0)))
+    if not np.any(panel.observed & panel.treated_now):
+        raise EstimationError("No treated observation has an untreated one in both its unit and its period.")
+    return panel
 
 
-def _interactions(dummy: Bools, x: Floats, weights: Floats) -> list[Floats]:
-    """As in (2.21): only where the cell has more than K + 1 units, and less any that are collinear."""
-    inside = dummy.any(axis=1)
-    if not 0 < len(x) < inside.sum() - 1:
-        return []
-    centred = x - np.average(x, axis=1, weights=weights * inside)[:, None]
-    z = np.vstack([np.ones(inside.sum()), centred[:, inside]])
-    return [column[:, None] * dummy for column in centred[single_orthonormalizer(z @ z.T).diagonal()[1:] > 0]]
+def _deviations(row: Ints, share: Floats) -> Any:
+    """Cells by contrasts: a basis of the cell effects whose weighted mean in every row is zero."""
+    first = np.unique(row, return_index=True)[1]
+    contrasts = _dummies(np.arange(len(row))) - _dummies(first[row], len(row)).T * (share / share[first[row]])
+    return scipy.sparse.csc_array(contrasts)[:, np.setdiff1d(np.arange(len(row)), first)]
 
 
-def _estimates(
-    panel: Panel, spec: Spec, dummies: list[Bools], controls: list[Floats], combination: Floats, notes: Notes
-) -> pd.DataFrame:
-    """Combinations of the dummies' coefficients, with clustered errors and t(G - 1)."""
-    regressors: dict[str, Any] = {str(number): column for number, column in enumerate([*dummies, *controls])}
-    result, size = panel_ols(panel, spec, {name: 1.0 * column for name, column in regressors.items()}), len(dummies)
-    estimate = combination @ result.params.to_numpy()[:size]
-    variance = np.sum(combination @ result.cov.to_numpy()[:size, :size] * combination, axis=1)
-    members = np.array([(dummy & panel.observed).any(axis=1) for dummy in dummies])
-    treated, clusters, used = (combination > 0) @ members, Clusters(panel), panel.observed.any(axis=1)
-    # A dummy fits a single cluster exactly, so a clustered error sees nothing of that cluster's shock.
-    support = np.array([len(clusters.among(units)) for units in members])
-    controls_only = used & (panel.cohort == panel.cohort[-1])
-    blind = ((combination > 0) @ (support > 1) == 0) | (
-        len(clusters.among(controls_only)) < 2 and len(panel.cohorts) == 1
-    )
+def _covariate_terms(panel: Panel, dummies: Any) -> list[Any]:
+    """As in (2.21), a cell has slopes of its own only if it has more than K + 1 units."""
+    unit, period = np.nonzero(panel.observed)
+    weight, terms = relative_weights(panel)[unit], []
+    large = dummies[:, np.flatnonzero(dummies.sum(axis=0) > len(panel.x.names) + 1)]
+    for x in standardized(panel.x)[1:, unit]:
+        centred = x - large @ (large.T @ (weight * x) / (large.T @ weight))
+        terms += [_dummies(period) * x[:, None], large * centred[:, None]]
+    return terms
+
+
+def _estimates(panel: Panel, spec: Spec, row: Ints, cell: Ints, others: Any, notes: Notes) -> pd.DataFrame:
+    """The coefficient on the dummy of each `row`, with clustered errors and t(G - 1)."""
+    size, extra = int(row.max()) + 1, 0
+    if max(size * len(row), 0 if others is None else others.shape[1] ** 2) > _MOST_ENTRIES:
+        raise EstimationError(f"It has too many regressors for memory, on {len(row):,} rows.")
+    columns = np.column_stack([panel.y[panel.observed], _dummies(row).toarray()])
+    if others is not None:
+        columns, extra = _partialled(columns, others, panel)
+    grids = np.full((1 + size, *panel.y.shape), np.nan)
+    grids[:, panel.observed] = columns.T
+    result = panel_ols(replace(panel, y=grids[0]), spec, {str(k): grid for k, grid in enumerate(grids[1:])})
+    # linearmodels' small-sample factor has not counted the regressors that were partialled out.
+    variance = np.diag(result.cov) * (len(row) - size) / max(len(row) - size - extra, 1)
+    n_treated, n_clusters, blind = _support(panel, row, cell, notes)
+    se = np.sqrt(np.where(blind | (variance <= 0), np.nan, variance))
+    df = np.where(np.isnan(se), np.nan, n_clusters - 1)
+    return pd.DataFrame(t_columns(result.params.to_numpy(), se, df, spec.level) | {"n_treated": n_treated})
+
+
+def _partialled(columns: Floats, others: Any, panel: Panel) -> tuple[Floats, int]:
+    """Frisch and Waugh's residuals from these regressors and the fixed effects, and the regressors' rank.
+
+    They are hundreds, and sparse. linearmodels would hold them densely, and take many times as long.
+    """
+    unit, period = np.nonzero(panel.observed)
+    weight, units, periods = relative_weights(panel)[unit, None], _dummies(unit), _dummies(period)
+    means = scipy.sparse.csr_array(units.T * ratio(np.ones(1), np.bincount(unit))[:, None])
+    x = scipy.sparse.csr_array(scipy.sparse.hstack([others, periods]))
+    weighted, within = (x * weight).T, columns - units @ (means @ columns)
+    gram = (weighted @ x - (weighted @ units) @ (means @ x)).toarray()
+    coefficients, _, rank, _ = np.linalg.lstsq(gram, weighted @ within, rcond=1e-11)
+    fitted = x @ coefficients
+    residuals = within - fitted + units @ (means @ fitted)
+    if np.any(np.linalg.norm(residuals[:, 1:], axis=0) < 1e-6):
+        raise EstimationError("The covariates and fixed effects leave an effect unidentified.")
+    return residuals, int(rank) - (len(np.unique(period)) - 1)
+
+
+def _support(panel: Panel, row: Ints, cell: Ints, notes: Notes) -> tuple[Ints, int, Bools]:
+    """Each row's treated units; the clusters; and the rows whose variance a clustered formula cannot see."""
+    unit = np.nonzero(panel.observed)[0]
+    rows = pd.DataFrame({"row": row, "cell": cell, "unit": unit, "cluster": Clusters(panel).code[unit]})
+    treated = rows[row >= 0]
+    # A dummy fits a single cluster exactly, and so leaves it no residual.
+    clusters = treated.groupby(["row", "cell"])["cluster"].nunique().groupby("row").agg(["min", "max"])
+    n_control = rows["cluster"][panel.cohort[unit] == panel.cohort[-1]].nunique()
+    blind = (clusters["max"] < 2).to_numpy() | (n_control < 2 and len(np.unique(panel.cohort)) == 2)
     if blind.any():
         notes.add(
             "twfe and pooled have clustered errors, which cannot see the variance of a single treated or control "
             "unit or cluster. Rows that rest on one have no standard error."
         )
-    if ((combination[~blind] > 0) @ (support < _FEW_CLUSTERS)).any():
+    if np.any(np.minimum(clusters["min"][~blind], n_control) < _FEW_CLUSTERS):
         notes.add(
-            f"Some twfe or pooled coefficients rest on fewer than {_FEW_CLUSTERS} treated units or clusters, "
-            "so their clustered errors tend to be too small."
+            f"Some twfe or pooled coefficients rest on fewer than {_FEW_CLUSTERS} treated or control units or "
+            "clusters, so their clustered errors tend to be too small."
         )
-    se = np.sqrt(np.where(blind | (variance <= 0), np.nan, variance))
-    df = np.where(np.isnan(se), np.nan, len(clusters.among(used)) - 1)
-    return pd.DataFrame(t_columns(estimate, se, df, spec.level) | {"n_treated": treated.sum(axis=1)})
+    return treated.groupby("row")["unit"].nunique().to_numpy(), rows["cluster"].nunique(), blind
 
 
-def _event_times(panel: Panel) -> Ints:
-    return panel.time - panel.time[np.minimum(panel.cohort, panel.n_periods - 1)][:, None]
+def _numbered(values: Ints, wanted: Bools) -> tuple[Ints, Ints]:
+    """The distinct values where wanted, and each entry's number among them, or -1."""
+    distinct = np.unique(values[wanted])
+    return distinct, np.where(wanted, np.searchsorted(distinct, values), -1)
+
+
+def _dummies(code: Ints, width: int | None = None) -> Any:
+    at = np.flatnonzero(code >= 0)
+    return scipy.sparse.csr_array((np.ones(len(at)), (at, code[at])), shape=(len(code), width or code.max() + 1))
+
+
+def _event_time(panel: Panel, cohort: Ints, period: Ints) -> Ints:
+    return panel.time[period] - panel.time[np.minimum(cohort, panel.n_periods - 1)]
 
 
 def _after_first_spell(panel: Panel) -> Bools:
@@ -117,8 +180,3 @@ def _after_first_spell(panel: Panel) -> Bools:
 
 def _without(panel: Panel, gone: Bools) -> Panel:
     return replace(panel, y=np.where(gone, np.nan, panel.y))
-
-
-def _check_size(panel: Panel, regressors: int) -> None:
-    if regressors * panel.y.size > _MOST_ENTRIES:
-        raise EstimationError(f"Its {regressors:,} regressors on {panel.y.size:,} rows would take too much memory.")

@@ -76,10 +76,10 @@ def recommend_rolling(fit: Fit) -> Recommendation:
 def _slopes(fit: Fit) -> _Finding:
     """The average difference has power against a shared drift, and the joint test against drifts that cancel."""
     try:
-        tests = {equal_slopes(fit._analysis, Notes()), fit._analysis.slopes_test()}
+        average, joint = fit._analysis.slopes_test(), equal_slopes(fit._analysis, Notes())
     except EstimationError as reason:
         return _Finding(np.nan, f"Not tested. {reason}")
-    pvalue = any_of([test.pvalue for test in {test.df1: test for test in tests}.values()])
+    pvalue = any_of([average.pvalue, joint.pvalue]) if joint.df1 > 1 else average.pvalue
     if pvalue < ALPHA:
         return _Finding(pvalue, f"Slopes differed before treatment ({p_text(pvalue)}), which calls for detrending.")
     return _Finding(pvalue, f"No evidence that slopes differed ({p_text(pvalue)}), and demeaning is more precise.")

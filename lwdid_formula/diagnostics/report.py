@@ -49,7 +49,7 @@ def effect_lines(table: pd.DataFrame, labels: Iterable[Any], stub: str, spec: Sp
 
 def grid(columns: Mapping[str, Iterable[Any]]) -> list[str]:
     """Any other table, under these headings: the first column to the left, and the rest to the right."""
-    first, *others = ([heading, *map(_cell, values)] for heading, values in columns.items())
+    first, *others = ([heading, *map(as_text, values)] for heading, values in columns.items())
     others = [[cell.rjust(2 + max(map(len, column))) for cell in column] for column in others]
     room = max(stata.WIDTH - sum(len(column[0]) for column in others), 8)
     rows = [shortened(label, room).ljust(room) + "".join(rest) for label, *rest in zip(first, *others, strict=True)]
@@ -57,7 +57,7 @@ def grid(columns: Mapping[str, Iterable[Any]]) -> list[str]:
     return [rule, rows[0], rule, *rows[1:], rule]
 
 
-def _cell(value: Any) -> str:
+def as_text(value: Any) -> str:
     if value is None or value is pd.NA:
         return "."
     if isinstance(value, float):

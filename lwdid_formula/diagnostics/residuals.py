@@ -98,9 +98,9 @@ def _standardized(cells: Cells) -> dict[str, Floats]:
 
 
 def _normality(values: Floats) -> tuple[str, float, float]:
-    if len(values) <= _MOST_FOR_SHAPIRO:
-        return "Shapiro-Wilk W", *scipy.stats.shapiro(values)
-    return "D'Agostino-Pearson K2", *scipy.stats.normaltest(values)
+    few = len(values) <= _MOST_FOR_SHAPIRO
+    statistic, pvalue = (scipy.stats.shapiro if few else scipy.stats.normaltest)(values)
+    return "Shapiro-Wilk W" if few else "D'Agostino-Pearson K2", statistic, pvalue
 
 
 def _verdict(table: pd.DataFrame, spec: Spec) -> str:

@@ -10,8 +10,7 @@ from ..data.panel import Panel
 from ..errors import EstimationError
 from ..estimators.dispatch import Model
 from ..inference.clusters import Clusters
-from ..inference.ftest import wald
-from .contrasts import contrast, pooled
+from .contrasts import all_zero, contrast, pooled
 from .multiplicity import any_of
 
 
@@ -31,7 +30,7 @@ def _treated_against_controls(model: Model, season: Ints) -> float:
 
     try:
         covariance = contrast(model, pattern, "")
-        return wald(covariance, pooled(covariance, covariance.cells.keys["spell"]).combination, 0.0, "").pvalue
+        return all_zero(pooled(covariance, covariance.cells.keys["spell"]), "").pvalue
     except EstimationError:
         return np.nan
 

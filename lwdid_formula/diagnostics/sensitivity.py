@@ -56,8 +56,6 @@ def _verdict(table: pd.DataFrame, fit: Fit) -> str:
     if np.isnan(lowest):
         return "No check gives an estimate."
     sign = "keeps its sign" if lowest * highest > 0 else "changes sign"
+    verdict = f"Across the checks the estimate of {fit.att:.4g} runs from {lowest:.4g} to {highest:.4g}. It {sign}"
     inside = "stays inside" if low <= lowest and highest <= high else "does not stay inside"
-    return (
-        f"Across the checks the estimate of {fit.att:.4g} runs from {lowest:.4g} to {highest:.4g}. "
-        f"It {sign}, and {inside} the fit's own confidence interval."
-    )
+    return f"{verdict}." if np.isnan(low) else f"{verdict}, and {inside} the fit's own confidence interval."

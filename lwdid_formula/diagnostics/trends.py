@@ -18,7 +18,7 @@ from ..inference.aggregate import group
 from ..inference.analysis import Analysis
 from ..inference.covariance import Covariance
 from ..inference.effects import Effects, t_columns
-from ..inference.ftest import FTest, wald
+from ..inference.ftest import FTest
 from ..model import checked_fit
 from ..notes import Notes, counted, some
 from ..results import Fit
@@ -26,7 +26,7 @@ from ..transform.layout import compared_cohorts
 from ..transform.rows import relative_weights, unit_rows
 from ..transform.sections import slope_sections, slope_window
 from ..transform.unit_fits import unit_slopes
-from .contrasts import leak_note, period_names, with_common_controls
+from .contrasts import all_zero, leak_note, period_names, with_common_controls
 from .multiplicity import ALPHA, holm
 from .report import Report, drawing, effect_lines, fixed, grid, p_text
 
@@ -67,7 +67,7 @@ def trends(fit: Fit) -> Trends:
         notes.add(f"Cohort {some(map(panel.period_name, without))}: too few periods or units for a slope.")
     test, pairs = equal_slopes(analysis, notes), _pairs(analysis.model, notes)
     body = [
-        f"Pre-treatment slope of {spec.outcome}, per period: each cohort's less its controls'",
+        f"Slope of {spec.outcome} before treatment: each cohort's less its controls'",
         *effect_lines(table, period_names(table["cohort"], panel), "Cohort", spec),
         "Own slopes: " + ", ".join(map("{}: {:.3g}".format, period_names(table["cohort"], panel), table["slope"])),
         repr(test),
@@ -81,7 +81,7 @@ def equal_slopes(analysis: Analysis, notes: Notes) -> FTest:
     """One restriction a cohort; their average, where the sample cannot bear so many."""
     slopes = analysis.slopes
     try:
-        return wald(slopes, _by_cohort(slopes, analysis.panel).combination, 0.0, "Equal slopes")
+        return all_zero(_by_cohort(slopes, analysis.panel), "Equal slopes")
     except EstimationError:
         test = analysis.slopes_test()
         notes.add("The cohorts are too many or too small for a joint test, so their average difference is tested.")
