@@ -18,7 +18,7 @@ from ..notes import Notes, counted
 from ..results import Fit
 from .multiplicity import ALPHA, holm
 from .refits import Refits
-from .report import Report, fixed, grid, as_text
+from .report import Report, as_text, fixed, grid
 
 _ENOUGH, _VERY_FEW = 20, 10
 _MOST_MIXED = 0.05

@@ -104,7 +104,8 @@ def _changes_design(cells: Cells, used: Ints, units: Ints, spare: Floats) -> Boo
 
 
 def _affordable(analysis: Analysis) -> int:
-    return int(np.clip(_REFIT_ENTRIES // analysis.cells.residuals.size, _FEWEST_REFITS, _MOST_REFITS))
+    entries = len(analysis.cells.keys) * analysis.panel.n_units
+    return int(np.clip(_REFIT_ENTRIES // entries, _FEWEST_REFITS, _MOST_REFITS))
 
 
 def _outlier_p(residuals: Floats) -> Floats:
