@@ -29,16 +29,27 @@ class Simulation:
     @property
     def cells(self) -> pd.DataFrame:
         """The true mean `effect` of each cohort in each of its treated periods."""
-        treated = self.data[self.data["treat"] == 1].astype({"cohort": int})
-        cells = treated.groupby(["cohort", "period"], as_index=False)["effect"].agg(effect="mean", n_treated="size")
-        cells.insert(2, "event_time", cells["period"] - cells["cohort"])
-        return cells
+        cohort, period, effect, size = self._cells()
+        columns = {"cohort": cohort, "period": period, "event_time": period - cohort}
+        return pd.DataFrame(columns | {"effect": effect, "n_treated": size})
 
     @property
     def att(self) -> float:
         """The true headline: each cohort's mean over its cells, weighted by its share of the treated."""
-        sizes = self.data[self.data["treat"] == 1].groupby("cohort")["unit"].nunique()
-        return float(np.average(self.cells.groupby("cohort")["effect"].mean(), weights=sizes))
+        cohort, _, effect, _ = self._cells()
+        unit, first = self._treated("unit"), self._treated("cohort").astype(int)
+        sizes = np.bincount(first[np.unique(unit, return_index=True)[1]])
+        return float(np.average(effect, weights=sizes[cohort] / np.bincount(cohort)[cohort]))
+
+    def _cells(self) -> tuple[Ints, Ints, Floats, Ints]:
+        period = self._treated("period")
+        span = period.max() + 1
+        code = self._treated("cohort").astype(int) * span + period
+        codes, cell, size = np.unique(code, return_inverse=True, return_counts=True)
+        return codes // span, codes % span, np.bincount(cell, self._treated("effect")) / size, size
+
+    def _treated(self, column: str) -> Floats:
+        return self.data[column].to_numpy()[self.data["treat"].to_numpy() == 1]
 
 
 def staggered(
@@ -125,7 +136,8 @@ def confounded(
     mean = np.arange(1, 7) + rng.normal(2, 1, (units, 1)) + np.outer(f, [1.0, 1.5, 0.8, 1.5, 2, 2.5])  # (2B.16)
     growth = np.r_[0, 0, 0, 3 * np.cumsum(1 / np.arange(1, 4))]
     effect = growth + np.outer(h, [0, 0, 0, 0.5, 0.6, 0.8 if linear_effect else 1.0])  # (2B.13), (4.15)
-    data = _frame(mean + rng.normal(0, 2, (units, 6)), effect, np.where(treated, 4, 7), x1=x1, x2=x2)
+    # Normal(0, 4) in the text; the tables' spreads show that 4 is the standard deviation.
+    data = _frame(mean + rng.normal(0, 4, (units, 6)), effect, np.where(treated, 4, 7), x1=x1, x2=x2)
     return Simulation(data, "y ~ treat + x1 + x2 | unit + period")
 
 

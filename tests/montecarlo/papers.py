@@ -112,11 +112,9 @@ def covered(seed, design, options):
             sizes, 550, 5, effect=lambda g, e: g / 4 + e, errors="ar1", confounding=0.4, seed=seed
         )
     fit = lw.fit(sim.formula, sim.data, **options)
-    cells, (low, high) = fit.effects("cell").query("event_time >= 0"), fit.conf_int()
-    truth = sim.cells["effect"].to_numpy()
-    return dict(enumerate((cells["conf_low"] < truth) & (truth < cells["conf_high"]))) | {
-        "headline": low < sim.att < high
-    }
+    cells, (low, high), truth = fit.effects("cell"), fit.conf_int(), sim.cells["effect"].to_numpy()
+    ends = [cells[end].to_numpy()[cells["event_time"].to_numpy() >= 0] for end in ("conf_low", "conf_high")]
+    return dict(enumerate((ends[0] < truth) & (truth < ends[1]))) | {"headline": low < sim.att < high}
 
 
 def coverage(run):
@@ -124,24 +122,12 @@ def coverage(run):
     rows = []
     for options in [*estimators, {"estimator": "ipwra", "pscore": "multinomial"}]:
         row = [", ".join(options.values())]
-        for design, control in (("common", "never"), ("staggered", "never"), ("staggered", "notyet")):
+        for design in ("common", "staggered"):
             if design == "common" and "pscore" in options:
                 row += ["", ""]  # with one cohort it is the logit
                 continue
-            mean = run(covered, design, options | {"control": control}).mean()
-            cells = mean.drop("headline")
-            row += [
-                " to ".join(percent(end(cells), 93, 97) for end in (np.min, np.max)),
-                percent(mean["headline"], 93, 97),
-            ]
+            mean = run(covered, design, options | {"control": "notyet"}).mean()
+            extremes = (percent(end(mean.drop("headline")), 93, 97) for end in (np.min, np.max))
+            row += [" to ".join(extremes), percent(mean["headline"], 93, 97)]
         rows.append(row)
-    header = [
-        "Estimator",
-        "2B, cells",
-        "2B, headline",
-        "Never, cells",
-        "Never, headline",
-        "Not yet, cells",
-        "Not yet, headline",
-    ]
-    return table(header, rows)
+    return table(["Estimator", "2B, cells", "2B, headline", "Staggered, cells", "Staggered, headline"], rows)

@@ -42,8 +42,8 @@ def rejects(test, **arguments):
 
 def rejections(seed, shape, design, options):
     fit = fitted(seed, shape, design, {"overall": "joint"} | options)
-    events = fit.effects("event").dropna()
-    by_event = dict(zip(events["event_time"], events["p_value"] < 0.05, strict=True))
+    events = fit.effects("event")
+    by_event = {time: p < 0.05 for time, p in zip(events["event_time"], events["p_value"], strict=True) if p >= 0}
     return {"headline": fit.pvalue < 0.05, "pretrends": rejects(fit.pretrends)} | by_event
 
 
