@@ -116,7 +116,10 @@ def _nested_in(name: str, codes: dict[str, Ints]) -> str:
 def _std_error(name: str, fit: Fit, refits: Refits) -> float:
     vce = "cr2" if fit.spec.vce == "cr2" else "cluster"
     result = refits.with_options(f"cluster={name}", cluster=None if name == fit.spec.unit else name, vce=vce)
-    return np.nan if result is None else result.se
+    if result is None:
+        return np.nan
+    headline = result._analysis.headline  # with a one-unit cohort it may fall back on an error that is not clustered
+    return np.nan if headline.covariance.is_classical(headline.combination)[0] else result.se
 
 
 def _choose(table: pd.DataFrame) -> tuple[pd.Series, str]:
@@ -137,7 +140,7 @@ def _choose(table: pd.DataFrame) -> tuple[pd.Series, str]:
         )
     return (
         unit,
-        f"No candidate calls for a level above {unit['cluster']}, and the cross-sections have one row for each.",
+        f"No candidate calls for a level above {unit['cluster']}, which has one row in each cross-section.",
     )
 
 
