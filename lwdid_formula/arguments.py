@@ -8,6 +8,8 @@ from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from .errors import FormulaError
 from .inference.aggregate import BY
 from .inference.analysis import Analysis
@@ -27,6 +29,12 @@ def whole_number(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise FormulaError(f"{name} must be a whole number, at least {least}; it is {value!r}.")
     return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if isinstance(value, str) or not np.isscalar(value) or value not in (True, False):
+        raise FormulaError(f"{name} must be True or False; it is {value!r}.")
+    return bool(value)
 
 
 def confidence_level(level: Any, default: float) -> float:

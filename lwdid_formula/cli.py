@@ -144,7 +144,8 @@ def _save_plot(fit: Fit, path: str) -> None:
 
     if Path(path).suffix.lower() not in (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff"):
         raise lw.LwdidError(f"The plot cannot be saved as {path}: end the name in .png, .pdf or .svg.")
-    figure = fit.plot().figure
+    fit.plot()
+    figure = pyplot.gcf()
     try:
         figure.savefig(path, dpi=200, bbox_inches="tight")
     finally:

@@ -9,9 +9,11 @@ import numpy as np
 from .data.panel import Panel
 from .errors import EstimationError
 from .formula import Spec, revise
+from .inference.analysis import Analysis
 from .notes import Notes, counted
 from .transform.layout import compared_cohorts
 
+_GAPS = "some cells have no estimate"
 _ESTIMATOR_DEFAULTS: dict[str, dict[str, object]] = {
     "ipw": {"pscore": "logit"},
     "ipwra": {"pscore": "logit"},
@@ -34,7 +36,7 @@ def resolve(spec: Spec, panel: Panel, notes: Notes) -> Spec:
         notes.add(
             "The second difference removes a linear trend only in the period as far past the window as it is long."
         )
-    return replace(spec, overall=_overall(spec, panel))
+    return replace(spec, overall=_overall(spec, _collapse_obstacle(spec, panel)))
 
 
 def _with_estimator(spec: Spec, panel: Panel, notes: Notes) -> Spec:
@@ -71,7 +73,7 @@ def _check_comparisons(spec: Spec, panel: Panel, notes: Notes) -> None:
         notes.warn(f"Cohort {panel.period_name(cohort)} has no effect of its own: exclude_pre leaves it no control.")
 
 
-def collapse_obstacle(spec: Spec, panel: Panel) -> str | None:
+def _collapse_obstacle(spec: Spec, panel: Panel) -> str | None:
     """Why the papers' single regression cannot give the headline, if it cannot."""
     one_cohort = len(panel.cohorts) == 1
     if panel.status is not None and np.any(panel.status[:, 1:] < panel.status[:, :-1]):
@@ -85,8 +87,18 @@ def collapse_obstacle(spec: Spec, panel: Panel) -> str | None:
     return None
 
 
-def _overall(spec: Spec, panel: Panel) -> str:
-    obstacle = collapse_obstacle(spec, panel)
+def headline_obstacle(analysis: Analysis) -> str | None:
+    """The same, once the cells are known."""
+    return _collapse_obstacle(analysis.spec, analysis.panel) or (_GAPS if analysis.has_gaps else None)
+
+
+def review_headline(analysis: Analysis, stated: Spec, notes: Notes) -> None:
+    """Say so if the cells turned out to rule the single regression out, or refuse if the user insisted on it."""
+    if analysis.spec.overall != analysis.model.spec.overall:
+        notes.add(f"The headline is the weighted mean of the cells (overall={_overall(stated, _GAPS)}), since {_GAPS}.")
+
+
+def _overall(spec: Spec, obstacle: str | None) -> str:
     if spec.overall == "collapse" and obstacle:
         raise EstimationError(f"overall=collapse needs a single regression, but {obstacle}. Use overall=joint.")
     return spec.overall or ("joint" if obstacle or spec.estimator != "ra" else "collapse")

@@ -8,14 +8,14 @@ from typing import Any
 
 from .data.panel import Panel
 from .data.source import Source, capture
-from .defaults import resolve
+from .defaults import resolve, review_headline
 from .errors import FormulaError
 from .estimators.dispatch import Model
 from .estimators.dml import Learners
 from .formula import Spec, parse, revise
 from .inference.analysis import Analysis
 from .inference.cautions import review
-from .notes import Notes
+from .notes import Notes, warn_user
 from .regressions import panel_ols
 from .report.names import effect_name
 from .results import Fit
@@ -49,6 +49,7 @@ def fit(
 def estimate(panel: Panel, spec: Spec, source: Source, learners: Learners, notes: Notes) -> Fit:
     """From a checked panel to a fit. Warnings stay in `notes` until the caller raises them."""
     analysis = Analysis(Model(panel, resolve(spec, panel, notes), learners), notes)
+    review_headline(analysis, spec, notes)
     review(analysis, notes)
     return Fit(notes.sentences, analysis, source, spec)
 
@@ -79,7 +80,9 @@ def twfe(fit: Fit) -> Any:
 
     Errors are clustered by the fit's cluster, or else by unit. The unit effects absorb any covariates.
     """
-    panel = checked_fit(fit)._analysis.panel
+    panel = checked_fit(fit)._analysis.used_panel
+    if min(fit.n_treated, fit.n_control) == 1 and len(panel.cohorts) == 1:
+        warn_user("Clustered errors cannot see the variance of a single unit: use this result's estimate only.")
     return panel_ols(panel, fit.spec, {effect_name(fit.spec): panel.treated_now.astype(float)})
 
 

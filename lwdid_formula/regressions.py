@@ -2,27 +2,27 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .arrays import Bools
 from .data.panel import Panel
-from .defaults import collapse_obstacle
+from .defaults import headline_obstacle
 from .errors import EstimationError, FormulaError
 from .estimators.ra import regress
 from .formula import Spec
 from .inference.analysis import Analysis
 from .notes import some, warn_user
 from .report.names import effect_name
-from .transform.layout import ANCHOR, TREATED
-from .transform.rows import Rows, unit_rows
+from .transform.layout import TREATED
 from .transform.sections import CrossSections, cell_sections, collapsed_section
 
 
 def cross_section(analysis: Analysis, cohort: Any, period: Any) -> pd.DataFrame:
-    rows = unit_rows(analysis.panel, analysis.spec)
-    return _frame(*_find(analysis, rows, cohort, period), rows, analysis.panel, analysis.spec)
+    return _frame(*_find(analysis.by_unit, cohort, period), analysis.by_unit)
 
 
 def regression(analysis: Analysis, cohort: Any, period: Any) -> Any:
@@ -33,14 +33,13 @@ def regression(analysis: Analysis, cohort: Any, period: Any) -> Any:
         raise EstimationError(
             f"estimator={spec.estimator} is not a regression. Refit with lw.update(fit, estimator='ra')."
         )
-    rows = unit_rows(panel, spec)
-    section, cell = _find(analysis, rows, cohort, period)
-    frame, units = _frame(section, cell, rows, panel, spec), _units(section, cell)
+    section, cell = _find(analysis.by_unit, cohort, period)
+    frame, units = _frame(section, cell, analysis.by_unit), _units(section, cell)
     outcome, d, x = frame.iloc[:, 0], frame.iloc[:, 1], frame.iloc[:, 2 : 2 + len(panel.x.names)]
     weights = None if panel.weights is None else pd.Series(panel.weights[units], frame.index)
     centre = np.average(x, axis=0, weights=d if weights is None else d * weights) if panel.x.names else 0
     interactions = (x - centre).mul(d, axis=0).add_prefix(f"{d.name}:")
-    main, interacted = np.split(regress(section, rows)[0].kept[section.sample[cell], 1:-1], 2)
+    main, interacted = np.split(regress(section, analysis.by_unit.rows)[0].kept[section.sample[cell], 1:-1], 2)
     regressors = pd.concat([d, x.loc[:, main], interactions.loc[:, interacted]], axis=1)
     regressors.insert(0, "Intercept", 1.0, allow_duplicates=True)
     try:
@@ -61,34 +60,32 @@ def _covariance(spec: Spec, panel: Panel, units: Any) -> dict[str, Any]:
     return {"cov_type": "unadjusted" if spec.vce == "ols" else "robust", "debiased": spec.vce != "hc0"}
 
 
-def _find(analysis: Analysis, rows: Rows, cohort: Any, period: Any) -> tuple[CrossSections, int]:
-    panel, spec = analysis.panel, analysis.spec
+def _find(analysis: Analysis, cohort: Any, period: Any) -> tuple[CrossSections, int]:
+    """A cross-section and a cell in it, without the units that the estimator set aside."""
+    panel, spec, rows, cells = analysis.panel, analysis.spec, analysis.rows, analysis.cells
     if cohort is None and period is None:
-        obstacle = collapse_obstacle(spec, panel)
+        obstacle = headline_obstacle(analysis)
         if obstacle:
             raise EstimationError(
                 f"No one cross-section gives this headline, since {obstacle}. Pick a cell with cohort= and period=."
             )
-        return collapsed_section(rows, panel, spec)[0], 0
+        return _only(collapsed_section(rows, panel, spec)[0], cells.members(cells.first_spell)), 0
     first = panel.cohorts[0] if cohort is None and len(panel.cohorts) == 1 else _column(cohort, "cohort", panel)
     column = _column(period, "period", panel)
-    for section in cell_sections(rows, panel, spec):
-        keys = section.keys
-        found = (
-            (keys["cohort"] == first)
-            & (keys["period"] == column)
-            & (keys["kind"] != ANCHOR)
-            & (keys["state"] <= TREATED)
-        )
-        if found.any():
-            return section, int(found.argmax())
+    keys = cells.keys
+    found = cells.estimated & (keys["cohort"] == first) & (keys["period"] == column) & (keys["state"] <= TREATED)
+    for section, (at, _) in zip(cell_sections(rows, panel, spec), cells.blocks, strict=True):
+        if found[at].any():
+            return _only(section, cells.members(found)), int(found[at].argmax())
     raise FormulaError(f"There is no estimated cell for cohort {cohort} in {period}. effects('cell') lists the cells.")
 
 
 def _column(label: Any, keyword: str, panel: Panel) -> int:
     names = [panel.period_name(column) for column in range(panel.n_periods)]
     for column, period in enumerate(panel.periods):
-        if str(label) in (names[column], str(period)) or (isinstance(label, (int, float)) and label == period):
+        if str(label).lower() in (names[column].lower(), str(period).lower()) or (
+            isinstance(label, (int, float)) and label == period
+        ):
             return column
     choices = (names[column] for column in (panel.cohorts if keyword == "cohort" else range(len(names))))
     raise FormulaError(f"A cell needs {keyword}= to be one of {some(choices, 8)}, not {label!r}.")
@@ -98,14 +95,24 @@ def _units(section: CrossSections, cell: int) -> Any:
     return section.rows[section.member[section.sample[cell]]]
 
 
-def _frame(section: CrossSections, cell: int, rows: Rows, panel: Panel, spec: Spec) -> pd.DataFrame:
-    units = _units(section, cell)
+def _only(section: CrossSections, units: Bools) -> CrossSections:
+    return replace(section, member=section.member & units[section.rows])
+
+
+def _frame(section: CrossSections, cell: int, analysis: Analysis) -> pd.DataFrame:
+    panel, spec, units = analysis.panel, analysis.spec, _units(section, cell)
     columns = [
-        (spec.outcome, section.y[cell, section.member[section.sample[cell]]] / rows.z[0, units]),
+        (spec.outcome, section.y[cell, section.member[section.sample[cell]]] / analysis.rows.z[0, units]),
         (effect_name(spec), (units < section.own.stop).astype(int)),
         *zip(panel.x.names, panel.x.values[units].T, strict=True),
     ]
-    for name, values in ((spec.weights, panel.weights), (spec.cluster, panel.cluster)):
+    clusters = None if panel.cluster_labels is None else panel.cluster_labels[panel.cluster]
+    others = [
+        *zip(panel.ps.names, panel.ps.values.T, strict=True),
+        (spec.weights, panel.weights),
+        (spec.cluster, clusters),
+    ]
+    for name, values in others:
         if name is not None and values is not None and name not in dict(columns):
             columns.append((name, values[units]))
     index = panel.units[units].rename(spec.unit)

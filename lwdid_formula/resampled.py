@@ -86,10 +86,10 @@ class Bootstrap(Resampled):
         """As `Fit.effects`, with bootstrap errors, and the number of draws that could not estimate each row."""
         effects = arguments.table_of(self._resamples.analysis, by, window)
         se, failed = _bootstrap_errors(self._resamples, effects)
-        single = effects.counts.min(axis=1) == 1
+        single = effects.fewest_clusters(Clusters(self._resamples.analysis.panel)) == 1
         if single.any():
             warn_user(
-                f"No standard error for {counted(int(single.sum()), 'row')}: resampling cannot see one unit's variance."
+                f"No standard error for {counted(int(single.sum()), 'row')}: a side has a single unit or cluster."
             )
         se[single] = np.nan
         df = np.where(np.isnan(se), np.nan, self._resamples.clusters - 1)
@@ -111,6 +111,8 @@ def ritest(analysis: Analysis, reps: int, seed: int | None, method: str) -> Resa
     done = reassign(analysis, reps, np.random.default_rng(seed), with_replacement)
     if np.isinf(done.interval(analysis.spec.level)).any():
         notes.add("The interval is unbounded: so few assignments cannot reject distant effects at this level.")
+    if analysis.spec.cluster is not None and not done.by_cluster:
+        notes.add(f"Cohorts do not follow {analysis.spec.cluster}, so they are reassigned across units, not clusters.")
     title = f"Randomization inference, {'drawing' if with_replacement else 'permuting'} cohorts across "
     title += "clusters" if done.by_cluster else "units"
     said = _said(notes, done.failed, len(done.on_outcome))
@@ -127,7 +129,7 @@ def wildboot(analysis: Analysis, reps: int, weights: str, seed: int | None, impo
     _refuse_spatial(analysis, "The wild bootstrap")
     weights = arguments.choice("weights", weights, tuple(WEIGHTS))
     reps, seed, notes = arguments.whole_number("reps", reps, 1), arguments.seed(seed), Notes()
-    done = wild_draws(analysis, reps, weights, np.random.default_rng(seed), impose_null)
+    done = wild_draws(analysis, reps, weights, np.random.default_rng(seed), arguments.flag("impose_null", impose_null))
     _doubt_wild(analysis, notes)
     if weights != "webb" and done.clusters < 10:
         notes.add(f"{done.clusters} clusters allow only {2**done.clusters} two-point draws; weights='webb' gives more.")

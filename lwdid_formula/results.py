@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -74,8 +75,8 @@ class Fit:
 
     @property
     def nobs(self) -> int:
-        """The panel rows used."""
-        return self._analysis.nobs
+        """The observed rows of the units that enter some cell."""
+        return self._analysis.used_panel.nobs
 
     def conf_int(self, *, level: float | None = None) -> tuple[float, float]:
         low, high = self._analysis.headline.interval(arguments.confidence_level(level, self.spec.level))
@@ -94,12 +95,10 @@ class Fit:
         `conf_low` and `conf_high` a band that covers all the rows at once.
         """
         effects = self._effects(by, window)
-        table = effects.table(self.spec.level, uniform)
-        unknown = int(
-            (table["std_error"].isna() & table["estimate"].notna()).to_numpy()[~effects.grouping.anchor].sum()
-        )
-        if unknown and self.se == self.se:
-            warn_user(f"No standard error for {counted(unknown, 'row')}: the estimated variance is not positive.")
+        table = effects.table(self.spec.level, arguments.flag("uniform", uniform))
+        if effects.without_variance and not math.isnan(self.se):  # otherwise the fit has said so
+            rows = counted(effects.without_variance, "row")
+            warn_user(f"No standard error for {rows}: the estimated variance is not positive.")
         return table
 
     def cov(self, by: str = "overall", *, window: tuple[int, int] | None = None) -> pd.DataFrame:
@@ -116,7 +115,7 @@ class Fit:
         `leads` is a number of leads nearest to treatment, or a list of event times. `slopes=True`
         tests instead that the treated and the controls had the same pre-treatment slope.
         """
-        if slopes and leads is not None:
+        if arguments.flag("slopes", slopes) and leads is not None:
             raise FormulaError(
                 "The test of equal slopes uses the whole window, so it takes no leads. Set pre= instead."
             )

@@ -71,12 +71,14 @@ def staggered(
     """A staggered panel over periods 1 to `periods`, with normal unit and period effects.
 
     `cohorts` maps a first treated period to its number of units, and `never` counts the never treated.
-    `effect` is a number, or a function of arrays of cohorts and event times. `errors` is "iid", "ar1"
-    (0.7), "walk" or "skewed" (exponential), with innovations of variance 1; `treated_sd` scales the
-    treated units'. `drift` is the treated units' extra trend a period, which breaks parallel trends, and
-    `common_trend` everyone's; `period_sd` scales the period effects. `confounding` shifts the treated units' covariate `x`, and makes trends
-    depend on it. With a `cluster_size` above 1 the counts are of clusters, whose units share half their
-    error variance. `missing` is the share of rows lost at random.
+    `effect` is a number, or a function of arrays of cohorts and event times.
+
+    `errors` is "iid", "ar1" (0.7), "walk" or "skewed" (exponential), with innovations of variance 1;
+    `treated_sd` scales the treated units', and `period_sd` the period effects. `drift` is the treated
+    units' extra trend a period, which breaks parallel trends, and `common_trend` everyone's.
+    `confounding` shifts the treated units' covariate `x`, and makes trends depend on it. With a
+    `cluster_size` above 1 the counts are of clusters, whose units share half their error variance.
+    `missing` is the share of rows lost at random.
     """
     rng = np.random.default_rng(arguments.seed(seed))
     size, periods = (

@@ -129,7 +129,7 @@ def test_ps_sets_the_propensity_terms_and_trim_drops_extreme_scores(section):
     )
     assert (fit.n_treated, fit.n_control) == (kept["d"].sum(), len(controls))
     assert len(kept) < len(section)
-    assert said(fit, "propensity score's bounds")
+    assert said(fit, "set aside in at least one cell, by trim")
 
 
 def nearest(distances, count):
@@ -287,7 +287,7 @@ def test_controls_unlike_any_treated_unit_get_no_weight(staggered):
     fit = lw.fit(WITH_X, data, estimator="ipwra")
     without = lw.fit(PLAIN.replace("treat", "treat + x"), data.query("z == 0"), estimator="ipwra")
     assert (fit.att, fit.se) == pytest.approx((without.att, without.se))
-    assert said(fit, "values of z that no treated unit has")
+    assert said(fit, "unlike any treated unit (most of all in z)")
 
 
 def test_weak_overlap_is_a_warning(section):
@@ -318,3 +318,21 @@ def test_a_covariate_that_is_constant_within_a_cell_is_dropped_there_and_named(s
         without.effects("cohort").iloc[0].to_numpy(float)
     )
     assert said(fit, "z is constant or collinear in 8 cells (cohort 6 in 6")
+
+
+@pytest.mark.parametrize("estimator", ["ra", "ipwra"])
+def test_a_cohort_without_the_reference_level_has_no_moderating_effects_against_it(staggered, estimator):
+    level = (staggered["unit"] % 3).where((staggered["cohort"] != 6) | (staggered["unit"] % 3 > 0), 1)
+    fit = lw.fit("y ~ treat + C(level) | unit + period", staggered.assign(level=level), estimator=estimator)
+    with pytest.warns(lw.LwdidWarning, match="no estimate for .*cohort 6 in 6"):
+        assert fit.moderation("cohort")["cohort"].tolist() == [8, 8]
+
+
+def test_an_exit_cell_that_cannot_be_estimated_is_listed_and_does_not_stop_the_fit(staggered):
+    alone = staggered["unit"] == 1
+    data = staggered.assign(
+        treat=staggered["treat"] * ~(alone & (staggered["period"] == 9)), x=staggered["x"].where(~alone, 4.5)
+    )
+    with pytest.warns(lw.LwdidWarning, match=r"no estimate for cohort 6 in 9 \(exit.*x separates"):
+        fit = lw.fit(WITH_X, data, estimator="ipwra", paths=True)
+    assert set(fit.effects("path")["state"]) == {"treated"}

@@ -190,7 +190,7 @@ def test_few_clusters(clusters, warns, notes):
 def test_unequal_clusters_and_a_cohort_in_one_cluster():
     data = panel({3: 40, 4: 5}, 20, 4).assign(state=lambda d: d["unit"].clip(lower=40))
     fit, (warning,) = caught(PLAIN, data, cluster="state")
-    assert "single cluster holds all of cohort 3" in warning
+    assert "single cluster holds all the treated units of cohort 3" in warning
     assert said(fit, "very unequal")
 
 
@@ -231,6 +231,8 @@ def test_a_model_that_cannot_be_fitted_says_the_way_out(design, options, reason)
         (lambda fit: fit.effects("contrast"), "every unit is treated"),
         (lambda fit: fit.effects("cohort", window=(-2, 2)), "by='event'"),
         (lambda fit: fit.effects("event", window=(2, 5)), "such as"),
+        (lambda fit: fit.effects("event", uniform="no"), "True or False"),
+        (lambda fit: fit.wildboot(impose_null=2), "True or False"),
         (lambda fit: fit.conf_int(level=1), "0.95 or 95"),
         (lambda fit: fit.pretrends(40), "7 leads"),
         (lambda fit: fit.pretrends([-1]), "event times"),
@@ -256,3 +258,60 @@ def test_the_simulated_designs_carry_their_true_effects():
     cells = lw.simulate.confounded(3, 50_000, linear_effect=True, seed=0).cells
     assert cells["effect"].to_numpy() == pytest.approx([3.220, 4.753, 5.838], abs=0.03)  # Table 4.3
     assert cells["n_treated"][0] / 50_000 == pytest.approx(0.17, abs=0.01)  # Table 2B.3, note 2
+
+
+def test_a_period_without_controls_stays_out_of_the_headline():
+    data = panel({5: 10}, 12, 8).eval("y = y + 50 * (period == 8)").query("cohort == 5 or period < 8")
+    fit = lw.fit(PLAIN, data)
+    without = lw.fit(PLAIN, data.query("period < 8"))
+    assert (fit.att, fit.se, fit.spec.overall) == pytest.approx((without.att, without.se, "joint"))
+    with pytest.raises(lw.EstimationError, match="some cells have no estimate. Use overall=joint"):
+        lw.update(fit, overall="collapse")
+    with pytest.raises(lw.FormulaError, match="no estimated cell"):
+        fit.regression(period=8)
+
+
+def test_a_cohort_whose_cells_are_too_small_stays_out_of_the_headline():
+    data = panel({4: 1, 6: 4}, 1, 8)
+    fit = lw.fit(PLAIN, data, control="never")
+    assert fit.att == pytest.approx(lw.fit(PLAIN, data.query("cohort != 4")).att)
+    assert (fit.n_treated, fit.n_control, fit.nobs, lw.twfe(fit).nobs) == (4, 1, 40, 40)
+
+
+def test_an_exit_within_one_cluster_is_flagged():
+    data = panel({3: 12}, 12, 6, cluster_size=4)
+    data["treat"] *= (data["cluster"] > 1) | (data["period"] < 6)
+    fit, (warning,) = caught(PLAIN, data, paths=True, cluster="cluster")
+    assert "single cluster holds all the treated units of cohort 3 in 6 (exit" in warning
+    with pytest.warns(lw.LwdidWarning, match="single unit or cluster"):
+        assert fit.bootstrap(50, seed=0).effects("path")["std_error"].isna().tolist() == [False] * 4 + [True]
+
+
+def test_an_exit_in_a_missing_row_is_flagged():
+    data = panel({3: 6}, 10, 8).query("unit > 1 or period != 5")
+    data = data.assign(treat=data["treat"] * ((data["unit"] > 3) | (data["period"] < 5)))
+    assert any(
+        "1 unit (1), treat is missing just before an exit" in text for text in caught(PLAIN, data, paths=True)[1]
+    )
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_covariance_of_classical_and_robust_rows_is_positive_semi_definite(seed):
+    fit = lw.fit(PLAIN, panel({4: 2}, 30, 8, seed).query("unit > 1 or period < 8"), vce="hc1")
+    assert np.linalg.eigvalsh(fit.cov("period"))[0] > 0
+    assert np.diag(fit.cov("period")) == pytest.approx(fit.effects("period")["std_error"].to_numpy() ** 2)
+
+
+def test_an_outlier_in_one_cohort_leaves_the_others_alone():
+    data = panel({4: 20, 6: 3}, 40, 8)
+    wild = lw.fit(WITH_X, data.assign(x=data["x"].where(data["unit"] != 21, 1e7))).effects("cohort")
+    assert wild["estimate"][0] == pytest.approx(lw.fit(WITH_X, data.query("cohort != 6")).att)
+
+
+def test_the_cross_section_has_the_users_clusters_and_the_units_that_were_used():
+    data = panel({4: 15}, 25, 5, cluster_size=2, confounding=0.8).assign(state=lambda d: "s" + d["cluster"].astype(str))
+    fit = lw.fit("y ~ treat + x | unit + period, estimator=ipwra, ps=x + z, trim=0.2, cluster=state", data)
+    section = fit.cross_section()
+    assert list(section) == ["y", "treat", "x", "z", "state"]
+    assert len(section) == fit.n_treated + fit.n_control < 80
+    assert section["state"].tolist() == data.groupby("unit")["state"].first()[section.index].tolist()

@@ -23,7 +23,7 @@ def read_weights(reader: UnitReader, name: str) -> Floats:
     return weights
 
 
-def read_clusters(reader: UnitReader, name: str) -> Ints:
+def read_clusters(reader: UnitReader, name: str) -> tuple[Ints, pd.Index]:
     values = reader.constant(reader.layout.column(name), name, "Each unit must lie in one cluster. ")
     codes, labels = factorize(values, name)
     if (codes == UNKNOWN).any():
@@ -31,7 +31,7 @@ def read_clusters(reader: UnitReader, name: str) -> Ints:
     check_ids(labels, name)
     if len(labels) < 2:
         raise DataError(f"{name} puts every unit in one cluster. Cluster at a finer level.")
-    return codes
+    return codes, labels
 
 
 def read_coords(reader: UnitReader, names: tuple[str, ...]) -> Floats:

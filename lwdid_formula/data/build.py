@@ -69,6 +69,7 @@ def build_panel(
         status=None if timing.status is None else _cut(timing.status, units, periods),
         counts=None if counts is None else _cut(counts, units, periods),
         freq=layout.timeline.freq,
+        cluster_labels=by_unit.pop("cluster_labels", None),
         **{name: values[order] for name, values in by_unit.items()},
     )
 
@@ -140,7 +141,7 @@ def _unit_fields(reader: UnitReader, spec: Spec, weighs_units: bool) -> dict[str
     if spec.weights is not None and weighs_units:
         fields["weights"] = read_weights(reader, spec.weights)
     if spec.cluster is not None:
-        fields["cluster"] = read_clusters(reader, spec.cluster)
+        fields["cluster"], fields["cluster_labels"] = read_clusters(reader, spec.cluster)
     elif spec.vce in ("cluster", "cr2"):
         fields["cluster"] = np.arange(len(reader.units))
     if spec.coords is not None:

@@ -38,7 +38,9 @@ def read_timing(layout: Layout, spec: Spec, notes: Notes) -> Timing:
     if spec.paths:
         if spec.gvar is not None:
             unknown &= columns > cohort[:, None]
-        return Timing(cohort, _carried_forward(treatment.status, cohort), unknown)
+        status = _carried_forward(treatment.status, cohort)
+        _warn_of_unseen_switches(status, unknown & (columns > cohort[:, None]), treatment.name, layout, notes)
+        return Timing(cohort, status, unknown)
     if unknown.any():
         unknown &= (columns > treatment.last_off[:, None]) & (columns < treatment.first_on[:, None])
     return Timing(cohort, None, unknown)
@@ -148,3 +150,12 @@ def _carried_forward(status: Ints, cohort: Ints) -> Bools:
     status = np.where(columns == cohort[:, None], np.int8(1), status)
     last_known = np.maximum.accumulate(np.where(status != UNKNOWN, columns, 0), axis=1)
     return np.take_along_axis(status, last_known, axis=1) == 1
+
+
+def _warn_of_unseen_switches(status: Bools, unknown: Bools, name: str, layout: Layout, notes: Notes) -> None:
+    unseen = (unknown[:, :-1] & (status[:, 1:] != status[:, :-1])).any(axis=1)
+    if unseen.any():
+        notes.warn(
+            f"For {layout.name_units(unseen)}, {name} is missing just before an exit or a re-entry, which may "
+            "have come earlier; the spell is counted from the first period seen in it."
+        )

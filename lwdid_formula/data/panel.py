@@ -18,6 +18,14 @@ class Covariates:
     values: Floats  # (units, columns)
     names: tuple[str, ...]
 
+    @cached_property
+    def centre_and_scale(self) -> tuple[Floats, Floats]:
+        """Medians, of the values and of their distances from it: one cohort's outlier must not flatten the rest."""
+        centre = np.median(self.values, axis=0)
+        distances = np.abs(self.values - centre).T
+        away = [column[column > 1e-13 * abs(middle)] for column, middle in zip(distances, centre, strict=True)]
+        return centre, np.array([np.median(column) if len(column) else 1.0 for column in away])
+
     def take(self, rows: Ints) -> Covariates:
         return Covariates(self.values[rows], self.names)
 
@@ -36,6 +44,7 @@ class Panel:
     season: Ints | None = None  # (periods,) codes from 0, under the seasonal transformations
     weights: Floats | None = None  # (units,)
     cluster: Ints | None = None  # (units,) codes from 0
+    cluster_labels: pd.Index | None = None  # by code, where cluster= names a column
     coords: Floats | None = None  # (units, 2) latitude and longitude in degrees
     status: Bools | None = None  # (units, periods) treated now, under paths=true
     counts: Floats | None = None  # (units, periods) rows behind each mean, under repeated=mean
@@ -56,6 +65,10 @@ class Panel:
     @cached_property
     def balanced(self) -> bool:
         return bool(self.observed.all())
+
+    @property
+    def nobs(self) -> int:
+        return int(np.count_nonzero(self.observed))
 
     @cached_property
     def cohorts(self) -> Ints:

@@ -104,8 +104,8 @@ class Cells:
     def arms(self, cells: Ints | Bools) -> tuple[Bools, Bools]:
         """The rows that are treated in any of these cells, and those that only serve as controls."""
         samples = np.flatnonzero(np.bincount(self.sample[cells]))
-        treated = self.treated[samples].any(axis=0)
-        return treated, self.control[samples].any(axis=0) & ~treated
+        treated = np.logical_or.reduce(self.treated[samples])
+        return treated, np.logical_or.reduce(self.control[samples]) & ~treated
 
     def members(self, cells: Ints | Bools) -> Bools:
         """The rows that any of these cells uses."""

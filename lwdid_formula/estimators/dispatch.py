@@ -13,7 +13,7 @@ from ..data.panel import Panel
 from ..errors import EstimationError
 from ..formula import Spec
 from ..notes import Notes, counted, some
-from ..transform.layout import ANCHOR, POST, Keys, cell_name
+from ..transform.layout import ANCHOR, POST, Keys, cell_name, in_first_spell
 from ..transform.rows import Rows, standardized
 from ..transform.sections import CrossSections
 from . import weighting
@@ -37,7 +37,7 @@ class Model:
 def estimate_cells(
     sections: Iterable[CrossSections], rows: Rows, model: Model, notes: Notes, target: int = EFFECT
 ) -> Cells:
-    """A post-treatment effect that the covariates leave unidentified is an error; other failures are listed."""
+    """A cell of the headline that the covariates leave unidentified is an error; other failures are listed."""
     log = _Log(model.panel, strict=target == EFFECT)
     if model.spec.estimator == "ra":
         parts = [_by_regression(section, rows, log, target) for section in sections]
@@ -65,7 +65,7 @@ class _Log:
             self._cells[sentence, serious].append(keys)
 
     def fail(self, reason: str, keys: Keys) -> None:
-        post = keys[keys["kind"] == POST]
+        post = keys[in_first_spell(keys)]
         if self._strict and len(post):
             raise EstimationError(f"The effect of {cell_name(post[0], self.panel)} cannot be estimated: {reason}.")
         self.remark(f"There is no estimate for {{}}, and the aggregates use the other cells: {reason}.", True, keys)
@@ -86,7 +86,7 @@ class _Log:
             where = names if len(keys) == 1 else f"{counted(len(keys), 'cell')} ({names})"
             (notes.warn if serious and keys["kind"][0] == POST else notes.add)(sentence.replace("{}", where, 1))
         treated, controls = (self.panel.units[side] for side in self.set_aside)
-        why = "outside the caliper or the propensity score's bounds in at least one cell, and left out there"
+        why = "set aside in at least one cell, by trim, by the caliper, or for want of overlap"
         if len(treated):
             notes.warn(f"{counted(len(treated), 'treated unit')} ({some(treated)}): {why}. The effect is for the rest.")
         if len(controls):
@@ -95,7 +95,7 @@ class _Log:
 
 def _by_regression(sections: CrossSections, rows: Rows, log: _Log, target: int) -> CohortEstimates:
     design, estimate, residuals = regress(sections, rows, target)
-    usable, enough = design.estimates(target), design.has_units
+    usable, enough = design.usable, design.has_units
     log.too_few(sections.keys[~enough[sections.sample]])
     for sample in np.flatnonzero(enough & ~(usable & design.kept.all(axis=1))).tolist():
         keys = sections.keys[sections.sample == sample]
@@ -125,6 +125,8 @@ def _remark_on_regressors(design: Design, sample: int, keys: Keys, log: _Log) ->
 def _why_unidentified(design: Design, sample: int, names: tuple[str, ...], target: int) -> str:
     if target != EFFECT:
         return f"{names[target]} has too few units, or too little variation, for a slope"
+    if not names:
+        return "one side's weights are negligible beside the other's. Check the weights"
     if design.n[sample].sum() <= design.kept[sample, : 1 + len(names)].sum() + 1:
         return (
             f"{counted(int(design.n[sample].sum()), 'unit')} are too few for the covariates {some(names)}. "
@@ -168,7 +170,7 @@ def _by_sample(
         except NotEstimable as reason:
             log.fail(str(reason), keys)
             continue
-        for sentence, serious in sample.remarks:
+        for sentence, serious in dict.fromkeys(sample.remarks):
             log.remark(sentence, serious, keys)
         if len(result.sample.units) < len(units):
             member[number] = np.isin(positions, result.sample.units)

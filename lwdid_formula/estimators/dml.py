@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, ratio
 from ..data.panel import Panel
 from ..errors import FormulaError
 from ..extras import require
@@ -79,7 +79,8 @@ class CrossFitter:
             return standardized.T
         if learner is not None:
             return raw[units]
-        x = standardized[1:]
+        x = standardized[1:] - standardized[1:].mean(axis=1, keepdims=True)
+        x = ratio(x, x.std(axis=1, keepdims=True))
         first, second = np.triu_indices(len(x) if len(x) <= _MOST_FOR_SQUARES else 0)
         # Bounded in the tails, where a quadratic would give one control all the weight.
         inner = np.clip(x, -3, 3)

@@ -109,7 +109,9 @@ def _without_separated(sample: Sample, diverging: Bools, direction: Floats) -> S
             f"{name} separates treated units from all the controls, so there is no overlap and no "
             "propensity score. Drop or coarsen it (ps= sets the propensity terms), or use estimator=ra"
         )
-    sample.remarks.append((f"In {{}}, controls with values of {name} that no treated unit has get no weight.", False))
+    sample.remarks.append(
+        (f"In {{}}, controls that are unlike any treated unit (most of all in {name}) get no weight.", False)
+    )
     return sample.subset(~diverging)
 
 

@@ -23,6 +23,7 @@ class Design:
     loading: Floats  # (samples, 2, p): z' loading is a unit's weight w in the estimate w'y
     kept: Bools  # (samples, 2p): which of 1, X, D(X - mean) and D entered
     interacted: Bools  # (samples,)
+    identified: Bools  # (samples,): the coefficient that `loading` is for
     n: Floats  # (samples, 2) units
     gram: Floats  # (samples, 2, p, p): the cross-products of z
 
@@ -50,10 +51,10 @@ class Design:
         """A treated unit, a control, and three units in all."""
         return (self.n.min(axis=1) >= 1) & (self.n.sum(axis=1) >= 3)
 
-    def estimates(self, target: int) -> Bools:
+    @property
+    def usable(self) -> Bools:
         """Whether each sample identifies the coefficient, with a degree of freedom to spare."""
-        identified = self.kept[:, EFFECT] & self.kept[:, _position(target, self.kept.shape[1] // 2)]
-        return identified & (self.df >= 1) & self.has_units
+        return self.identified & (self.df >= 1) & self.has_units
 
 
 def design(gram: Floats, n: Floats, target: int = EFFECT) -> Design:
@@ -71,10 +72,15 @@ def design(gram: Floats, n: Floats, target: int = EFFECT) -> Design:
     if p > 1:  # the interactions need more than K + 1 units in each arm; otherwise (3.18)
         interacted = n.min(axis=1) > _kept(orthonormalizer(pooled, scale)).sum(axis=1)
         allowed[:, p:-1] = interacted[:, None]
-    factor = orthonormalizer((regressors.swapaxes(2, 3) @ gram @ regressors).sum(axis=1), scale, allowed)
-    basis = regressors @ factor[:, None]
-    loading = np.sum(basis * factor[:, None, None, _position(target, p)], axis=3)
-    return Design(basis, loading, _kept(factor), interacted, n, gram)
+    full = (regressors.swapaxes(2, 3) @ gram @ regressors).sum(axis=1)
+    factor = orthonormalizer(full, scale, allowed)
+    basis, kept, position = regressors @ factor[:, None], _kept(factor), EFFECT if target == EFFECT else p + target
+    loading = np.sum(basis * factor[:, None, None, position], axis=3)
+    identified = kept[:, EFFECT] & kept[:, position]
+    if target != EFFECT:  # a dropped column that is aliased with this one would change what its slope means
+        aliases = (factor[:, None, position] @ factor.swapaxes(1, 2) @ full)[:, 0]
+        identified &= ~np.any((np.abs(aliases) > 1e-6) & ~kept, axis=1)
+    return Design(basis, loading, kept, interacted, identified, n, gram)
 
 
 def regress(sections: CrossSections, rows: Rows, target: int = EFFECT) -> tuple[Design, Floats, Floats]:
@@ -105,7 +111,3 @@ def regress(sections: CrossSections, rows: Rows, target: int = EFFECT) -> tuple[
 
 def _kept(factor: Floats) -> Bools:
     return np.diagonal(factor, axis1=1, axis2=2) > 0
-
-
-def _position(target: int, p: int) -> int:
-    return EFFECT if target == EFFECT else p + target

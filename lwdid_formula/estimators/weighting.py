@@ -30,7 +30,10 @@ def ipwra(score: Score, target: int = EFFECT) -> SampleEstimate:
         residuals[:, sample.treated] -= estimate[:, None]
     else:
         treated_map = _least_squares_map(sample.x[:, sample.treated], share)
-        if sample.n1 <= len(sample.x) or not (treated_map[1 + target].any() and control_map[1 + target].any()):
+        arms = ((treated_map, sample.treated), (control_map, sample.control))
+        picks = np.array([sample.x[:, arm] @ to_slopes[1 + target] for to_slopes, arm in arms])
+        # The slope is identified if, on each side, it is 1 for its own covariate and 0 for the others.
+        if sample.n1 <= len(sample.x) or not np.allclose(picks, np.eye(len(sample.x))[1 + target], atol=1e-6):
             raise NotEstimable(f"{sample.x_names[target]} has too few units, or too little variation, for a slope")
         weights = np.concatenate([treated_map[1 + target], -control_map[1 + target]])
         gaps = residuals[:, sample.treated] @ treated_map.T

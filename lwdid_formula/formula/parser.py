@@ -107,7 +107,7 @@ def _with_implied_vce(spec: Spec) -> Spec:
 
 def _drop(spec: Spec, conflict: Conflict, notes: Notes) -> Spec:
     name = conflict.option
-    record = notes.warn if name == "weights" else notes.add
+    record = notes.warn if name in ("weights", "cluster") else notes.add
     record(f"The earlier {write_option(name, getattr(spec, name))} was dropped: {conflict.reason}.")
     return _with_implied_vce(replace(spec, **{name: DEFAULTS[name]}))
 

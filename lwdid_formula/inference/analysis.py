@@ -16,7 +16,8 @@ from ..estimators.dispatch import Model, estimate_cells
 from ..estimators.ra import EFFECT
 from ..formula import Spec
 from ..notes import Notes
-from ..transform.rows import Rows, moment_rows, spread, unit_rows
+from ..transform.layout import in_first_spell
+from ..transform.rows import Rows, moment_rows, unit_rows
 from ..transform.sections import CrossSections, after_window, cell_sections, collapsed_section, slope_sections
 from .aggregate import group
 from .covariance import Covariance
@@ -41,6 +42,9 @@ class Analysis:
         if not self.cells.first_spell.any():
             reasons = " ".join(notes.sentences[-1:])
             raise EstimationError(f"No post-treatment cell can be estimated. {reasons}".strip())
+        self.has_gaps = bool(np.any(in_first_spell(self.cells.keys) & ~self.cells.estimated))
+        if self.has_gaps:  # post-period means would count a period that has no comparison
+            self.spec = replace(self.spec, overall="joint")
         self._collapsed = self._estimate(collapsed_section, Notes()) if self.spec.overall == "collapse" else None
         self._tables: dict[tuple[str, tuple[int, int] | None], Effects] = {}
 
@@ -50,7 +54,7 @@ class Analysis:
 
     def effects(self, by: str, window: tuple[int, int] | None = None) -> Effects:
         # With several cohorts the regressions (3.38) are the equally weighted cells, number for number.
-        single = by == "overall" or (by == "cohort" and self.averaged)
+        single = by == "overall" or (by == "cohort" and len(self.panel.cohorts) == 1)
         if (by, window) not in self._tables:
             covariance = self._collapsed if single and self._collapsed else self.covariance
             self._tables[by, window] = Effects(covariance, group(by, covariance.cells, self.panel, window))
@@ -59,11 +63,6 @@ class Analysis:
     @property
     def headline(self) -> Effects:
         return self.effects("overall")
-
-    @property
-    def averaged(self) -> bool:
-        """Whether the headline is one cohort's regression of post-period means, (3.13) or (3.26)."""
-        return self._collapsed is not None and len(self.panel.cohorts) == 1
 
     def headline_for(self, y: Floats) -> float:
         """The headline's own weights applied to another outcome, periods by units."""
@@ -89,10 +88,12 @@ class Analysis:
         return Analysis(self.model, Notes(), by_unit=True) if self._from_moments else self
 
     @cached_property
-    def nobs(self) -> int:
-        """The observed rows of the units that enter some cell."""
+    def used_panel(self) -> Panel:
+        """The units that enter some cell."""
         used = self.cells.members(self.cells.estimated)
-        return round(float((self.rows.observed.sum(axis=0) * self.rows.count) @ used))
+        if self._from_moments:  # a balanced cohort is in or out as a whole
+            used = np.isin(self.panel.cohort, self.rows.cohort[used])
+        return self.panel if used.all() else self.panel.take(np.flatnonzero(used))
 
     @cached_property
     def pretrends(self) -> FTest:
@@ -114,7 +115,7 @@ class Analysis:
     def moderation(self, by: str, notes: Notes) -> pd.DataFrame:
         """The coefficients on D(X - mean) of (2.21) and (4.11), per unit of each covariate."""
         tables, failure = [], None
-        for target, (term, scale) in enumerate(zip(self.panel.x.names, spread(self.panel.x), strict=True)):
+        for target, (term, scale) in enumerate(zip(self.panel.x.names, self.panel.x.centre_and_scale[1], strict=True)):
             try:
                 table = Analysis(self.model, notes, target=target).effects(by).table(self.spec.level)
             except EstimationError as error:

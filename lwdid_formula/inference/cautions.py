@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Bools, runs
+from ..arrays import runs
+from ..data.panel import Panel
 from ..errors import EstimationError
 from ..estimators.cells import Cells
 from ..notes import Notes, counted, some
-from ..transform.layout import CONTRAST, POST
+from ..transform.layout import CONTRAST, POST, cell_name
 from ..transform.unit_fits import time_effects
 from .analysis import Analysis
 from .clusters import Clusters
@@ -107,14 +108,19 @@ def _few_clusters(analysis: Analysis, notes: Notes) -> None:
     if sizes.std() > sizes.mean():
         variation = sizes.std() / sizes.mean()
         notes.add(f"Cluster sizes are very unequal (coefficient of variation {variation:.2f}). Consider {advice}.")
-    arms: list[tuple[str, Bools]] = [(f"cohort {panel.period_name(g)}", panel.cohort == g) for g in panel.cohorts]
-    arms.append(("the never treated", panel.cohort == panel.n_periods))
-    single = [name for name, units in arms if (units & used).sum() > 1 and len(clusters.among(units & used)) == 1]
-    if single:
-        notes.warn(
-            f"A single cluster holds all of {some(single)}, so clustered standard errors miss that cluster's shock. "
-            "Collapse to clusters: make the cluster the unit, with repeated=mean and vce=ols."
-        )
+    _sides_in_one_cluster(cells, clusters, panel, notes)
+
+
+def _sides_in_one_cluster(cells: Cells, clusters: Clusters, panel: Panel, notes: Notes) -> None:
+    post = cells.estimated & (cells.keys["kind"] == POST) & ~cells.lone
+    for side, members in (("treated units", cells.treated), ("controls", cells.control)):
+        single = cells.keys[post & (clusters.count(members) == 1)[cells.sample]]
+        if len(single):
+            notes.warn(
+                f"A single cluster holds all the {side} of {some((cell_name(key, panel) for key in single), 3)}, "
+                "so clustered standard errors miss that cluster's shock. Collapse to clusters: make the cluster "
+                "the unit, with repeated=mean and vce=ols."
+            )
 
 
 def _collapsed_against_joint(analysis: Analysis, notes: Notes) -> None:

@@ -27,6 +27,10 @@ class Clusters:
         """The clusters that hold any of these units."""
         return np.flatnonzero(np.bincount(self.code[units]))
 
+    def count(self, members: Bools) -> Ints:
+        """The number of clusters in each row's units."""
+        return np.count_nonzero(self.sums(members.astype(float)), axis=1)
+
     def cohorts(self, units: Bools) -> Ints:
         """Each cluster's cohort, or 0 for all if treatment varies within any; -1 where it has none of `units`."""
         cohort = np.full(self.number, -1)
@@ -41,7 +45,7 @@ class Clusters:
 
     def factor(self, cells: Cells) -> Floats:
         """By sample: G/(G-1), times (n-1)/(n-k) for a regression, as in Stata."""
-        present = np.count_nonzero(self.sums((cells.treated | cells.control).astype(float)), axis=1)
+        present = self.count(cells.treated | cells.control)
         factor = ratio(present, present - 1)
         return factor if cells.influence else factor * ratio(cells.design.n.sum(axis=1) - 1, cells.design.df)
 

@@ -11,9 +11,12 @@ from ..arrays import Bools, Floats, ratio
 from ..errors import EstimationError
 from ..estimators.cells import Cells
 from ..estimators.dispatch import Model
+from ..notes import warn_user
 from .aggregate import entry_rows
 from .classical import Classical
 from .sandwich import Sandwich
+
+_MOST_CHECKED = 2_000  # rows; eigenvalues cost their cube
 
 
 class Covariance:
@@ -45,13 +48,18 @@ class Covariance:
         return np.where(usable, variance, np.nan), np.where(usable, df, np.nan)
 
     def matrix(self, combination: Any) -> Floats:
-        """Entries between two robust rows are robust, and the others classical."""
+        """If only some rows are robust, they keep their own variances and take the classical correlations."""
         classical = self.is_classical(combination)
-        if not classical.any():
-            return self.robust.covariance(combination)
-        matrix, robust = self._classical.covariance(combination), np.flatnonzero(~classical)
-        if len(robust):
-            matrix[np.ix_(robust, robust)] = self.robust.covariance(combination[robust])
+        matrix = self._form(combination).covariance(combination)
+        if classical.any() and not classical.all():
+            robust = self.robust.variances(combination)[0]
+            scale = np.sqrt(np.where(classical, 1, np.maximum(ratio(robust, matrix.diagonal()), 0)))
+            matrix *= np.outer(scale, scale)
+        if len(matrix) <= _MOST_CHECKED and _least_eigenvalue(matrix) < -1e-6:
+            warn_user(
+                "The estimated covariance of these rows is not positive semi-definite, which small or unbalanced "
+                "samples can cause. Do not build a test on it: fit.test refuses where that matters."
+            )
         return matrix
 
     def joint(self, combination: Any) -> tuple[Floats, float]:
@@ -77,11 +85,8 @@ class Covariance:
         return self._classical if self.is_classical(combination).any() else self.robust
 
     def _positive_definite(self, matrix: Floats, combination: Any) -> Floats:
-        variance = matrix.diagonal()
-        if np.all(variance > self._rounding(combination)):
-            scale = np.sqrt(variance)
-            if np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0] > 1e-10:
-                return matrix
+        if np.all(matrix.diagonal() > self._rounding(combination)) and _least_eigenvalue(matrix) > 1e-10:
+            return matrix
         raise EstimationError(
             "The covariance of the tested effects is not positive definite: the restrictions are redundant or "
             "too many for the sample, or the outcome has no residual variation. Test fewer of them."
@@ -96,3 +101,9 @@ class Covariance:
             np.sqrt(self.cells.design.n.min(axis=1))[self.cells.sample[cells]],
         )
         return np.bincount(entry_rows(combination), error, combination.shape[0]) ** 2
+
+
+def _least_eigenvalue(covariance: Floats) -> float:
+    """Of the correlations; a row without variance counts as 0."""
+    scale = np.sqrt(np.maximum(covariance.diagonal(), 0))
+    return float(np.linalg.eigvalsh(ratio(covariance, np.outer(scale, scale))).min(initial=1))

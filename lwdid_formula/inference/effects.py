@@ -13,6 +13,7 @@ import scipy
 from ..arrays import Floats, Ints
 from ..errors import EstimationError, FormulaError
 from .aggregate import Grouping, row_cells
+from .clusters import Clusters
 from .covariance import Covariance
 from .distributions import simultaneous_level, t_interval, two_sided_p
 from .ftest import FTest, wald
@@ -63,6 +64,16 @@ class Effects:
             elif len(used):
                 counts[row] = [cells.units(arm) for arm in cells.arms(used)]
         return counts.round().astype(int)
+
+    @property
+    def without_variance(self) -> int:
+        """How many rows have an estimate but no standard error, anchors aside."""
+        return int(np.sum(np.isnan(self.se) & ~np.isnan(self.estimate) & ~self.grouping.anchor))
+
+    def fewest_clusters(self, clusters: Clusters) -> Ints:
+        """For each row, the clusters on its smaller side."""
+        sides = (self.covariance.cells.arms(row_cells(self.combination, row)) for row in range(len(self.estimate)))
+        return np.array([min(len(clusters.among(units)) for units in arms) for arms in sides])
 
     def table(self, level: float, uniform: bool = False) -> pd.DataFrame:
         if uniform:

@@ -27,7 +27,7 @@ class FTest:
 
     @property
     def _distribution(self) -> str:
-        return f"F({self.df1}, {round(self.df2, 1):g})"
+        return f"F({self.df1}, {round(self.df2, 1):.10g})"
 
     def __repr__(self) -> str:
         return f"{self.hypothesis}:  {self._distribution} = {self.statistic:.2f}   Prob > F = {self.pvalue:.4f}"

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints, distinct_rows, ratio
+from ..arrays import Floats, Ints, distinct_rows, ratio
 from ..errors import EstimationError
 from ..estimators.cells import Cells
 from ..estimators.dispatch import Model, estimate_cells
@@ -79,18 +79,10 @@ def _with_whole_window(section: CrossSections, rows: Rows, model: Model) -> Cros
     keys, columns = section.keys.copy(), section.rows
     cohort, early = keys["cohort"][0], np.isin(keys["kind"], (LEAD, ANCHOR))
     observed = rows.observed if model.panel.balanced else rows.observed[:, columns]
-    y, defined = _residuals(rows.y[:, columns], observed, model.spec._window(cohort), model)
+    window = model.spec._window(cohort)
+    y, defined = transform(rows.y[:, columns], observed, window, model.panel, model.spec, keys["period"])
     eligible = (rows.cohort[columns] == cohort) | (rows.cohort[columns] >= keys["controls_from"][:, None])
-    member = np.where(early[:, None], eligible & defined[keys["period"]], section.member[section.sample])
+    member = np.where(early[:, None], eligible & defined, section.member[section.sample])
     keys["kind"][early] = LEAD
     first, sample = distinct_rows(member)
-    return replace(section, keys=keys, y=y[keys["period"]], sample=sample, member=member[first])
-
-
-def _residuals(y: Floats, observed: Bools, window: range, model: Model) -> tuple[Floats, Bools]:
-    """`transform` holds whatever follows the window against the whole window's fit, so let every period follow it."""
-    panel = model.panel
-    season = None if panel.season is None else np.tile(panel.season, 2)
-    twice = replace(panel, time=np.tile(panel.time, 2), season=season)
-    residuals, defined = transform(np.vstack([y, y]), np.vstack([observed, observed]), window, twice, model.spec)
-    return residuals[len(y) :], defined[len(y) :]
+    return replace(section, keys=keys, y=y, sample=sample, member=member[first])

@@ -119,7 +119,7 @@ def to_json(fit: Fitted, by: str | None = None) -> str:
     content = {
         "formula": str(spec),
         **{renamed.get(name, name): value for name, value in headline.items()},
-        "nobs": analysis.nobs,
+        "nobs": analysis.used_panel.nobs,
         "pretrends": _pretrends(analysis),
         "notes": fit.notes,
         "spec": asdict(spec),

@@ -64,7 +64,7 @@ class Column:
         if self._cluster:
             errors = f"{errors} " * (spec.vce == "cr2") + f"by: {self._cluster}"
         return {
-            "N": analysis.nobs,
+            "N": analysis.used_panel.nobs,
             "Treated units": int(analysis.headline.counts[0, 0]),
             "Control units": int(analysis.headline.counts[0, 1]),
             "Transformation": spec.rolling,

@@ -99,7 +99,7 @@ def _model(analysis: Analysis) -> list[tuple[str, str]]:
         "Estimator": names.ESTIMATORS[spec.estimator],
         "Covariates": ", ".join(spec.covariates),
         "Propensity": ", ".join(spec.ps or ()),
-        "Weights": spec.weights,
+        "Weights": spec.weights and spec.weights + ", in the means" * (spec.repeated == "mean"),
         "Clustered by": (spec.cluster or spec.unit) if spec.vce in ("cluster", "cr2") else None,
     }
     return [(label, value) for label, value in entries.items() if value]
@@ -108,7 +108,7 @@ def _model(analysis: Analysis) -> list[tuple[str, str]]:
 def _counts(analysis: Analysis) -> list[tuple[str, str]]:
     panel, (treated, controls) = analysis.panel, analysis.headline.counts[0]
     counts = [
-        ("Number of obs", f"{analysis.nobs:,}"),
+        ("Number of obs", f"{analysis.used_panel.nobs:,}"),
         ("Treated units", f"{treated:,}"),
         ("Control units", f"{controls:,}"),
     ]

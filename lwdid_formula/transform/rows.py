@@ -97,18 +97,12 @@ def _triangular_factor(data: Floats) -> Floats:
 
 
 def standardized(covariates: Covariates) -> Floats:
-    """A constant and the covariates with mean 0 and variance 1, one column a unit."""
-    values = covariates.values
-    z = np.ones((1 + values.shape[1], len(values)))
+    """A constant and the centred, rescaled covariates, one column a unit."""
+    z = np.ones((1 + len(covariates.names), len(covariates.values)))
     if covariates.names:
-        z[1:] = ((values - values.mean(axis=0)) / spread(covariates)).T
+        centre, scale = covariates.centre_and_scale
+        z[1:] = ((covariates.values - centre) / scale).T
     return z
-
-
-def spread(covariates: Covariates) -> Floats:
-    """What `standardized` divides by."""
-    deviation = covariates.values.std(axis=0)
-    return np.where(deviation > 0, deviation, 1.0)
 
 
 def relative_weights(panel: Panel) -> Floats:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Bools, Floats, Ints, distinct_rows, runs
-from ...estimators.ra import EFFECT, design
+from ...estimators.ra import design
 from ...transform.layout import ANCHOR, POST, Keys, classify_paths, in_first_spell
 from ...transform.rolling import transform
 from ...transform.rows import Rows
@@ -54,17 +54,22 @@ class LinearRefits:
         self._entering: dict[int, Floats] = {}
         wanted = np.flatnonzero(keys["kind"] != ANCHOR)
         self._blocks = [block for at in runs(keys["cohort"][wanted]) for block in self._cohort_blocks(wanted[at])]
+        # Only in an unbalanced panel does the collapsed headline differ from the mean of the cells.
+        differs = analysis.model.spec.overall == "collapse" and not (analysis.panel.balanced or averaged)
+        self._means = LinearRefits(analysis, keys[in_first_spell(keys)][:1], outcomes, True) if differs else None
         self.width = analysis.panel.n_units + 4 * len(keys) + 16 * len(outcomes[0].z) ** 2
 
-    @classmethod
-    def for_headline(cls, analysis: Analysis, outcomes: list[Rows]) -> LinearRefits:
-        keys = analysis.headline.covariance.cells.keys if analysis.averaged else analysis.cells.keys
-        return cls(analysis, keys[in_first_spell(keys)], outcomes, analysis.averaged)
+    def __call__(self, labels: Ints, counts: Floats) -> tuple[CellDraws, Floats]:
+        """The cells, and the headline by outcome and draw, under each unit's cohort and number of copies.
 
-    def headline(self, draws: CellDraws) -> Floats:
-        """(outcomes, draws)."""
-        overall = Grouping("overall", {}, np.where(in_first_spell(self._keys), 0, -1), np.zeros(1, dtype=bool))
-        return draws.aggregated(overall, self._keys["cohort"])[:, :, 0]
+        Both arguments have a row a draw, or one row for all.
+        """
+        draws, post = self._cells(labels, counts), in_first_spell(self._keys)
+        overall = Grouping("overall", {}, np.where(post, 0, -1), np.zeros(1, dtype=bool))
+        headline = draws.aggregated(overall, self._keys["cohort"])[:, :, 0]
+        if self._means is None:
+            return draws, headline
+        return draws, np.where(draws.size[:, post].all(axis=1), self._means(labels, counts)[1], headline)
 
     def _cohort_blocks(self, cells: Ints) -> Iterator[_Block]:
         keys, rows, panel = self._keys[cells], self._outcomes[0], self._analysis.panel
@@ -99,8 +104,7 @@ class LinearRefits:
             outcomes.append(y)
         return np.array(outcomes), np.broadcast_to(defined, y.shape)
 
-    def __call__(self, labels: Ints, counts: Floats) -> CellDraws:
-        """Each unit's cohort and its number of copies, a row a draw; either may be one row for all."""
+    def _cells(self, labels: Ints, counts: Floats) -> CellDraws:
         draws, cells = max(len(labels), len(counts)), len(self._keys)
         result = CellDraws(np.zeros((len(self._outcomes), draws, cells)), *np.zeros((2, draws, cells)))
         failed, controls = np.zeros(draws, dtype=bool), {}
@@ -120,9 +124,7 @@ class LinearRefits:
         draws, p = len(sums), len(self._outcomes[0].z)
         n, gram, products = np.split(sums, [1, 1 + p * p], axis=2)
         fitted = design(gram.reshape(draws, 2, p, p), n[:, :, 0])
-        usable, enough = fitted.estimates(EFFECT), fitted.has_units
-        if self._analysis.spec.overall == "collapse" and p == 1:  # (3.47) needs no df within a cell
-            usable = fitted.kept[:, EFFECT]
+        usable, enough = fitted.usable, fitted.has_units
         products = products.reshape(draws, 2, len(self._outcomes), -1, p)
         result.estimate[:, :, block.cells] = np.einsum("dap,daocp->odc", fitted.loading, products) * usable[:, None]
         result.size[:, block.cells] = (fitted.treated_sums[:, 0] * usable)[:, None]

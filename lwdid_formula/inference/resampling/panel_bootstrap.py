@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from functools import partial
 
 import numpy as np
 
@@ -39,7 +40,7 @@ def resample(analysis: Analysis, reps: int, rng: np.random.Generator) -> Resampl
     cells = CellDraws(
         *(np.concatenate([getattr(part, f.name) for part, _ in parts], axis=-2) for f in fields(CellDraws))
     )
-    return Resamples(analysis, cells, np.concatenate([headline for _, headline in parts]), clusters)
+    return Resamples(analysis, cells, np.concatenate([headline[0] for _, headline in parts]), clusters)
 
 
 def _copies(rng: np.random.Generator, draws: int, clusters: int) -> Floats:
@@ -49,15 +50,8 @@ def _copies(rng: np.random.Generator, draws: int, clusters: int) -> Floats:
 
 
 def _by_moments(analysis: Analysis) -> tuple[Callable[[Floats], tuple[CellDraws, Floats]], int]:
-    labels = analysis.panel.cohort[None]
-    cells = LinearRefits(analysis, analysis.cells.keys, [analysis.rows])
-    averaged = LinearRefits.for_headline(analysis, [analysis.rows]) if analysis.averaged else None
-
-    def refit(copies: Floats) -> tuple[CellDraws, Floats]:
-        draws = cells(labels, copies)
-        return draws, (averaged.headline(averaged(labels, copies)) if averaged else cells.headline(draws))[0]
-
-    return refit, cells.width
+    refits = LinearRefits(analysis, analysis.cells.keys, [analysis.rows])
+    return partial(refits, analysis.panel.cohort[None]), refits.width
 
 
 def _by_refits(analysis: Analysis, holder: Ints) -> Callable[[Floats], tuple[CellDraws, Floats]]:
@@ -71,7 +65,7 @@ def _by_refits(analysis: Analysis, holder: Ints) -> Callable[[Floats], tuple[Cel
         try:
             again = analysis.with_panel(panel.take(np.repeat(np.arange(panel.n_units), copies[0].astype(int))))
         except EstimationError:
-            return draw, np.full(1, np.nan)
+            return draw, np.full((1, 1), np.nan)
         at = np.array([position.get(key, -1) for key in again.cells.keys[identity].tolist()])
         known = again.cells.estimated & (at >= 0)
         draw.estimate[..., at[known]], draw.size[:, at[known]] = (
@@ -79,6 +73,6 @@ def _by_refits(analysis: Analysis, holder: Ints) -> Callable[[Floats], tuple[Cel
             again.cells.size[known],
         )
         draw.cohort_size[:] = 1  # the cohorts' shares matter to the headline alone
-        return draw, again.headline.estimate
+        return draw, again.headline.estimate[None]
 
     return refit

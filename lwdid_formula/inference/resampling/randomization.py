@@ -11,6 +11,7 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ...errors import EstimationError
+from ...transform.layout import in_first_spell
 from ...transform.unit_fits import time_effects
 from ..analysis import Analysis
 from ..clusters import Clusters
@@ -67,7 +68,7 @@ class Reassignments:
 def reassign(analysis: Analysis, reps: int, rng: np.random.Generator, with_replacement: bool) -> Reassignments:
     analysis, panel = analysis.by_unit, analysis.panel
     clusters, everyone = Clusters(panel), np.ones(panel.n_units, dtype=bool)
-    by_cluster = clusters.number < panel.n_units and not clusters.split_treatment(everyone)
+    by_cluster = panel.cluster_labels is not None and not clusters.split_treatment(everyone)
     labels, holder = panel.cohort, np.arange(panel.n_units)
     if by_cluster:
         _, first, holder = np.unique(clusters.code, return_index=True, return_inverse=True)
@@ -85,9 +86,9 @@ def reassign(analysis: Analysis, reps: int, rng: np.random.Generator, with_repla
 
 
 def _by_moments(analysis: Analysis) -> tuple[Callable[[Ints], Floats], int]:
-    rows = analysis.rows
-    refits = LinearRefits.for_headline(analysis, [rows, rows.with_outcome(analysis.panel.treated_now.T)])
-    return lambda labels: refits.headline(refits(labels, np.ones((1, 1)))), refits.width
+    rows, keys = analysis.rows, analysis.cells.keys
+    refits = LinearRefits(analysis, keys[in_first_spell(keys)], [rows, rows.with_outcome(analysis.panel.treated_now.T)])
+    return lambda labels: refits(labels, np.ones((1, 1)))[1], refits.width
 
 
 def _by_refits(analysis: Analysis) -> Callable[[Ints], Floats]:
