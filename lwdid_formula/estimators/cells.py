@@ -43,20 +43,13 @@ class Residuals:
         return self.values[:, cohort.start + shift : cohort.stop + shift] if cohort.start >= self.pool.start else None
 
 
+@dataclass(frozen=True)
 class CohortEstimates:
-    """One cohort's part of `Cells`. It lets go of the transformed outcomes, which are as large as the residuals."""
-
-    def __init__(
-        self,
-        sections: CrossSections,
-        estimate: Floats,
-        design: Design,
-        residuals: Floats,
-        influence: Influence | None = None,
-    ) -> None:
-        self.keys, self.sample, self.member = sections.keys, sections.sample, sections.member
-        self.estimate, self.design, self.influence = estimate, design, influence
-        self.residuals = Residuals(residuals, sections.own, sections.pool)
+    sections: CrossSections
+    estimate: Floats
+    design: Design
+    residuals: Floats
+    influence: Influence | None = None
 
 
 @dataclass(frozen=True)
@@ -151,20 +144,23 @@ class Cells:
 def stack(parts: list[CohortEstimates], rows: Rows) -> Cells:
     """Join the cohorts' estimates."""
     cell_at = np.cumsum([0, *(len(part.estimate) for part in parts)])
-    sample_at = np.cumsum([0, *(len(part.member) for part in parts)])
+    sample_at = np.cumsum([0, *(len(part.sections.member) for part in parts)])
     treated, control = np.zeros((2, sample_at[-1], len(rows.cohort)), dtype=bool)
-    for part, start, stop in zip(parts, sample_at, sample_at[1:], strict=False):
-        own, pool, n_own = part.residuals.own, part.residuals.pool, part.residuals.n_own
-        treated[start:stop, own], control[start:stop, pool] = part.member[:, :n_own], part.member[:, n_own:]
+    blocks = []
+    for number, part in enumerate(parts):
+        section, samples = part.sections, slice(*sample_at[number : number + 2])
+        treated[samples, section.own] = section.member[:, : section.n_own]
+        control[samples, section.pool] = section.member[:, section.n_own :]
+        blocks.append((slice(*cell_at[number : number + 2]), Residuals(part.residuals, section.own, section.pool)))
     return Cells(
         rows=rows,
-        keys=np.concatenate([part.keys for part in parts]),
+        keys=np.concatenate([part.sections.keys for part in parts]),
         estimate=np.concatenate([part.estimate for part in parts]),
-        sample=np.concatenate([part.sample + at for part, at in zip(parts, sample_at, strict=False)]),
+        sample=np.concatenate([part.sections.sample + at for part, at in zip(parts, sample_at, strict=False)]),
         treated=treated,
         control=control,
         design=Design(*(np.concatenate([getattr(p.design, f.name) for p in parts]) for f in fields(Design))),
-        blocks=[(slice(*cell_at[number : number + 2]), part.residuals) for number, part in enumerate(parts)],
+        blocks=blocks,
         influence=_stack_influence([part.influence for part in parts if part.influence], cell_at),
     )
 

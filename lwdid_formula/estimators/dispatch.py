@@ -37,7 +37,10 @@ class Model:
 def estimate_cells(
     sections: Iterable[CrossSections], rows: Rows, model: Model, notes: Notes, target: int = EFFECT
 ) -> Cells:
-    """A cell of the headline that the covariates leave unidentified is an error; other failures are listed."""
+    """A cell of the headline that the covariates leave unidentified is an error; other failures are listed.
+
+    The sections are used up: their outcomes become the residuals.
+    """
     log = _Log(model.panel, strict=target == EFFECT)
     if model.spec.estimator == "ra":
         parts = [_by_regression(section, rows, log, target) for section in sections]

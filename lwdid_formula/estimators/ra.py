@@ -84,7 +84,7 @@ def design(gram: Floats, n: Floats, target: int = EFFECT) -> Design:
 
 
 def regress(sections: CrossSections, rows: Rows, target: int = EFFECT) -> tuple[Design, Floats, Floats]:
-    """The samples' design, and each cell's estimate and residuals."""
+    """The samples' design, and each cell's estimate and residuals. The residuals overwrite `sections.y`."""
     z, count, sample = rows.z[:, sections.rows], rows.count[sections.rows], sections.sample
     arms = (slice(sections.n_own), slice(sections.n_own, None))
     gram, n = np.empty((len(sections.member), 2, len(z), len(z))), np.empty((len(sections.member), 2))
@@ -96,10 +96,11 @@ def regress(sections: CrossSections, rows: Rows, target: int = EFFECT) -> tuple[
                 member[:, arm] @ count[arm],
             )
     fitted = design(gram, n, target)
-    basis, residuals, moments = fitted.basis[sample], np.empty(sections.y.shape), np.empty((len(sample), 2, len(z)))
+    basis, residuals, moments = fitted.basis[sample], sections.y, np.empty((len(sample), 2, len(z)))
     for cells in cache_sized(len(sample), len(count)):
         member = sections.member[sample[cells]].astype(float)
-        y = np.multiply(sections.y[cells], member, out=residuals[cells])
+        y = residuals[cells]
+        y *= member
         for side, arm in enumerate(arms):
             moments[cells, side] = y[:, arm] @ z[:, arm].T
         slopes = np.einsum("capk,ck->cap", basis[cells], np.einsum("capk,cap->ck", basis[cells], moments[cells]))

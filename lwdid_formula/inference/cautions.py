@@ -161,14 +161,15 @@ def variance_ratio(cells: Cells) -> tuple[float, float]:
     df = (cells.design.n - cells.design.arm_leverage)[cells.sample]
     ratios, treated_df, control_df = [], [], []
     for at, block in cells.blocks:
-        post = cells.first_spell[at]
-        if not post.any():
+        post = np.flatnonzero(cells.first_spell[at])
+        if not len(post):
             continue
-        treated, control = block.values[post, : block.n_own], block.values[post, block.n_own :]
+        values = block.values[post[0] : post[-1] + 1] if np.ptp(post) < len(post) else block.values[post]
+        treated, control = values[:, : block.n_own], values[:, block.n_own :]
         s, (df1, df0) = control @ control.T, df[at][post].mean(axis=0)
         if min(df1, df0) >= 0.5 and s.trace() > 0:
             independent = s.trace() ** 2 / np.vdot(s, s)
-            ratios.append(np.vdot(treated, treated) / df1 / (s.trace() / df0))
+            ratios.append(np.einsum("cr,cr->", treated, treated) / df1 / (s.trace() / df0))
             treated_df.append(df1 * independent)
             control_df.append(df0 * independent)
     if not ratios:

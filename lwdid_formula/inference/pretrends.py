@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections.abc import Iterable
 from dataclasses import replace
 from numbers import Integral
@@ -54,7 +55,10 @@ def _default_leads(covariance: Covariance, combination: Any) -> tuple[Ints, _Joi
     cells = covariance.cells
     df = cells.design.df[cells.sample]
     nu0 = np.minimum.accumulate([df[row_cells(combination, row)].min() for row in range(combination.shape[0])])
-    low, high = 1, int(np.sum(np.arange(1, len(nu0) + 1) <= nu0 / 2))
+    most = int(np.sum(np.arange(1, len(nu0) + 1) <= nu0 / 2))
+    if not covariance.affordable(combination):
+        most = bisect_left(range(1, most + 1), True, key=lambda size: not covariance.affordable(combination[:size]))
+    low, high = 1, most
     best, size = None, high
     while low < high:  # the most nearly always do; otherwise bisect
         joint = _if_testable(covariance, combination[:size])
@@ -67,7 +71,7 @@ def _default_leads(covariance: Covariance, combination: Any) -> tuple[Ints, _Joi
 
 
 def _if_testable(covariance: Covariance, combination: Any) -> _Joint | None:
-    if not covariance.affordable(combination) or covariance.overloaded(combination):
+    if covariance.overloaded(combination):
         return None
     try:
         matrix, nu = covariance.joint(combination)

@@ -71,7 +71,7 @@ def _estimated(model: Model, cohort: int | None) -> tuple[list[CrossSections], C
         for section in cell_sections(rows, model.panel, model.spec)
         if cohort in (None, section.keys["cohort"][0])
     ]
-    return sections, estimate_cells(sections, rows, model, Notes())
+    return sections, estimate_cells([replace(each, y=each.y.copy()) for each in sections], rows, model, Notes())
 
 
 def _with_whole_window(section: CrossSections, rows: Rows, model: Model) -> CrossSections:

@@ -38,7 +38,7 @@ def transform(
         patterns = units if observed.shape[1] > 1 else slice(None)
         fitted, identified = _fitted(y[:, units], observed[:, patterns], trends, panel.season, fits)
         np.subtract(y[wanted, units], fitted[wanted] if len(fitted) > 1 else fitted, out=residuals[:, units])
-        defined[:, patterns] = (observed[:, patterns] & identified)[wanted]
+        defined[:, patterns] = observed[wanted, patterns] & (identified[wanted] if len(identified) > 1 else identified)
     return residuals, defined
 
 

@@ -29,7 +29,7 @@ class Rows:
 
     def with_outcome(self, y: Floats) -> Rows:
         """The same units with another outcome, periods by units."""
-        return replace(self, y=y * self.observed * self.z[0])
+        return replace(self, y=y * (self.observed * self.z[0]))
 
 
 def unit_rows(panel: Panel, spec: Spec) -> Rows:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Bools, Floats, ratio
+from ..arrays import Bools, Floats, cache_sized, ratio
 from ..data.panel import Panel
 from ..formula import Spec
 
@@ -24,15 +24,17 @@ def time_effects(y: Floats, observed: Bools, panel: Panel, spec: Spec) -> Floats
     """
     untreated_until = np.where(panel.cohort < panel.n_periods, panel.cohort - spec.exclude_pre, panel.n_periods)
     used = observed & (np.arange(panel.n_periods)[:, None] < untreated_until)
-    weight = used.astype(float)
-    same_season = _same_season(panel)
-    normal = np.diag(weight.sum(axis=1)) - same_season * (ratio(weight, _season_sums(weight, panel)) @ weight.T)
-    residual = _demeaned(y * weight, used, panel)
-    for trend in _orthonormal_trends(used, panel, spec._trend_degree):
-        normal -= trend @ trend.T
-        residual -= trend * np.sum(trend * residual, axis=0)
+    normal, total, same_season = np.diag(used.sum(axis=1, dtype=float)), np.zeros(len(y)), _same_season(panel)
+    for units in cache_sized(panel.n_units, len(y), least=1024):
+        weight = used[:, units].astype(float)
+        normal -= same_season * (ratio(weight, _season_sums(weight, panel)) @ weight.T)
+        residual = _demeaned(y[:, units] * weight, weight, panel)
+        for trend in _orthonormal_trends(weight, panel, spec._trend_degree):
+            normal -= trend @ trend.T
+            residual -= trend * np.sum(trend * residual, axis=0)
+        total += residual.sum(axis=1)
     # The effects are identified only up to the units' own terms, which the transformation removes anyway.
-    return np.linalg.lstsq(normal, residual.sum(axis=1), rcond=1e-10)[0]
+    return np.linalg.lstsq(normal, total, rcond=1e-10)[0]
 
 
 def _orthonormal_trends(used: Bools, panel: Panel, degree: int) -> list[Floats]:

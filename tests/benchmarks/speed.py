@@ -89,7 +89,9 @@ def against_diff_diff(name, data, target, rolling, covariates=None):
         "control_group": "not_yet_treated",
         "estimation_method": "dr" if covariates else "reg",
     }
-    columns = {"outcome": "y", "unit": "unit", "time": "period", "treatment": "treat", "first_treat": "cohort"}
+    columns = {"outcome": "y", "unit": "unit", "time": "period", "treatment": "treat"}
+    if data["cohort"].nunique() > 2:  # under common timing the peer is faster without it
+        columns["first_treat"] = "cohort"
     (ours, theirs), (mine, peer) = timed(
         lambda: analysis(formula, data), lambda: LWDiD(**settings).fit(data, **columns, covariates=covariates)
     )
@@ -199,13 +201,13 @@ def scaling(options):
 
 
 def in_a_new_process(function, *arguments):
-    """The time of one call, and the process's peak resident memory."""
+    """The time of one call, and the process's peak resident memory, on Linux."""
     script = (
-        f"import resource; from tests.benchmarks.speed import *; warnings.simplefilter('ignore');"
-        f"print({function}(*{arguments!r}), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
+        "from tests.benchmarks.speed import *; warnings.simplefilter('ignore');"
+        f"print({function}(*{arguments!r}), open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     )
-    seconds, kilobytes = map(float, subprocess.check_output([sys.executable, "-c", script]).split())
-    return ms(seconds), f"{kilobytes / 1000:,.0f} MB"
+    seconds, kibibytes = map(float, subprocess.check_output([sys.executable, "-c", script]).split())
+    return ms(seconds), f"{kibibytes * 1024 / 1e6:,.0f} MB"
 
 
 def weekly(missing):
@@ -243,17 +245,21 @@ def resampling(options):
 
 
 def imports(options):
+    """With compiled bytecode, as an installed package has."""
     header("Import", "Time", "Against pandas", "Aim")
-    script = "import time; start = time.perf_counter(); import {}; print(time.perf_counter() - start)"
+    statements = ("import pandas", "import lwdid_formula", "from lwdid_formula import fit")
+    script = "import time; start = time.perf_counter(); {}; print(time.perf_counter() - start)"
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
     runs = [
         [
-            float(subprocess.check_output([sys.executable, "-c", script.format(name)]))
-            for name in ("lwdid_formula", "pandas")
+            float(subprocess.check_output([sys.executable, "-c", script.format(line)], env=environment))
+            for line in statements
         ]
         for _ in range(11)
     ]
-    ours, theirs = np.median(runs, axis=0)
-    row("`import lwdid_formula`", ms(ours), f"{ours / theirs:.2f}x of {ms(theirs)}", "at most 1.5x")
+    theirs, *ours = np.median(runs, axis=0)
+    for line, seconds in zip(statements[1:], ours, strict=True):
+        row(f"`{line}`", ms(seconds), f"{seconds / theirs:.2f}x of {ms(theirs)}", "at most 1.5x")
 
 
 SECTIONS = {section.__name__: section for section in (peers, scaling, memory, resampling, imports)}
