@@ -12,12 +12,13 @@ from . import arguments
 from .data.panel import Panel
 from .diagnostics.pooled import pooled_regression, two_way
 from .diagnostics.refits import Refits, in_family
-from .diagnostics.report import Report, drawing, effect_lines, grid
+from .diagnostics.report import Report, drawing, grid
 from .errors import EstimationError
 from .formula import Spec, revise
 from .model import checked_fit
 from .notes import Notes, some
 from .report.names import ESTIMATORS
+from .report.stata import effect_lines
 from .results import Fit
 
 _FIGURES = ["estimate", "std_error", "statistic", "df", "p_value", "conf_low", "conf_high", "n_treated"]
@@ -62,7 +63,7 @@ def compare(fit: Fit, by: str = "overall") -> Comparison:
     if table["estimate"].isna().all():
         raise EstimationError(" ".join(["No estimator runs on the common sample.", *notes.sentences, *refits.notes]))
     _remark_on_options(panel, spec, notes)
-    lines = _event_lines(table) if keys else effect_lines(table, table["estimator"], "Estimator", spec)
+    lines = _event_lines(table) if keys else effect_lines(table, table["estimator"], "Estimator", spec.level)
     body = [f"Effect on {spec.outcome} by estimator{' and event time' * bool(keys)}", *lines, _legend(spec, panel)]
     return Comparison(table, notes.sentences + refits.notes, body, _verdict(table), spec)
 

@@ -30,15 +30,8 @@ class Subgroups:
     _level: float
 
     def __repr__(self) -> str:
-        rows = stata.rows(self.table, self.table["level"].astype(str))
-        letter = "z" if np.isinf(self.table["df"]).all() else "t"
-        return "\n".join(
-            [
-                *stata.table(self._column, letter, self._level, [("", rows)]),
-                repr(self.test),
-                *map(stata.note, self.notes),
-            ]
-        )
+        lines = stata.effect_lines(self.table, self.table["level"], self._column, self._level)
+        return "\n".join([*lines, repr(self.test), *map(stata.note, self.notes)])
 
 
 def subgroups(fit: Fit, column: str) -> Subgroups:

@@ -33,9 +33,13 @@ class Notes:
     def sentences(self) -> tuple[str, ...]:
         return tuple(self._is_warning)
 
+    @property
+    def warnings(self) -> list[str]:
+        return [sentence for sentence, is_warning in self._is_warning.items() if is_warning]
+
     def raise_warnings(self, already: tuple[str, ...] = ()) -> None:
-        for sentence, is_warning in self._is_warning.items():
-            if is_warning and sentence not in already:
+        for sentence in self.warnings:
+            if sentence not in already:
                 warn_user(sentence)
 
 

@@ -22,7 +22,7 @@ from .transform.sections import CrossSections, cell_sections, collapsed_section
 
 
 def cross_section(analysis: Analysis, cohort: Any, period: Any) -> pd.DataFrame:
-    return _frame(*_find(analysis.by_unit, cohort, period), analysis.by_unit)
+    return _frame(*_find(analysis.by_unit, cohort, period), analysis.by_unit, period is None)
 
 
 def regression(analysis: Analysis, cohort: Any, period: Any) -> Any:
@@ -34,7 +34,7 @@ def regression(analysis: Analysis, cohort: Any, period: Any) -> Any:
             f"estimator={spec.estimator} is not a regression. Refit with lw.update(fit, estimator='ra')."
         )
     section, cell = _find(analysis.by_unit, cohort, period)
-    frame, units = _frame(section, cell, analysis.by_unit), _units(section, cell)
+    frame, units = _frame(section, cell, analysis.by_unit, period is None), _units(section, cell)
     outcome, d, x = frame.iloc[:, 0], frame.iloc[:, 1], frame.iloc[:, 2 : 2 + len(panel.x.names)]
     weights = None if panel.weights is None else pd.Series(panel.weights[units], frame.index)
     centre = np.average(x, axis=0, weights=d if weights is None else d * weights) if panel.x.names else 0
@@ -99,7 +99,7 @@ def _only(section: CrossSections, units: Bools) -> CrossSections:
     return replace(section, member=section.member & units[section.rows])
 
 
-def _frame(section: CrossSections, cell: int, analysis: Analysis) -> pd.DataFrame:
+def _frame(section: CrossSections, cell: int, analysis: Analysis, collapsed: bool) -> pd.DataFrame:
     panel, spec, units = analysis.panel, analysis.spec, _units(section, cell)
     columns = [
         (spec.outcome, section.y[cell, section.member[section.sample[cell]]] / analysis.rows.z[0, units]),
@@ -112,6 +112,9 @@ def _frame(section: CrossSections, cell: int, analysis: Analysis) -> pd.DataFram
         (spec.weights, panel.weights),
         (spec.cluster, clusters),
     ]
+    if panel.counts is not None:
+        periods = slice(None) if collapsed else section.keys["period"][[cell]]
+        others.append(("n_rows", panel.counts[:, periods].sum(axis=1).astype(int)))
     for name, values in others:
         if name is not None and values is not None and name not in dict(columns):
             columns.append((name, values[units]))

@@ -315,3 +315,11 @@ def test_the_cross_section_has_the_users_clusters_and_the_units_that_were_used()
     assert list(section) == ["y", "treat", "x", "z", "state"]
     assert len(section) == fit.n_treated + fit.n_control < 80
     assert section["state"].tolist() == data.groupby("unit")["state"].first()[section.index].tolist()
+
+
+def test_the_cross_section_of_microdata_has_the_rows_behind_each_mean():
+    data = panel({3: 2}, 3, 4)
+    people = data.loc[data.index.repeat(data["unit"] + data["period"])]
+    fit = lw.fit(PLAIN, people, repeated="mean")
+    assert fit.cross_section(period=4)["n_rows"].tolist() == [unit + 4 for unit in range(1, 6)]
+    assert fit.cross_section()["n_rows"].tolist() == people.groupby("unit").size().tolist()

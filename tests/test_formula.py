@@ -194,11 +194,6 @@ def test_revise_refuses_new_options_that_cannot_apply():
             revise(parse("y ~ 1 | id + t, gvar=g, estimator=ipw"), change, Notes())
 
 
-def test_revise_takes_covariates():
-    assert revise(parse(MODEL), {"covariates": ("a", "b:c")}, Notes()).covariates == ("a", "b:c")
-    assert revise(parse(MODEL), {"covariates": ()}, Notes()).covariates == ()
-
-
 @pytest.mark.parametrize(
     "covariates",
     [

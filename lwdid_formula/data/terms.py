@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import re
 import warnings
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,11 +27,6 @@ from .panel import Covariates
 MAX_MODEL_COLUMNS = 500
 _HANDLES_MISSING = re.compile(r"\.(fillna|isna|notna|isnull|notnull|isnan|nan_to_num)\b")
 _CATEGORY_OF_COLUMN = re.compile(r"C\s*\(\s*_input0\s*[,)]")
-
-
-def required_columns(spec: Spec, available: Sequence[Hashable], context: Mapping[str, Any] | None = None) -> list[Any]:
-    """Every data column that the model reads, once each."""
-    return columns_in(spec, Scope(available, context, spec.__str__))
 
 
 def columns_in(spec: Spec, scope: Scope) -> list[Any]:

@@ -12,12 +12,13 @@ from ..errors import EstimationError
 from ..formula import Spec
 from ..model import checked_fit
 from ..notes import counted
+from ..report.stata import effect_lines
 from ..results import Fit
 from ..transform.layout import GAP
 from .contrasts import leak_note, pooled
 from .multiplicity import ALPHA, any_of, holm
 from .refits import Refits, headlines, sample_change
-from .report import Report, drawing, effect_lines, fixed, grid, p_text
+from .report import Report, drawing, fixed, grid, p_text
 
 _FURTHER = 3
 
@@ -60,7 +61,7 @@ def anticipation(fit: Fit, most: int | None = None) -> Anticipation:
     columns = {"Event time": -tested["exclude_pre"], "Effect": tested["lead"], "Std. err.": tested["lead_std_error"]}
     body = [
         f"Effect on {spec.outcome} by the number of periods left out before treatment",
-        *effect_lines(table, table["exclude_pre"], "exclude_pre", spec),
+        *effect_lines(table, table["exclude_pre"], "exclude_pre", spec.level),
         "Each of those periods against the ones before it",
         *grid(columns | {"Adjusted p": fixed(tested["lead_p_adjusted"])}),
     ]

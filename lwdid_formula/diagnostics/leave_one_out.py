@@ -17,10 +17,11 @@ from ..inference.resampling.batches import batches
 from ..inference.resampling.linear import is_linear
 from ..model import checked_fit
 from ..notes import counted
+from ..report.stata import effect_lines, shortened
 from ..results import Fit
 from .multiplicity import ALPHA, holm
 from .refits import Refits
-from .report import Report, as_text, drawing, effect_lines, p_text, shortened
+from .report import Report, as_text, drawing, p_text
 
 _SHOWN = 5  # the controls that move the estimate most are refitted, for their standard errors
 _FEWEST_REFITS, _MOST_REFITS, _REFIT_ENTRIES = 10, 200, 4_000_000
@@ -61,8 +62,8 @@ def leave_one_out(fit: Fit) -> LeaveOneOut:
     for kind, rows in shown.groupby("kind", sort=False):
         total = int((table["kind"] == kind).sum())
         body.append(f"Without each {kind}" + f": the {len(rows)} of {total:,} that move it most" * (len(rows) < total))
-        body += effect_lines(rows, rows["name"], "Left out", fit.spec)
-    labelled = shown.assign(label=shown["kind"] + " " + shown["name"].map(shortened))
+        body += effect_lines(rows, rows["name"], "Left out", fit.spec.level)
+    labelled = shown.assign(label=shown["kind"] + " " + shown["name"].map(lambda name: shortened(name, 22)))
     pvalue, verdict = float(table["p_outlier"].min()), _verdict(table, fit)
     return LeaveOneOut(table.drop(columns="name"), notes, body, verdict, pvalue, labelled, fit.att, fit.spec.outcome)
 

@@ -16,13 +16,14 @@ from ..inference.aggregate import group
 from ..inference.effects import Effects
 from ..model import checked_fit
 from ..notes import some
+from ..report.stata import effect_lines
 from ..results import Fit
 from ..transform.layout import compared_cohorts
 from ..transform.rolling import transform
 from ..transform.sections import post_mean, slope_window
 from .contrasts import contrast, leak_note, period_names
 from .multiplicity import ALPHA
-from .report import Report, drawing, effect_lines, p_text
+from .report import Report, drawing, p_text
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -76,7 +77,7 @@ def placebo(fit: Fit) -> Placebo:
         shown = pd.concat([overall.assign(label="All"), shown[[*overall, "label"]]], ignore_index=True)
     body = [
         f"Placebo effect on {spec.outcome}, from untreated periods only",
-        *effect_lines(shown, shown["label"], "Cohort", spec),
+        *effect_lines(shown, shown["label"], "Cohort", spec.level),
         "False dates: " + ", ".join(map("{} for {}".format, period_names(table["false_date"], panel), names)),
     ]
     return Placebo(table, notes + leak_note(model), body, _verdict(att, pvalue, fit), att, se, pvalue, shown, spec)

@@ -14,11 +14,12 @@ from ..errors import EstimationError, FormulaError
 from ..formula import Spec
 from ..model import checked_fit
 from ..notes import counted
+from ..report.stata import effect_lines
 from ..results import Fit
 from ..transform.layout import compared_cohorts
 from .multiplicity import ALPHA
 from .refits import Refits, headlines, sample_change
-from .report import Report, drawing, effect_lines
+from .report import Report, drawing
 
 _MOST_REFITS = 40
 _GRADES = ((0.10, "highly robust"), (0.25, "moderately robust"), (0.50, "sensitive"), (np.inf, "highly sensitive"))
@@ -67,7 +68,7 @@ def pre_periods(fit: Fit, pre: Iterable[int] | None = None) -> PrePeriods:
         notes += ("A cohort with fewer than pre periods uses all that it has.",)
     body = [
         f"Effect on {spec.outcome} by the number of pre-treatment periods used",
-        *effect_lines(table, table["pre"], "pre", spec),
+        *effect_lines(table, table["pre"], "pre", spec.level),
         f"Sensitivity ratio, the range over the last row's size: {ratio:.3f} ({grade})",
     ]
     return PrePeriods(table, notes, body, _verdict(table, ratio, grade), ratio, grade, spec)

@@ -17,12 +17,6 @@ from ..notes import Notes, some
 from ..results import Fit
 
 
-class _RefitNotes(Notes):
-    @property
-    def warnings(self) -> list[str]:
-        return [sentence for sentence, serious in self._is_warning.items() if serious]
-
-
 class Refits:
     """Each refit has a label. One that fails gives None, and its reason becomes a note."""
 
@@ -51,7 +45,7 @@ class Refits:
         )
 
     def _attempt(self, label: str, make: Callable[[Notes], Fit]) -> Fit | None:
-        notes = _RefitNotes()
+        notes = Notes()
         try:
             result = make(notes)
         except LwdidError as reason:

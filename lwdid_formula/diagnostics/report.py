@@ -9,13 +9,12 @@ from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from ..formula import Spec
 from ..report import stata
+from ..report.stata import shortened
 
-_LONGEST_CELL = 22
+_LONGEST_CELL = 44
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -41,12 +40,6 @@ def wrapped(text: str, indent: int = 0) -> list[str]:
     return textwrap.wrap(text, stata.WIDTH, subsequent_indent=" " * indent, break_on_hyphens=False)
 
 
-def effect_lines(table: pd.DataFrame, labels: Iterable[Any], stub: str, spec: Spec) -> list[str]:
-    """A table of estimates in the summary's layout."""
-    letter = "z" if np.isinf(table["df"].dropna()).all() and table["df"].notna().any() else "t"
-    return stata.table(stub, letter, spec.level, [("", stata.rows(table, map(str, labels)))])
-
-
 def grid(columns: Mapping[str, Iterable[Any]]) -> list[str]:
     """Any other table, under these headings: the first column to the left, and the rest to the right."""
     first, *others = ([heading, *map(as_text, values)] for heading, values in columns.items())
@@ -62,11 +55,7 @@ def as_text(value: Any) -> str:
         return "."
     if isinstance(value, float):
         return "." if math.isnan(value) else f"{value:.4g}"
-    return shortened(str(value), _LONGEST_CELL * 2)
-
-
-def shortened(label: str, room: int = _LONGEST_CELL) -> str:
-    return label if len(label) <= room else f"{label[: room - 4]}~{label[-3:]}"
+    return shortened(str(value), _LONGEST_CELL)
 
 
 def fixed(values: Iterable[float], digits: int = 3) -> list[str]:

@@ -21,6 +21,7 @@ from ..inference.effects import Effects, t_columns
 from ..inference.ftest import FTest
 from ..model import checked_fit
 from ..notes import Notes, counted, some
+from ..report.stata import effect_lines
 from ..results import Fit
 from ..transform.layout import compared_cohorts
 from ..transform.rows import relative_weights, unit_rows
@@ -28,7 +29,7 @@ from ..transform.sections import slope_sections, slope_window
 from ..transform.unit_fits import unit_slopes
 from .contrasts import all_zero, leak_note, period_names, with_common_controls
 from .multiplicity import ALPHA, holm
-from .report import Report, drawing, effect_lines, fixed, grid, p_text
+from .report import Report, drawing, fixed, grid, p_text
 
 _PAIRS_SHOWN = 6
 _PAIR_COLUMNS = ["cohort", "other", "estimate", "std_error", "statistic", "df", "p_value", "conf_low", "conf_high"]
@@ -68,7 +69,7 @@ def trends(fit: Fit) -> Trends:
     test, pairs = equal_slopes(analysis, notes), _pairs(analysis.model, notes)
     body = [
         f"Slope of {spec.outcome} before treatment: each cohort's less its controls'",
-        *effect_lines(table, period_names(table["cohort"], panel), "Cohort", spec),
+        *effect_lines(table, period_names(table["cohort"], panel), "Cohort", spec.level),
         "Own slopes: " + ", ".join(map("{}: {:.3g}".format, period_names(table["cohort"], panel), table["slope"])),
         repr(test),
         *_pair_lines(pairs, panel),

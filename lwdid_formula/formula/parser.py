@@ -33,10 +33,7 @@ def parse(formula: str | Spec, /, **options: Any) -> Spec:
 
 def revise(spec: Spec, options: Mapping[str, Any], notes: Notes) -> Spec:
     """Like `parse(spec, **options)`, but an inherited option that can no longer apply is dropped."""
-    keywords = read_keywords({key: value for key, value in options.items() if key != "covariates"})
-    if "covariates" in options:
-        terms = " + ".join(options["covariates"] or ())
-        spec = replace(spec, covariates=read_terms(Span.of(terms)) if terms else ())
+    keywords = read_keywords(options)
     clusters_anew = "cluster" in keywords and keywords["cluster"].value is not None
     if clusters_anew and "vce" not in keywords and spec.vce not in (None, "cluster", "cr2"):
         spec = _drop(spec, Conflict("vce", "cluster= implies vce=cluster"), notes)

@@ -51,7 +51,7 @@ def table(outcome: str, letter: str, level: float, blocks: Sequence[tuple[str, S
     interval = f"[{100 * level:g}% conf. interval]"
     lines = [
         "-" * WIDTH,
-        f"{_shortened(outcome):>{_STUB}} | Coefficient  Std. err.      {letter}    P>|{letter}|{interval:>25}",
+        f"{shortened(outcome):>{_STUB}} | Coefficient  Std. err.      {letter}    P>|{letter}|{interval:>25}",
     ]
     for title, block in blocks:
         lines.append("-" * (_STUB + 1) + "+" + "-" * (WIDTH - _STUB - 2))
@@ -59,9 +59,15 @@ def table(outcome: str, letter: str, level: float, blocks: Sequence[tuple[str, S
             lines.append(f"{title:<{_STUB}} |" if len(title) <= _STUB else title)
         for row in block:
             label, *shown = cells(row)
-            lines.append(f"{_shortened(label):>{_STUB}} |" + "{:>12}{:>11}{:>8}{:>8}{:>13}{:>12}".format(*shown))
+            lines.append(f"{shortened(label):>{_STUB}} |" + "{:>12}{:>11}{:>8}{:>8}{:>13}{:>12}".format(*shown))
     return [*lines, "-" * WIDTH]
 
 
-def _shortened(label: str) -> str:
-    return label if len(label) <= _STUB else f"{label[: _STUB - 4]}~{label[-3:]}"
+def shortened(label: str, room: int = _STUB) -> str:
+    return label if len(label) <= room else f"{label[: room - 4]}~{label[-3:]}"
+
+
+def effect_lines(effects: pd.DataFrame, labels: Iterable[Any], stub: str, level: float) -> list[str]:
+    """One table of estimates in the summary's layout."""
+    letter = "z" if effects["df"].min() == math.inf else "t"
+    return table(stub, letter, level, [("", rows(effects, map(str, labels)))])

@@ -18,7 +18,7 @@ POST, LEAD, GAP, ANCHOR, CONTRAST = range(5)
 
 # States along a treatment path (Table 4.1).
 STATES = ("pre", "treated", "exit", "reentry")
-BEFORE, TREATED, EXIT, REENTRY = range(4)
+TREATED, EXIT, REENTRY = 1, 2, 3
 
 # One record a cell. Cohorts and periods are columns of the panel; the controls are the cohorts
 # from column `controls_from` on; `spell` is the time since the state began.
