@@ -30,7 +30,7 @@ def main():
             print(f"\n{name}\n\n{text}", flush=True)
             if options.write:
                 marked = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-                PAGE.write_text(marked.sub(f"\n{text}\n\n", PAGE.read_text()))
+                PAGE.write_text(marked.sub(f"\n{text}\n\n", PAGE.read_text("utf-8"), count=1), "utf-8")
 
 
 if __name__ == "__main__":
