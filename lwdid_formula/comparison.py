@@ -129,6 +129,8 @@ def _verdict(table: pd.DataFrame) -> str:
     verdict = (
         f"{where} run from {low['estimate']:.4g} ({low['estimator']}) to {high['estimate']:.4g} ({high['estimator']})"
     )
+    if after["conf_low"].count() < 2:
+        return f"{verdict}."
     if after["conf_low"].max() > after["conf_high"].min():
         return f"{verdict}, and their intervals share no value: the choice of estimator matters."
     return f"{verdict}; their intervals overlap, which is no test that they agree."

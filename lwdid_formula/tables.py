@@ -42,6 +42,11 @@ def table(fits: Any, *, by: str = "overall", **options: Any) -> Table:
             raise FormulaError("The dict's keys already head the columns. Pass a list, or leave out model_heads=.")
         options["model_heads"] = [str(head) for head in fits]
     models = [Column(fit._analysis, by) if isinstance(fit, Fit) else fit for fit in _listed(fits, maketables)]
+    if "model_heads" in options:  # great_tables cannot have a heading twice, in different rows
+        outcomes = {model.__maketables_depvar__ for model in models if isinstance(model, Column)}
+        options["model_heads"] = [
+            f"{head} " if head in outcomes else head for head in options["model_heads"] or ()
+        ] or None
     ours = [model.__maketables_coef_table__ for model in models if isinstance(model, Column)]
     if by != "overall" and not ours:
         raise FormulaError("by= applies to results of lw.fit, and this table has none.")

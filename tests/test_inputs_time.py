@@ -159,7 +159,7 @@ def test_packed_integers_are_noted():
 def test_unclear_integers_ask_for_the_frequency(expected):
     weeks = relabelled(WEEKS.strftime("%G%V").astype(int))
     refused(BOTH, weeks, "freq=")
-    refused(BOTH, weeks, "not by months", freq="M")
+    refused(BOTH, weeks, "does not fit freq=M", freq="M")
     assert_same(lw.fit(BOTH, weeks, freq="W"), expected)
     refused(BOTH, relabelled(20100 + T // 2 * 10 + T % 2 + 1), "freq=")
 

@@ -130,8 +130,9 @@ def _number_as_date(value: float, line: Timeline) -> Dates | None:
         return calendar_periods(number - 1970, "Y")
     if value >= 1_000_000:
         return packed_days(number)
-    time_is_packed = not read_numbers(line.labels[:1])[1][0]
-    if line.freq == "Q" or (line.freq in ("M", "W") and (value >= 100_000 or time_is_packed)):
+    # Beside months, 20122 is February only if time is written so too; otherwise it may be a quarter.
+    time_is_unpadded = bool((read_numbers(line.labels)[0] < 100_000).any())
+    if line.freq == "Q" or (line.freq in ("M", "W") and (value >= 100_000 or time_is_unpadded)):
         return numbered(*year_and_part(number), line.freq)
     return None
 

@@ -43,6 +43,7 @@ _DAY_FORMS = (
 )
 _DAY_FIRST = (rf"(?P<day>\d\d?)[-/.](?P<part>\d\d?)[-/.]{_YEAR}{_CLOCK}",)
 _MONTH_FIRST = (rf"(?P<part>\d\d?)[-/.](?P<day>\d\d?)[-/.]{_YEAR}{_CLOCK}",)
+_HALF_YEARS = (rf"{_YEAR}{_GAP}h(?P<part>[12])",)
 _TWO_YEARS = (rf"{_YEAR}[-/](?P<part>\d\d|\d{{4}})",)
 
 
@@ -174,6 +175,8 @@ def _text_periods(texts: list[str], freq: str | None) -> Dates | None:
         could_be_months = part.max() <= 12 and (freq or ("M" if len(texts) == 1 else "Y")) != "Y"
         if ((part == year + 1) | (part == (year + 1) % 100)).all() and not could_be_months:
             return calendar_periods(year - 1970, "Y")
+    if fields := _fields(texts, _HALF_YEARS):  # each stands at its first month
+        return numbered(fields["year"], 6 * fields["part"] - 5, "M")
     for form_freq, forms in _PERIOD_FORMS.items():
         if fields := _fields(texts, forms):
             return numbered(fields["year"], fields["part"], form_freq)

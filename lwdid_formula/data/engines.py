@@ -23,6 +23,7 @@ from .roles import Roles
 from .timeline import PERIOD_NAMES
 
 MAX_CELLS = 20_000_000
+_SET_ZONE = {"DuckDB": "SET TimeZone = ...", "Spark": "spark.sql.session.timeZone"}
 _PERIOD_LENGTHS = {"Y": "1y", "Q": "1q", "M": "1mo", "D": "1d"}
 
 
@@ -47,6 +48,7 @@ class Table:
     def panel_rows(self, roles: Roles) -> Cells:
         """The model's columns, once the engine has shown that they are a panel and of a size to fetch."""
         with self._errors():
+            self._check_zone(roles.time)
             cells = count_cells(self._frame.select(**self._keys(roles)))
             size = self._fetch(cells.select(most=nw.col("rows").max(), rows=nw.col("rows").sum())).iloc[0]
             if size["most"] > 1:
@@ -60,6 +62,7 @@ class Table:
         averaged = [alias[column] for column in roles.averaged if self._is_number(column)]
         constant = [name for name in alias.values() if name not in averaged]
         with self._errors():
+            self._check_zone(roles.time)
             inputs = {column: self._number(column) for column in roles.outcome.columns}
             rows = self._frame.select(
                 **self._keys(roles, freq),
@@ -86,6 +89,19 @@ class Table:
             raise DataError(
                 f"The data have several rows for one {roles.unit} and {roles.time} ({name_cells(examples)}). "
                 f"Remove the duplicates, or give repeated=mean to average them inside {self._engine}."
+            )
+
+    def _check_zone(self, time: Hashable) -> None:
+        """DuckDB and Spark show instants in the session's zone, where an eastern midnight is the day before."""
+        dtype = self._dtype(time)
+        if self._engine not in _SET_ZONE or dtype != nw.Datetime or not dtype.time_zone:
+            return
+        hour = self._single(time).dt.hour()
+        earliest, latest = self._fetch(self._frame.select(earliest=hour.min(), latest=hour.max())).iloc[0]
+        if pd.notna(earliest) and earliest >= 10 and latest - earliest <= 1:
+            raise DataError(
+                f"In {self._engine}'s zone, {dtype.time_zone}, every {time} is at about {earliest}:00. They may be "
+                f"the next day's midnights elsewhere: set that zone ({_SET_ZONE[self._engine]}), or cast to dates."
             )
 
     def _dtype(self, column: Hashable) -> Any:

@@ -18,6 +18,10 @@ class Sample:
         self._observed = None if observed.all() else observed
         self._cohort = cohort
         self._drops: list[str] = []
+        if not isinstance(layout.rows, slice):
+            self._drops.append(
+                f"Dropped {counted(int(np.sum(~layout.rows)), 'row')} with no {spec.unit} or no {spec.time}."
+            )
         self.units: Ints = np.arange(layout.shape[0])
         self.periods: Ints = np.arange(layout.shape[1])
 

@@ -26,6 +26,7 @@ from .dates import (
 
 PERIOD_NAMES = {"Y": "years", "Q": "quarters", "M": "months", "W": "weeks", "D": "days"}
 _HOUR = 3_600
+_MONTH_DAYS = 365.25 / 12
 _ROUNDING = 0.011  # of a fractional year written with two decimals
 
 
@@ -114,13 +115,29 @@ def _from_integers(labels: pd.Index, values: Ints, name: str, freq: str | None, 
             "freq= says otherwise."
         )
         return _from_dates(labels, dates, name, freq, notes)
-    return _plain(labels, values, freq)
+    if freq in ("Q", "M", "W"):
+        notes.add(f"{name} is a plain number, and was taken to count {PERIOD_NAMES[freq]}, as freq={freq} says.")
+    line = _plain(labels, values, freq)
+    return line if freq else _as_serial_dates(line, name, notes)
+
+
+def _as_serial_dates(line: Timeline, name: str, notes: Notes) -> Timeline:
+    """Excel's day numbers and Unix seconds, where they are calendar months, quarters or years apart."""
+    days = line.position // DAY if not np.any(line.position % DAY) else line.position
+    gaps, months = np.diff(np.unique(days)), np.round(days / _MONTH_DAYS).astype(np.int64)
+    if len(gaps) < 2 or gaps.min() < 28 or np.gcd.reduce(gaps) > 1 or np.abs(days - months * _MONTH_DAYS).max() > 3:
+        return line
+    freq = next(freq for freq, length in MONTHS_IN.items() if not np.any(months % length))
+    notes.add(
+        f"{name} looks like dates stored as numbers, and was counted in {PERIOD_NAMES[freq]}; freq=D keeps it plain."
+    )
+    return replace(line, position=months // MONTHS_IN[freq], freq=freq)
 
 
 def _packed_periods(values: Ints, name: str, freq: str | None) -> Dates | None:
     """Integers such as 20104 or 201011; None where they are ordinary numbers."""
     year, part = year_and_part(values)
-    if freq in ("Y", "D") or year.min() < 1500 or year.max() > 2500 or part.min() < 1 or part.max() > 53:
+    if freq == "D" or year.min() < 1500 or year.max() > 2500 or part.min() < 1 or part.max() > 53:
         return None
     if freq is None and len(np.unique(np.diff(np.sort(values)))) <= 1:
         return None  # evenly spaced, so every reading gives the same distances
@@ -129,12 +146,12 @@ def _packed_periods(values: Ints, name: str, freq: str | None) -> Dates | None:
     is_quarterly = part.max() == 4 and (values.max() < 100_000 or len(np.unique(part)) == 4)
     is_monthly = 4 < part.max() <= 12 and values.max() >= 100_000
     guess = freq or ("Q" if is_quarterly else "M" if is_monthly else None)
-    if guess and (dates := numbered(year, part, guess)):
+    if guess not in (None, "Y") and (dates := numbered(year, part, str(guess))):
         return dates
     raise DataError(
         f"{name} ({some(values, 4)}) looks like years followed by quarters, months or weeks, but "
-        + (f"not by {PERIOD_NAMES[freq]}. " if freq else "it is unclear which. ")
-        + "Say which with freq=Q, freq=M or freq=W; with freq=D they are ordinary numbers."
+        + (f"that does not fit freq={freq}. " if freq else "it is unclear which. ")
+        + "Say what the last digits count, with freq=Q, freq=M or freq=W; with freq=D they are ordinary numbers."
     )
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..arrays import Bools, Ints
 from ..data.columns import factorize
-from ..errors import DataError, FormulaError
+from ..errors import DataError, EstimationError, FormulaError
 from ..inference.distributions import f_tail
 from ..model import checked_fit
 from ..notes import Notes, counted
@@ -44,6 +44,8 @@ def clustering(fit: Fit, candidates: str | Iterable[str] | None = None) -> Clust
     used = treated | control
     names = _names(candidates, spec.cluster, spec.unit)
     codes = {name: code for name in names if (code := _codes(name, used, fit, notes)) is not None}
+    if len(codes) == 1 < len(names):
+        raise EstimationError(" ".join(["No candidate can be examined.", *notes.sentences]))
     rows = [
         {"cluster": name, **_describe(code, analysis.panel.cohort[used], treated[used])}
         | {"nested_in": _nested_in(name, codes), "std_error": _std_error(name, fit, refits)}
@@ -153,6 +155,8 @@ def _inference(best: pd.Series, fit: Fit) -> tuple[bool, str]:
             "But one side has a single cluster, whose shock neither clustered errors nor a bootstrap can see: "
             f"make {best['cluster']} the unit, with repeated=mean and vce=ols."
         )
+    if fit.spec.estimator in ("psm", "match") and not by_unit:
+        return False, "Matching has no clustered errors, so use estimator=ipwra."
     call = "wildboot(weights='webb')" if clusters < _VERY_FEW else "wildboot()"
     if clusters < _ENOUGH:
         return True, f"With only {clusters} clusters, take the p-value from {call}."

@@ -112,7 +112,8 @@ def _estimates(panel: Panel, spec: Spec, row: Ints, cell: Ints, others: Any, not
     # linearmodels' small-sample factor has not counted the regressors that were partialled out.
     variance = np.diag(result.cov) * (len(row) - size) / max(len(row) - size - extra, 1)
     n_treated, n_clusters, blind = _support(panel, row, cell, notes)
-    se = np.sqrt(np.where(blind | (variance <= 0), np.nan, variance))
+    rounding = (1e-13 * np.nanmax(np.abs(panel.y))) ** 2
+    se = np.sqrt(np.where(blind | (variance <= rounding), np.nan, variance))
     df = np.where(np.isnan(se), np.nan, n_clusters - 1)
     return pd.DataFrame(t_columns(result.params.to_numpy(), se, df, spec.level) | {"n_treated": n_treated})
 

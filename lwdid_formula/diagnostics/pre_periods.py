@@ -92,7 +92,9 @@ def _verdict(table: pd.DataFrame, ratio: float, grade: str) -> str:
     estimates, baseline = table["estimate"], table["estimate"].iloc[-1]
     spread = f"Estimates run from {estimates.min():.4g} to {estimates.max():.4g}"
     covering = int(((table["conf_low"] <= baseline) & (baseline <= table["conf_high"])).sum())
-    noise = f"{covering} of the {len(table)} intervals hold the baseline."
+    noise = f"{covering} of the {table['conf_low'].count()} intervals hold the baseline."
+    if np.isnan(table["std_error"].iloc[-1]):
+        return f"{spread}. The ratio is not graded, as the baseline has no standard error."
     if grade == "meaningless":
         return f"{spread}. The ratio is meaningless, as the baseline cannot be told from zero. {noise}"
     return f"{grade.capitalize()}. {spread}, {ratio:.0%} of the baseline. {noise}"

@@ -80,9 +80,10 @@ def _slopes(fit: Fit) -> _Finding:
     except EstimationError as reason:
         return _Finding(np.nan, f"Not tested. {reason}")
     pvalue = any_of([average.pvalue, joint.pvalue]) if joint.df1 > 1 else average.pvalue
+    shown = p_text(pvalue) + ", allowing for an average and a joint test" * (joint.df1 > 1)
     if pvalue < ALPHA:
-        return _Finding(pvalue, f"Slopes differed before treatment ({p_text(pvalue)}), which calls for detrending.")
-    return _Finding(pvalue, f"No evidence that slopes differed ({p_text(pvalue)}), and demeaning is more precise.")
+        return _Finding(pvalue, f"Slopes differed before treatment ({shown}), which calls for detrending.")
+    return _Finding(pvalue, f"No evidence that slopes differed ({shown}), and demeaning is more precise.")
 
 
 def _leads(fit: Fit) -> _Finding:

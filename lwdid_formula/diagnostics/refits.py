@@ -49,7 +49,7 @@ class Refits:
         try:
             result = make(notes)
         except LwdidError as reason:
-            self._say(label, f"No estimate. {reason}")
+            self._say(label, f"No estimate. {str(reason).splitlines()[0]}")
             return None
         for sentence in notes.warnings:
             if _gist(sentence) not in self._known:

@@ -90,7 +90,26 @@ def to_frame(table: Table, decimal: str | None, separator: str | None, remarks: 
             mark = _decimal_mark(column, table, decimal, shown, separator, remarks)
             typed[k] = _as_numbers(column, mark) if mark else _as_other(column, table, decimal, remarks)
     order = sorted(typed)
+    for k in order:
+        if typed[k].dtype.kind == "f":
+            _doubt_merged_codes(names[k], cells[:, k], typed[k].to_numpy(), remarks)
     return pd.DataFrame(typed, columns=order).set_axis([names[k] for k in order], axis=1)
+
+
+def _doubt_merged_codes(name: str, cells: np.ndarray, values: np.ndarray, remarks: Remarks) -> None:
+    """1.1 and 1.10 are one number, but two sections or households."""
+    fractional = np.isfinite(values) & (values != np.floor(values))
+    if len(pd.unique(values[fractional])) > fractional.sum() / 2:  # labels recur
+        return
+    spellings = pd.DataFrame({"cell": cells[fractional], "value": values[fractional]}).drop_duplicates("cell")
+    texts = spellings["cell"].astype(str).str.strip()
+    clashes = texts[texts.groupby(spellings["value"].to_numpy()).transform("nunique") > 1]
+    if len(clashes):
+        pair = clashes[spellings["value"] == spellings["value"][clashes.index[0]]].unique()
+        remarks.merged[name] = (
+            f"Column '{name}' is used as labels, but {pair[0]} and {pair[1]} in it are the same number. "
+            "Put a letter before the codes, or read the column as text, as with pandas' dtype=str."
+        )
 
 
 def _decimal_mark(

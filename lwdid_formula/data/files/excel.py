@@ -7,7 +7,8 @@ from contextlib import contextmanager
 from datetime import date, datetime, time
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
+from zipfile import ZipFile
 
 import pandas as pd
 
@@ -37,11 +38,27 @@ def _workbook(file: Path) -> Iterator[dict[str, Any]]:
         if is_zipped:
             # Not through pandas, which reads #DIV/0! and #REF! as missing.
             openpyxl = require("openpyxl", "io", "Reading Excel")
-            book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+            merges = _has_merged_cells(stream)  # which the faster, read-only mode does not show
+            book = openpyxl.load_workbook(stream, read_only=not merges, data_only=True)
+            for sheet in book.worksheets if merges else ():
+                _fill_merged_cells(sheet)
             yield {sheet.title: sheet for sheet in book.worksheets}
         else:
             require("xlrd", "io", "Reading Excel's old .xls format")
             yield pd.read_excel(stream, sheet_name=None, header=None, dtype=object, na_filter=False)
+
+
+def _has_merged_cells(stream: BinaryIO) -> bool:
+    with ZipFile(stream) as archive:
+        return any(b"mergeCell " in archive.read(name) for name in archive.namelist() if "/worksheets/" in name)
+
+
+def _fill_merged_cells(sheet: Any) -> None:
+    """A value merged down a column, such as a unit's id, belongs to every row that it spans."""
+    for merged in [merged for merged in sheet.merged_cells.ranges if merged.min_col == merged.max_col]:
+        sheet.unmerge_cells(merged.coord)
+        for row in range(merged.min_row + 1, merged.max_row + 1):
+            sheet.cell(row, merged.min_col).value = sheet.cell(merged.min_row, merged.min_col).value
 
 
 def _rows(sheet: Any) -> Iterator[Row]:
@@ -49,7 +66,8 @@ def _rows(sheet: Any) -> Iterator[Row]:
     if isinstance(sheet, pd.DataFrame):
         rows = sheet.where(sheet.notna(), "#ERROR!").itertuples(index=False)
     else:
-        sheet.reset_dimensions()  # Some programs record a wrong size, which would cut the table short.
+        if sheet.parent.read_only:
+            sheet.reset_dimensions()  # Some programs record a wrong size, which would cut the table short.
         rows = sheet.iter_rows(values_only=True)
     return (tuple(map(_cell, row)) for row in rows)
 

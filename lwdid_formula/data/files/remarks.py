@@ -20,6 +20,7 @@ class Remarks:
 
     notes: list[tuple[str | None, str, bool]] = field(default_factory=list)  # column, sentence, is a warning
     doubts: dict[str, tuple[str, str]] = field(default_factory=dict)  # column: the text at fault, sentence
+    merged: dict[str, str] = field(default_factory=dict)  # column: why its numbers will not do as labels
     stata_formats: dict[str, str] = field(default_factory=dict)  # column: 'tq', 'tm', 'td' or 'tc'
 
     def note(self, sentence: str, column: str | None = None, *, warn: bool = False) -> None:
@@ -47,6 +48,9 @@ class Remarks:
         self, frame: pd.DataFrame, columns: Collection[str], labels: Collection[str], notes: Notes
     ) -> None:
         """Stop at a doubtful column of numbers, unless the user has mended the text since it was read."""
+        for column in self.merged.keys() & set(labels):
+            if frame[column].dtype.kind == "f":
+                raise DataError(self.merged[column])
         for column, (text, sentence) in self.doubts.items():
             if column not in columns:
                 continue
