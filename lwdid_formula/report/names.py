@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from ..data.panel import Panel
 from ..formula import Spec
+from ..formula.text import unquoted
 
 ESTIMATORS = {
     "ra": "regression adjustment",
@@ -18,13 +19,7 @@ ESTIMATORS = {
 
 def effect_name(spec: Spec) -> str:
     """The treatment term, so that tables line the effect up with other packages' coefficient."""
-    return (
-        "treat"
-        if spec.treatment == "1"
-        else spec.treatment.strip("`")
-        if spec.treatment.count("`") == 2
-        else spec.treatment
-    )
+    return "treat" if spec.treatment == "1" else unquoted(spec.treatment)
 
 
 def transformation_name(spec: Spec) -> str:
