@@ -336,3 +336,25 @@ def test_an_exit_cell_that_cannot_be_estimated_is_listed_and_does_not_stop_the_f
     with pytest.warns(lw.LwdidWarning, match=r"no estimate for cohort 6 in 9 \(exit.*x separates"):
         fit = lw.fit(WITH_X, data, estimator="ipwra", paths=True)
     assert set(fit.effects("path")["state"]) == {"treated"}
+
+
+def tiny_and_gappy(seed):
+    data = panel({4: 3}, 8, 7, seed).sample(frac=0.65, random_state=seed)
+    return data.assign(z=1.0 * (data["z"] > 0))
+
+
+@pytest.mark.parametrize("seed", [336, 625, 925, 992, 1223])
+def test_separation_is_found_when_the_scores_round_to_zero_or_one(seed):
+    try:
+        messages = lw.fit(WITH_X, tiny_and_gappy(seed), estimator="ipw").notes
+    except lw.EstimationError as error:
+        messages = [str(error)]
+    assert any("separates treated units" in text or "unlike any treated unit" in text for text in messages)
+
+
+@pytest.mark.parametrize(("estimator", "seed"), [("ipw", 3), ("ipw", 985), ("match", 3), ("match", 15)])
+def test_cov_keeps_a_robust_variance_where_there_is_no_classical_one(estimator, seed):
+    fit = lw.fit(WITH_X, tiny_and_gappy(seed), estimator=estimator)
+    table, band = fit.effects("event").dropna(), fit.effects("event", uniform=True).dropna()
+    assert np.diag(fit.cov("event"))[table.index] == pytest.approx(table["std_error"].to_numpy() ** 2)
+    assert (band["conf_low"] < table["conf_low"]).all()

@@ -11,8 +11,9 @@ QUARTERS = pd.period_range("2010Q1", periods=N_PERIODS, freq="Q")
 
 
 @pytest.mark.parametrize("options", [{}, {"repeated": "mean"}, {"repeated": "mean", "freq": "Y"}], ids=str)
-def test_eastern_midnights_in_duckdb_need_the_sessions_zone(tmp_path, options):
-    starts = pd.date_range("2001", periods=N_PERIODS, freq="YS", tz="Europe/Berlin")
+@pytest.mark.parametrize("unit", ["us", "ns"])
+def test_eastern_midnights_in_duckdb_need_the_sessions_zone(tmp_path, options, unit):
+    starts = pd.date_range("2001", periods=N_PERIODS, freq="YS", tz="Europe/Berlin", unit=unit)
     relabelled(starts, starts.year).to_parquet(tmp_path / "panel.parquet")
     with duckdb.connect() as connection:
         connection.execute("SET TimeZone = 'UTC'")

@@ -175,7 +175,9 @@ def _renamed(native: Any, engine: str, old: list[str], new: list[str]) -> Any:
     if engine == "Arrow":
         return native.rename_columns(new)
     if engine == "DuckDB":
-        return native.project(", ".join(f"#{k} AS {name}" for k, name in enumerate(new, start=1)))
+        # narwhals does not take zoned nanoseconds, which pandas 2 writes to Parquet, for dates.
+        casts = ["::TIMESTAMPTZ" if str(dtype) == "TIMESTAMPTZ_NS" else "" for dtype in native.types]
+        return native.project(", ".join(f"#{k + 1}{casts[k]} AS {name}" for k, name in enumerate(new)))
     return native.rename(dict(zip(old, new, strict=True)))
 
 

@@ -14,6 +14,7 @@ from .least_squares import single_orthonormalizer
 from .sample import NotEstimable, Sample
 
 _MOST_STEPS = 200
+_DRIFT = 0.01  # of a unit's log odds in the last step, above which they have no limit
 _WEAK_OVERLAP = 0.99
 
 
@@ -64,7 +65,8 @@ class Logit:
         z, d = factor.T @ sample.ps, sample.d
         start = np.zeros(len(z)) if self._start is None else factor.T @ gram @ self._start
         coefficients, step, hessian = _maximize(lambda at: _logit_terms(at, z, d, sample.weight), start)
-        diverging = np.abs(step @ z) > 0.01
+        step = _runaway(step, hessian, lambda direction: direction @ z)
+        diverging = np.abs(step @ z) > _DRIFT
         if diverging.any():
             return self(_without_separated(sample, diverging, factor @ step))
         remark_dropped(sample, sample.ps_names, kept)
@@ -101,6 +103,17 @@ def _maximize(terms: Callable[[Floats], tuple[float, Floats, Floats]], start: Fl
     return at + step, step, hessian
 
 
+def _runaway(step: Floats, hessian: Floats, index: Callable[[Floats], Floats]) -> Floats:
+    """The direction of any separation: the last step, unless probabilities have rounded to 0 or 1 and stopped it.
+
+    The regressors are orthonormal, so an eigenvalue of the information is a weighted mean of p (1 - p).
+    """
+    values, directions = np.linalg.eigh(hessian)
+    if values[0] > 1e-13 or np.abs(index(step)).max() > _DRIFT:
+        return step
+    return directions[:, 0] / np.abs(index(directions[:, 0])).max()
+
+
 def _without_separated(sample: Sample, diverging: Bools, direction: Floats) -> Sample:
     """Controls unlike any treated unit have odds of 0 and can go; treated units unlike any control cannot."""
     name = sample.ps_names[int(np.argmax(np.abs(direction[1:])))]
@@ -125,7 +138,8 @@ class MultinomialLogit:
         self._chosen, self._weight = np.eye(self._group.max() + 1)[:, self._group], everyone.weight
         start = np.zeros((len(self._chosen) - 1) * len(self._z))
         coefficients, step, hessian = _maximize(self._terms, start)
-        if np.abs(self._index(step)).max() > 0.01:
+        step = _runaway(step, hessian, self._index)
+        if np.abs(self._index(step)).max() > _DRIFT:
             direction = np.abs(step.reshape(-1, len(self._z)) @ factor.T).max(axis=0)
             raise NotEstimable(
                 f"{everyone.ps_names[int(np.argmax(direction[1:]))]} separates the cohorts in the multinomial "

@@ -52,14 +52,22 @@ class Covariance:
         classical = self.is_classical(combination)
         matrix = self._form(combination).covariance(combination)
         if classical.any() and not classical.all():
-            robust = self.robust.variances(combination)[0]
-            scale = np.sqrt(np.where(classical, 1, np.maximum(ratio(robust, matrix.diagonal()), 0)))
-            matrix *= np.outer(scale, scale)
+            matrix = self._with_robust_variances(matrix, combination, ~classical)
         if len(matrix) <= _MOST_CHECKED and _least_eigenvalue(matrix) < -1e-6:
             warn_user(
                 "The estimated covariance of these rows is not positive semi-definite, which small or unbalanced "
                 "samples can cause. Do not build a test on it: fit.test refuses where that matters."
             )
+        return matrix
+
+    def _with_robust_variances(self, matrix: Floats, combination: Any, rows: Bools) -> Floats:
+        # In a tiny sample a row can lack a classical variance, and so correlations; it stays robust throughout.
+        uncorrelated = rows & ~(matrix.diagonal() > self._rounding(combination))
+        robust = self.robust.variances(combination)[0]
+        scale = np.sqrt(np.where(rows, np.maximum(ratio(robust, matrix.diagonal()), 0), 1))
+        matrix = matrix * np.outer(scale, scale)
+        if uncorrelated.any():
+            return np.where(uncorrelated | uncorrelated[:, None], self.robust.covariance(combination), matrix)
         return matrix
 
     def joint(self, combination: Any) -> tuple[Floats, float]:
