@@ -14,7 +14,7 @@ from .least_squares import single_orthonormalizer
 from .sample import NotEstimable, Sample
 
 _MOST_STEPS = 200
-_DRIFT = 0.01  # of a unit's log odds in the last step, above which they have no limit
+_DRIFT = 0.01  # log odds that the last Newton step still moves by more than this have no limit
 _WEAK_OVERLAP = 0.99
 
 
@@ -64,8 +64,9 @@ class Logit:
         factor = factor[:, kept]
         z, d = factor.T @ sample.ps, sample.d
         start = np.zeros(len(z)) if self._start is None else factor.T @ gram @ self._start
-        coefficients, step, hessian = _maximize(lambda at: _logit_terms(at, z, d, sample.weight), start)
-        step = _runaway(step, hessian, lambda direction: direction @ z)
+        coefficients, step, hessian = _maximize(
+            lambda at: _logit_terms(at, z, d, sample.weight), lambda at: at @ z, start
+        )
         diverging = np.abs(step @ z) > _DRIFT
         if diverging.any():
             return self(_without_separated(sample, diverging, factor @ step))
@@ -84,10 +85,12 @@ def _logit_terms(coefficients: Floats, z: Floats, d: Bools, weight: Floats) -> t
     return loss, z @ np.where(d, weighted, -weighted), (z * (weighted * (1 - miss))) @ z.T
 
 
-def _maximize(terms: Callable[[Floats], tuple[float, Floats, Floats]], start: Floats) -> tuple[Floats, Floats, Floats]:
-    """Newton's method with step halving: the maximum, the last step and the information matrix.
+def _maximize(
+    terms: Callable[[Floats], tuple[float, Floats, Floats]], index: Callable[[Floats], Floats], start: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Newton's method with step halving: the maximum, the step that remains and the information matrix.
 
-    Under separation the likelihood levels off while the steps do not shrink.
+    Under separation the likelihood levels off while the steps do not shrink. `index` gives the log odds.
     """
     at = start
     loss, gradient, hessian = terms(at)
@@ -100,7 +103,7 @@ def _maximize(terms: Callable[[Floats], tuple[float, Floats, Floats]], start: Fl
             if trial[0] <= loss * (1 + 1e-12):
                 break
         at, (loss, gradient, hessian) = at + length * step, trial
-    return at + step, step, hessian
+    return at + step, _runaway(step, hessian, index), hessian
 
 
 def _runaway(step: Floats, hessian: Floats, index: Callable[[Floats], Floats]) -> Floats:
@@ -137,8 +140,7 @@ class MultinomialLogit:
         self._z, self._group = factor.T @ everyone.ps, np.unique(cohort, return_inverse=True)[1]
         self._chosen, self._weight = np.eye(self._group.max() + 1)[:, self._group], everyone.weight
         start = np.zeros((len(self._chosen) - 1) * len(self._z))
-        coefficients, step, hessian = _maximize(self._terms, start)
-        step = _runaway(step, hessian, self._index)
+        coefficients, step, hessian = _maximize(self._terms, self._index, start)
         if np.abs(self._index(step)).max() > _DRIFT:
             direction = np.abs(step.reshape(-1, len(self._z)) @ factor.T).max(axis=0)
             raise NotEstimable(

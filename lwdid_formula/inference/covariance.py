@@ -63,12 +63,9 @@ class Covariance:
     def _with_robust_variances(self, matrix: Floats, combination: Any, rows: Bools) -> Floats:
         # In a tiny sample a row can lack a classical variance, and so correlations; it stays robust throughout.
         uncorrelated = rows & ~(matrix.diagonal() > self._rounding(combination))
-        robust = self.robust.variances(combination)[0]
-        scale = np.sqrt(np.where(rows, np.maximum(ratio(robust, matrix.diagonal()), 0), 1))
-        matrix = matrix * np.outer(scale, scale)
-        if uncorrelated.any():
-            return np.where(uncorrelated | uncorrelated[:, None], self.robust.covariance(combination), matrix)
-        return matrix
+        robust = self.robust.covariance(combination)
+        scale = np.sqrt(np.where(rows, np.maximum(ratio(robust.diagonal(), matrix.diagonal()), 0), 1))
+        return np.where(uncorrelated | uncorrelated[:, None], robust, matrix * np.outer(scale, scale))
 
     def joint(self, combination: Any) -> tuple[Floats, float]:
         """The covariance of the rows and its effective degrees of freedom, for a test of them all."""
