@@ -5,6 +5,7 @@ theme:
   highlightjs: false
 exclude_docs: |
   *.py
+  *.toml
 validation:
   omitted_files: warn
   anchors: warn

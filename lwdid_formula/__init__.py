@@ -10,13 +10,14 @@ from .errors import DataError, EstimationError, FormulaError, LwdidError, LwdidW
 
 if _TYPE_CHECKING:
     from . import datasets, diagnostics, simulate
-    from .comparison import compare
-    from .data.files import read
     from .formula import Spec, parse
-    from .heterogeneity import subgroups
-    from .model import fit, twfe, update
-    from .results import Fit
-    from .tables import table
+    from .io.files import read
+    from .model.fitting import fit, update
+    from .model.results import Fit
+    from .postestimation.comparison import compare
+    from .postestimation.heterogeneity import subgroups
+    from .postestimation.regression_table import table
+    from .postestimation.two_way import twfe
 
 __version__ = "0.1.0"
 
@@ -41,19 +42,20 @@ __all__ = [
     "update",
 ]
 
-# Everything is imported on first use, so that nobody waits for parts that they do not need.
+# Everything is imported on first use, so that nobody waits for parts that they do not
+# need.
 _MODULES = ("datasets", "diagnostics", "simulate")
 _HOMES = {
-    "Fit": "results",
+    "Fit": "model.results",
     "Spec": "formula",
-    "compare": "comparison",
-    "fit": "model",
+    "compare": "postestimation.comparison",
+    "fit": "model.fitting",
     "parse": "formula",
-    "read": "data.files",
-    "subgroups": "heterogeneity",
-    "table": "tables",
-    "twfe": "model",
-    "update": "model",
+    "read": "io.files",
+    "subgroups": "postestimation.heterogeneity",
+    "table": "postestimation.regression_table",
+    "twfe": "postestimation.two_way",
+    "update": "model.fitting",
 }
 
 

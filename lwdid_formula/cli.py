@@ -14,10 +14,10 @@ from typing import TYPE_CHECKING, NoReturn
 
 import lwdid_formula as lw
 
-from .data.files.formats import load
+from .io.files.formats import load
 
 if TYPE_CHECKING:
-    from .results import Fit
+    from .model.results import Fit
 
 EXAMPLE = "l_homicide ~ treat | state + year, rolling=detrend, gvar=cohort"
 _DESCRIPTION = """\
@@ -40,13 +40,16 @@ status is 2 after an error. A formula is code: run only those that you trust.
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        raise lw.LwdidError(f"{message[0].upper()}{message[1:]}; see {self.prog} --help.")
+        raise lw.LwdidError(
+            f"{message[0].upper()}{message[1:]}; see {self.prog} --help."
+        )
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):  # A console that lacks a label's letters must not stop us.
+        # A console that lacks a label's letters must not stop us.
+        if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
@@ -59,7 +62,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return int(stop.code or 0)
     except KeyboardInterrupt:
         return 130
-    except BrokenPipeError:  # `| head` has seen enough; Python would complain again when it flushes at exit.
+    # `| head` has seen enough; Python would complain again when it flushes at exit.
+    except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0
 
@@ -74,15 +78,35 @@ def _parser() -> _Parser:
         allow_abbrev=False,
     )
     add = parser.add_argument
-    add("formula", nargs="?", metavar="FORMULA", help="the model and its options, in quotes")
-    add("file", nargs="?", metavar="FILE", help="CSV, TSV, Excel, Stata, SPSS, SAS, Parquet or Feather")
-    add("--example", action="store_true", help="estimate the effect of castle-doctrine laws on homicides")
+    add(
+        "formula",
+        nargs="?",
+        metavar="FORMULA",
+        help="the model and its options, in quotes",
+    )
+    add(
+        "file",
+        nargs="?",
+        metavar="FILE",
+        help="CSV, TSV, Excel, Stata, SPSS, SAS, Parquet or Feather",
+    )
+    add(
+        "--example",
+        action="store_true",
+        help="estimate the effect of castle-doctrine laws on homicides",
+    )
     add("--version", action="version", version=f"%(prog)s {lw.__version__}")
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print JSON instead of the summary")
     add("--plot", metavar="FILE", help="save the plot, as .png, .pdf or .svg")
-    add("--export", metavar="FILE", help="save the results, in the format of the extension")
-    add = parser.add_argument_group("reading, where the file leaves it open").add_argument
+    add(
+        "--export",
+        metavar="FILE",
+        help="save the results, in the format of the extension",
+    )
+    add = parser.add_argument_group(
+        "reading, where the file leaves it open"
+    ).add_argument
     add("--sheet", metavar="NAME", help="the Excel sheet")
     add("--encoding", metavar="NAME", help="the text's encoding, such as cp1251")
     add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
@@ -93,7 +117,10 @@ def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _parser()
     args, unknown = parser.parse_known_intermixed_args(argv)
     if unknown:
-        parser.error(f"did not expect {unknown[0]}: the formula goes in quotes, with its options inside them")
+        parser.error(
+            f"did not expect {unknown[0]}: the formula goes in quotes, with its "
+            "options inside them"
+        )
     if args.example and (args.formula or args.sheet or args.encoding or args.decimal):
         parser.error("--example brings its own formula and data")
     if not args.example and args.file is None:
@@ -106,9 +133,18 @@ def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
 def _check_target(target: str, source: str | None) -> None:
     """Before the fit, which may be long."""
     if not os.path.isdir(os.path.dirname(target) or "."):
-        raise lw.LwdidError(f"There is no folder {os.path.dirname(target)} to write {target} in.")
-    if source and os.path.exists(source) and os.path.exists(target) and os.path.samefile(target, source):
-        raise lw.LwdidError(f"{target} is the data file: choose another name for the output.")
+        raise lw.LwdidError(
+            f"There is no folder {os.path.dirname(target)} to write {target} in."
+        )
+    if (
+        source
+        and os.path.exists(source)
+        and os.path.exists(target)
+        and os.path.samefile(target, source)
+    ):
+        raise lw.LwdidError(
+            f"{target} is the data file: choose another name for the output."
+        )
 
 
 def _run(args: argparse.Namespace) -> None:
@@ -116,7 +152,15 @@ def _run(args: argparse.Namespace) -> None:
         fit = lw.fit(EXAMPLE, lw.datasets.castle())
     else:
         spec = lw.parse(args.formula)
-        fit = lw.fit(spec, load(args.file, sheet=args.sheet, encoding=args.encoding, decimal=args.decimal))
+        fit = lw.fit(
+            spec,
+            load(
+                args.file,
+                sheet=args.sheet,
+                encoding=args.encoding,
+                decimal=args.decimal,
+            ),
+        )
     results = _json(fit) if args.json else fit.summary().text(notes=False)
     try:
         if args.plot is not None:
@@ -124,16 +168,19 @@ def _run(args: argparse.Namespace) -> None:
         if args.export is not None:
             fit.export(args.export)
     except OSError as error:
-        raise lw.LwdidError(f"{error.filename or 'The output'} cannot be written: {error.strerror}.") from None
+        raise lw.LwdidError(
+            f"{error.filename or 'The output'} cannot be written: {error.strerror}."
+        ) from None
     print(results, flush=True)
     for note in fit.notes:
         print(f"Note: {_with_flags(note)}", file=sys.stderr)
 
 
 def _json(fit: Fit) -> str:
+    from .model.results import state_of
     from .report.export import to_json
 
-    return to_json(fit)
+    return to_json(state_of(fit))
 
 
 def _save_plot(fit: Fit, path: str) -> None:
@@ -142,8 +189,19 @@ def _save_plot(fit: Fit, path: str) -> None:
     matplotlib.use("Agg")
     from matplotlib import pyplot
 
-    if Path(path).suffix.lower() not in (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff"):
-        raise lw.LwdidError(f"The plot cannot be saved as {path}: end the name in .png, .pdf or .svg.")
+    if Path(path).suffix.lower() not in (
+        ".png",
+        ".pdf",
+        ".svg",
+        ".eps",
+        ".jpg",
+        ".jpeg",
+        ".tif",
+        ".tiff",
+    ):
+        raise lw.LwdidError(
+            f"The plot cannot be saved as {path}: end the name in .png, .pdf or .svg."
+        )
     fit.plot()
     figure = pyplot.gcf()
     try:
@@ -155,4 +213,6 @@ def _save_plot(fit: Fit, path: str) -> None:
 def _with_flags(sentence: str) -> str:
     """Messages name the keywords of `lw.read`, which here are flags."""
     keyword = r"(?:lw\.read's )?(?<![\w'])(sheet|encoding|decimal)=(?=('?))"
-    return re.sub(keyword, lambda match: f"--{match[1]}" + (" " if match[2] else ""), sentence)
+    return re.sub(
+        keyword, lambda match: f"--{match[1]}" + (" " if match[2] else ""), sentence
+    )

@@ -20,18 +20,23 @@ _SMOKING_SHA256 = "a13dd4d5d6e411839c1617c6b7df773129eac0559f064b848a235651fb330
 def castle() -> pd.DataFrame:
     """Castle-doctrine laws and homicides in 50 states, 2000 to 2010.
 
-    From Cheng and Hoekstra (2013), through Cunningham (2021). `cohort` is the year of adoption,
-    missing for the 29 states that adopted no law. `poverty`, `unemployrt` and `l_income` vary
-    over time, so enter them as `first(x)` or `premean(x)`; `region` does not.
+    From Cheng and Hoekstra (2013), through Cunningham (2021). `cohort` is the year of
+    adoption, missing for the 29 states that adopted no law. `poverty`, `unemployrt` and
+    `l_income` vary over time, so enter them as `first(x)` or `premean(x)`; `region`
+    does not.
     """
     from causaldata import castle as source
 
     raw = source.load_pandas().data
-    # The source's `post` turns on in the year after adoption; Lee (2025, 3.7.2) dates cohorts by adoption.
+    # The source's `post` turns on in the year after adoption; Lee (2025, 3.7.2) dates
+    # cohorts by adoption.
     cohort = raw["year"].where(raw["post"] > 0).groupby(raw["sid"]).transform("min") - 1
-    # Census regions survive in the source only as region-by-year dummies, r20001 to r20104.
+    # Census regions survive in the source only as region-by-year dummies, r20001 to
+    # r20104.
     regions = enumerate(["northeast", "midwest", "south", "west"], start=1)
-    in_region = pd.DataFrame({name: raw.filter(regex=rf"^r20\d\d{k}$").sum(axis=1) for k, name in regions})
+    in_region = pd.DataFrame(
+        {name: raw.filter(regex=rf"^r20\d\d{k}$").sum(axis=1) for k, name in regions}
+    )
     frame = pd.DataFrame(
         {
             "state": raw["sid"].astype("int64"),
@@ -42,17 +47,22 @@ def castle() -> pd.DataFrame:
             "region": in_region.idxmax(axis=1),
         }
     )
-    return frame.join(raw[["poverty", "unemployrt", "l_income", "popwt"]].astype("float64"))
+    return frame.join(
+        raw[["poverty", "unemployrt", "l_income", "popwt"]].astype("float64")
+    )
 
 
 def prop99() -> pd.DataFrame:
     """Cigarette sales in 39 states, 1970 to 2000; California is treated from 1989.
 
-    From Abadie, Diamond and Hainmueller (2010). The file is downloaded once, unless the folder
-    named by the environment variable `LWDID_FORMULA_DATA` holds `smoking_data.csv`.
+    From Abadie, Diamond and Hainmueller (2010). The file is downloaded once, unless the
+    folder named by the environment variable `LWDID_FORMULA_DATA` holds
+    `smoking_data.csv`.
     """
     raw = pd.read_csv(_smoking_path())
-    return raw[["state", "year", "cigsale"]].assign(treat=raw["Proposition 99"].astype("int64"))
+    return raw[["state", "year", "cigsale"]].assign(
+        treat=raw["Proposition 99"].astype("int64")
+    )
 
 
 def _smoking_path() -> Path:
@@ -63,9 +73,14 @@ def _smoking_path() -> Path:
 
     try:
         cache = pooch.os_cache("lwdid_formula")
-        return Path(pooch.retrieve(_SMOKING_URL, f"sha256:{_SMOKING_SHA256}", _SMOKING_FILE, cache))
+        return Path(
+            pooch.retrieve(
+                _SMOKING_URL, f"sha256:{_SMOKING_SHA256}", _SMOKING_FILE, cache
+            )
+        )
     except (OSError, ValueError):
         raise DataError(
-            f"The Proposition 99 data could not be downloaded. Save {_SMOKING_URL} in a folder, "
-            "and name that folder in the environment variable LWDID_FORMULA_DATA."
+            f"The Proposition 99 data could not be downloaded. Save {_SMOKING_URL} in "
+            "a folder, and name that folder in the environment variable "
+            "LWDID_FORMULA_DATA."
         ) from None

@@ -13,9 +13,9 @@ import pyarrow as pa
 import pytest
 
 import lwdid_formula as lw
-from lwdid_formula.data import engines
+from lwdid_formula._utils.notes import Notes
 from lwdid_formula.data.source import capture
-from lwdid_formula.notes import Notes
+from lwdid_formula.io.engines import frame as engines
 
 SPARK = pytest.param("spark", marks=pytest.mark.spark)
 LAZY = ["lazy polars", "duckdb", SPARK]

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from lwdid_formula import DataError, FormulaError, LwdidWarning
-from lwdid_formula.data.files import read
-from lwdid_formula.data.files.remarks import Remarks
+from lwdid_formula.io.files import read
+from lwdid_formula.io.files.remarks import Remarks
 
 CLEAN = "state,year,y\nQuébec,2001,1234.5\nQuébec,2002,-0.25\nSão Tomé,2001,\nSão Tomé,2002,7\n"
 EXPECTED = pd.DataFrame(
@@ -72,7 +72,7 @@ def saved(tmp_path):
 
 
 def sentences(frame):
-    return " ".join(sentence for _, sentence, _ in Remarks.of(frame).notes)
+    return " ".join(Remarks.of(frame).notes.sentences)
 
 
 @pytest.mark.parametrize("form", SAME)

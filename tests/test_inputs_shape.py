@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lwdid_formula as lw
+from lwdid_formula._utils.notes import Notes
 from lwdid_formula.data.build import build_panel, unit_values
-from lwdid_formula.notes import Notes
 from tests.panels import BOTH, GVAR, TREAT, assert_same, clean, noted, refused, relabelled
 
 

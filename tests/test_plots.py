@@ -275,6 +275,6 @@ def test_what_would_mislead_is_refused(castle):
 
 
 def test_nothing_for_plots_or_tables_is_imported_until_needed():
-    code = "import sys, lwdid_formula.report.plots, lwdid_formula.tables; "
+    code = "import sys, lwdid_formula.report.plots, lwdid_formula.postestimation.regression_table; "
     code += "assert not {'matplotlib', 'maketables'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

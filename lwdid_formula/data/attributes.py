@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, Ints
+from .._utils.arrays import Floats, Ints
 from ..errors import DataError
 from .columns import UNKNOWN, factorize, numbers
 from .covariates import UnitReader, Unusable
@@ -18,29 +18,38 @@ def read_weights(reader: UnitReader, name: str) -> Floats:
     if invalid.any():
         raise DataError(
             f"The weights {name} must be positive and finite, but are not for "
-            f"{reader.layout.name_units(reader.units[invalid])}. Correct them, or drop those units."
+            f"{reader.layout.name_units(reader.units[invalid])}. Correct them, or "
+            "drop those units."
         )
     return weights
 
 
 def read_clusters(reader: UnitReader, name: str) -> tuple[Ints, pd.Index]:
-    values = reader.constant(reader.layout.column(name), name, "Each unit must lie in one cluster. ")
+    values = reader.constant(
+        reader.layout.column(name), name, "Each unit must lie in one cluster. "
+    )
     codes, labels = factorize(values, name)
     if (codes == UNKNOWN).any():
         raise Unusable(codes == UNKNOWN, f"for which the cluster {name} is missing")
     check_ids(labels, name)
     if len(labels) < 2:
-        raise DataError(f"{name} puts every unit in one cluster. Cluster at a finer level.")
+        raise DataError(
+            f"{name} puts every unit in one cluster. Cluster at a finer level."
+        )
     return codes, labels
 
 
 def read_coords(reader: UnitReader, names: tuple[str, ...]) -> Floats:
-    coords = np.column_stack([_unit_numbers(reader, name, "Each unit has one place. ") for name in names])
+    coords = np.column_stack(
+        [_unit_numbers(reader, name, "Each unit has one place. ") for name in names]
+    )
     outside = (np.abs(coords) > (90, 360)).any(axis=1)
     if outside.any():
         raise DataError(
-            f"coords= takes latitude and then longitude, in degrees, but {names[0]} and {names[1]} are out "
-            f"of range for {reader.layout.name_units(reader.units[outside])}. Are they swapped, or projected?"
+            f"coords= takes latitude and then longitude, in degrees, but {names[0]} "
+            f"and {names[1]} are out of range for "
+            f"{reader.layout.name_units(reader.units[outside])}. Are they swapped, or "
+            "projected?"
         )
     return coords
 

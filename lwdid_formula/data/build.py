@@ -8,23 +8,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Bools, Floats, Ints
+from .._utils.arrays import Bools, Floats, Ints
+from .._utils.notes import Notes, counted, some
 from ..errors import DataError
 from ..formula import Spec
 from ..formula.algebra import read_factor
+from ..formula.expressions import Scope, UnitSummary
 from ..formula.text import Span
-from ..notes import Notes, counted, some
 from .attributes import read_clusters, read_coords, read_weights
 from .cohorts import Timing, read_timing
 from .columns import numbers
 from .covariates import UnitReader, Unusable, without_redundant
-from .expressions import Scope, Summary
 from .layout import Layout, lay_out, refuse_repeated_rows
 from .panel import Panel
-from .sample import Sample
-from .seasons import read_seasons
+from .selection import Selection
 from .terms import columns_in, evaluate_rows
-from .timeline import PERIOD_NAMES
+from .time.seasons import read_seasons
+from .time.timeline import PERIOD_NAMES
 
 
 def build_panel(
@@ -36,18 +36,26 @@ def build_panel(
     outcome: Floats | None = None,
     counts: Floats | None = None,
 ) -> Panel:
-    """Check the data and lay them out. Means of microdata come with their `outcome` and `counts`."""
+    """Check the data and lay them out. Means of microdata come with their `outcome` and
+    `counts`.
+    """
     scope = Scope(frame.columns, context, spec.__str__)
     if outcome is None:
-        columns_in(spec, scope)  # a misspelt name is reported before anything in the data
+        # a misspelt name is reported before anything in the data
+        columns_in(spec, scope)
     layout = lay_out(frame, spec, scope, notes)
     refuse_repeated_rows(layout, spec)
     weighs_units = outcome is None and spec.repeated != "mean"
     if outcome is None:
-        outcome = numbers(evaluate_rows(frame, scope.expression(spec.outcome)), f"The outcome {spec.outcome}")
+        outcome = numbers(
+            evaluate_rows(frame, scope.expression(spec.outcome)),
+            f"The outcome {spec.outcome}",
+        )
     timing = read_timing(layout, spec, notes)
-    y, observed = _usable_outcomes(np.asarray(outcome, dtype=np.float64), layout, timing, spec, notes)
-    sample = Sample(layout, observed, timing.cohort, spec, notes)
+    y, observed = _usable_outcomes(
+        np.asarray(outcome, dtype=np.float64), layout, timing, spec, notes
+    )
+    sample = Selection(layout, observed, timing.cohort, spec, notes)
     by_unit = _read_units(sample, layout, timing, spec, notes, weighs_units)
 
     cohort = sample.cohort
@@ -56,7 +64,11 @@ def build_panel(
     if counts is not None:
         counts = layout.spread(np.asarray(counts, dtype=np.float64), 0.0) * observed
     x = without_redundant(by_unit.pop("x"), "covariates", notes).take(order)
-    ps = x if spec.ps is None else without_redundant(by_unit.pop("ps"), "propensity model", notes).take(order)
+    ps = (
+        x
+        if spec.ps is None
+        else without_redundant(by_unit.pop("ps"), "propensity model", notes).take(order)
+    )
     return Panel(
         y=_cut(y, units, periods),
         cohort=cohort[order],
@@ -75,13 +87,27 @@ def build_panel(
 
 
 def unit_values(
-    frame: pd.DataFrame, spec: Spec, panel: Panel, column: str, context: Mapping[str, Any] | None = None
+    frame: pd.DataFrame,
+    spec: Spec,
+    panel: Panel,
+    column: str,
+    context: Mapping[str, Any] | None = None,
 ) -> pd.Series:
-    """A column, first(x), premean(x) or an expression as one value for each of the panel's units."""
+    """A column, first(x), premean(x) or an expression as one value for each of the
+    panel's units.
+    """
     layout = lay_out(frame, spec, Scope(frame.columns, context, spec.__str__), Notes())
-    periods = np.append(layout.timeline.labels.get_indexer(panel.periods), layout.shape[1])
+    periods = np.append(
+        layout.timeline.labels.get_indexer(panel.periods), layout.shape[1]
+    )
     n_before = int(periods[panel.cohort[0] - 1]) + 1
-    reader = UnitReader(layout, layout.units.get_indexer(panel.units), periods[panel.cohort], n_before, Notes())
+    reader = UnitReader(
+        layout,
+        layout.units.get_indexer(panel.units),
+        periods[panel.cohort],
+        n_before,
+        Notes(),
+    )
     text = str(column)
     scope = Scope(frame.columns, context, lambda: text)
     if text in map(str, frame.columns) or not any(mark in text for mark in "(`"):
@@ -89,44 +115,64 @@ def unit_values(
     else:
         expression = scope.expression(read_factor(Span.of(text)))
         source = expression.inputs.get(expression.code)
-        if isinstance(source, Summary):
+        if isinstance(source, UnitSummary):
             values = reader.summary(source)
         else:
             values = reader.constant(evaluate_rows(frame, expression), text)
     return values.set_axis(panel.units).rename(text)
 
 
-def _usable_outcomes(outcome: Floats, layout: Layout, timing: Timing, spec: Spec, notes: Notes) -> tuple[Floats, Bools]:
+def _usable_outcomes(
+    outcome: Floats, layout: Layout, timing: Timing, spec: Spec, notes: Notes
+) -> tuple[Floats, Bools]:
     y = layout.spread(outcome, np.nan)
     observed = np.isfinite(y)
     n_observed = int(np.count_nonzero(observed))
     if n_observed == 0:
-        raise DataError(f"The outcome {spec.outcome} is missing or infinite in every row.")
+        raise DataError(
+            f"The outcome {spec.outcome} is missing or infinite in every row."
+        )
     if n_observed < len(layout.cell):
         n_infinite = int(np.count_nonzero(np.isinf(y)))
         if n_missing := len(layout.cell) - n_observed - n_infinite:
-            notes.add(f"Dropped {counted(n_missing, 'row')} where {spec.outcome} is missing.")
+            notes.add(
+                "dropped-rows",
+                f"Dropped {counted(n_missing, 'row')} where {spec.outcome} is missing.",
+            )
         if n_infinite:  # such as log(0), which selects on the outcome
-            notes.warn(f"Dropped {counted(n_infinite, 'row')} where {spec.outcome} is infinite.")
+            notes.warn(
+                "dropped-infinite",
+                f"Dropped {counted(n_infinite, 'row')} where {spec.outcome} is "
+                "infinite.",
+            )
             y = np.where(observed, y, np.nan)
     if timing.unknown is not None and (unknown := timing.unknown & observed).any():
         notes.warn(
-            f"Dropped {counted(int(unknown.sum()), 'row')} of {layout.name_units(unknown.any(axis=1))} where "
-            f"{spec.treatment} is missing and does not follow from the unit's other rows; "
-            "if missing means untreated, fill in 0."
+            "dropped-unknown-treatment",
+            f"Dropped {counted(int(unknown.sum()), 'row')} of "
+            f"{layout.name_units(unknown.any(axis=1))} where {spec.treatment} is "
+            "missing and does not follow from the unit's other rows; if missing "
+            "means untreated, fill in 0.",
         )
         y, observed = np.where(unknown, np.nan, y), observed & ~unknown
     return y, observed
 
 
 def _read_units(
-    sample: Sample, layout: Layout, timing: Timing, spec: Spec, notes: Notes, weighs_units: bool
+    sample: Selection,
+    layout: Layout,
+    timing: Timing,
+    spec: Spec,
+    notes: Notes,
+    weighs_units: bool,
 ) -> dict[str, Any]:
     """The `Panel`'s fields that have a row a unit, read anew after each drop."""
     while True:
         sample.settle()
         n_before = int(sample.periods[sample.cohort.min() - 1]) + 1
-        reader = UnitReader(layout, sample.units, timing.cohort[sample.units], n_before, Notes())
+        reader = UnitReader(
+            layout, sample.units, timing.cohort[sample.units], n_before, Notes()
+        )
         try:
             fields = _unit_fields(reader, spec, weighs_units)
         except Unusable as unusable:
@@ -141,8 +187,10 @@ def _unit_fields(reader: UnitReader, spec: Spec, weighs_units: bool) -> dict[str
     if spec.weights is not None and weighs_units:
         fields["weights"] = read_weights(reader, spec.weights)
     if spec.cluster is not None:
-        fields["cluster"], fields["cluster_labels"] = read_clusters(reader, spec.cluster)
-    elif spec.vce in ("cluster", "cr2"):
+        fields["cluster"], fields["cluster_labels"] = read_clusters(
+            reader, spec.cluster
+        )
+    elif spec._clustered_by is not None:
         fields["cluster"] = np.arange(len(reader.units))
     if spec.coords is not None:
         fields["coords"] = read_coords(reader, spec.coords)
@@ -161,17 +209,36 @@ def _time(layout: Layout, periods: Ints, spec: Spec, notes: Notes) -> Ints:
     line = layout.timeline
     time, step = line.steps(periods)
     if step != 1:
-        unit = f" {PERIOD_NAMES[line.freq]}" if line.freq else " seconds" if line.is_calendar else ""
-        notes.add(f"{spec.time} runs in steps of {step:,}{unit}; event time counts steps.")
+        unit = (
+            f" {PERIOD_NAMES[line.freq]}"
+            if line.freq
+            else " seconds"
+            if line.is_calendar
+            else ""
+        )
+        notes.add(
+            "time-step",
+            f"{spec.time} runs in steps of {step:,}{unit}; event time counts steps.",
+        )
     if n_missing := int(time[-1]) + 1 - len(time):
         before_gaps = line.labels[periods[:-1][np.diff(time) > 1]]
-        (notes.warn if n_missing > len(time) else notes.add)(
-            f"{spec.time} skips {counted(n_missing, 'period')} (after {some(before_gaps, 3)}); "
-            "trends and event time keep the calendar distance."
+        notes.add(
+            "time-gaps",
+            (
+                f"{spec.time} skips {counted(n_missing, 'period')} (after "
+                f"{some(before_gaps, 3)}); trends and event time keep the calendar "
+                "distance."
+            ),
+            warn=n_missing > len(time),
         )
-    if 2 * len(layout.cell) <= layout.shape[0] * layout.shape[1] and line.is_calendar and spec.freq is None:
+    if (
+        2 * len(layout.cell) <= layout.shape[0] * layout.shape[1]
+        and line.is_calendar
+        and spec.freq is None
+    ):
         notes.warn(
-            f"Most units have no row at most dates of {spec.time}. If different dates stand for the same "
-            "year, quarter, month or week, say which with freq=."
+            "sparse-dates",
+            f"Most units have no row at most dates of {spec.time}. If different dates "
+            "stand for the same year, quarter, month or week, say which with freq=.",
         )
     return time

@@ -8,9 +8,9 @@ from string import ascii_lowercase
 import numpy as np
 import pandas as pd
 
-from ..arrays import Bools, Floats, Ints
+from .._utils.arrays import Bools, Floats, Ints
+from .._utils.notes import some
 from ..errors import DataError
-from ..notes import some
 
 UNKNOWN = -1  # in an indicator, and among codes
 _MISSING_TEXT = {
@@ -39,7 +39,9 @@ def is_missing_text(label: object) -> bool:
 
 
 def as_floats(column: pd.Series | pd.Index) -> Floats:
-    """A numeric column in float64. It may be the user's own memory: never write to it."""
+    """A numeric column in float64. It may be the user's own memory: never write to
+    it.
+    """
     if isinstance(column.dtype, np.dtype):
         return np.asarray(column.to_numpy(), dtype=np.float64)
     return column.to_numpy(dtype=np.float64, na_value=np.nan)
@@ -53,14 +55,18 @@ def numbers(column: pd.Series, name: str) -> Floats:
     values, stray = read_numbers(labels)
     if stray.any():
         raise DataError(
-            f"{name} must hold numbers, but it holds {some(repr(str(label)) for label in labels[stray])}. "
-            "Correct these values or make them missing; for a covariate that is a category, write C(...)."
+            f"{name} must hold numbers, but it holds "
+            f"{some(repr(str(label)) for label in labels[stray])}. Correct these "
+            "values or make them missing; for a covariate that is a category, write "
+            "C(...)."
         )
     return np.append(values, np.nan)[codes]
 
 
 def read_numbers(labels: pd.Index) -> tuple[Floats, Bools]:
-    """Distinct labels as numbers, and which are neither a number nor a mark for a missing one."""
+    """Distinct labels as numbers, and which are neither a number nor a mark for a
+    missing one.
+    """
     if is_numeric(labels):
         return as_floats(labels), np.zeros(len(labels), dtype=bool)
     objects = labels.to_numpy(dtype=object)
@@ -93,9 +99,9 @@ def indicator(column: pd.Series, name: str) -> Ints:
     truth = [_truth(label) for label in labels]
     if None in truth:
         raise DataError(
-            f"{name} must be 0 or 1 (or true/false, yes/no), but it takes the values {some(labels)}. "
-            "Recode it; for a dose, I(dose > 0) estimates the effect of any dose. "
-            "A column of first treated periods goes in gvar=."
+            f"{name} must be 0 or 1 (or true/false, yes/no), but it takes the values "
+            f"{some(labels)}. Recode it; for a dose, I(dose > 0) estimates the effect "
+            "of any dose. A column of first treated periods goes in gvar=."
         )
     return np.array([*truth, UNKNOWN], dtype=np.int8)[codes]
 
@@ -107,8 +113,11 @@ def _truth(label: object) -> int | None:
     return int(number) if number in (0, 1) else _TRUTH.get(str(label).strip().lower())
 
 
-def factorize(column: pd.Series, name: str, missing_text: bool = False) -> tuple[Ints, pd.Index]:
-    """Each row's position among the sorted distinct labels; UNKNOWN where it is missing or blank.
+def factorize(
+    column: pd.Series, name: str, missing_text: bool = False
+) -> tuple[Ints, pd.Index]:
+    """Each row's position among the sorted distinct labels; UNKNOWN where it is missing
+    or blank.
 
     Marks such as NA are missing only under `missing_text`: among ids, NA is Namibia.
     """
@@ -116,13 +125,17 @@ def factorize(column: pd.Series, name: str, missing_text: bool = False) -> tuple
         values = column.to_numpy()
         low, high = int(values.min()), int(values.max())
         if high - low < 2 * len(values):
-            return _factorize_compact(values.astype(np.intp, copy=False) - low, low, high)
+            return _factorize_compact(
+                values.astype(np.intp, copy=False) - low, low, high
+            )
     if column.dtype == np.float16:  # which pandas cannot index
         column = column.astype(np.float32)
     try:
         codes, distinct = pd.factorize(column)
     except (TypeError, ValueError, NotImplementedError):
-        raise DataError(f"{name} holds lists or other compound values; it needs one value a row.") from None
+        raise DataError(
+            f"{name} holds lists or other compound values; it needs one value a row."
+        ) from None
     labels = _plain(distinct)
     order = _sorted_order(labels)
     order = order[~_is_blank(labels, missing_text)[order]]
@@ -132,7 +145,9 @@ def factorize(column: pd.Series, name: str, missing_text: bool = False) -> tuple
 
 
 def _factorize_compact(offsets: Ints, low: int, high: int) -> tuple[Ints, pd.Index]:
-    """Integers that lie close together index a table, which is several times faster than hashing them."""
+    """Integers that lie close together index a table, which is several times faster
+    than hashing them.
+    """
     present = np.zeros(high - low + 1, dtype=bool)
     present[offsets] = True
     codes = offsets if present.all() else (np.cumsum(present) - 1)[offsets]
@@ -162,7 +177,9 @@ def _is_blank(labels: pd.Index, missing_text: bool) -> Bools:
     if not is_text(labels):
         return blank
     marks = _MISSING_TEXT if missing_text else {""}
-    return blank | np.fromiter(map(marks.__contains__, map(str.lower, stripped(labels))), bool, len(labels))
+    return blank | np.fromiter(
+        map(marks.__contains__, map(str.lower, stripped(labels))), bool, len(labels)
+    )
 
 
 def is_text(labels: pd.Index) -> bool:

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Bools, Ints
+from .._utils.arrays import Bools, Ints
+from .._utils.notes import Notes, counted, some
 from ..errors import DataError
 from ..formula import Spec
-from ..notes import Notes, counted, some
+from ..formula.expressions import Scope
 from .columns import UNKNOWN, factorize, is_numeric, is_text, stripped
-from .expressions import Scope
-from .timeline import Timeline, read_time
+from .time.timeline import Timeline, read_time
 
 MAX_PERIODS = 20_000
 MAX_CELLS = 250_000_000
@@ -46,23 +46,33 @@ class Layout:
         return self.frame[self.scope.column(name)]
 
     def spread(self, values: np.ndarray, fill: Any) -> np.ndarray:
-        """One value a row of the frame, as units by periods. It may be a view of `values`."""
+        """One value a row of the frame, as units by periods. It may be a view of
+        `values`.
+        """
         if len(self.cell) == self.shape[0] * self.shape[1] and self.is_sorted:
             return values[self.rows].reshape(self.shape)
         grid = np.full(self.shape, fill, dtype=values.dtype)
         grid.ravel()[self.cell] = values[self.rows]
         return grid
 
-    def per_unit(self, column: pd.Series, name: str, missing_text: bool = False) -> tuple[pd.Series, Bools]:
-        """Each unit's value, from whichever of its rows have one; and the units in which they differ."""
+    def per_unit(
+        self, column: pd.Series, name: str, missing_text: bool = False
+    ) -> tuple[pd.Series, Bools]:
+        """Each unit's value, from whichever of its rows have one; and the units in
+        which they differ.
+        """
         n_units = len(self.units)
         if isinstance(column.dtype, np.dtype) and is_numeric(column):
-            values, varies = one_per_group(column.to_numpy()[self.rows], self.unit, n_units)
+            values, varies = one_per_group(
+                column.to_numpy()[self.rows], self.unit, n_units
+            )
             return pd.Series(values, copy=False), varies
         codes, labels = factorize(column, name, missing_text)
         found, varies = one_code_per_group(codes[self.rows], self.unit, n_units)
         if isinstance(column.dtype, pd.CategoricalDtype):
-            return pd.Series(pd.Categorical(labels, dtype=column.dtype).take(found, allow_fill=True)), varies
+            return pd.Series(
+                pd.Categorical(labels, dtype=column.dtype).take(found, allow_fill=True)
+            ), varies
         exact = pd.array(labels) if labels.dtype.kind in "iub" else labels.array
         return pd.Series(exact.take(found, allow_fill=True)), varies
 
@@ -72,42 +82,67 @@ class Layout:
         return f"{counted(len(chosen), 'unit')} ({some(chosen[:6])})"
 
 
-def one_per_group(values: np.ndarray, group: Ints, n_groups: int) -> tuple[np.ndarray, Bools]:
-    """Each group's value, passing over NaN; and the groups whose values differ by more than rounding."""
-    found, varies = np.zeros(n_groups, dtype=values.dtype), np.zeros(n_groups, dtype=bool)
+def one_per_group(
+    values: np.ndarray, group: Ints, n_groups: int
+) -> tuple[np.ndarray, Bools]:
+    """Each group's value, passing over NaN; and the groups whose values differ by more
+    than rounding.
+    """
+    found, varies = (
+        np.zeros(n_groups, dtype=values.dtype),
+        np.zeros(n_groups, dtype=bool),
+    )
     found[group] = values
-    bits = f"u{values.itemsize}" if values.itemsize <= 8 else values.dtype  # as bits, NaN equals NaN
+    # as bits, NaN equals NaN
+    bits = f"u{values.itemsize}" if values.itemsize <= 8 else values.dtype
     differs = found.view(bits)[group] != values.view(bits)
     if not differs.any():
         return found, varies
     if values.dtype.kind == "f":
         found[:] = np.nan
         np.fmax.at(found, group, values)
-        differs = ~(np.isclose(values, found[group], rtol=1e-14, atol=0) | np.isnan(values))
+        differs = ~(
+            np.isclose(values, found[group], rtol=1e-14, atol=0) | np.isnan(values)
+        )
     varies[group[differs]] = True
     return found, varies
 
 
 def one_code_per_group(codes: Ints, group: Ints, n_groups: int) -> tuple[Ints, Bools]:
-    found, varies = one_per_group(np.where(codes == UNKNOWN, np.nan, codes), group, n_groups)
+    found, varies = one_per_group(
+        np.where(codes == UNKNOWN, np.nan, codes), group, n_groups
+    )
     return np.nan_to_num(found, nan=UNKNOWN).astype(np.intp), varies
 
 
 def lay_out(frame: pd.DataFrame, spec: Spec, scope: Scope, notes: Notes) -> Layout:
     unit, units = factorize(frame[scope.column(spec.unit)], spec.unit)
-    time, labels = factorize(frame[scope.column(spec.time)], spec.time, missing_text=True)
+    time, labels = factorize(
+        frame[scope.column(spec.time)], spec.time, missing_text=True
+    )
     if len(frame) == 0:
         raise DataError("The data have no rows.")
     rows: Bools | slice = slice(None)
     if min(unit.min(), time.min()) == UNKNOWN:
         rows = (unit != UNKNOWN) & (time != UNKNOWN)
         if not rows.any():
-            raise DataError(f"No row has both {spec.unit} and {spec.time}: one of them is always missing.")
-        notes.warn(f"Dropped {counted(int((~rows).sum()), 'row')} with no {spec.unit} or no {spec.time}.")
-        (unit, units), (time, labels) = _compact(unit[rows], units), _compact(time[rows], labels)
+            raise DataError(
+                f"No row has both {spec.unit} and {spec.time}: one of them is always "
+                "missing."
+            )
+        notes.warn(
+            "dropped-rows",
+            f"Dropped {counted(int((~rows).sum()), 'row')} with no {spec.unit} or no "
+            f"{spec.time}.",
+        )
+        (unit, units), (time, labels) = (
+            _compact(unit[rows], units),
+            _compact(time[rows], labels),
+        )
     check_ids(units, spec.unit)
     if spec.freq is None:
-        _check_size(len(units), len(labels), len(unit), spec)  # before any label is interpreted
+        # before any label is interpreted
+        _check_size(len(units), len(labels), len(unit), spec)
     column, timeline = read_time(labels, spec.time, spec.freq, notes)
     _check_size(len(units), len(timeline.labels), len(unit), spec)
     cell = unit * len(timeline.labels)
@@ -125,9 +160,13 @@ def refuse_repeated_rows(layout: Layout, spec: Spec) -> None:
     cells, n_rows = np.unique(layout.cell, return_counts=True)
     repeated = cells[n_rows > 1]
     units, periods = np.divmod(repeated[:4], layout.shape[1])
-    examples = (f"{layout.units[i]} in {layout.timeline.labels[t]}" for i, t in zip(units, periods, strict=True))
+    examples = (
+        f"{layout.units[i]} in {layout.timeline.labels[t]}"
+        for i, t in zip(units, periods, strict=True)
+    )
     way_out = (
-        f"Several labels in {spec.time} name one period: make a column with one label a period."
+        f"Several labels in {spec.time} name one period: make a column with one label "
+        "a period."
         if spec.repeated == "mean"
         else "Drop the duplicates, or average them with repeated=mean."
     )
@@ -148,14 +187,16 @@ def check_ids(units: pd.Index, name: str) -> None:
         exact_below = 2.0**24 if units.dtype == np.float32 else 2.0**53
         if np.abs(units.to_numpy(np.float64)).max() > exact_below:
             raise DataError(
-                f"{name} holds ids too long for floating point ({units[-1]:.0f}), so different units may "
-                "have been rounded to one. Read the column as text or as integers."
+                f"{name} holds ids too long for floating point ({units[-1]:.0f}), so "
+                "different units may have been rounded to one. Read the column as "
+                "text or as integers."
             )
     elif is_text(units) and len(set(stripped(units))) < len(units):
         clashes = units[pd.Index(stripped(units)).duplicated(keep=False)]
         raise DataError(
-            f"{name} holds ids that differ only in spaces or in type: {some(map(repr, clashes))}. "
-            "Make them alike, for example by .astype(str).str.strip()."
+            f"{name} holds ids that differ only in spaces or in type: "
+            f"{some(map(repr, clashes))}. Make them alike, for example by "
+            ".astype(str).str.strip()."
         )
 
 
@@ -165,12 +206,17 @@ def _check_size(n_units: int, n_periods: int, n_rows: int, spec: Spec) -> None:
         problem = f"the limit is {MAX_PERIODS:,} periods"
     elif cells > MAX_CELLS:
         problem = f"the limit is {MAX_CELLS:,} unit-periods"
-    elif cells > max(_SMALL, MAX_CELLS_PER_ROW * n_rows) or (n_rows == n_periods > 2 and n_units > 1):
-        problem = f"with only {counted(n_rows, 'row')}, hardly any two units share a period"
+    elif cells > max(_SMALL, MAX_CELLS_PER_ROW * n_rows) or (
+        n_rows == n_periods > 2 and n_units > 1
+    ):
+        problem = (
+            f"with only {counted(n_rows, 'row')}, hardly any two units share a period"
+        )
     else:
         return
     raise DataError(
-        f"{spec.unit} and {spec.time} make {counted(n_units, 'unit')} by {counted(n_periods, 'period')}; "
-        f"{problem}. If {spec.time} is a timestamp, give its period with freq= (Y, Q, M, W or D), or make "
-        "a column of periods and use repeated=mean."
+        f"{spec.unit} and {spec.time} make {counted(n_units, 'unit')} by "
+        f"{counted(n_periods, 'period')}; {problem}. If {spec.time} is a timestamp, "
+        "give its period with freq= (Y, Q, M, W or D), or make a column of periods "
+        "and use repeated=mean."
     )

@@ -1,4 +1,6 @@
-"""repeated=mean: from many rows for a unit and period to their mean, counting all that is left out."""
+"""repeated=mean: from many rows for a unit and period to their mean, counting all that
+is left out.
+"""
 
 from __future__ import annotations
 
@@ -9,21 +11,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, Ints
+from .._utils.arrays import Floats, Ints
+from .._utils.notes import Notes, counted, some
 from ..errors import DataError
+from ..formula.roles import Roles
 from ..formula.spec import Spec
-from ..notes import Notes, counted, some
+from ..io.dtypes import plain_column
 from .columns import UNKNOWN, factorize, is_numeric, numbers
-from .dtypes import plain_column
-from .roles import Roles
 from .terms import evaluate_outcome
-from .timeline import read_time
+from .time.timeline import read_time
 
 THIN_CELL = 5
 
 
 @dataclass(frozen=True)
-class Cells:
+class PanelRows:
     """One row for each unit and period: the arguments of `build_panel`."""
 
     frame: pd.DataFrame
@@ -37,16 +39,27 @@ def aliases(roles: Roles) -> dict[Hashable, str]:
 
 
 def collapse_frame(
-    frame: pd.DataFrame, spec: Spec, roles: Roles, context: Mapping[str, Any] | None, notes: Notes
-) -> Cells:
+    frame: pd.DataFrame,
+    spec: Spec,
+    roles: Roles,
+    context: Mapping[str, Any] | None,
+    notes: Notes,
+) -> PanelRows:
     """Labels of any type go through the query as their codes."""
     import narwhals as nw
 
-    from .collapse import sum_cells
+    from ..io.engines.queries import sum_cells
 
     alias = aliases(roles)
-    weights = 1.0 if roles.weights is None else numbers(frame[roles.weights], str(roles.weights))
-    rows: dict[str, Any] = {"y": evaluate_outcome(frame, spec.outcome, context), "w": weights}
+    weights = (
+        1.0
+        if roles.weights is None
+        else numbers(frame[roles.weights], str(roles.weights))
+    )
+    rows: dict[str, Any] = {
+        "y": evaluate_outcome(frame, spec.outcome, context),
+        "w": weights,
+    }
     labels = {}
     names = {*roles.labels, *roles.averaged}
     rows["unit"], labels["unit"] = factorize(frame[roles.unit], spec.unit)
@@ -56,22 +69,31 @@ def collapse_frame(
         if name in averaged:
             rows[name] = numbers(frame[column], str(column))
         else:
-            codes, levels = factorize(frame[column], str(column), missing_text=column not in names)
+            codes, levels = factorize(
+                frame[column], str(column), missing_text=column not in names
+            )
             rows[name] = np.where(codes == UNKNOWN, np.nan, codes)
             labels |= {f"{name}_low": levels, f"{name}_high": levels}
     constant = [name for name in alias.values() if name not in averaged]
-    sums = sum_cells(nw.from_native(pd.DataFrame(rows, copy=False)), constant, averaged).to_native()
+    sums = sum_cells(
+        nw.from_native(pd.DataFrame(rows, copy=False)), constant, averaged
+    ).to_native()
     for name, levels in labels.items():
         sums[name] = _labelled(sums[name], levels)
     cells = cell_means(sums, spec, roles, notes)
     for column in roles.carried:
-        if isinstance(frame[column].dtype, pd.CategoricalDtype):  # Its order and its being a category matter.
-            cells.frame[column] = pd.Categorical(cells.frame[column], dtype=frame[column].dtype)
+        # Its order and its being a category matter.
+        if isinstance(frame[column].dtype, pd.CategoricalDtype):
+            cells.frame[column] = pd.Categorical(
+                cells.frame[column], dtype=frame[column].dtype
+            )
     return cells
 
 
 def _periods(time: pd.Series, spec: Spec, notes: Notes) -> tuple[Ints, pd.Index]:
-    """Each row's period. Labels that name one period, such as interview dates under freq=, share a code."""
+    """Each row's period. Labels that name one period, such as interview dates under
+    freq=, share a code.
+    """
     codes, labels = factorize(time, spec.time, missing_text=True)
     if not len(labels):
         return codes, labels
@@ -90,16 +112,24 @@ def _labelled(codes: pd.Series, labels: pd.Index) -> pd.Series:
     return plain_column(pd.Series(values.take(positions, allow_fill=True)))
 
 
-def cell_means(sums: pd.DataFrame, spec: Spec, roles: Roles, notes: Notes) -> Cells:
-    """Finish what `sum_cells` began. A cell with no usable row stays, since it may date the treatment."""
+def cell_means(sums: pd.DataFrame, spec: Spec, roles: Roles, notes: Notes) -> PanelRows:
+    """Finish what `sum_cells` began. A cell with no usable row stays, since it may date
+    the treatment.
+    """
     sums = _without_unplaced(sums, spec, notes)
     _note_rows(sums, spec, notes)
     columns = {roles.unit: sums["unit"], roles.time: sums["time"]}
     for column, name in aliases(roles).items():
         is_averaged = column in roles.averaged and f"{name}_sum" in sums
-        columns[column] = _mean(sums, name) if is_averaged else _constant(sums, name, column, roles)
+        columns[column] = (
+            _mean(sums, name) if is_averaged else _constant(sums, name, column, roles)
+        )
         _note_column(sums, name, column, is_averaged, roles, notes)
-    return Cells(pd.DataFrame(columns), _mean(sums, "y").to_numpy(), sums["y_count"].to_numpy("float64"))
+    return PanelRows(
+        pd.DataFrame(columns),
+        _mean(sums, "y").to_numpy(),
+        sums["y_count"].to_numpy("float64"),
+    )
 
 
 def _without_unplaced(sums: pd.DataFrame, spec: Spec, notes: Notes) -> pd.DataFrame:
@@ -109,7 +139,9 @@ def _without_unplaced(sums: pd.DataFrame, spec: Spec, notes: Notes) -> pd.DataFr
     placed = (unit != UNKNOWN) & (time != UNKNOWN)
     if not placed.all():
         rows = counted(int(sums["rows"][~placed].sum()), "row")
-        notes.warn(f"Dropped {rows} with no {spec.unit} or no {spec.time}.")
+        notes.warn(
+            "dropped-rows", f"Dropped {rows} with no {spec.unit} or no {spec.time}."
+        )
     order = np.lexsort((time, unit))
     return sums.iloc[order[placed[order]]].reset_index(drop=True)
 
@@ -117,72 +149,126 @@ def _without_unplaced(sums: pd.DataFrame, spec: Spec, notes: Notes) -> pd.DataFr
 def _varies(sums: pd.DataFrame, name: str) -> np.ndarray:
     known = (sums[f"{name}_count"] > 0).to_numpy()
     varies = np.zeros(len(sums), dtype=bool)
-    varies[known] = sums[f"{name}_low"][known].to_numpy() != sums[f"{name}_high"][known].to_numpy()
+    varies[known] = (
+        sums[f"{name}_low"][known].to_numpy() != sums[f"{name}_high"][known].to_numpy()
+    )
     return varies
 
 
 def _mean(sums: pd.DataFrame, name: str) -> pd.Series:
     """Where the value is constant it comes back exactly, not as a rounded quotient."""
-    mean = sums[f"{name}_sum"].astype("float64") / sums[f"{name}_weight"].astype("float64")
+    mean = sums[f"{name}_sum"].astype("float64") / sums[f"{name}_weight"].astype(
+        "float64"
+    )
     return mean.where(_varies(sums, name), sums[f"{name}_low"].astype("float64"))
 
 
-def _constant(sums: pd.DataFrame, name: str, column: Hashable, roles: Roles) -> pd.Series:
+def _constant(
+    sums: pd.DataFrame, name: str, column: Hashable, roles: Roles
+) -> pd.Series:
     mixed = sums[_varies(sums, name)]
     if len(mixed):
         low, high = mixed[f"{name}_low"].iloc[0], mixed[f"{name}_high"].iloc[0]
         way_out = (
-            "It is not stored as numbers, so it cannot be averaged: make a numeric or 0/1 column of it."
+            "It is not stored as numbers, so it cannot be averaged: make a numeric "
+            "or 0/1 column of it."
             if column in roles.averaged
-            else "Only the outcome and numeric covariates are averaged: recode it, or use a finer unit."
+            else "Only the outcome and numeric covariates are averaged: recode it, or "
+            "use a finer unit."
         )
         raise DataError(
             f"{column} takes several values, such as {low} and {high}, within "
-            f"{counted(len(mixed), 'unit-by-period cell')} ({name_cells(mixed)}). {way_out}"
+            f"{counted(len(mixed), 'unit-by-period cell')} ({name_cells(mixed)}). "
+            f"{way_out}"
         )
     return sums[f"{name}_low"]
 
 
 def name_cells(cells: pd.DataFrame) -> str:
-    return some((f"{unit} in {time}" for unit, time in zip(cells["unit"], cells["time"], strict=True)), 3)
+    return some(
+        (
+            f"{unit} in {time}"
+            for unit, time in zip(cells["unit"], cells["time"], strict=True)
+        ),
+        3,
+    )
 
 
 def _note_rows(sums: pd.DataFrame, spec: Spec, notes: Notes) -> None:
-    total, weighted, used = (int(sums[name].sum()) for name in ("rows", "w_count", "y_count"))
+    total, weighted, used = (
+        int(sums[name].sum()) for name in ("rows", "w_count", "y_count")
+    )
     if not used:
         weight = f" and a positive {spec.weights}" if spec.weights else ""
-        raise DataError(f"No row has both {spec.unit} and {spec.time}, with a finite {spec.outcome}{weight}.")
+        raise DataError(
+            f"No row has both {spec.unit} and {spec.time}, with a finite "
+            f"{spec.outcome}{weight}."
+        )
     if total > weighted:
         rows = counted(total - weighted, "row")
-        notes.add(f"Before averaging, dropped {rows} whose {spec.weights} is missing, infinite, 0 or negative.")
+        notes.add(
+            "dropped-micro-rows",
+            f"Before averaging, dropped {rows} whose {spec.weights} is missing, "
+            "infinite, 0 or negative.",
+        )
     if weighted > used:
         rows = counted(weighted - used, "row")
-        record = notes.warn if sums["y_infinite"].sum() else notes.add  # log(0) selects on the outcome
-        record(f"Before averaging, dropped {rows} whose {spec.outcome} is missing or infinite.")
+        notes.add(
+            "dropped-micro-rows",
+            (
+                f"Before averaging, dropped {rows} whose {spec.outcome} is missing or "
+                "infinite."
+            ),
+            warn=sums["y_infinite"].sum(),
+        )
     cells = sums[sums["y_count"] > 0]
     counts = cells["y_count"].astype("int64")
     if counts.max() == 1 and spec.weights:
-        notes.warn(f"{spec.weights} has no effect: it weights the rows of a cell, and no cell has two.")
+        notes.warn(
+            "idle-weights",
+            f"{spec.weights} has no effect: it weights the rows of a cell, and no "
+            "cell has two.",
+        )
     notes.add(
-        f"Averaged {counted(used, 'row')} into {counted(len(cells), 'unit-by-period mean')}"
+        "averaged",
+        f"Averaged {counted(used, 'row')} into "
+        f"{counted(len(cells), 'unit-by-period mean')}"
         + (f", weighted by {spec.weights}" if spec.weights else "")
-        + f"; the smallest cell has {counted(counts.min(), 'row')} and the largest {counts.max():,}."
+        + f"; the smallest cell has {counted(counts.min(), 'row')} and the largest "
+        f"{counts.max():,}.",
     )
     thin = cells[counts < THIN_CELL].sort_values("y_count", kind="stable")
     if len(thin) and counts.max() > 1:
         notes.add(
-            f"Thin cells, of fewer than {THIN_CELL} rows: {len(thin):,} ({name_cells(thin)}). "
-            "Their means are noisier, but count as much as any other."
+            "thin-cells",
+            f"Thin cells, of fewer than {THIN_CELL} rows: {len(thin):,} "
+            f"({name_cells(thin)}). Their means are noisier, but count as much as any "
+            "other.",
         )
 
 
 def _note_column(
-    sums: pd.DataFrame, name: str, column: Hashable, is_averaged: bool, roles: Roles, notes: Notes
+    sums: pd.DataFrame,
+    name: str,
+    column: Hashable,
+    is_averaged: bool,
+    roles: Roles,
+    notes: Notes,
 ) -> None:
     if is_averaged and _varies(sums, name).any():
-        notes.add(f"{column} varies within unit and period, and was averaged like the outcome.")
+        notes.add(
+            "averaged-covariate",
+            f"{column} varies within unit and period, and was averaged like the "
+            "outcome.",
+        )
     known = sums[f"{name}_count"]
     if missing := int((sums["rows"] - known)[known > 0].sum()):
         # A missing cohort can also mean never treated.
-        record = notes.warn if column == roles.cohort else notes.add
-        record(f"{column} is missing in {counted(missing, 'row')}, and was taken from the rest of their cells.")
+        notes.add(
+            "filled-from-cell",
+            (
+                f"{column} is missing in {counted(missing, 'row')}, and was taken "
+                "from the rest of their cells."
+            ),
+            warn=column == roles.cohort,
+        )

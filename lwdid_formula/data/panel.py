@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..arrays import Bools, Floats, Ints
+from .._utils.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -20,11 +20,18 @@ class Covariates:
 
     @cached_property
     def centre_and_scale(self) -> tuple[Floats, Floats]:
-        """Medians, of the values and of their distances from it: one cohort's outlier must not flatten the rest."""
+        """Medians, of the values and of their distances from it: one cohort's outlier
+        must not flatten the rest.
+        """
         centre = np.median(self.values, axis=0)
         distances = np.abs(self.values - centre).T
-        away = [column[column > 1e-13 * abs(middle)] for column, middle in zip(distances, centre, strict=True)]
-        return centre, np.array([np.median(column) if len(column) else 1.0 for column in away])
+        away = [
+            column[column > 1e-13 * abs(middle)]
+            for column, middle in zip(distances, centre, strict=True)
+        ]
+        return centre, np.array(
+            [np.median(column) if len(column) else 1.0 for column in away]
+        )
 
     def take(self, rows: Ints) -> Covariates:
         return Covariates(self.values[rows], self.names)
@@ -32,22 +39,29 @@ class Covariates:
 
 @dataclass(frozen=True)
 class Panel:
-    """Units are sorted by cohort, the never treated last, so that every cohort is a slice of rows."""
+    """Units are sorted by cohort, the never treated last, so that every cohort is a
+    slice of rows.
+    """
 
     y: Floats  # (units, periods), NaN where the outcome is not observed
-    cohort: Ints  # (units,) the column of first treatment; the number of periods if never treated
-    time: Ints  # (periods,) calendar position in steps from 0, with a jump where a period is missing
+    # (units,) the column of first treatment; the number of periods if never treated
+    cohort: Ints
+    # (periods,) calendar position in steps from 0, with a jump where a period is
+    # missing
+    time: Ints
     units: pd.Index  # the user's labels
     periods: pd.Index  # the user's labels, in time order
     x: Covariates
     ps: Covariates  # the propensity model's columns: `x` unless ps= was given
-    season: Ints | None = None  # (periods,) codes from 0, under the seasonal transformations
+    # (periods,) codes from 0, under the seasonal transformations
+    season: Ints | None = None
     weights: Floats | None = None  # (units,)
     cluster: Ints | None = None  # (units,) codes from 0
     cluster_labels: pd.Index | None = None  # by code, where cluster= names a column
     coords: Floats | None = None  # (units, 2) latitude and longitude in degrees
     status: Bools | None = None  # (units, periods) treated now, under paths=true
-    counts: Floats | None = None  # (units, periods) rows behind each mean, under repeated=mean
+    # (units, periods) rows behind each mean, under repeated=mean
+    counts: Floats | None = None
     freq: str | None = None  # Y, Q, M, W or D where the calendar is known
 
     @property
@@ -73,7 +87,9 @@ class Panel:
     @cached_property
     def cohorts(self) -> Ints:
         """The treated cohorts' first columns, in order."""
-        return np.flatnonzero(np.bincount(self.cohort, minlength=self.n_periods)[: self.n_periods])
+        return np.flatnonzero(
+            np.bincount(self.cohort, minlength=self.n_periods)[: self.n_periods]
+        )
 
     @property
     def n_never(self) -> int:
@@ -91,10 +107,27 @@ class Panel:
         label = self.periods[int(column)]
         if isinstance(label, pd.Timestamp) and label == label.normalize():
             return str(label.date())
-        return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label)
+        return (
+            str(int(label))
+            if isinstance(label, float) and label.is_integer()
+            else str(label)
+        )
 
     def take(self, rows: Ints) -> Panel:
         """The panel of these units; `rows` must keep them sorted by cohort."""
-        by_unit = ("y", "cohort", "units", "weights", "cluster", "coords", "status", "counts")
-        taken = {name: getattr(self, name)[rows] for name in by_unit if getattr(self, name) is not None}
+        by_unit = (
+            "y",
+            "cohort",
+            "units",
+            "weights",
+            "cluster",
+            "coords",
+            "status",
+            "counts",
+        )
+        taken = {
+            name: getattr(self, name)[rows]
+            for name in by_unit
+            if getattr(self, name) is not None
+        }
         return replace(self, x=self.x.take(rows), ps=self.ps.take(rows), **taken)

@@ -13,16 +13,16 @@ from typing import Any
 
 import pandas as pd
 
+from .._utils.notes import Notes
 from ..errors import DataError
+from ..formula.roles import Roles, find_roles
 from ..formula.spec import Spec
-from ..notes import Notes
+from ..io.files.formats import load
+from ..io.files.remarks import Remarks
+from ..io.files.stata_dates import align_cohorts
 from .build import build_panel, unit_values
-from .files.formats import load
-from .files.remarks import Remarks
-from .files.stata_dates import align_cohorts
-from .microdata import Cells, collapse_frame
+from .microdata import PanelRows, collapse_frame
 from .panel import Panel
-from .roles import Roles, find_roles
 
 Context = Mapping[str, Any] | None
 
@@ -40,7 +40,9 @@ _LAZY = {
 
 
 def capture(data: Any, spec: Spec, context: Context = None) -> Source:
-    """Take a snapshot of a frame or a file. From a lazy engine, fetch the panel that `spec` describes."""
+    """Take a snapshot of a frame or a file. From a lazy engine, fetch the panel that
+    `spec` describes.
+    """
     context = _Names(context) if isinstance(context, Mapping) else context
     if isinstance(data, str | os.PathLike):
         data = load(data)
@@ -51,8 +53,8 @@ def capture(data: Any, spec: Spec, context: Context = None) -> Source:
     if engine := _kind(data, _LAZY):
         return _EngineSource(data, engine, spec, context)
     raise DataError(
-        "The data must be a pandas, Polars, Arrow or PySpark frame, a DuckDB relation, or the path of a "
-        f"file; this is of type {type(data).__name__}."
+        "The data must be a pandas, Polars, Arrow or PySpark frame, a DuckDB "
+        f"relation, or the path of a file; this is of type {type(data).__name__}."
     )
 
 
@@ -65,21 +67,34 @@ def _kind(data: object, kinds: Mapping[tuple[str, str], str]) -> str | None:
 
 
 class Source(ABC):
-    """A picklable snapshot, from which a panel can be built again under other options."""
+    """A picklable snapshot, from which a panel can be built again under other
+    options.
+    """
 
     context: Context
 
     def panel(self, spec: Spec, notes: Notes) -> Panel:
         cells, spec = self._cells(spec, notes)
-        return build_panel(cells.frame, spec, notes, self.context, outcome=cells.outcome, counts=cells.counts)
+        return build_panel(
+            cells.frame,
+            spec,
+            notes,
+            self.context,
+            outcome=cells.outcome,
+            counts=cells.counts,
+        )
 
     def unit_values(self, spec: Spec, panel: Panel, column: str) -> pd.Series:
         cells, spec = self._cells(spec, Notes(), column)
         return unit_values(cells.frame, spec, panel, column, self.context)
 
     @abstractmethod
-    def _cells(self, spec: Spec, notes: Notes, by: str | None = None) -> tuple[Cells, Spec]:
-        """The rows of the panel, with the column `by` too, and the specification to read them by."""
+    def _cells(
+        self, spec: Spec, notes: Notes, by: str | None = None
+    ) -> tuple[PanelRows, Spec]:
+        """The rows of the panel, with the column `by` too, and the specification to
+        read them by.
+        """
 
 
 class _FrameSource(Source):
@@ -88,62 +103,99 @@ class _FrameSource(Source):
         frame = data.copy(deep=not _COPIES_ON_WRITE)
         frame.attrs = {}
         names = list(frame.index.names)
-        levels = [name for name in names if name is not None and names.count(name) == 1 and name not in frame]
+        levels = [
+            name
+            for name in names
+            if name is not None and names.count(name) == 1 and name not in frame
+        ]
         self._frame = frame.reset_index(levels) if levels else frame
 
-    def _cells(self, spec: Spec, notes: Notes, by: str | None = None) -> tuple[Cells, Spec]:
+    def _cells(
+        self, spec: Spec, notes: Notes, by: str | None = None
+    ) -> tuple[PanelRows, Spec]:
         frame, remarks = self._frame, self._remarks
         if spec.repeated != "mean" and remarks == Remarks():
-            return Cells(frame), spec
+            return PanelRows(frame), spec
         roles = find_roles(spec, list(frame.columns), self.context, by)
         columns = {str(column) for column in roles.columns}
         remarks.replay(columns, notes)
-        remarks.check_doubts(frame, columns, {str(column) for column in roles.labels}, notes)
+        remarks.check_doubts(
+            frame, columns, {str(column) for column in roles.labels}, notes
+        )
         frame, spec = align_cohorts(frame, spec, remarks.stata_formats, notes)
         return _from_frame(frame, spec, roles, self.context, notes), spec
 
 
 class _ArrowSource(Source):
-    """A Polars or Arrow frame in memory, of which only the columns in use are ever converted."""
+    """A Polars or Arrow frame in memory, of which only the columns in use are ever
+    converted.
+    """
 
     def __init__(self, data: Any, engine: str, context: Context) -> None:
         self.context, self._engine = context, engine
-        self._data = data.clone() if engine == "Polars" else sys.modules["pyarrow"].table(data)
+        self._data = (
+            data.clone() if engine == "Polars" else sys.modules["pyarrow"].table(data)
+        )
 
-    def _cells(self, spec: Spec, notes: Notes, by: str | None = None) -> tuple[Cells, Spec]:
-        from .engines import Table
+    def _cells(
+        self, spec: Spec, notes: Notes, by: str | None = None
+    ) -> tuple[PanelRows, Spec]:
+        from ..io.engines.frame import EngineFrame
 
-        table = Table(self._data, self._engine)
+        table = EngineFrame(self._data, self._engine)
         roles = find_roles(spec, table.columns, self.context, by)
-        return _from_frame(table.select(roles.columns), spec, roles, self.context, notes), spec
+        return _from_frame(
+            table.select(roles.columns), spec, roles, self.context, notes
+        ), spec
 
 
-def _from_frame(frame: pd.DataFrame, spec: Spec, roles: Roles, context: Context, notes: Notes) -> Cells:
-    return collapse_frame(frame, spec, roles, context, notes) if spec.repeated == "mean" else Cells(frame)
+def _from_frame(
+    frame: pd.DataFrame, spec: Spec, roles: Roles, context: Context, notes: Notes
+) -> PanelRows:
+    return (
+        collapse_frame(frame, spec, roles, context, notes)
+        if spec.repeated == "mean"
+        else PanelRows(frame)
+    )
 
 
 class _EngineSource(Source):
-    """Only the panel is kept: the query cannot be pickled, and its tables may change."""
+    """Only the panel is kept: the query cannot be pickled, and its tables may
+    change.
+    """
 
     def __init__(self, data: Any, engine: str, spec: Spec, context: Context) -> None:
-        from .engines import Table
+        from ..io.engines.frame import EngineFrame
 
-        table = Table(data, engine)
+        table = EngineFrame(data, engine)
         roles = find_roles(spec, table.columns, context)
-        self.context, self._engine, self._spec, self._notes = context, engine, spec, Notes()
+        self.context, self._engine, self._spec, self._notes = (
+            context,
+            engine,
+            spec,
+            Notes(),
+        )
         self._available = table.columns
         is_collapsed = spec.repeated == "mean"
-        self._kept = table.collapse(spec, roles, self._notes) if is_collapsed else table.panel_rows(roles)
+        self._kept = (
+            table.collapse(spec, roles, self._notes)
+            if is_collapsed
+            else table.panel_rows(roles)
+        )
         self._constant = {*roles.constant, roles.unit, roles.time}
 
-    def _cells(self, spec: Spec, notes: Notes, by: str | None = None) -> tuple[Cells, Spec]:
+    def _cells(
+        self, spec: Spec, notes: Notes, by: str | None = None
+    ) -> tuple[PanelRows, Spec]:
         roles = find_roles(spec, self._available, self.context, by)
         if self._spec.repeated != "mean":
             self._need(roles.columns, self._kept.frame.columns)
             return _from_frame(self._kept.frame, spec, roles, self.context, notes), spec
         for option in ("outcome", "unit", "time", "weights", "repeated", "freq"):
             if getattr(spec, option) != getattr(self._spec, option):
-                raise self._gone(f"the means cannot be taken again with another {option}")
+                raise self._gone(
+                    f"the means cannot be taken again with another {option}"
+                )
         self._need(roles.averaged, self._kept.frame.columns)
         self._need(roles.constant, self._constant)
         notes.extend(self._notes)
@@ -156,17 +208,27 @@ class _EngineSource(Source):
 
     def _gone(self, consequence: str) -> DataError:
         return DataError(
-            f"Only the fitted model's panel was fetched from {self._engine}, so {consequence}: "
-            "call lw.fit again on the data, with a formula that asks for it."
+            f"Only the fitted model's panel was fetched from {self._engine}, so "
+            f"{consequence}: call lw.fit again on the data, with a formula that asks "
+            "for it."
         )
 
 
 class _Names(dict[str, Any]):
-    """The user's context. Pickling keeps what it can, so that a lambda does not stop a fit being saved."""
+    """The user's context. Pickling keeps what it can, so that a lambda does not stop a
+    fit being saved.
+    """
 
     def __reduce__(self) -> tuple[Any, ...]:
-        modules = {name: value.__name__ for name, value in self.items() if isinstance(value, ModuleType)}
-        return _restore_names, ({name: value for name, value in self.items() if _can_pickle(value)}, modules)
+        modules = {
+            name: value.__name__
+            for name, value in self.items()
+            if isinstance(value, ModuleType)
+        }
+        return _restore_names, (
+            {name: value for name, value in self.items() if _can_pickle(value)},
+            modules,
+        )
 
 
 def _can_pickle(value: object) -> bool:
@@ -178,4 +240,6 @@ def _can_pickle(value: object) -> bool:
 
 
 def _restore_names(values: dict[str, Any], modules: dict[str, str]) -> _Names:
-    return _Names(values | {name: import_module(module) for name, module in modules.items()})
+    return _Names(
+        values | {name: import_module(module) for name, module in modules.items()}
+    )

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Bools, Ints
+from .._utils.arrays import Bools, Ints
+from .._utils.notes import Notes
 from ..errors import DataError
 from ..formula import Spec
 from ..formula.algebra import factors
-from ..notes import Notes
 from .columns import UNKNOWN, indicator
 from .layout import Layout
 from .terms import evaluate_rows
@@ -20,7 +20,8 @@ from .terms import evaluate_rows
 class Treatment:
     name: str
     status: Ints  # (units, periods)
-    first_on: Ints  # (units,) the first column seen treated; the number of periods if there is none
+    # (units,) the first column seen treated; the number of periods if there is none
+    first_on: Ints
     last_off: Ints  # (units,) the last column seen untreated; -1 if there is none
 
     @property
@@ -29,7 +30,9 @@ class Treatment:
 
     @property
     def has_timing(self) -> bool:
-        """False for an indicator of being ever treated, which changes within no unit."""
+        """False for an indicator of being ever treated, which changes within no
+        unit.
+        """
         return bool((self.ever & (self.last_off >= 0)).any())
 
 
@@ -49,7 +52,8 @@ def read_treatment(layout: Layout, spec: Spec, notes: Notes) -> Treatment | None
     if not _is_constant(status, axis=1) and early.any():
         raise DataError(
             f"{spec.treatment} changes over time, and is 1 where {spec.post} is 0 in "
-            f"{layout.name_units(early)}. post= goes with an ever-treated indicator: leave it out."
+            f"{layout.name_units(early)}. post= goes with an ever-treated indicator: "
+            "leave it out."
         )
     return _summarise(f"{spec.treatment}:{spec.post}", _both(status, post))
 
@@ -72,11 +76,13 @@ def _factor(layout: Layout, text: str) -> Ints:
     expression = layout.scope.expression(text)
     values = evaluate_rows(layout.frame, expression)
     grid = layout.spread(indicator(values, f"The treatment {text}"), UNKNOWN)
-    # In I(year >= cohort) a missing cohort means never treated; in I(dose > 0) a missing dose need not.
+    # In I(year >= cohort) a missing cohort means never treated; in I(dose > 0) a
+    # missing dose need not.
     if not expression.is_bare and (unknown := grid.max(axis=1) == UNKNOWN).any():
         raise DataError(
-            f"The treatment {text} reads a value that is always missing for {layout.name_units(unknown)}. "
-            "If they are never treated, fill it in, or give the cohorts in gvar=; otherwise drop them."
+            f"The treatment {text} reads a value that is always missing for "
+            f"{layout.name_units(unknown)}. If they are never treated, fill it in, or "
+            "give the cohorts in gvar=; otherwise drop them."
         )
     return grid
 
@@ -86,7 +92,9 @@ def _is_constant(grid: Ints, axis: int) -> bool:
 
 
 def _filled(grid: Ints) -> Ints:
-    """A factor that belongs to the unit, or to the period, is known in absent rows too."""
+    """A factor that belongs to the unit, or to the period, is known in absent rows
+    too.
+    """
     for axis in (1, 0):
         if _is_constant(grid, axis):
             return np.broadcast_to(grid.max(axis=axis, keepdims=True), grid.shape)
@@ -102,9 +110,15 @@ def _warn_of_moderator(grids: dict[str, Ints], layout: Layout, notes: Notes) -> 
     """treat*female has the shape of d*post, but turns treated men into controls."""
     for group, timing in (tuple(grids), tuple(grids)[::-1]) if len(grids) == 2 else ():
         excluded = (grids[group].max(axis=1) == 0) & (grids[timing].max(axis=1) == 1)
-        if excluded.any() and _is_constant(grids[group], axis=1) and not _is_constant(grids[timing], axis=0):
+        if (
+            excluded.any()
+            and _is_constant(grids[group], axis=1)
+            and not _is_constant(grids[timing], axis=0)
+        ):
             notes.warn(
-                f"The treatment is the product of {group} and {timing}, so {layout.name_units(excluded)} "
-                f"with {timing} = 1 but {group} = 0 count as never treated. For effects that differ by "
-                f"{group}, enter it as a covariate, or use subgroups()."
+                "product-treatment",
+                f"The treatment is the product of {group} and {timing}, so "
+                f"{layout.name_units(excluded)} with {timing} = 1 but {group} = 0 "
+                f"count as never treated. For effects that differ by {group}, enter "
+                "it as a covariate, or use subgroups().",
             )

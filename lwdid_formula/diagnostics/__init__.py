@@ -1,4 +1,6 @@
-"""Checks to run after a fit. Each takes a `Fit`, and gives a `table`, `notes` and a printout with a verdict."""
+"""Checks to run after a fit. Each takes a `Fit`, and gives a `table`, `notes` and a
+printout with a verdict.
+"""
 
 from .anticipation import anticipation
 from .attrition import attrition

@@ -1,4 +1,6 @@
-"""Which outcomes are missing, and whether that is related to treatment or to earlier outcomes: section 2.6."""
+"""Which outcomes are missing, and whether that is related to treatment or to earlier
+outcomes: section 2.6.
+"""
 
 from __future__ import annotations
 
@@ -8,36 +10,51 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Bools, ratio, runs
+from .._utils.arrays import Bools, ratio, runs
 from ..data.panel import Panel
 from ..formula import Spec
-from ..inference.clusters import Clusters
 from ..inference.distributions import two_sided_p
 from ..inference.resampling.batches import batches
-from ..model import checked_fit
-from ..results import Fit
-from .contrasts import groups
+from ..inference.vcov.clusters import Clusters
+from ..model.results import Fit, state_of
+from ..report.findings import Report, drawing, fixed, grid, p_text
+from ..report.labels import groups
 from .multiplicity import ALPHA, any_of, holm
-from .report import Report, drawing, fixed, grid, p_text
 
 _DRAWS = 1999
 
 # Each test's name, what it relates missing outcomes to, and what follows if it does.
 _TESTS = {
-    "treatment, before": ("cohort, before its adoption", "Use unbalanced=adjust, so that time effects do not leak in."),
-    "treatment, after": ("cohort, after its adoption", "The effect is for the units that stay, and may be biased."),
-    "level": ("a unit's earlier mean outcome", "That alone does no harm, since each unit's level is removed."),
-    "shock": ("a unit's latest shock", "That can bias the estimate; detrending helps only if the shocks are trends."),
+    "treatment, before": (
+        "cohort, before its adoption",
+        "Use unbalanced=adjust, so that time effects do not leak in.",
+    ),
+    "treatment, after": (
+        "cohort, after its adoption",
+        "The effect is for the units that stay, and may be biased.",
+    ),
+    "level": (
+        "a unit's earlier mean outcome",
+        "That alone does no harm, since each unit's level is removed.",
+    ),
+    "shock": (
+        "a unit's latest shock",
+        "That can bias the estimate; detrending helps only if the shocks are trends.",
+    ),
 }
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Attrition(Report):
-    """`table` has each cohort's pattern of missing outcomes; the never treated come last, with no `cohort`."""
+    """`table` has each cohort's pattern of missing outcomes; the never treated come
+    last, with no `cohort`.
+    """
 
     tests: pd.DataFrame
     pvalue: float
-    """Of the hypothesis that outcomes are missing completely at random; 1 if none is missing."""
+    """Of the hypothesis that outcomes are missing completely at random; 1 if none is
+    missing.
+    """
     _panel: Panel
     _spec: Spec
 
@@ -47,13 +64,21 @@ class Attrition(Report):
 
 
 def attrition(fit: Fit) -> Attrition:
-    """Late entries, exits and gaps by cohort, and four tests of whether outcomes are missing at random."""
-    panel, spec = checked_fit(fit)._analysis.panel, fit.spec
+    """Late entries, exits and gaps by cohort, and four tests of whether outcomes are
+    missing at random.
+    """
+    panel, spec = state_of(fit).panel, fit.spec
     names, cohorts, members = zip(*groups(panel), strict=True)
     table = pd.DataFrame([_pattern(panel.observed[units]) for units in members])
     table.insert(0, "cohort", pd.Series(panel.periods).reindex(cohorts).array)
-    results = [(0.0, 1.0)] * 4 if panel.balanced else [*_by_treatment(panel), *_by_outcomes(panel)]
-    tests = pd.DataFrame(results, columns=["statistic", "p_value"]).assign(p_adjusted=lambda t: holm(t["p_value"]))
+    results = (
+        [(0.0, 1.0)] * 4
+        if panel.balanced
+        else [*_by_treatment(panel), *_by_outcomes(panel)]
+    )
+    tests = pd.DataFrame(results, columns=["statistic", "p_value"]).assign(
+        p_adjusted=lambda t: holm(t["p_value"])
+    )
     tests.insert(0, "test", list(_TESTS))
     counts = {
         "Units": "n_units",
@@ -62,20 +87,46 @@ def attrition(fit: Fit) -> Attrition:
         "Leave": "n_leave",
         "Gaps": "n_gaps",
     }
-    columns = {"Cohort": names} | {heading: table[column] for heading, column in counts.items()}
+    columns = {"Cohort": names} | {
+        heading: table[column] for heading, column in counts.items()
+    }
     body = [
         f"Missing values of {spec.outcome}",
         *grid(columns | {"Missing": map("{:.1%}".format, table["share_missing"])}),
     ]
-    notes = ["Units and periods that the fit dropped altogether are not counted here; see fit.notes."] * any(
-        note.startswith("Dropped") for note in fit.notes
-    )
+    notes = []
+    if state_of(fit).notes.has("dropped-units", "dropped-periods"):
+        notes.append(
+            "Units and periods that the fit dropped altogether are not counted here; "
+            "see fit.notes."
+        )
     if not panel.balanced:
-        about = {"Are they related to": [subject for subject, _ in _TESTS.values()], "z": fixed(tests["statistic"], 2)}
-        body += grid(about | {"p-value": fixed(tests["p_value"]), "Adjusted": fixed(tests["p_adjusted"])})[1:]
+        about = {
+            "Are they related to": [subject for subject, _ in _TESTS.values()],
+            "z": fixed(tests["statistic"], 2),
+        }
+        body += grid(
+            about
+            | {
+                "p-value": fixed(tests["p_value"]),
+                "Adjusted": fixed(tests["p_adjusted"]),
+            }
+        )[1:]
         if spec.gvar is None and table["n_leave"].any():
-            notes.append("Without gvar=, a unit that leaves before its adoption may be counted as never treated.")
-    return Attrition(table, tuple(notes), body, _verdict(tests, panel), tests, any_of(tests["p_value"]), panel, spec)
+            notes.append(
+                "Without gvar=, a unit that leaves before its adoption may be "
+                "counted as never treated."
+            )
+    return Attrition(
+        table,
+        tuple(notes),
+        body,
+        _verdict(tests, panel),
+        tests,
+        any_of(tests["p_value"]),
+        panel,
+        spec,
+    )
 
 
 def _pattern(observed: Bools) -> dict[str, Any]:
@@ -91,29 +142,51 @@ def _pattern(observed: Bools) -> dict[str, Any]:
 
 
 def _by_treatment(panel: Panel) -> list[tuple[float, float]]:
-    """Permutation tests of the treated units' shares missing before and after their dates.
+    """Permutation tests of the treated units' shares missing before and after their
+    dates.
 
-    The shares are far from normal, and a permutation holds its size with one treated unit.
+    The shares are far from normal, and a permutation holds its size with one treated
+    unit.
     """
     clusters, everyone = Clusters(panel), np.ones(panel.n_units, dtype=bool)
-    holder = np.arange(panel.n_units) if clusters.split_treatment(everyone) else clusters.code
+    holder = (
+        np.arange(panel.n_units)
+        if clusters.split_treatment(everyone)
+        else clusters.code
+    )
     missing = pd.DataFrame(~panel.observed).groupby(holder).mean().to_numpy()
-    label = pd.Series(np.searchsorted(panel.cohorts, panel.cohort)).groupby(holder).first().to_numpy()
+    label = (
+        pd.Series(np.searchsorted(panel.cohorts, panel.cohort))
+        .groupby(holder)
+        .first()
+        .to_numpy()
+    )
     before = np.arange(panel.n_periods)[:, None] < panel.cohorts
     # Tests by units by labels; the last label is the never treated, who add nothing.
-    shares = np.stack([missing @ (periods / periods.sum(axis=0)) for periods in (before, ~before)])
-    shares = np.pad(shares - shares.mean(axis=1, keepdims=True), [(0, 0), (0, 0), (0, 1)])
+    shares = np.stack(
+        [missing @ (periods / periods.sum(axis=0)) for periods in (before, ~before)]
+    )
+    shares = np.pad(
+        shares - shares.mean(axis=1, keepdims=True), [(0, 0), (0, 0), (0, 1)]
+    )
     rng, rows = np.random.default_rng(0), np.arange(len(label))
-    shuffled = (rng.permuted(np.tile(label, (size, 1)), axis=1) for size in batches(_DRAWS, len(label), "Permuting"))
+    shuffled = (
+        rng.permuted(np.tile(label, (size, 1)), axis=1)
+        for size in batches(_DRAWS, len(label), "Permuting")
+    )
     draws = np.hstack([shares[:, rows, labels].sum(axis=2) for labels in shuffled])
     actual = shares[:, rows, label].sum(axis=1)
-    pvalues = (1 + np.sum(np.abs(draws) >= np.abs(actual)[:, None] - 1e-9, axis=1)) / (1 + _DRAWS)
+    pvalues = (1 + np.sum(np.abs(draws) >= np.abs(actual)[:, None] - 1e-9, axis=1)) / (
+        1 + _DRAWS
+    )
     spread = draws.std(axis=1)
     return list(zip(ratio(actual, spread * (spread > 1e-9)), pvalues, strict=True))
 
 
 def _by_outcomes(panel: Panel) -> list[tuple[float, float]]:
-    """Score tests of going missing on the ranks of the earlier level and of the latest shock, by cohort and period."""
+    """Score tests of going missing on the ranks of the earlier level and of the latest
+    shock, by cohort and period.
+    """
     scores = np.zeros((2, panel.n_units))
     for cohort in runs(panel.cohort):
         y = pd.DataFrame(panel.y[cohort])
@@ -135,10 +208,13 @@ def _verdict(tests: pd.DataFrame, panel: Panel) -> str:
         return "The panel is balanced: no outcome is missing."
     found = [
         f"Missing outcomes are related to {subject} ({p_text(pvalue)}). {advice}"
-        for (subject, advice), pvalue in zip(_TESTS.values(), tests["p_adjusted"], strict=True)
+        for (subject, advice), pvalue in zip(
+            _TESTS.values(), tests["p_adjusted"], strict=True
+        )
         if pvalue < ALPHA
     ]
     return " ".join(found) or (
-        f"No evidence that missing outcomes are related to treatment or to earlier outcomes "
-        f"({p_text(any_of(tests['p_value']))}). Whether they depend on the unseen values cannot be tested."
+        "No evidence that missing outcomes are related to treatment or to earlier "
+        f"outcomes ({p_text(any_of(tests['p_value']))}). Whether they depend on the "
+        "unseen values cannot be tested."
     )

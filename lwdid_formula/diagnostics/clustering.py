@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Bools, Ints
+from .._utils.arrays import Bools, Ints
+from .._utils.notes import Notes, cause_of, counted
 from ..data.columns import factorize
 from ..errors import DataError, EstimationError, FormulaError
+from ..inference.analysis import by_unit
 from ..inference.distributions import f_tail
-from ..model import checked_fit
-from ..notes import Notes, counted
-from ..results import Fit
+from ..model.results import Fit, state_of
+from ..postestimation.refits import Refits
+from ..report.findings import Report, as_text, fixed, grid
 from .multiplicity import ALPHA, holm
-from .refits import Refits
-from .report import Report, as_text, fixed, grid
 
 _ENOUGH, _VERY_FEW = 20, 10
 _MOST_MIXED = 0.05
@@ -31,24 +31,41 @@ class Clustering(Report):
     cluster: str
     """The recommended column; the unit's own, if nothing calls for a coarser level."""
     bootstrap: bool
-    """Whether the clusters are so few or so unequal that `wildboot` should give the p-value."""
+    """Whether the clusters are so few or so unequal that `wildboot` should give the
+    p-value.
+    """
 
 
 def clustering(fit: Fit, candidates: str | Iterable[str] | None = None) -> Clustering:
-    """Describe each candidate column, and recommend the level at which treatment was assigned.
+    """Describe each candidate column, and recommend the level at which treatment was
+    assigned.
 
     Without candidates, the fit's own cluster is examined.
     """
-    spec, analysis, notes, refits = checked_fit(fit).spec, fit._analysis.by_unit, Notes(), Refits(fit)
+    spec, analysis, notes, refits = (
+        state_of(fit).spec,
+        by_unit(state_of(fit).analysis),
+        Notes(),
+        Refits(fit),
+    )
     treated, control = analysis.cells.arms(analysis.cells.first_spell)
     used = treated | control
     names = _names(candidates, spec.cluster, spec.unit)
-    codes = {name: code for name in names if (code := _codes(name, used, fit, notes)) is not None}
+    codes = {
+        name: code
+        for name in names
+        if (code := _codes(name, used, fit, notes)) is not None
+    }
     if len(codes) == 1 < len(names):
-        raise EstimationError(" ".join(["No candidate can be examined.", *notes.sentences]))
+        raise EstimationError(
+            " ".join(["No candidate can be examined.", *notes.sentences])
+        )
     rows = [
         {"cluster": name, **_describe(code, analysis.panel.cohort[used], treated[used])}
-        | {"nested_in": _nested_in(name, codes), "std_error": _std_error(name, fit, refits)}
+        | {
+            "nested_in": _nested_in(name, codes),
+            "std_error": _std_error(name, fit, refits),
+        }
         for name, code in codes.items()
     ]
     table = pd.DataFrame(rows)
@@ -56,15 +73,31 @@ def clustering(fit: Fit, candidates: str | Iterable[str] | None = None) -> Clust
     best, reason = _choose(table)
     bootstrap, advice = _inference(best, fit)
     verdict = f"{reason} {advice}".strip()
-    return Clustering(table, notes.sentences + refits.notes, _lines(table, fit), verdict, best["cluster"], bootstrap)
+    return Clustering(
+        table,
+        notes.sentences + refits.notes,
+        _lines(table, fit),
+        verdict,
+        best["cluster"],
+        bootstrap,
+    )
 
 
 def _names(candidates: Any, own: str | None, unit: str) -> list[str]:
     if candidates is None:
         candidates = [own or unit]
-    names = list(candidates) if isinstance(candidates, Iterable) and not isinstance(candidates, str) else [candidates]
-    if isinstance(candidates, pd.DataFrame) or not all(isinstance(name, str) for name in names):
-        raise FormulaError("candidates must be a column's name or a list of names, such as ['state', 'region'].")
+    names = (
+        list(candidates)
+        if isinstance(candidates, Iterable) and not isinstance(candidates, str)
+        else [candidates]
+    )
+    if isinstance(candidates, pd.DataFrame) or not all(
+        isinstance(name, str) for name in names
+    ):
+        raise FormulaError(
+            "candidates must be a column's name or a list of names, such as "
+            "['state', 'region']."
+        )
     return [*dict.fromkeys(name for name in names if name != unit), unit]
 
 
@@ -72,12 +105,16 @@ def _codes(name: str, used: Bools, fit: Fit, notes: Notes) -> Ints | None:
     if name == fit.spec.unit:
         return np.arange(used.sum())
     try:
-        code = factorize(fit._source.unit_values(fit._stated, fit._analysis.panel, name), name)[0][used]
+        code = factorize(state_of(fit).unit_values(name), name)[0][used]
     except DataError as reason:
-        notes.add(f"{name} cannot be the cluster. {str(reason).partition(' Use first(')[0]}")
+        notes.add("not-a-cluster", f"{name} cannot be the cluster. {cause_of(reason)}")
         return None
     if np.any(code < 0):
-        notes.add(f"{name} cannot be the cluster. It is missing for {counted(int(np.sum(code < 0)), 'unit')}.")
+        notes.add(
+            "not-a-cluster",
+            f"{name} cannot be the cluster. It is missing for "
+            f"{counted(int(np.sum(code < 0)), 'unit')}.",
+        )
         return None
     return np.unique(code, return_inverse=True)[1]
 
@@ -101,69 +138,106 @@ def _describe(code: Ints, cohort: Ints, treated: Bools) -> dict[str, Any]:
 
 
 def _grouped_p(code: Ints, cohort: Ints) -> float:
-    """The analysis of variance of the adoption dates: are they more alike within clusters than by chance?"""
+    """The analysis of variance of the adoption dates: are they more alike within
+    clusters than by chance?
+    """
     sizes = np.bincount(code)
     if len(sizes) < 2:
         return np.nan
-    means, df = (np.bincount(code, cohort) / sizes)[code], (len(sizes) - 1, len(code) - len(sizes))
+    means, df = (
+        (np.bincount(code, cohort) / sizes)[code],
+        (len(sizes) - 1, len(code) - len(sizes)),
+    )
     return f_tail(means.var() / df[0] / (np.var(cohort - means) / df[1]), *df)
 
 
 def _nested_in(name: str, codes: dict[str, Ints]) -> str:
     own = codes[name]
-    holds = (other for other, code in codes.items() if len(np.unique(own * (code.max() + 1) + code)) == own.max() + 1)
+    holds = (
+        other
+        for other, code in codes.items()
+        if len(np.unique(own * (code.max() + 1) + code)) == own.max() + 1
+    )
     return ", ".join(other for other in holds if other != name)
 
 
 def _std_error(name: str, fit: Fit, refits: Refits) -> float:
-    vce = "cr2" if fit.spec.vce == "cr2" else "cluster"
-    result = refits.with_options(f"cluster={name}", cluster=None if name == fit.spec.unit else name, vce=vce)
+    vce = fit.spec.vce if fit.spec._variance.takes_cluster else "cluster"
+    result = refits.with_options(
+        f"cluster={name}", cluster=None if name == fit.spec.unit else name, vce=vce
+    )
     if result is None:
         return np.nan
-    headline = result._analysis.headline  # with a one-unit cohort it may fall back on an error that is not clustered
-    return np.nan if headline.covariance.is_classical(headline.combination)[0] else result.se
+    headline = state_of(
+        result
+        # with a one-unit cohort it may fall back on an error that is not clustered
+    ).analysis.headline
+    return (
+        np.nan
+        if headline.covariance.is_classical(headline.combination)[0]
+        else result.se
+    )
 
 
 def _choose(table: pd.DataFrame) -> tuple[pd.Series, str]:
-    """The coarsest level that treatment respects; else a level with enough clusters that it follows in part."""
+    """The coarsest level that treatment respects; else a level with enough clusters
+    that it follows in part.
+    """
     unit = table.iloc[-1]
-    coarser = table[table["n_clusters"] < unit["n_clusters"]].sort_values("n_clusters", kind="stable")
+    coarser = table[table["n_clusters"] < unit["n_clusters"]].sort_values(
+        "n_clusters", kind="stable"
+    )
     assigned = coarser[coarser["share_mixed"] < _MOST_MIXED]
     several = assigned[assigned[["n_treated", "n_control"]].min(axis=1) > 1]
     if len(assigned):
         best = several.iloc[0] if len(several) else assigned.iloc[-1]
-        return best, f"Cluster by {best['cluster']}, the level at which treatment was assigned."
-    grouped = coarser[(coarser["p_grouped"] < ALPHA) & (coarser["n_clusters"] >= _ENOUGH)]
+        return (
+            best,
+            f"Cluster by {best['cluster']}, the level at which treatment was assigned.",
+        )
+    grouped = coarser[
+        (coarser["p_grouped"] < ALPHA) & (coarser["n_clusters"] >= _ENOUGH)
+    ]
     if len(grouped):
         best = grouped.iloc[0]
         return (
             best,
-            f"Cluster by {best['cluster']}: treatment varies within it, but is more alike there than by chance.",
+            f"Cluster by {best['cluster']}: treatment varies within it, but is more "
+            "alike there than by chance.",
         )
     return (
         unit,
-        f"No candidate calls for a level above {unit['cluster']}, which has one row in each cross-section.",
+        f"No candidate calls for a level above {unit['cluster']}, which has one row "
+        "in each cross-section.",
     )
 
 
 def _inference(best: pd.Series, fit: Fit) -> tuple[bool, str]:
     by_unit, clusters = best["cluster"] == fit.spec.unit, int(best["n_clusters"])
-    if by_unit and fit.spec.vce == "ols":
+    if by_unit and fit.spec._variance.classical:
         return False, "There is no need to cluster or to bootstrap."
     if min(best["n_treated"], best["n_control"]) < 2:
         return False, (
-            "But one side has a single cluster, whose shock neither clustered errors nor a bootstrap can see: "
-            f"make {best['cluster']} the unit, with repeated=mean and vce=ols."
+            "But one side has a single cluster, whose shock neither clustered errors "
+            f"nor a bootstrap can see: make {best['cluster']} the unit, with "
+            "repeated=mean and vce=ols."
         )
-    if fit.spec.estimator in ("psm", "match") and not by_unit:
+    if fit.spec._estimator.matching and not by_unit:
         return False, "Matching has no clustered errors, so use estimator=ipwra."
     call = "wildboot(weights='webb')" if clusters < _VERY_FEW else "wildboot()"
     if clusters < _ENOUGH:
         return True, f"With only {clusters} clusters, take the p-value from {call}."
     if best["size_cv"] > 1:
-        return True, f"The clusters are very unequal in size, so take the p-value from {call}."
+        return (
+            True,
+            f"The clusters are very unequal in size, so take the p-value from {call}.",
+        )
     if (fewer := min(best["n_treated"], best["n_control"])) < _VERY_FEW:
-        return False, f"One side has only {fewer} of the {clusters} clusters, so prefer vce=cr2 or ritest()."
+        return (
+            False,
+            f"One side has only {fewer} of the {clusters} clusters, so prefer vce=cr2 "
+            "or ritest().",
+        )
     return False, f"With {clusters:,} clusters there is no need to bootstrap."
 
 
@@ -180,8 +254,10 @@ def _lines(table: pd.DataFrame, fit: Fit) -> list[str]:
     }
     nested = table[(table["nested_in"] != "") & (table["cluster"] != fit.spec.unit)]
     return [
-        f"Levels of clustering for {fit.spec.outcome}; the fit's standard error is {as_text(fit.se)}",
+        f"Levels of clustering for {fit.spec.outcome}; the fit's standard error is "
+        f"{as_text(fit.se)}",
         *grid(columns),
-        "Mixed: the share of treated clusters within which treatment or its date varies.",
+        "Mixed: the share of treated clusters within which treatment or its date "
+        "varies.",
         *map("{} is nested in {}.".format, nested["cluster"], nested["nested_in"]),
     ]

@@ -1,6 +1,7 @@
 """Any summary of a unit's outcomes, compared between each cohort and its controls.
 
-The fit's own estimator and joint covariance do the work, so a test holds its size wherever the fit's do.
+The fit's own estimator and joint covariance do the work, so a test holds its size
+wherever the fit's do.
 """
 
 from __future__ import annotations
@@ -12,26 +13,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Bools, Floats, Ints
+from .._utils.arrays import Bools, Floats, Ints
+from .._utils.notes import Notes
 from ..data.panel import Panel
 from ..errors import EstimationError
-from ..estimators.dispatch import Model, estimate_cells
+from ..estimators.dispatch import estimate_cells
+from ..estimators.task import Model
 from ..inference.aggregate import Grouping
-from ..inference.covariance import Covariance
 from ..inference.effects import Effects
 from ..inference.ftest import FTest, wald
-from ..notes import Notes
-from ..transform.layout import compared_cohorts, first_cell
+from ..inference.vcov.covariance import Covariance
+from ..transform.keys import compared_cohorts, first_cell
 from ..transform.rows import Rows, unit_rows
 from ..transform.sections import CrossSections, slope_sections
 
-# From outcomes and where they are observed (periods by units) and a cohort, to the summaries (a row
-# each) and the units that have them; or None to pass over the cohort.
-Summary = Callable[[Floats, Bools, int], tuple[Floats, Bools] | None]
+# From outcomes and where they are observed (periods by units) and a cohort, to the
+# summaries (a row each) and the units that have them; or None to pass over the cohort.
+UnitStatistic = Callable[[Floats, Bools, int], tuple[Floats, Bools] | None]
 
 
-def contrast(model: Model, summary: Summary, otherwise: str) -> Covariance:
-    """A cell for each cohort and summary, whose `spell` numbers the summary. `otherwise` says why none exists."""
+def contrast(model: Model, summary: UnitStatistic, otherwise: str) -> Covariance:
+    """A cell for each cohort and summary, whose `spell` numbers the summary.
+    `otherwise` says why none exists.
+    """
     rows = unit_rows(model.panel, model.spec)
     sections = list(_sections(rows, model, summary))
     cells = estimate_cells(sections, rows, model, Notes()) if sections else None
@@ -40,7 +44,9 @@ def contrast(model: Model, summary: Summary, otherwise: str) -> Covariance:
     return Covariance(cells, model)
 
 
-def _sections(rows: Rows, model: Model, summary: Summary) -> Iterator[CrossSections]:
+def _sections(
+    rows: Rows, model: Model, summary: UnitStatistic
+) -> Iterator[CrossSections]:
     for section in slope_sections(rows, model.panel, model.spec):
         units = section.rows
         observed = np.broadcast_to(rows.observed, rows.y.shape)[:, units]
@@ -49,12 +55,23 @@ def _sections(rows: Rows, model: Model, summary: Summary) -> Iterator[CrossSecti
             values, defined = made
             keys = np.repeat(section.keys, len(values))
             keys["spell"] = np.arange(len(values))
-            yield replace(section, keys=keys, y=values, sample=np.zeros(len(values), dtype=int), member=defined[None])
+            yield replace(
+                section,
+                keys=keys,
+                y=values,
+                sample=np.zeros(len(values), dtype=int),
+                member=defined[None],
+            )
 
 
 def pooled(covariance: Covariance, row: Ints) -> Effects:
-    """The cells averaged by their numbers of treated units, into the rows given; -1 leaves a cell out."""
-    return Effects(covariance, Grouping("simple", {}, row, np.zeros(max(int(row.max()), 0) + 1, dtype=bool)))
+    """The cells averaged by their numbers of treated units, into the rows given; -1
+    leaves a cell out.
+    """
+    return Effects(
+        covariance,
+        Grouping("simple", {}, row, np.zeros(max(int(row.max()), 0) + 1, dtype=bool)),
+    )
 
 
 def all_zero(effects: Effects, hypothesis: str) -> FTest:
@@ -65,9 +82,13 @@ def all_zero(effects: Effects, hypothesis: str) -> FTest:
 
 
 def with_common_controls(model: Model) -> Model:
-    """The model with one control group for all cohorts: the last cohort's, in the periods when it is untreated."""
+    """The model with one control group for all cohorts: the last cohort's, in the
+    periods when it is untreated.
+    """
     panel, spec = model.panel, model.spec
-    start = int(first_cell(compared_cohorts(panel, spec)[-1], panel, spec)["controls_from"][0])
+    start = int(
+        first_cell(compared_cohorts(panel, spec)[-1], panel, spec)["controls_from"][0]
+    )
     stop = start if start == panel.n_periods else start - spec.exclude_pre
     panel = panel.take(np.flatnonzero((panel.cohort < stop) | (panel.cohort >= start)))
     by_period: dict[str, Any] = {
@@ -75,14 +96,14 @@ def with_common_controls(model: Model) -> Model:
         "periods": panel.periods[:stop],
         "season": None if panel.season is None else panel.season[:stop],
     }
-    panel = replace(panel, y=panel.y[:, :stop], cohort=np.minimum(panel.cohort, stop), status=None, **by_period)
+    panel = replace(
+        panel,
+        y=panel.y[:, :stop],
+        cohort=np.minimum(panel.cohort, stop),
+        status=None,
+        **by_period,
+    )
     return replace(model, panel=panel, spec=replace(spec, control="never", paths=False))
-
-
-def groups(panel: Panel) -> Iterator[tuple[str, int, Bools]]:
-    """Each cohort's name, first treated column and units; the never treated come last."""
-    for cohort in np.unique(panel.cohort).tolist():
-        yield "never" if cohort == panel.n_periods else panel.period_name(cohort), cohort, panel.cohort == cohort
 
 
 def period_names(labels: pd.Series, panel: Panel) -> list[str]:
@@ -93,5 +114,6 @@ def leak_note(model: Model) -> tuple[str, ...]:
     if model.panel.balanced or model.spec.unbalanced == "adjust":
         return ()
     return (
-        "Units are observed in different periods, so common shocks can show up here; unbalanced=adjust removes them.",
+        "Units are observed in different periods, so common shocks can show up here; "
+        "unbalanced=adjust removes them.",
     )

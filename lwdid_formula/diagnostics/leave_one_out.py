@@ -7,101 +7,166 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy
 
-from ..arrays import Bools, Floats, Ints, ratio
+from .._utils.arrays import Bools, Floats, Ints, ratio
+from .._utils.notes import counted
 from ..estimators.cells import Cells
-from ..inference.analysis import Analysis
+from ..inference.analysis import Analysis, by_unit
+from ..inference.combination import Combination
 from ..inference.distributions import two_sided_p
 from ..inference.resampling.batches import batches
 from ..inference.resampling.linear import is_linear
-from ..model import checked_fit
-from ..notes import counted
-from ..report.stata import effect_lines, shortened
-from ..results import Fit
+from ..model.results import Fit, state_of
+from ..postestimation.refits import Refits
+from ..report.findings import Report, as_text, drawing, p_text
+from ..report.tables.stata import effect_lines, shortened
 from .multiplicity import ALPHA, holm
-from .refits import Refits
-from .report import Report, as_text, drawing, p_text
 
-_SHOWN = 5  # the controls that move the estimate most are refitted, for their standard errors
+# the controls that move the estimate most are refitted, for their standard errors
+_SHOWN = 5
 _FEWEST_REFITS, _MOST_REFITS, _REFIT_ENTRIES = 10, 200, 4_000_000
 _INFERENCE = ["std_error", "statistic", "df", "p_value", "conf_low", "conf_high"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class LeaveOneOut(Report):
-    """`table` has a row for each control and cohort (`kind`) that is `left_out`, the largest `change` first."""
+    """`table` has a row for each control and cohort (`kind`) that is `left_out`, the
+    largest `change` first.
+    """
 
     pvalue: float
-    """Of the hypothesis that no control is an outlier, and no cohort's effect differs from the rest's."""
+    """Of the hypothesis that no control is an outlier, and no cohort's effect differs
+    from the rest's.
+    """
     _shown: pd.DataFrame
     _att: float
     _outcome: str
 
     def plot(self, ax: Any = None) -> Any:
-        """The estimate without each cohort, and without the controls that move it most."""
-        return drawing().forest(self._shown, f"Effect on {self._outcome}", "Left out", ax, self._att)
+        """The estimate without each cohort, and without the controls that move it
+        most.
+        """
+        return drawing().forest(
+            self._shown, f"Effect on {self._outcome}", "Left out", ax, self._att
+        )
 
 
 def leave_one_out(fit: Fit) -> LeaveOneOut:
     """Leave out each unit that serves only as a control, and then each cohort.
 
-    Regression adjustment has an exact formula for the controls. Other estimators are refitted; in a large
-    panel only for the most influential controls, and the rows of the others have `exact` False.
+    Regression adjustment has an exact formula for the controls. Other estimators are
+    refitted; in a large panel only for the most influential controls, and the rows of
+    the others have `exact` False.
     """
-    analysis, refits = checked_fit(fit)._analysis.by_unit, Refits(fit)
-    parts = [part for part in (_controls(fit, analysis, refits), _cohorts(fit, analysis, refits)) if len(part)]
+    analysis, refits = by_unit(state_of(fit).analysis), Refits(fit)
+    parts = [
+        part
+        for part in (_controls(fit, analysis, refits), _cohorts(fit, analysis, refits))
+        if len(part)
+    ]
     table = pd.concat([_by_size(part, fit.att) for part in parts], ignore_index=True)
     families = max(sum(part["p_outlier"].notna().any() for part in parts), 1)
-    table["p_outlier"] = np.minimum(table["p_outlier"] * families, 1) if np.isfinite(fit.se) else np.nan
+    table["p_outlier"] = (
+        np.minimum(table["p_outlier"] * families, 1) if np.isfinite(fit.se) else np.nan
+    )
     shown = table[(table["kind"] == "cohort") | (table.index < _SHOWN)]
     notes = refits.notes
     if approximate := int((~table["exact"]).sum()):
-        notes += (f"For the {approximate:,} least influential controls the change is a first-order approximation.",)
-    body = [f"Effect on {fit.spec.outcome}: {fit.att:.4g} with every unit (std. err. {as_text(fit.se)})"]
+        notes += (
+            f"For the {approximate:,} least influential controls the change is a "
+            "first-order approximation.",
+        )
+    body = [
+        f"Effect on {fit.spec.outcome}: {fit.att:.4g} with every unit (std. err. "
+        f"{as_text(fit.se)})"
+    ]
     for kind, rows in shown.groupby("kind", sort=False):
         total = int((table["kind"] == kind).sum())
-        body.append(f"Without each {kind}" + f": the {len(rows)} of {total:,} that move it most" * (len(rows) < total))
+        body.append(
+            f"Without each {kind}"
+            + f": the {len(rows)} of {total:,} that move it most" * (len(rows) < total)
+        )
         body += effect_lines(rows, rows["name"], "Left out", fit.spec.level)
-    labelled = shown.assign(label=shown["kind"] + " " + shown["name"].map(lambda name: shortened(name, 22)))
+    labelled = shown.assign(
+        label=shown["kind"] + " " + shown["name"].map(lambda name: shortened(name, 22))
+    )
     pvalue, verdict = float(table["p_outlier"].min()), _verdict(table, fit)
-    return LeaveOneOut(table.drop(columns="name"), notes, body, verdict, pvalue, labelled, fit.att, fit.spec.outcome)
+    return LeaveOneOut(
+        table.drop(columns="name"),
+        notes,
+        body,
+        verdict,
+        pvalue,
+        labelled,
+        fit.att,
+        fit.spec.outcome,
+    )
 
 
 def _by_size(table: pd.DataFrame, att: float) -> pd.DataFrame:
     table = table.assign(change=table["estimate"] - att)
-    columns = ["kind", "left_out", "estimate", "change", *_INFERENCE, "p_outlier", "exact", "name"]
-    return table[columns].sort_values("change", key=np.abs, ascending=False, kind="stable")
+    columns = [
+        "kind",
+        "left_out",
+        "estimate",
+        "change",
+        *_INFERENCE,
+        "p_outlier",
+        "exact",
+        "name",
+    ]
+    return table[columns].sort_values(
+        "change", key=np.abs, ascending=False, kind="stable"
+    )
 
 
 def _controls(fit: Fit, analysis: Analysis, refits: Refits) -> pd.DataFrame:
     panel, cells = analysis.panel, analysis.headline.covariance.cells
-    used, shares = analysis.headline.combination.indices, analysis.headline.combination.data
+    used, shares = (
+        analysis.headline.combination.cells,
+        analysis.headline.combination.weights,
+    )
     units = np.flatnonzero(cells.arms(used)[1])
     spare = 1 - cells.leverage()[cells.sample[used]][:, units]
     residuals = cells.residuals[used][:, units]
     if cells.influence is None:  # Belsley, Kuh and Welsch's (1980) DFBETA, cell by cell
-        change = -shares @ ratio(cells.weights()[cells.sample[used]][:, units] * residuals, spare)
+        change = -shares @ ratio(
+            cells.weights()[cells.sample[used]][:, units] * residuals, spare
+        )
     else:
         change = -shares @ cells.influence.values[used][:, units]
     exact = np.full(len(units), is_linear(analysis))
     again = _changes_design(cells, used, units, spare)
-    again[np.argsort(-np.abs(change))[: _SHOWN if is_linear(analysis) else _affordable(analysis)]] = True
+    again[
+        np.argsort(-np.abs(change))[
+            : _SHOWN if is_linear(analysis) else _affordable(analysis)
+        ]
+    ] = True
     figures = np.full((len(units), 1 + len(_INFERENCE)), np.nan)
     figures[:, 0] = fit.att + change
     names = [str(label) for label in panel.units[units]]
-    for at, _ in zip(np.flatnonzero(again), batches(int(again.sum()), None, "Leaving out"), strict=True):
-        figures[at] = _without(np.arange(panel.n_units) == units[at], f"Without {names[at]}", fit, refits)
+    for at, _ in zip(
+        np.flatnonzero(again),
+        batches(int(again.sum()), None, "Leaving out"),
+        strict=True,
+    ):
+        figures[at] = _without(
+            np.arange(panel.n_units) == units[at], f"Without {names[at]}", fit, refits
+        )
     outliers = _outlier_p(shares @ ratio(residuals, np.sqrt(np.maximum(spare, 0))))
     return _rows("control", panel.units[units], names, figures, outliers, exact | again)
 
 
 def _changes_design(cells: Cells, used: Ints, units: Ints, spare: Floats) -> Bools:
-    """The controls without which some cell would lose a regressor or its last degree of freedom."""
+    """The controls without which some cell would lose a regressor or its last degree of
+    freedom.
+    """
     samples = cells.sample[used]
     n_controls, columns = cells.design.n[samples, 1], len(cells.rows.z)
     tight = (n_controls <= columns + 1) | (cells.design.df[samples] <= 1)
-    return np.any(cells.control[samples][:, units] & (tight[:, None] | (spare < 1e-6)), axis=0)
+    return np.any(
+        cells.control[samples][:, units] & (tight[:, None] | (spare < 1e-6)), axis=0
+    )
 
 
 def _affordable(analysis: Analysis) -> int:
@@ -115,7 +180,11 @@ def _outlier_p(residuals: Floats) -> Floats:
     if n < 3 or not deviations.any():
         return np.full(n, np.nan)
     own, total = deviations**2 * n / (n - 1), deviations @ deviations
-    return holm(two_sided_p(np.sqrt(own * (n - 2) / np.maximum(total - own, 1e-16 * total)), n - 2))
+    return holm(
+        two_sided_p(
+            np.sqrt(own * (n - 2) / np.maximum(total - own, 1e-16 * total)), n - 2
+        )
+    )
 
 
 def _cohorts(fit: Fit, analysis: Analysis, refits: Refits) -> pd.DataFrame:
@@ -130,30 +199,57 @@ def _cohorts(fit: Fit, analysis: Analysis, refits: Refits) -> pd.DataFrame:
     ]
     pvalues = _differs_p(analysis, cohorts)
     # Two cohorts make one comparison.
-    return _rows("cohort", panel.periods[cohorts], names, figures, holm(pvalues) if len(names) > 2 else pvalues, True)
+    return _rows(
+        "cohort",
+        panel.periods[cohorts],
+        names,
+        figures,
+        holm(pvalues) if len(names) > 2 else pvalues,
+        True,
+    )
 
 
 def _differs_p(analysis: Analysis, cohorts: Ints) -> Floats:
-    """Each cohort's effect against the average of the others', with the joint covariance."""
-    weights = analysis.joint_headline.combination.toarray()
+    """Each cohort's effect against the average of the others', with the joint
+    covariance.
+    """
+    weights = analysis.joint_headline.combination.matrix.toarray()
     own = weights * (analysis.cells.keys["cohort"] == cohorts[:, None])
     share = own.sum(axis=1, keepdims=True)
-    differences = scipy.sparse.csr_array(own / share - (weights - own) / (1 - share))
+    differences = Combination.of(own / share - (weights - own) / (1 - share))
     variance, df = analysis.covariance.variances(differences)
     return two_sided_p(differences @ analysis.cells.estimate / np.sqrt(variance), df)
 
 
 def _without(gone: Bools, label: str, fit: Fit, refits: Refits) -> Floats:
-    result = refits.on_panel(label, fit._analysis.panel.take(np.flatnonzero(~gone)))
+    result = refits.on_panel(label, state_of(fit).panel.take(np.flatnonzero(~gone)))
     if result is None:
         return np.full(1 + len(_INFERENCE), np.nan)
-    return np.array([result.att, result.se, result.tstat, result.df, result.pvalue, *result.conf_int()])
+    return np.array(
+        [
+            result.att,
+            result.se,
+            result.tstat,
+            result.df,
+            result.pvalue,
+            *result.conf_int(),
+        ]
+    )
 
 
-def _rows(kind: str, labels: pd.Index, names: list[str], figures: Any, pvalues: Floats, exact: Any) -> pd.DataFrame:
+def _rows(
+    kind: str,
+    labels: pd.Index,
+    names: list[str],
+    figures: Any,
+    pvalues: Floats,
+    exact: Any,
+) -> pd.DataFrame:
     table = pd.DataFrame(figures, columns=["estimate", *_INFERENCE])
     left_out = pd.Series(list(labels), dtype=object)
-    return table.assign(kind=kind, left_out=left_out, name=names, p_outlier=pvalues, exact=exact)
+    return table.assign(
+        kind=kind, left_out=left_out, name=names, p_outlier=pvalues, exact=exact
+    )
 
 
 def _verdict(table: pd.DataFrame, fit: Fit) -> str:
@@ -161,12 +257,26 @@ def _verdict(table: pd.DataFrame, fit: Fit) -> str:
     if known.empty:
         return "The estimate rests on every control: none can be left out."
     most = known.loc[known["change"].abs().idxmax()]
-    sentences = [f"The estimate moves most without {most['kind']} {most['name']}, to {most['estimate']:.4g}."]
-    for kind, finding in (("control", "is an outlier among the controls"), ("cohort", "has an effect unlike the rest")):
-        flagged = table[(table["kind"] == kind) & (table["p_outlier"] < ALPHA)].sort_values("p_outlier")
+    sentences = [
+        f"The estimate moves most without {most['kind']} {most['name']}, to "
+        f"{most['estimate']:.4g}."
+    ]
+    for kind, finding in (
+        ("control", "is an outlier among the controls"),
+        ("cohort", "has an effect unlike the rest"),
+    ):
+        flagged = table[
+            (table["kind"] == kind) & (table["p_outlier"] < ALPHA)
+        ].sort_values("p_outlier")
         if len(flagged):
-            first, more = flagged.iloc[0], f", as with {len(flagged) - 1} more" * (len(flagged) > 1)
-            sentences.append(f"{kind.capitalize()} {first['name']} {finding} ({p_text(first['p_outlier'])}){more}.")
+            first, more = (
+                flagged.iloc[0],
+                f", as with {len(flagged) - 1} more" * (len(flagged) > 1),
+            )
+            sentences.append(
+                f"{kind.capitalize()} {first['name']} {finding} "
+                f"({p_text(first['p_outlier'])}){more}."
+            )
     if len(sentences) == 1 and table["p_outlier"].notna().any():
         sentences.append("Nothing stands out from the rest by more than chance.")
     if flips := int((known["estimate"] * fit.att < 0).sum()):

@@ -1,4 +1,6 @@
-"""The level at which the checks speak up, and the allowance for making several tests."""
+"""The level at which the checks speak up, and the allowance for making several
+tests.
+"""
 
 from __future__ import annotations
 
@@ -6,20 +8,26 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
+from .._utils.arrays import Floats
 
 ALPHA = 0.05
 
 
 def holm(pvalues: Any) -> Floats:
-    """Holm's (1979) adjusted p-values, valid under any dependence. A NaN is a test that was not made."""
+    """Holm's (1979) adjusted p-values, valid under any dependence. A NaN is a test that
+    was not made.
+    """
     pvalues = np.asarray(pvalues, dtype=float)
     order = np.argsort(pvalues)[: np.count_nonzero(~np.isnan(pvalues))]
     adjusted = np.full(len(pvalues), np.nan)
-    adjusted[order] = np.minimum(np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1)), 1)
+    adjusted[order] = np.minimum(
+        np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1)), 1
+    )
     return adjusted
 
 
 def any_of(pvalues: Any) -> float:
-    """The p-value of the hypothesis that all these nulls hold; NaN if none was tested."""
+    """The p-value of the hypothesis that all these nulls hold; NaN if none was
+    tested.
+    """
     return float(np.fmin.reduce(holm(pvalues), initial=np.nan))

@@ -9,64 +9,98 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from ..arrays import Bools, Floats, ratio
+from .._utils.arrays import Bools, Floats, ratio
 from ..errors import EstimationError
 from ..estimators.cells import Cells
-from ..estimators.dispatch import Model
+from ..estimators.task import Model
 from ..formula import Spec
 from ..inference.cautions import variance_ratio
-from ..model import checked_fit
-from ..results import Fit
+from ..model.results import Fit, state_of
+from ..report.findings import Report, drawing, fixed, grid, p_text
 from ..transform.rolling import transform
 from ..transform.sections import post_mean
 from .contrasts import contrast, with_common_controls
 from .multiplicity import ALPHA, any_of, holm
-from .report import Report, drawing, fixed, grid, p_text
 
 _FEWEST = 4
-_MOST_FOR_SHAPIRO = 5_000  # beyond it, Royston's approximation to the p-value does not hold
+# beyond it, Royston's approximation to the p-value does not hold
+_MOST_FOR_SHAPIRO = 5_000
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Residuals(Report):
-    """`table` has a row for each `test`: "normality", and "equal variance" of the treated and the controls."""
+    """`table` has a row for each `test`: "normality", and "equal variance" of the
+    treated and the controls.
+    """
 
     pvalue: float
     """Of the hypothesis that both hold."""
     _arms: dict[str, Floats]
 
     def plot(self, ax: Any = None) -> Any:
-        """Each arm's residuals against normal quantiles; a steeper line is a larger variance."""
+        """Each arm's residuals against normal quantiles; a steeper line is a larger
+        variance.
+        """
         return drawing().quantiles(self._arms, ax)
 
 
 def residuals(fit: Fit) -> Residuals:
-    """Test the residuals of the regressions (3.38) of each unit's mean transformed outcome after treatment."""
-    model = checked_fit(fit)._analysis.model
+    """Test the residuals of the regressions (3.38) of each unit's mean transformed
+    outcome after treatment.
+    """
+    model = state_of(fit).model
     cells = _regressions(model) if np.isfinite(fit.se) else None
     arms = {} if cells is None else _standardized(cells)
     if cells is None or sum(map(len, arms.values())) < _FEWEST:
-        raise EstimationError(f"There is nothing to test: that takes {_FEWEST} units with a residual that is not zero.")
+        raise EstimationError(
+            f"There is nothing to test: that takes {_FEWEST} units with a residual "
+            "that is not zero."
+        )
     # Each arm has its own scale, so that unequal variances do not pass for heavy tails.
-    method, *normality = _normality(np.concatenate([arm / np.sqrt(np.mean(arm**2)) for arm in arms.values()]))
+    method, *normality = _normality(
+        np.concatenate([arm / np.sqrt(np.mean(arm**2)) for arm in arms.values()])
+    )
     variance = variance_ratio(cells) if len(arms) == 2 else (np.nan, np.nan)
     table = pd.DataFrame(
-        [("normality", *normality), ("equal variance", *variance)], columns=["test", "statistic", "p_value"]
+        [("normality", *normality), ("equal variance", *variance)],
+        columns=["test", "statistic", "p_value"],
     )
     table["p_adjusted"] = holm(table["p_value"])
     notes = []
     if len(arms) < 2:
-        notes.append("A group of one unit has a residual of zero, so equal variance is assumed and cannot be tested.")
+        notes.append(
+            "A group of one unit has a residual of zero, so equal variance is "
+            "assumed and cannot be tested."
+        )
     if fit.spec.control != "never" and len(model.panel.cohorts) > 1:
         notes.append("Only the controls that all the cohorts share are used.")
     if fit.spec.paths:
-        notes.append("Under paths=true only each cohort's first treated period is used.")
-    columns = {"Test": [f"Normality: {method}", "Variance, treated over controls"], "Statistic": table["statistic"]}
+        notes.append(
+            "Under paths=true only each cohort's first treated period is used."
+        )
+    columns = {
+        "Test": [f"Normality: {method}", "Variance, treated over controls"],
+        "Statistic": table["statistic"],
+    }
     body = [
-        "Residuals of the cross-section: " + ", ".join(f"{len(arm):,} {name}" for name, arm in arms.items()),
-        *grid(columns | {"p-value": fixed(table["p_value"]), "Adjusted": fixed(table["p_adjusted"])}),
+        "Residuals of the cross-section: "
+        + ", ".join(f"{len(arm):,} {name}" for name, arm in arms.items()),
+        *grid(
+            columns
+            | {
+                "p-value": fixed(table["p_value"]),
+                "Adjusted": fixed(table["p_adjusted"]),
+            }
+        ),
     ]
-    return Residuals(table, tuple(notes), body, _verdict(table, fit.spec), any_of(table["p_value"]), arms)
+    return Residuals(
+        table,
+        tuple(notes),
+        body,
+        _verdict(table, fit.spec),
+        any_of(table["p_value"]),
+        arms,
+    )
 
 
 def _regressions(model: Model) -> Cells:
@@ -79,22 +113,41 @@ def _regressions(model: Model) -> Cells:
         mean, periods = post_mean(transformed[:stop], defined[:stop], cohort)
         return mean[None], periods > 0
 
-    return contrast(replace(common, spec=spec), mean_after, "No cohort's regression has residuals to test.").cells
+    return contrast(
+        replace(common, spec=spec),
+        mean_after,
+        "No cohort's regression has residuals to test.",
+    ).cells
 
 
 def _standardized(cells: Cells) -> dict[str, Floats]:
-    """One residual a unit, in standard deviations of the controls; a control's is its mean over the cohorts."""
+    """One residual a unit, in standard deviations of the controls; a control's is its
+    mean over the cohorts.
+    """
     used = np.flatnonzero(cells.estimated)
     samples = cells.sample[used]
     spare = 1 - cells.leverage()[samples]
-    treated, control = (arm[samples] & (spare > 1e-8) for arm in (cells.treated, cells.control))
+    treated, control = (
+        arm[samples] & (spare > 1e-8) for arm in (cells.treated, cells.control)
+    )
     scaled = ratio(cells.residuals[used], np.sqrt(np.maximum(spare, 0)))
     reference = control if control.any() else treated
-    scaled = ratio(scaled, np.sqrt(ratio(np.sum(scaled**2 * reference, axis=1), reference.sum(axis=1)))[:, None])
-    controls = ratio(cells.size[used] @ (scaled * control), cells.size[used] @ control)[control.any(axis=0)]
+    scaled = ratio(
+        scaled,
+        np.sqrt(ratio(np.sum(scaled**2 * reference, axis=1), reference.sum(axis=1)))[
+            :, None
+        ],
+    )
+    controls = ratio(cells.size[used] @ (scaled * control), cells.size[used] @ control)[
+        control.any(axis=0)
+    ]
     if controls.any():
         controls = controls / np.sqrt(np.mean(controls**2))
-    return {name: arm for name, arm in (("treated", scaled[treated]), ("controls", controls)) if arm.any()}
+    return {
+        name: arm
+        for name, arm in (("treated", scaled[treated]), ("controls", controls))
+        if arm.any()
+    }
 
 
 def _normality(values: Floats) -> tuple[str, float, float]:
@@ -107,14 +160,22 @@ def _verdict(table: pd.DataFrame, spec: Spec) -> str:
     (_, variance), (normal_p, variance_p) = table["statistic"], table["p_adjusted"]
     findings = []
     if normal_p < ALPHA:
-        remedy = " With few treated units or few controls, prefer fit.ritest()." * (spec.vce == "ols")
+        remedy = (
+            " With few treated units or few controls, prefer fit.ritest()."
+            * spec._variance.classical
+        )
         findings.append(f"The residuals are not normal ({p_text(normal_p)}).{remedy}")
     if variance_p < ALPHA:
-        remedy = " Use vce=hc3." * (spec.vce == "ols")
-        findings.append(f"The treated have {variance:.2g} times the controls' variance ({p_text(variance_p)}).{remedy}")
+        remedy = " Use vce=hc3." * spec._variance.classical
+        findings.append(
+            f"The treated have {variance:.2g} times the controls' variance "
+            f"({p_text(variance_p)}).{remedy}"
+        )
     if not findings:
         tested = "normality" if np.isnan(variance_p) else "normality or equal variance"
-        findings.append(f"No evidence against {tested} ({p_text(any_of(table['p_value']))}).")
-    if spec.vce != "ols":
+        findings.append(
+            f"No evidence against {tested} ({p_text(any_of(table['p_value']))})."
+        )
+    if not spec._variance.classical:
         findings.append("This fit's robust errors rest on a large sample instead.")
     return " ".join(findings)

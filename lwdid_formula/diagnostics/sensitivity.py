@@ -9,19 +9,24 @@ import numpy as np
 import pandas as pd
 
 from ..errors import EstimationError
-from ..model import checked_fit
-from ..results import Fit
+from ..model.results import Fit, state_of
+from ..report.findings import Report, drawing, grid
 from .anticipation import Anticipation, anticipation
 from .leave_one_out import LeaveOneOut, leave_one_out
 from .pre_periods import PrePeriods, pre_periods
-from .report import Report, drawing, grid
 
-_CHECKS = {"pre_periods": pre_periods, "anticipation": anticipation, "leave_one_out": leave_one_out}
+_CHECKS = {
+    "pre_periods": pre_periods,
+    "anticipation": anticipation,
+    "leave_one_out": leave_one_out,
+}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Sensitivity(Report):
-    """`table` has each `check`'s `lowest` and `highest` estimate and its `verdict`. One that cannot run is None."""
+    """`table` has each `check`'s `lowest` and `highest` estimate and its `verdict`. One
+    that cannot run is None.
+    """
 
     pre_periods: PrePeriods | None
     anticipation: Anticipation | None
@@ -33,8 +38,10 @@ class Sensitivity(Report):
 
 
 def sensitivity(fit: Fit) -> Sensitivity:
-    """`pre_periods`, `anticipation` and `leave_one_out`. One that cannot run says why, and the others still run."""
-    checked_fit(fit)
+    """`pre_periods`, `anticipation` and `leave_one_out`. One that cannot run says why,
+    and the others still run.
+    """
+    state_of(fit)
     results: dict[str, Any] = dict.fromkeys(_CHECKS)
     rows, body, notes = [], [], []
     for name, check in _CHECKS.items():
@@ -44,18 +51,44 @@ def sensitivity(fit: Fit) -> Sensitivity:
             rows.append((name, np.nan, np.nan, f"Not run. {reason}"))
             notes.append(f"{name} was not run. {reason}")
         else:
-            rows.append((name, result.table["estimate"].min(), result.table["estimate"].max(), result._verdict))
+            rows.append(
+                (
+                    name,
+                    result.table["estimate"].min(),
+                    result.table["estimate"].max(),
+                    result._verdict,
+                )
+            )
             body += [*repr(result).splitlines(), ""]
     table = pd.DataFrame(rows, columns=["check", "lowest", "highest", "verdict"])
-    body += grid({"Check": table["check"], "Lowest estimate": table["lowest"], "Highest estimate": table["highest"]})
+    body += grid(
+        {
+            "Check": table["check"],
+            "Lowest estimate": table["lowest"],
+            "Highest estimate": table["highest"],
+        }
+    )
     return Sensitivity(table, tuple(notes), body, _verdict(table, fit), **results)
 
 
 def _verdict(table: pd.DataFrame, fit: Fit) -> str:
-    lowest, highest, (low, high) = table["lowest"].min(), table["highest"].max(), fit.conf_int()
+    lowest, highest, (low, high) = (
+        table["lowest"].min(),
+        table["highest"].max(),
+        fit.conf_int(),
+    )
     if np.isnan(lowest):
         return "No check gives an estimate."
     sign = "keeps its sign" if lowest * highest > 0 else "changes sign"
-    verdict = f"Across the checks the estimate of {fit.att:.4g} runs from {lowest:.4g} to {highest:.4g}. It {sign}"
-    inside = "stays inside" if low <= lowest and highest <= high else "does not stay inside"
-    return f"{verdict}." if np.isnan(low) else f"{verdict}, and {inside} the fit's own confidence interval."
+    verdict = (
+        f"Across the checks the estimate of {fit.att:.4g} runs from {lowest:.4g} to "
+        f"{highest:.4g}. It {sign}"
+    )
+    inside = (
+        "stays inside" if low <= lowest and highest <= high else "does not stay inside"
+    )
+    return (
+        f"{verdict}."
+        if np.isnan(low)
+        else f"{verdict}, and {inside} the fit's own confidence interval."
+    )

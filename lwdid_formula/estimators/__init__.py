@@ -1,1 +1,3 @@
-"""Estimators of one cross-section: arrays in, an estimate with its residuals or influence out."""
+"""Estimators of one cross-section: arrays in, an estimate with its residuals or
+influence out.
+"""

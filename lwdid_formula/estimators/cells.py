@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints
-from ..transform.layout import Keys, in_first_spell
+from .._utils.arrays import Bools, Floats, Ints
+from ..transform.keys import Keys, in_first_spell
 from ..transform.rows import Rows
 from ..transform.sections import CrossSections
 from .ra import Design
@@ -16,15 +16,19 @@ from .ra import Design
 
 @dataclass(frozen=True)
 class Influence:
-    """What an estimator other than regression adjustment says about its own variance."""
+    """What an estimator other than regression adjustment says about its own
+    variance.
+    """
 
     values: Floats  # (cells, units)
-    weights: Floats  # (samples, units): the estimate is, or is close to, weights'y on the weighted rows
-    corrections: list[tuple[Ints, Floats]]  # cells, and what to add to their covariance from `values`
+    # (samples, units): the estimate is, or is close to, weights'y on the weighted rows
+    weights: Floats
+    # cells, and what to add to their covariance from `values`
+    corrections: list[tuple[Ints, Floats]]
 
 
 @dataclass(frozen=True)
-class Residuals:
+class CohortResiduals:
     """Of one cohort's cells: on its own rows, then on its pool of controls."""
 
     values: Floats
@@ -40,7 +44,11 @@ class Residuals:
         if cohort.start == self.own.start:
             return self.values[:, : self.n_own]
         shift = self.n_own - self.pool.start
-        return self.values[:, cohort.start + shift : cohort.stop + shift] if cohort.start >= self.pool.start else None
+        return (
+            self.values[:, cohort.start + shift : cohort.stop + shift]
+            if cohort.start >= self.pool.start
+            else None
+        )
 
 
 @dataclass(frozen=True)
@@ -63,7 +71,8 @@ class Cells:
     treated: Bools  # (samples, rows)
     control: Bools  # (samples, rows)
     design: Design
-    blocks: list[tuple[slice, Residuals]]  # each cohort's cells, and their least-squares residuals
+    # each cohort's cells, and their least-squares residuals
+    blocks: list[tuple[slice, CohortResiduals]]
     influence: Influence | None
 
     @cached_property
@@ -84,9 +93,16 @@ class Cells:
         """The estimated cells that the headline covers."""
         return self.estimated & in_first_spell(self.keys)
 
+    @property
+    def has_gaps(self) -> bool:
+        """Whether a cell that the headline should cover has no estimate."""
+        return bool(np.any(in_first_spell(self.keys) & ~self.estimated))
+
     @cached_property
     def size(self) -> Floats:
-        """Each cell's number of treated units, or their total weight; 0 if it was not estimated."""
+        """Each cell's number of treated units, or their total weight; 0 if it was not
+        estimated.
+        """
         return self.design.treated_sums[self.sample, 0] * self.estimated
 
     @cached_property
@@ -95,7 +111,9 @@ class Cells:
         return self.estimated & (self.design.n.min(axis=1) == 1)[self.sample]
 
     def arms(self, cells: Ints | Bools) -> tuple[Bools, Bools]:
-        """The rows that are treated in any of these cells, and those that only serve as controls."""
+        """The rows that are treated in any of these cells, and those that only serve as
+        controls.
+        """
         samples = np.flatnonzero(np.bincount(self.sample[cells]))
         treated = np.logical_or.reduce(self.treated[samples])
         return treated, np.logical_or.reduce(self.control[samples]) & ~treated
@@ -116,10 +134,16 @@ class Cells:
     def leverage(self) -> Floats:
         """The diagonal of each sample's hat matrix: (samples, rows)."""
         hat, z = self.design.basis @ self.design.basis.swapaxes(2, 3), self.rows.z
-        return sum((self._by_arm(hat[:, :, j], z * z[j]) for j in range(len(z))), np.zeros(1))
+        return sum(
+            (self._by_arm(hat[:, :, j], z * z[j]) for j in range(len(z))), np.zeros(1)
+        )
 
-    def _by_arm(self, coefficients: Floats, columns: Floats, samples: Ints | slice = slice(None)) -> Floats:
-        """coefficients[sample, arm] @ columns for each row, by the arm it is in, and 0 outside the sample."""
+    def _by_arm(
+        self, coefficients: Floats, columns: Floats, samples: Ints | slice = slice(None)
+    ) -> Floats:
+        """coefficients[sample, arm] @ columns for each row, by the arm it is in, and 0
+        outside the sample.
+        """
         treated, control = (coefficients[samples, arm] @ columns for arm in (0, 1))
         return treated * self.treated[samples] + control * self.control[samples]
 
@@ -130,14 +154,24 @@ class Cells:
         return self._by_arm(self.design.loading, self.rows.z, samples)
 
     def apply(self, cells: Ints, y: Floats, at: slice) -> Floats:
-        """The part of w'y that these rows add to each of these cells; `y` is cells by those rows."""
+        """The part of w'y that these rows add to each of these cells; `y` is cells by
+        those rows.
+        """
         samples = self.sample[cells]
         if self.influence is not None:
             return np.einsum("cr,cr->c", self.influence.weights[samples, at], y)
         arms = (self.treated[samples, at], self.control[samples, at])
-        moments = ((side, (y * arm) @ self.rows.z[:, at].T) for side, arm in enumerate(arms) if arm.any())
+        moments = (
+            (side, (y * arm) @ self.rows.z[:, at].T)
+            for side, arm in enumerate(arms)
+            if arm.any()
+        )
         return sum(
-            (np.sum(self.design.loading[samples, side] * m, axis=1) for side, m in moments), np.zeros(len(cells))
+            (
+                np.sum(self.design.loading[samples, side] * m, axis=1)
+                for side, m in moments
+            ),
+            np.zeros(len(cells)),
         )
 
 
@@ -151,17 +185,34 @@ def stack(parts: list[CohortEstimates], rows: Rows) -> Cells:
         section, samples = part.sections, slice(*sample_at[number : number + 2])
         treated[samples, section.own] = section.member[:, : section.n_own]
         control[samples, section.pool] = section.member[:, section.n_own :]
-        blocks.append((slice(*cell_at[number : number + 2]), Residuals(part.residuals, section.own, section.pool)))
+        blocks.append(
+            (
+                slice(*cell_at[number : number + 2]),
+                CohortResiduals(part.residuals, section.own, section.pool),
+            )
+        )
     return Cells(
         rows=rows,
         keys=np.concatenate([part.sections.keys for part in parts]),
         estimate=np.concatenate([part.estimate for part in parts]),
-        sample=np.concatenate([part.sections.sample + at for part, at in zip(parts, sample_at, strict=False)]),
+        sample=np.concatenate(
+            [
+                part.sections.sample + at
+                for part, at in zip(parts, sample_at, strict=False)
+            ]
+        ),
         treated=treated,
         control=control,
-        design=Design(*(np.concatenate([getattr(p.design, f.name) for p in parts]) for f in fields(Design))),
+        design=Design(
+            *(
+                np.concatenate([getattr(p.design, f.name) for p in parts])
+                for f in fields(Design)
+            )
+        ),
         blocks=blocks,
-        influence=_stack_influence([part.influence for part in parts if part.influence], cell_at),
+        influence=_stack_influence(
+            [part.influence for part in parts if part.influence], cell_at
+        ),
     )
 
 
@@ -171,5 +222,9 @@ def _stack_influence(parts: list[Influence], cell_at: Ints) -> Influence | None:
     return Influence(
         np.concatenate([part.values for part in parts]),
         np.concatenate([part.weights for part in parts]),
-        [(cells + at, add) for part, at in zip(parts, cell_at, strict=False) for cells, add in part.corrections],
+        [
+            (cells + at, add)
+            for part, at in zip(parts, cell_at, strict=False)
+            for cells, add in part.corrections
+        ],
     )

@@ -1,80 +1,110 @@
-"""Double machine learning: the doubly robust score, cross-fitted with scikit-learn learners."""
+"""Double machine learning: the doubly robust score, cross-fitted with scikit-learn
+learners.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy
 
-from ..arrays import Floats, Ints, ratio
+from .._utils.arrays import Floats, Ints, ratio
+from .._utils.extras import require
+from .._utils.notes import some
 from ..data.panel import Panel
-from ..errors import FormulaError
-from ..extras import require
-from ..notes import some
+from .by_sample import by_sample
 from .propensity import odds_weights, overlap
 from .sample import NotEstimable, Sample, SampleEstimate
+from .task import CohortEstimator, Learners, Task
 from .weighting import doubly_robust
 
 _MOST_FOR_SQUARES = 10
 
 
-@dataclass(frozen=True)
-class Learners:
-    """The user's unfitted scikit-learn estimators; None stands for the default."""
-
-    outcome: Any = None
-    propensity: Any = None
-
-    def check(self) -> None:
-        for keyword, learner, method in (
-            ("outcome_learner", self.outcome, "predict"),
-            ("propensity_learner", self.propensity, "predict_proba"),
-        ):
-            if learner is not None and not all(hasattr(learner, name) for name in ("fit", "get_params", method)):
-                raise FormulaError(f"{keyword} must be a scikit-learn estimator with fit and {method} methods.")
+def dml(task: Task) -> CohortEstimator:
+    panel, spec = task.model.panel, task.model.spec
+    return by_sample(
+        task,
+        CrossFitter(
+            panel, task.model.learners, spec.folds or 5, spec.seed or 0, spec.trim
+        ),
+    )
 
 
 class CrossFitter:
     """Keeps a unit, or a whole cluster, in the same fold in every cell."""
 
-    def __init__(self, panel: Panel, learners: Learners, folds: int, seed: int, trim: float | None) -> None:
+    def __init__(
+        self,
+        panel: Panel,
+        learners: Learners,
+        folds: int,
+        seed: int,
+        trim: float | None,
+    ) -> None:
         require("sklearn", "ml", "estimator=dml")
         self._fold = _assign_folds(panel, folds, np.random.default_rng(seed))
-        self._panel, self._learners, self._seed, self._trim = panel, learners, seed, trim
+        self._panel, self._learners, self._seed, self._trim = (
+            panel,
+            learners,
+            seed,
+            trim,
+        )
 
     def __call__(self, sample: Sample) -> SampleEstimate:
         fold, d = self._fold[sample.units], sample.d
-        if min(len(np.unique(fold[arm])) for arm in (d, ~d)) < 2 or len(d) - sample.n1 < 5:
+        if (
+            min(len(np.unique(fold[arm])) for arm in (d, ~d)) < 2
+            or len(d) - sample.n1 < 5
+        ):
             raise NotEstimable(
-                f"there are too few treated units or controls to cross-fit on {some(sample.ps_names)}. Use estimator=ra"
+                "there are too few treated units or controls to cross-fit on "
+                f"{some(sample.ps_names)}. Use estimator=ra"
             )
-        x = self._features(sample.x, self._panel.x.values, sample.units, self._learners.outcome)
-        ps = self._features(sample.ps, self._panel.ps.values, sample.units, self._learners.propensity)
+        x = self._features(
+            sample.x, self._panel.x.values, sample.units, self._learners.outcome
+        )
+        ps = self._features(
+            sample.ps, self._panel.ps.values, sample.units, self._learners.propensity
+        )
         predicted, probability = np.empty(sample.y.shape), np.empty(len(d))
         try:
             for held_out in fold == np.unique(fold)[:, None]:
                 train, controls = ~held_out, ~held_out & ~d
                 predicted[:, held_out] = self._outcomes(
-                    x[controls], sample.y[:, controls], sample.weight[controls], x[held_out]
+                    x[controls],
+                    sample.y[:, controls],
+                    sample.weight[controls],
+                    x[held_out],
                 )
-                probability[held_out] = self._scores(ps[train], d[train], sample.weight[train], ps[held_out])
+                probability[held_out] = self._scores(
+                    ps[train], d[train], sample.weight[train], ps[held_out]
+                )
         except (ValueError, TypeError) as error:
             raise NotEstimable(f"a learner failed ({error})") from None
         log_odds = scipy.special.logit(np.maximum(probability, 1e-12))
         keep = overlap(sample, np.minimum(log_odds, 30), self._trim)
-        if np.any(probability[keep & ~d] >= 1) or probability[~d].max() < 0.5 < probability[d].min():
+        if (
+            np.any(probability[keep & ~d] >= 1)
+            or probability[~d].max() < 0.5 < probability[d].min()
+        ):
             raise NotEstimable(
                 f"the propensity learner finds no overlap in {some(sample.ps_names)}. "
                 "Use a smoother learner, other ps= terms, or trim="
             )
         kept = sample.subset(keep)
-        return doubly_robust(kept, (sample.y - predicted)[:, keep], odds_weights(kept, log_odds[keep]))
+        return doubly_robust(
+            kept, (sample.y - predicted)[:, keep], odds_weights(kept, log_odds[keep])
+        )
 
     @staticmethod
-    def _features(standardized: Floats, raw: Floats, units: Ints, learner: Any) -> Floats:
-        """A user's learner sees the covariates as they are; the defaults, their squares and products too."""
+    def _features(
+        standardized: Floats, raw: Floats, units: Ints, learner: Any
+    ) -> Floats:
+        """A user's learner sees the covariates as they are; the defaults, their squares
+        and products too.
+        """
         if len(standardized) == 1:
             return standardized.T
         if learner is not None:
@@ -92,7 +122,12 @@ class CrossFitter:
         if self._learners.outcome is None:
             ridge = RidgeCV(alphas=np.logspace(-2, 4, 13), alpha_per_target=True)
             return self._fitted(ridge, x, y.T, weight).predict(new).T
-        return np.array([self._fitted(self._learners.outcome, x, cell, weight).predict(new) for cell in y])
+        return np.array(
+            [
+                self._fitted(self._learners.outcome, x, cell, weight).predict(new)
+                for cell in y
+            ]
+        )
 
     def _scores(self, x: Floats, d: Floats, weight: Floats, new: Floats) -> Floats:
         from sklearn.linear_model import LogisticRegression
@@ -107,7 +142,11 @@ class CrossFitter:
         from sklearn.pipeline import Pipeline
 
         model = clone(learner)
-        unseeded = [key for key, value in model.get_params().items() if key.endswith("random_state") and value is None]
+        unseeded = [
+            key
+            for key, value in model.get_params().items()
+            if key.endswith("random_state") and value is None
+        ]
         model.set_params(**dict.fromkeys(unseeded, self._seed))
         if self._panel.weights is None:
             return model.fit(x, y)
@@ -116,7 +155,9 @@ class CrossFitter:
 
 
 def _assign_folds(panel: Panel, folds: int, rng: np.random.Generator) -> Ints:
-    """Deal the units or clusters out in random order, a cohort at a time, so that each fold has its share."""
+    """Deal the units or clusters out in random order, a cohort at a time, so that each
+    fold has its share.
+    """
     group = np.arange(panel.n_units) if panel.cluster is None else panel.cluster
     _, first, group = np.unique(group, return_index=True, return_inverse=True)
     order = np.lexsort([rng.random(len(first)), panel.cohort[first]])

@@ -1,12 +1,15 @@
-"""Least squares from cross-products, for many samples at once, dropping collinear columns."""
+"""Least squares from cross-products, for many samples at once, dropping collinear
+columns.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Bools, Floats
+from .._utils.arrays import Bools, Floats
 
-# A column is collinear when the earlier ones explain all but this share of its sum of squares.
+# A column is collinear when the earlier ones explain all but this share of its sum of
+# squares.
 _COLLINEAR = 1e-10
 
 
@@ -15,10 +18,14 @@ def cross_products(weights: Floats, z: Floats) -> Floats:
     return np.stack([weights @ (z * column).T for column in z], axis=1)
 
 
-def orthonormalizer(gram: Floats, scale: Floats, allowed: Bools | None = None) -> Floats:
-    """Upper-triangular T such that X T has orthonormal columns, and zeros for those dropped.
+def orthonormalizer(
+    gram: Floats, scale: Floats, allowed: Bools | None = None
+) -> Floats:
+    """Upper-triangular T such that X T has orthonormal columns, and zeros for those
+    dropped.
 
-    Then T T' is a generalized inverse of X'X. `scale` is each column's size before any centring.
+    Then T T' is a generalized inverse of X'X. `scale` is each column's size before any
+    centring.
     """
     factor = np.zeros(gram.shape)
     for j in range(gram.shape[1]):
@@ -34,7 +41,9 @@ def orthonormalizer(gram: Floats, scale: Floats, allowed: Bools | None = None) -
 
 
 def column_scale(gram: Floats) -> Floats:
-    """Sums of squares of a constant and standardized covariates, kept away from zero."""
+    """Sums of squares of a constant and standardized covariates, kept away from
+    zero.
+    """
     return np.diagonal(gram, axis1=-2, axis2=-1) + 1e-4 * gram[..., :1, 0]
 
 

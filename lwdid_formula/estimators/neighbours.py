@@ -8,16 +8,20 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ..arrays import Floats, Ints, ratio
+from .._utils.arrays import Floats, Ints, ratio
 
 _TIED = 1e-10  # distances this close count as equal
 
 
 @dataclass(frozen=True)
 class Matches:
-    """Each query's neighbours. Units at one point are handled together, so ties cost no memory."""
+    """Each query's neighbours. Units at one point are handled together, so ties cost no
+    memory.
+    """
 
-    share: Any  # sparse (queries, points): the weight of each unit at that point in the query's mean
+    # sparse (queries, points): the weight of each unit at that point in the query's
+    # mean
+    share: Any
     point: Ints  # (units,)
     count: Floats  # (queries,) the number of neighbours
 
@@ -28,26 +32,45 @@ class Matches:
         return (self.share @ (at_point @ values.T)).T
 
     def use(self, power: int = 1) -> Floats:
-        """For each unit, the sum of its weights, or of their squares: Abadie and Imbens's K and K'."""
+        """For each unit, the sum of its weights, or of their squares: Abadie and
+        Imbens's K and K'.
+        """
         return np.asarray(self.share.power(power).sum(axis=0)).ravel()[self.point]
 
 
 class Pool:
-    """The units among which neighbours are sought; positions are (units, dimensions)."""
+    """The units among which neighbours are sought; positions are (units,
+    dimensions).
+    """
 
     def __init__(self, positions: Floats) -> None:
-        self._points, point, self._units_at = np.unique(positions, axis=0, return_inverse=True, return_counts=True)
+        self._points, point, self._units_at = np.unique(
+            positions, axis=0, return_inverse=True, return_counts=True
+        )
         self._point = point.ravel()
         self._tree = scipy.spatial.KDTree(self._points)
 
-    def nearest(self, queries: Floats, neighbours: int, caliper: float = np.inf) -> Matches:
-        """The nearest units within the caliper, and all that tie with the last of them."""
+    def nearest(
+        self, queries: Floats, neighbours: int, caliper: float = np.inf
+    ) -> Matches:
+        """The nearest units within the caliper, and all that tie with the last of
+        them.
+        """
         pairs, pending, reach = [], np.arange(len(queries)), neighbours + 1
         while len(pending):
             reach = min(reach, len(self._points))
-            distance, point = self._tree.query(queries[pending], np.arange(1, reach + 1))
-            last = np.minimum(np.sum(np.cumsum(self._units_at[point], axis=1) < neighbours, axis=1), reach - 1)
-            chosen = distance <= np.minimum(distance[np.arange(len(pending)), last], caliper)[:, None] + _TIED
+            distance, point = self._tree.query(
+                queries[pending], np.arange(1, reach + 1)
+            )
+            last = np.minimum(
+                np.sum(np.cumsum(self._units_at[point], axis=1) < neighbours, axis=1),
+                reach - 1,
+            )
+            chosen = (
+                distance
+                <= np.minimum(distance[np.arange(len(pending)), last], caliper)[:, None]
+                + _TIED
+            )
             settled = ~chosen[:, -1] | (reach == len(self._points))
             query, rank = np.nonzero(chosen & settled[:, None])
             pairs.append((pending[query], point[query, rank]))
@@ -55,27 +78,44 @@ class Pool:
         query, point = (np.concatenate(side) for side in zip(*pairs, strict=True))
         return self._matches(query, point, self._units_at[point], len(queries))
 
-    def nearest_unused(self, queries: Floats, neighbours: int, caliper: float = np.inf) -> Matches:
-        """Without replacement: in each round every query asks for its nearest free unit, and the closest gets it."""
-        free, pairs = self._units_at.copy(), [(np.zeros(0, dtype=int), np.zeros(0, dtype=int))]
+    def nearest_unused(
+        self, queries: Floats, neighbours: int, caliper: float = np.inf
+    ) -> Matches:
+        """Without replacement: in each round every query asks for its nearest free
+        unit, and the closest gets it.
+        """
+        free, pairs = (
+            self._units_at.copy(),
+            [(np.zeros(0, dtype=int), np.zeros(0, dtype=int))],
+        )
         for _ in range(neighbours):
             pending = np.arange(len(queries))
             while len(pending) and free.any():
                 open_points = np.flatnonzero(free)
-                distance, point = scipy.spatial.KDTree(self._points[open_points]).query(queries[pending])
+                distance, point = scipy.spatial.KDTree(self._points[open_points]).query(
+                    queries[pending]
+                )
                 order = np.lexsort([distance, point])
                 order = order[distance[order] <= caliper + _TIED]
                 pending, point = pending[order], open_points[point[order]]
-                served = np.arange(len(point)) - np.searchsorted(point, point) < free[point]
+                served = (
+                    np.arange(len(point)) - np.searchsorted(point, point) < free[point]
+                )
                 pairs.append((pending[served], point[served]))
                 free -= np.bincount(point[served], minlength=len(free))
                 pending = pending[~served]
         query, point = (np.concatenate(side) for side in zip(*pairs, strict=True))
         return self._matches(query, point, np.ones(len(point)), len(queries))
 
-    def _matches(self, query: Ints, point: Ints, taken: Floats, n_queries: int) -> Matches:
+    def _matches(
+        self, query: Ints, point: Ints, taken: Floats, n_queries: int
+    ) -> Matches:
         """Where only some of a point's units are taken, they all share the weight."""
         count = np.bincount(query, taken, n_queries)
         share = ratio(taken / self._units_at[point], count[query])
         shape = (n_queries, len(self._points))
-        return Matches(scipy.sparse.csr_array((share, (query, point)), shape=shape), self._point, count)
+        return Matches(
+            scipy.sparse.csr_array((share, (query, point)), shape=shape),
+            self._point,
+            count,
+        )

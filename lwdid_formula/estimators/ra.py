@@ -1,4 +1,6 @@
-"""Regression adjustment: OLS on 1, X, D(X - mean of X among the treated) and D, equation (2.21)."""
+"""Regression adjustment: OLS on 1, X, D(X - mean of X among the treated) and D,
+equation (2.21).
+"""
 
 from __future__ import annotations
 
@@ -7,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Bools, Floats, cache_sized, ratio
+from .._utils.arrays import Bools, Floats, cache_sized, ratio
 from ..transform.rows import Rows
 from ..transform.sections import CrossSections
 from .least_squares import column_scale, cross_products, orthonormalizer
@@ -17,10 +19,15 @@ EFFECT = -1  # the coefficient on D; 0, 1, ... stand for those on D times a cova
 
 @dataclass(frozen=True)
 class Design:
-    """The regressors of many samples. The second axis of `basis` and `loading` is (treated, control)."""
+    """The regressors of many samples. The second axis of `basis` and `loading` is
+    (treated, control).
+    """
 
-    basis: Floats  # (samples, 2, p, 2p): z' basis is a unit's row of an orthonormal basis of the regressors
-    loading: Floats  # (samples, 2, p): z' loading is a unit's weight w in the estimate w'y
+    # (samples, 2, p, 2p): z' basis is a unit's row of an orthonormal basis of the
+    # regressors
+    basis: Floats
+    # (samples, 2, p): z' loading is a unit's weight w in the estimate w'y
+    loading: Floats
     kept: Bools  # (samples, 2p): which of 1, X, D(X - mean) and D entered
     interacted: Bools  # (samples,)
     identified: Bools  # (samples,): the coefficient that `loading` is for
@@ -53,41 +60,65 @@ class Design:
 
     @property
     def usable(self) -> Bools:
-        """Whether each sample identifies the coefficient, with a degree of freedom to spare."""
+        """Whether each sample identifies the coefficient, with a degree of freedom to
+        spare.
+        """
         return self.identified & (self.df >= 1) & self.has_units
 
 
 def design(gram: Floats, n: Floats, target: int = EFFECT) -> Design:
-    """From each arm's cross-products of z = (1, X), shaped (samples, 2, p, p), and its number of units."""
+    """From each arm's cross-products of z = (1, X), shaped (samples, 2, p, p), and its
+    number of units.
+    """
     samples, _, p, _ = gram.shape
-    regressors = np.zeros((samples, 2, p, 2 * p))  # maps z to the regressors, in each arm
+    # maps z to the regressors, in each arm
+    regressors = np.zeros((samples, 2, p, 2 * p))
     regressors[..., :p] = np.eye(p)
     regressors[:, 0, 1:, p:-1] = np.eye(p - 1)
     regressors[:, 0, 0, p:-1] = -ratio(gram[:, 0, 0, 1:], gram[:, 0, :1, 0])
     regressors[:, 0, 0, -1] = 1
     pooled = gram.sum(axis=1)
-    scale = np.concatenate([column_scale(pooled), np.roll(column_scale(gram[:, 0]), -1, axis=1)], axis=1)
+    scale = np.concatenate(
+        [column_scale(pooled), np.roll(column_scale(gram[:, 0]), -1, axis=1)], axis=1
+    )
     allowed = np.ones((samples, 2 * p), dtype=bool)
     interacted = np.ones(samples, dtype=bool)
-    if p > 1:  # the interactions need more than K + 1 units in each arm; otherwise (3.18)
+    # the interactions need more than K + 1 units in each arm; otherwise (3.18)
+    if p > 1:
         interacted = n.min(axis=1) > _kept(orthonormalizer(pooled, scale)).sum(axis=1)
         allowed[:, p:-1] = interacted[:, None]
     full = (regressors.swapaxes(2, 3) @ gram @ regressors).sum(axis=1)
     factor = orthonormalizer(full, scale, allowed)
-    basis, kept, position = regressors @ factor[:, None], _kept(factor), EFFECT if target == EFFECT else p + target
+    basis, kept, position = (
+        regressors @ factor[:, None],
+        _kept(factor),
+        EFFECT if target == EFFECT else p + target,
+    )
     loading = np.sum(basis * factor[:, None, None, position], axis=3)
     identified = kept[:, EFFECT] & kept[:, position]
-    if target != EFFECT:  # a dropped column that is aliased with this one would change what its slope means
+    # a dropped column that is aliased with this one would change what its slope means
+    if target != EFFECT:
         aliases = (factor[:, None, position] @ factor.swapaxes(1, 2) @ full)[:, 0]
         identified &= ~np.any((np.abs(aliases) > 1e-6) & ~kept, axis=1)
     return Design(basis, loading, kept, interacted, identified, n, gram)
 
 
-def regress(sections: CrossSections, rows: Rows, target: int = EFFECT) -> tuple[Design, Floats, Floats]:
-    """The samples' design, and each cell's estimate and residuals. The residuals overwrite `sections.y`."""
-    z, count, sample = rows.z[:, sections.rows], rows.count[sections.rows], sections.sample
+def regress(
+    sections: CrossSections, rows: Rows, target: int = EFFECT
+) -> tuple[Design, Floats, Floats]:
+    """The samples' design, and each cell's estimate and residuals. The residuals
+    overwrite `sections.y`.
+    """
+    z, count, sample = (
+        rows.z[:, sections.rows],
+        rows.count[sections.rows],
+        sections.sample,
+    )
     arms = (slice(sections.n_own), slice(sections.n_own, None))
-    gram, n = np.empty((len(sections.member), 2, len(z), len(z))), np.empty((len(sections.member), 2))
+    gram, n = (
+        np.empty((len(sections.member), 2, len(z), len(z))),
+        np.empty((len(sections.member), 2)),
+    )
     for samples in cache_sized(len(n), len(count), least=4 * len(z)):
         member = sections.member[samples].astype(float)
         for side, arm in enumerate(arms):
@@ -96,14 +127,22 @@ def regress(sections: CrossSections, rows: Rows, target: int = EFFECT) -> tuple[
                 member[:, arm] @ count[arm],
             )
     fitted = design(gram, n, target)
-    basis, residuals, moments = fitted.basis[sample], sections.y, np.empty((len(sample), 2, len(z)))
+    basis, residuals, moments = (
+        fitted.basis[sample],
+        sections.y,
+        np.empty((len(sample), 2, len(z))),
+    )
     for cells in cache_sized(len(sample), len(count)):
         member = sections.member[sample[cells]].astype(float)
         y = residuals[cells]
         y *= member
         for side, arm in enumerate(arms):
             moments[cells, side] = y[:, arm] @ z[:, arm].T
-        slopes = np.einsum("capk,ck->cap", basis[cells], np.einsum("capk,cap->ck", basis[cells], moments[cells]))
+        slopes = np.einsum(
+            "capk,ck->cap",
+            basis[cells],
+            np.einsum("capk,cap->ck", basis[cells], moments[cells]),
+        )
         for side, arm in enumerate(arms):
             member[:, arm] *= np.dot(slopes[:, side], z[:, arm])
         y -= member

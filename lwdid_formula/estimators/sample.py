@@ -6,7 +6,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints
+from .._utils.arrays import Bools, Floats, Ints
+from .._utils.notes import Notes
 
 
 class NotEstimable(Exception):
@@ -25,8 +26,8 @@ class Sample:
     n1: int
     x_names: tuple[str, ...]
     ps_names: tuple[str, ...]
-    # (what happened, with {} for the cells; whether it could change a conclusion)
-    remarks: list[tuple[str, bool]] = field(default_factory=list)
+    # in their text, {} stands for the cells
+    notes: Notes = field(default_factory=Notes)
 
     @property
     def treated(self) -> slice:
@@ -43,7 +44,10 @@ class Sample:
     def subset(self, keep: Bools) -> Sample:
         if keep.all():
             return self
-        columns = {name: getattr(self, name)[..., keep] for name in ("y", "x", "ps", "weight", "units")}
+        columns = {
+            name: getattr(self, name)[..., keep]
+            for name in ("y", "x", "ps", "weight", "units")
+        }
         return replace(self, n1=int(keep[: self.n1].sum()), **columns)
 
 
@@ -53,5 +57,7 @@ class SampleEstimate:
     estimate: Floats  # (cells,)
     influence: Floats  # (cells, units): the estimate's error is close to each row's sum
     weights: Floats  # (units,): the estimate is, or is close to, weights'y
-    first_stage: tuple[Ints, Floats] | None = None  # further influence, of these units of the panel
-    covariance: Floats | None = None  # (cells, cells), where a formula says more than the influence
+    # further influence, of these units of the panel
+    first_stage: tuple[Ints, Floats] | None = None
+    # (cells, cells), where a formula says more than the influence
+    covariance: Floats | None = None

@@ -1,4 +1,6 @@
-"""The terms of a formula: sums and interactions of factors, each a name or a Python expression."""
+"""The terms of a formula: sums and interactions of factors, each a name or a Python
+expression.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +20,9 @@ TOKEN = re.compile(
     rf"""(?P<quoted>`[^`]*`|Q\(\s*(?:"[^"]*"|'[^']*')\s*\))|(?P<string>[rb]?(?:{QUOTED}))"""
     rf"|(?P<number>\.?\d[\w.]*)|(?P<attribute>\.{NAME})|(?P<name>{NAME})"
 )
-OPERATOR_WORDS = frozenset({"and", "or", "not", "if", "else", "in", "is", "True", "False", "None"})
+OPERATOR_WORDS = frozenset(
+    {"and", "or", "not", "if", "else", "in", "is", "True", "False", "None"}
+)
 
 _COLUMN = re.compile(rf"{NAME}|`[^`]+`")
 _CALL = re.compile(rf"{NAME}\s*\(_*\)|\{{_+\}}")
@@ -31,7 +35,10 @@ def read_terms(span: Span) -> tuple[str, ...]:
     """The terms of a sum, multiplied out: `x*z` gives x, z and x:z."""
     terms = tuple(":".join(term) for term in _sum(span))
     if len(" + ".join(terms)) > MAX_TERMS_LENGTH:
-        raise span.error(f"Multiplied out, the terms may be at most {MAX_TERMS_LENGTH:,} characters long.")
+        raise span.error(
+            f"Multiplied out, the terms may be at most {MAX_TERMS_LENGTH:,} "
+            "characters long."
+        )
     return terms
 
 
@@ -40,11 +47,15 @@ def read_treatment(span: Span) -> str:
     if span.text == "1":
         return "1"
     if span.text == "0":
-        raise span.error("The treatment comes first; the model has no intercept to remove.")
+        raise span.error(
+            "The treatment comes first; the model has no intercept to remove."
+        )
     _refuse_powers(span)
     parts = span.split(r"[:*]")
     if len(parts) > 2:
-        raise span.error("The treatment is one indicator, or the product of two such as d:post.")
+        raise span.error(
+            "The treatment is one indicator, or the product of two such as d:post."
+        )
     return ":".join(read_factor(part) for part in parts)
 
 
@@ -54,7 +65,10 @@ def read_factor(span: Span) -> str:
     if not text:
         raise span.error("A term is missing here.")
     if len(text) > MAX_PIECE_LENGTH:
-        raise span.error(f"A name or an expression may be at most {MAX_PIECE_LENGTH:,} characters long.")
+        raise span.error(
+            f"A name or an expression may be at most {MAX_PIECE_LENGTH:,} characters "
+            "long."
+        )
     if _COLUMN.fullmatch(text):
         return text
     _refuse_foreign_signs(span)
@@ -65,7 +79,10 @@ def read_factor(span: Span) -> str:
         raise span.error(_why_not_a_factor(text, outline))
     call = f"I({text[1:-1]})" if text.startswith("{") else text
     if len(call) > MAX_PIECE_LENGTH or not _is_python(call):
-        raise span.error("This is not a valid expression. Put a name with spaces or signs in backticks.")
+        raise span.error(
+            "This is not a valid expression. Put a name with spaces or signs in "
+            "backticks."
+        )
     return call
 
 
@@ -75,7 +92,9 @@ def factors(term: str) -> list[str]:
 
 
 def _sum(span: Span) -> list[Term]:
-    return _distinct((term for part in span.split(r"\+") for term in _product(part)), span)
+    return _distinct(
+        (term for part in span.split(r"\+") for term in _product(part)), span
+    )
 
 
 def _product(span: Span) -> list[Term]:
@@ -90,15 +109,23 @@ def _product(span: Span) -> list[Term]:
 def _interaction(span: Span) -> list[Term]:
     terms: list[Term] = [()]
     for part in span.split(":"):
-        right: list[Term] = _sum(part.part(1, -1)) if _GROUP.fullmatch(part.outline()) else [(read_factor(part),)]
+        right: list[Term] = (
+            _sum(part.part(1, -1))
+            if _GROUP.fullmatch(part.outline())
+            else [(read_factor(part),)]
+        )
         terms = _cross(terms, right, span)
     return terms
 
 
 def _cross(left: list[Term], right: list[Term], span: Span) -> list[Term]:
-    if repeated := {name for term in left for name in term} & {name for term in right for name in term}:
+    if repeated := {name for term in left for name in term} & {
+        name for term in right for name in term
+    }:
         name = min(repeated)
-        raise span.error(f"{name} is multiplied by itself: write I({name}**2) for its square.")
+        raise span.error(
+            f"{name} is multiplied by itself: write I({name}**2) for its square."
+        )
     return _distinct((first + second for first in left for second in right), span)
 
 
@@ -133,16 +160,26 @@ def _why_not_a_factor(text: str, outline: str) -> str:
     if "=" in outline and not re.search(r"[<>!=]=", outline):
         return "Options come last, after '| unit + time' and a comma."
     if re.search(r"[-+*/<>=%&]", outline):
-        return f"Write arithmetic inside I(), as in I({text}); put a name that has such signs in backticks."
+        return (
+            f"Write arithmetic inside I(), as in I({text}); put a name that has such "
+            "signs in backticks."
+        )
     if text[0] in "'\"":
         return "Put a column's name in backticks, not in quotation marks."
-    return "Expected a column or a function of columns. Join terms with +, and put odd names in backticks."
+    return (
+        "Expected a column or a function of columns. Join terms with +, and put odd "
+        "names in backticks."
+    )
 
 
 def _is_python(expression: str) -> bool:
     def placeholder(token: re.Match[str]) -> str:
         is_column = token.lastgroup == "name" and token.group() not in OPERATOR_WORDS
-        if is_column and token.group().isidentifier() and not keyword.iskeyword(token.group()):
+        if (
+            is_column
+            and token.group().isidentifier()
+            and not keyword.iskeyword(token.group())
+        ):
             return token.group()
         return " x " if is_column or token.lastgroup == "quoted" else token.group()
 

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from .._utils.notes import Notes
 from ..errors import FormulaError
-from ..notes import Notes
 from .algebra import read_factor, read_terms, read_treatment
 from .options import Setting, read_keywords, read_options, write_option
 from .rules import Conflict, first_conflict
@@ -20,8 +20,8 @@ _SHAPE = "A formula reads 'outcome ~ treatment + covariates | unit + time, optio
 def parse(formula: str | Spec, /, **options: Any) -> Spec:
     """Read a formula, without data.
 
-    Every option is also a keyword, which wins over the formula; `None` gives the option's default.
-    `parse(str(spec)) == spec`.
+    Every option is also a keyword, which wins over the formula; `None` gives the
+    option's default. `parse(str(spec)) == spec`.
     """
     model, settings = _read(formula)
     keywords = read_keywords(options)
@@ -32,14 +32,24 @@ def parse(formula: str | Spec, /, **options: Any) -> Spec:
 
 
 def revise(spec: Spec, options: Mapping[str, Any], notes: Notes) -> Spec:
-    """Like `parse(spec, **options)`, but an inherited option that can no longer apply is dropped."""
+    """Like `parse(spec, **options)`, but an inherited option that can no longer apply
+    is dropped.
+    """
     keywords = read_keywords(options)
     clusters_anew = "cluster" in keywords and keywords["cluster"].value is not None
-    if clusters_anew and "vce" not in keywords and spec.vce not in (None, "cluster", "cr2"):
+    if (
+        clusters_anew
+        and "vce" not in keywords
+        and spec.vce
+        and not spec._variance.takes_cluster
+    ):
         spec = _drop(spec, Conflict("vce", "cluster= implies vce=cluster"), notes)
     spec = _set(spec, keywords)
     while conflict := first_conflict(spec):
-        if conflict.option in keywords or getattr(spec, conflict.option) == DEFAULTS[conflict.option]:
+        if (
+            conflict.option in keywords
+            or getattr(spec, conflict.option) == DEFAULTS[conflict.option]
+        ):
             raise _error(conflict, spec, keywords)
         spec = _drop(spec, conflict, notes)
     return spec
@@ -48,10 +58,14 @@ def revise(spec: Spec, options: Mapping[str, Any], notes: Notes) -> Spec:
 def _read(formula: str | Spec) -> tuple[Spec, dict[str, Setting]]:
     # A Spec goes through its text, so that one built by hand meets every check.
     if not isinstance(formula, str | Spec):
-        raise FormulaError(f"The formula must be text, not {type(formula).__name__}. {_SHAPE}")
+        raise FormulaError(
+            f"The formula must be text, not {type(formula).__name__}. {_SHAPE}"
+        )
     text = str(formula)
     if len(text) > MAX_FORMULA_LENGTH:
-        raise FormulaError(f"A formula may be at most {MAX_FORMULA_LENGTH:,} characters long.")
+        raise FormulaError(
+            f"A formula may be at most {MAX_FORMULA_LENGTH:,} characters long."
+        )
     model, *options = Span.of(text).split(",", most=1)
     return _read_model(model), read_options(options[0]) if options else {}
 
@@ -82,7 +96,10 @@ def _halves(span: Span, sign: str, pattern: str) -> list[Span]:
 def _read_index(index: Span) -> tuple[str, str]:
     parts = index.split(r"\+")
     if len(parts) != 2:
-        raise index.error("After the | come exactly two columns, the unit and then the time: | state + year.")
+        raise index.error(
+            "After the | come exactly two columns, the unit and then the time: | "
+            "state + year."
+        )
     if "=" in parts[1].outline():
         raise parts[1].error("A comma must come before the options.")
     unit, time = read_name(parts[0], "the unit"), read_name(parts[1], "the time")
@@ -92,23 +109,48 @@ def _read_index(index: Span) -> tuple[str, str]:
 
 
 def _set(spec: Spec, settings: Mapping[str, Setting]) -> Spec:
-    values = {name: DEFAULTS[name] if new.value is None else new.value for name, new in settings.items()}
-    if "cluster" in values and "vce" not in values and spec.cluster is not None and spec.vce == "cluster":
-        values["vce"] = None  # it was only implied by the cluster= that is being replaced
+    values = {
+        name: DEFAULTS[name] if new.value is None else new.value
+        for name, new in settings.items()
+    }
+    if (
+        "cluster" in values
+        and "vce" not in values
+        and spec.cluster is not None
+        and spec.vce == "cluster"
+    ):
+        # it was only implied by the cluster= that is being replaced
+        values["vce"] = None
     return _with_implied_vce(replace(spec, **values)) if values else spec
 
 
 def _with_implied_vce(spec: Spec) -> Spec:
-    return replace(spec, vce="cluster") if spec.cluster is not None and spec.vce is None else spec
+    return (
+        replace(spec, vce="cluster")
+        if spec.cluster is not None and spec.vce is None
+        else spec
+    )
 
 
 def _drop(spec: Spec, conflict: Conflict, notes: Notes) -> Spec:
     name = conflict.option
-    record = notes.warn if name in ("weights", "cluster") else notes.add
-    record(f"The earlier {write_option(name, getattr(spec, name))} was dropped: {conflict.reason}.")
+    notes.add(
+        "dropped-option",
+        (
+            f"The earlier {write_option(name, getattr(spec, name))} was dropped: "
+            f"{conflict.reason}."
+        ),
+        warn=name in ("weights", "cluster"),
+    )
     return _with_implied_vce(replace(spec, **{name: DEFAULTS[name]}))
 
 
-def _error(conflict: Conflict, spec: Spec, settings: Mapping[str, Setting]) -> FormulaError:
-    place = settings[conflict.option].span if conflict.option in settings else Span.of(str(spec))
+def _error(
+    conflict: Conflict, spec: Spec, settings: Mapping[str, Setting]
+) -> FormulaError:
+    place = (
+        settings[conflict.option].span
+        if conflict.option in settings
+        else Span.of(str(spec))
+    )
     return place.error(f"These options do not fit together: {conflict.reason}.")

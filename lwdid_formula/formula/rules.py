@@ -6,19 +6,13 @@ from collections.abc import Iterator
 from itertools import chain
 from typing import NamedTuple
 
+from .._utils.notes import counted
+from ..methods import ESTIMATORS, TRANSFORMATIONS, VARIANCES, names
 from .spec import Spec
 
-_MATCHING = ("psm", "match")
-_ESTIMATORS_OF = {
-    "ps": ("ipw", "ipwra", "aipw", "psm", "dml"),
-    "trim": ("ipw", "ipwra", "aipw", "psm", "dml"),
-    "pscore": ("ipw", "ipwra", "aipw", "psm"),
-    "neighbors": _MATCHING,
-    "caliper": _MATCHING,
-    "replace": _MATCHING,
-    "folds": ("dml",),
-    "seed": ("dml",),
-}
+_ESTIMATOR_OPTIONS = dict.fromkeys(
+    option for estimator in ESTIMATORS.values() for option in estimator.options
+)
 
 
 class Conflict(NamedTuple):
@@ -27,63 +21,117 @@ class Conflict(NamedTuple):
 
 
 def first_conflict(spec: Spec) -> Conflict | None:
-    return next(chain(_timing(spec), _transformation(spec), _estimator(spec), _covariance(spec)), None)
+    return next(
+        chain(
+            _timing(spec), _transformation(spec), _estimator(spec), _covariance(spec)
+        ),
+        None,
+    )
 
 
 def _timing(spec: Spec) -> Iterator[Conflict]:
     if spec.treatment == "1" and spec.gvar is None:
-        yield Conflict("gvar", "a treatment of 1 needs gvar=, the column of first treated periods")
+        yield Conflict(
+            "gvar", "a treatment of 1 needs gvar=, the column of first treated periods"
+        )
     if spec.never is not None and spec.gvar is None:
-        yield Conflict("never", "never= names a code of the cohort column, so it needs gvar=")
+        yield Conflict(
+            "never", "never= names a code of the cohort column, so it needs gvar="
+        )
     if spec.treatment == "1" and spec.post is not None:
-        yield Conflict("post", "post= needs an ever-treated indicator as the treatment, not 1")
+        yield Conflict(
+            "post", "post= needs an ever-treated indicator as the treatment, not 1"
+        )
     if spec.treatment == "1" and spec.paths:
-        yield Conflict("paths", "paths=true needs the indicator of being treated now as the treatment, not 1")
+        yield Conflict(
+            "paths",
+            "paths=true needs the indicator of being treated now as the treatment, "
+            "not 1",
+        )
 
 
 def _transformation(spec: Spec) -> Iterator[Conflict]:
-    rolling = f"rolling={spec.rolling}"
-    if spec.degree is not None and not spec.rolling.startswith("detrend"):
-        yield Conflict("degree", f"degree= is for detrend, detrendq and detrendm, not for {rolling}")
+    rolling, transformation = f"rolling={spec.rolling}", spec._transformation
+    if spec.degree is not None and not transformation.trend:
+        others = _listed(names(TRANSFORMATIONS, lambda other: other.trend))
+        yield Conflict("degree", f"degree= is for {others}, not for {rolling}")
     for name in ("season", "Q"):
         if getattr(spec, name) is not None and not spec._seasonal:
-            yield Conflict(name, f"{name}= is for demeanq, detrendq, demeanm and detrendm, not for {rolling}")
-    if spec.pre is not None and spec.rolling == "longdiff":
-        yield Conflict("pre", f"pre= does not go with {rolling}, which always uses one period")
+            others = _listed(names(TRANSFORMATIONS, lambda other: other.seasons > 1))
+            yield Conflict(name, f"{name}= is for {others}, not for {rolling}")
+    if spec.pre is not None and transformation.window is not None:
+        periods = counted(transformation.window, "period")
+        yield Conflict(
+            "pre", f"pre= does not go with {rolling}, which always uses {periods}"
+        )
     needed = spec._periods_needed(spec._n_seasons)
     if spec.pre is not None and spec.pre < needed:
-        yield Conflict("pre", f"pre={spec.pre} is too few for {rolling}, which here needs {needed} periods")
+        yield Conflict(
+            "pre",
+            f"pre={spec.pre} is too few for {rolling}, which here needs {needed} "
+            "periods",
+        )
 
 
 def _estimator(spec: Spec) -> Iterator[Conflict]:
-    estimator = f"estimator={spec.estimator}"
-    for name, estimators in _ESTIMATORS_OF.items():
-        if getattr(spec, name) is not None and spec.estimator not in estimators:
-            yield Conflict(name, f"{name}= is for estimator={' or '.join(estimators)}, not for {estimator}")
-    if spec.pscore == "multinomial" and spec.estimator == "psm":
-        yield Conflict("pscore", f"pscore=multinomial is for ipw, ipwra and aipw, not for {estimator}")
+    this, estimator = f"estimator={spec.estimator}", spec._estimator
+    for name in _ESTIMATOR_OPTIONS:
+        if getattr(spec, name) is not None and name not in estimator.options:
+            others = " or ".join(
+                other.name for other in ESTIMATORS.values() if name in other.options
+            )
+            yield Conflict(name, f"{name}= is for estimator={others}, not for {this}")
+    if spec.pscore == "multinomial" and not estimator.multinomial:
+        others = _listed(names(ESTIMATORS, lambda other: other.multinomial))
+        yield Conflict("pscore", f"pscore=multinomial is for {others}, not for {this}")
     if spec.pscore == "multinomial" and spec.paths:
-        yield Conflict("pscore", "pscore=multinomial does not go with paths=true; use pscore=logit")
-    if spec.overall == "collapse" and spec.estimator != "ra":
-        yield Conflict("overall", f"overall=collapse is a regression, for estimator=ra; {estimator} takes joint")
-    if spec.weights is not None and spec.estimator in _MATCHING and spec.repeated != "mean":
-        yield Conflict("weights", f"{estimator} takes no weights=; ra, ipw, ipwra and aipw do")
+        yield Conflict(
+            "pscore", "pscore=multinomial does not go with paths=true; use pscore=logit"
+        )
+    if spec.overall == "collapse" and not estimator.regression:
+        yield Conflict(
+            "overall",
+            f"overall=collapse is a regression, for estimator=ra; {this} takes joint",
+        )
+    if spec.weights is not None and estimator.matching and spec.repeated != "mean":
+        others = _listed(names(ESTIMATORS, lambda other: not other.matching))
+        yield Conflict("weights", f"{this} takes no weights=; {others} do")
 
 
 def _covariance(spec: Spec) -> Iterator[Conflict]:
-    estimator, vce = f"estimator={spec.estimator}", f"vce={spec.vce}"
-    if spec.estimator in _MATCHING:
+    if spec.vce is not None:
+        yield from _stated_vce(spec)
+    for name in ("coords", "cutoff"):
+        if getattr(spec, name) is not None and not (
+            spec.vce and spec._variance.spatial
+        ):
+            others = " or ".join(names(VARIANCES, lambda other: other.spatial))
+            yield Conflict(name, f"{name}= is only for vce={others}")
+
+
+def _stated_vce(spec: Spec) -> Iterator[Conflict]:
+    estimator, vce, variance = (
+        f"estimator={spec.estimator}",
+        f"vce={spec.vce}",
+        spec._variance,
+    )
+    if spec._estimator.matching:
         only = f"{estimator} has only Abadie and Imbens' robust standard errors"
         if spec.cluster is not None:
             yield Conflict("cluster", f"{only}, so it takes no cluster=")
-        if spec.vce not in (None, "hc1"):
+        if not variance.serves_matching:
             yield Conflict("vce", f"{only}, not {vce}")
-    if spec.vce in ("ols", "hc2", "hc3", "hc4", "cr2") and spec.estimator != "ra":
-        yield Conflict("vce", f"{vce} is for estimator=ra; {estimator} takes robust, cluster or conley")
-    if spec.cluster is not None and spec.vce not in ("cluster", "cr2"):
-        yield Conflict("cluster", f"cluster= goes with vce=cluster or vce=cr2, not with {vce}")
-    if spec.vce == "conley" and (spec.coords is None or spec.cutoff is None):
-        yield Conflict("vce", "vce=conley needs coords=lat + lon and cutoff= in kilometres")
-    for name in ("coords", "cutoff"):
-        if getattr(spec, name) is not None and spec.vce != "conley":
-            yield Conflict(name, f"{name}= is only for vce=conley")
+    if variance.regression_only and not spec._estimator.regression:
+        others = _listed(
+            names(VARIANCES, lambda other: not other.regression_only), "or"
+        )
+        yield Conflict("vce", f"{vce} is for estimator=ra; {estimator} takes {others}")
+    if spec.cluster is not None and not variance.takes_cluster:
+        others = " or vce=".join(names(VARIANCES, lambda other: other.takes_cluster))
+        yield Conflict("cluster", f"cluster= goes with vce={others}, not with {vce}")
+    if variance.spatial and (spec.coords is None or spec.cutoff is None):
+        yield Conflict("vce", f"{vce} needs coords=lat + lon and cutoff= in kilometres")
+
+
+def _listed(words: list[str], last: str = "and") -> str:
+    return f" {last} ".join(filter(None, [", ".join(words[:-1]), words[-1]]))

@@ -1,4 +1,6 @@
-"""Pieces of a formula that know where they came from, so that errors can point at them."""
+"""Pieces of a formula that know where they came from, so that errors can point at
+them.
+"""
 
 from __future__ import annotations
 
@@ -44,7 +46,9 @@ class Span:
         return Span(self.source, first, first + len(text.strip()))
 
     def outline(self) -> str:
-        """The text with all that is inside quotes and brackets overwritten by underscores."""
+        """The text with all that is inside quotes and brackets overwritten by
+        underscores.
+        """
         text = self.text
         outline = list(text)
         opened: list[int] = []
@@ -53,7 +57,9 @@ class Span:
             if mark in _CLOSER:
                 opened.append(start)
                 if len(opened) > MAX_NESTING:
-                    raise self.part(start, stop).error(f"Brackets may be nested at most {MAX_NESTING} deep.")
+                    raise self.part(start, stop).error(
+                        f"Brackets may be nested at most {MAX_NESTING} deep."
+                    )
                 continue
             if mark in "`\"'":
                 raise self.part(start, stop).error(f"This {mark} is never closed.")
@@ -63,7 +69,9 @@ class Span:
                 start = opened.pop()
             outline[start + 1 : stop - 1] = "_" * (stop - start - 2)
         if opened:
-            raise self.part(opened[-1], opened[-1] + 1).error(f"This {text[opened[-1]]} is never closed.")
+            raise self.part(opened[-1], opened[-1] + 1).error(
+                f"This {text[opened[-1]]} is never closed."
+            )
         return "".join(outline)
 
     def split(self, separator: str, most: int | None = None) -> list[Span]:
@@ -71,15 +79,27 @@ class Span:
         cuts = [match.span() for match in re.finditer(separator, self.outline())][:most]
         starts = [0] + [stop for _, stop in cuts]
         stops = [start for start, _ in cuts] + [self.stop - self.start]
-        return [self.part(start, stop) for start, stop in zip(starts, stops, strict=True)]
+        return [
+            self.part(start, stop) for start, stop in zip(starts, stops, strict=True)
+        ]
 
     def error(self, sentence: str) -> FormulaError:
         """The sentence, then the source with this span underlined."""
-        left, stop = max(self.start - _SHOWN, 0), min(self.stop, self.start + 2 * _SHOWN)
+        left, stop = (
+            max(self.start - _SHOWN, 0),
+            min(self.stop, self.start + 2 * _SHOWN),
+        )
         before = "..." * (left > 0) + self.source[left : self.start]
-        after = self.source[self.start : stop + _SHOWN] + "..." * (stop + _SHOWN < len(self.source))
-        line = "".join(letter if letter.isprintable() else " " for letter in before + after)
-        return FormulaError(f"{sentence}\n    {line}\n    {' ' * len(before)}{'^' * max(stop - self.start, 1)}")
+        after = self.source[self.start : stop + _SHOWN] + "..." * (
+            stop + _SHOWN < len(self.source)
+        )
+        line = "".join(
+            letter if letter.isprintable() else " " for letter in before + after
+        )
+        return FormulaError(
+            f"{sentence}\n    {line}\n    "
+            f"{' ' * len(before)}{'^' * max(stop - self.start, 1)}"
+        )
 
 
 def unquoted(text: str) -> str:
@@ -98,8 +118,8 @@ def read_name(span: Span, role: str) -> str:
         raise span.error(f"A column's name is missing: {role}.")
     if unquoted(text) == text and not _BARE_NAME.fullmatch(text):
         raise span.error(
-            f"Expected one column's name for {role}. Put a name with spaces or signs in backticks; "
-            "anything else must be computed as a column first."
+            f"Expected one column's name for {role}. Put a name with spaces or signs "
+            "in backticks; anything else must be computed as a column first."
         )
     return writable(unquoted(text), span)
 
@@ -109,7 +129,10 @@ def writable(name: str, span: Span) -> str:
     if "`" in name:
         raise span.error("A name cannot hold a backtick: rename the column.")
     if len(name) > MAX_PIECE_LENGTH:
-        raise span.error(f"A name or an expression may be at most {MAX_PIECE_LENGTH:,} characters long.")
+        raise span.error(
+            f"A name or an expression may be at most {MAX_PIECE_LENGTH:,} characters "
+            "long."
+        )
     return name
 
 

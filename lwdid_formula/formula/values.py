@@ -1,4 +1,6 @@
-"""The kinds of value that options take. Each reads formula text or a Python object, and writes text."""
+"""The kinds of value that options take. Each reads formula text or a Python object, and
+writes text.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +28,9 @@ class Kind:
         return str(value)
 
     def as_text(self, value: Any) -> str:
-        """A keyword's value as the formula would have it, so that both pass the same checks."""
+        """A keyword's value as the formula would have it, so that both pass the same
+        checks.
+        """
         return str(value)
 
 
@@ -40,7 +44,10 @@ class Choice(Kind):
         known = {value.lower(): value for value in self.values} | dict(self.aliases)
         if word.lower() not in known:
             hint = suggestion(word, [*self.values, *self.aliases])
-            raise span.error(f"{key}= takes one of {', '.join(self.values)}; not {word[:40]!r}.{hint}")
+            raise span.error(
+                f"{key}= takes one of {', '.join(self.values)}; not "
+                f"{word[:40]!r}.{hint}"
+            )
         return known[word.lower()]
 
 
@@ -63,7 +70,9 @@ class Whole(Kind):
     def read(self, span: Span, key: str) -> int:
         match = re.fullmatch(r"([0-9]{1,20})(\.0*)?", unquoted(span.text))
         if not match or not self.least <= int(match[1]) <= self.most:
-            raise span.error(f"{key}= is a whole number from {self.least} to {self.most:,}.")
+            raise span.error(
+                f"{key}= is a whole number from {self.least} to {self.most:,}."
+            )
         return int(match[1])
 
 
@@ -108,16 +117,24 @@ class Column(Kind):
 
 class Columns(Kind):
     def read(self, span: Span, key: str) -> tuple[str, ...]:
-        names = tuple(read_name(part, f"{key}=") for part in span.split(r"\s*[+,]\s*|\s+"))
+        names = tuple(
+            read_name(part, f"{key}=") for part in span.split(r"\s*[+,]\s*|\s+")
+        )
         if len(names) != 2 or names[0] == names[1]:
-            raise span.error(f"{key}= takes two columns, latitude then longitude: {key}=lat + lon.")
+            raise span.error(
+                f"{key}= takes two columns, latitude then longitude: {key}=lat + lon."
+            )
         return names
 
     def write(self, value: tuple[str, ...]) -> str:
         return " + ".join(map(quoted, value))
 
     def as_text(self, value: Any) -> str:
-        return " + ".join(map(Column().as_text, value)) if isinstance(value, list | tuple) else str(value)
+        return (
+            " + ".join(map(Column().as_text, value))
+            if isinstance(value, list | tuple)
+            else str(value)
+        )
 
 
 class Terms(Kind):
@@ -127,7 +144,11 @@ class Terms(Kind):
         if span.text == "1":
             return ()
         parts = span.split(_SPACE_BETWEEN + "|,")
-        return read_terms(span if len(parts) == 1 else Span.of(" + ".join(part.text for part in parts)))
+        return read_terms(
+            span
+            if len(parts) == 1
+            else Span.of(" + ".join(part.text for part in parts))
+        )
 
     def write(self, value: tuple[str, ...]) -> str:
         return " + ".join(value) or "1"
@@ -143,13 +164,24 @@ class Code(Kind):
 
     def read(self, span: Span, key: str) -> str:
         if not re.fullmatch(QUOTED + r"|[-+\w.:/]+", span.text):
-            raise span.error(f"{key}= is one value of the cohort column; put text with spaces in quotes.")
+            raise span.error(
+                f"{key}= is one value of the cohort column; put text with spaces in "
+                "quotes."
+            )
         return writable(unquoted(span.text), span)
 
     def write(self, value: str) -> str:
         return value if re.fullmatch(r"-?[\w.]+", value) else f"`{value}`"
 
     def as_text(self, value: Any) -> str:
-        if isinstance(value, Real) and not isinstance(value, int) and float(value).is_integer():
+        if (
+            isinstance(value, Real)
+            and not isinstance(value, int)
+            and float(value).is_integer()
+        ):
             value = int(float(value))
-        return f"<{type(value).__name__}>" if isinstance(value, list | tuple | set) else self.write(str(value))
+        return (
+            f"<{type(value).__name__}>"
+            if isinstance(value, list | tuple | set)
+            else self.write(str(value))
+        )

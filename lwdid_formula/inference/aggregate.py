@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy
 
-from ..arrays import Bools, Floats, Ints, ratio
+from .._utils.arrays import Bools, Floats, Ints, ratio, sparse_rows, totals
 from ..data.panel import Panel
 from ..estimators.cells import Cells
-from ..transform.layout import ANCHOR, CONTRAST, POST, STATES, TREATED
+from ..transform.keys import ANCHOR, CONTRAST, POST, STATES, TREATED
+from .combination import Combination
 
 BY = ("overall", "simple", "cohort", "period", "event", "cell", "path", "contrast")
 
@@ -24,9 +24,12 @@ class Grouping:
     anchor: Bools  # (rows,)
 
     def weights(self, cohort: Ints, size: Floats, cohort_size: Floats) -> Floats:
-        """Each cell's weight in its row. Sizes are by cell, 0 for one not estimated, with a row for each draw."""
+        """Each cell's weight in its row. Sizes are by cell, 0 for one not estimated,
+        with a row for each draw.
+        """
         raw = size * (self.row >= 0)
-        if self.by in ("overall", "cohort"):  # equal within a cohort (3.30), cohorts by their shares (3.39)
+        # equal within a cohort (3.30), cohorts by their shares (3.39)
+        if self.by in ("overall", "cohort"):
             raw = (raw > 0).astype(float)
             raw = ratio(raw * cohort_size, totals(raw, cohort)[:, cohort])
         return ratio(raw, self.sums(raw)[:, self.row])
@@ -35,16 +38,25 @@ class Grouping:
         """(draws, cells) to (draws, rows)."""
         return totals(values, self.row + 1)[:, 1:]
 
-    def combination(self, cells: Cells) -> Any:
-        """The sparse matrix L, such that the rows are L times the cells."""
+    def combination(self, cells: Cells) -> Combination:
+        """L, such that the rows are L times the cells."""
         cohort = cells.keys["cohort"]
-        treated = cells.rows.weight * cells.arms(cells.first_spell)[0] if self.by == "overall" else cells.rows.weight
-        weights = self.weights(cohort, cells.size[None], np.bincount(cells.rows.cohort, treated)[cohort])[0]
+        treated = (
+            cells.rows.weight * cells.arms(cells.first_spell)[0]
+            if self.by == "overall"
+            else cells.rows.weight
+        )
+        weights = self.weights(
+            cohort, cells.size[None], np.bincount(cells.rows.cohort, treated)[cohort]
+        )[0]
         used = np.flatnonzero(weights)
-        return sparse_rows(weights[used], self.row[used], used, (len(self.anchor), len(cohort)))
+        shape = (len(self.anchor), len(cohort))
+        return Combination(sparse_rows(weights[used], self.row[used], used, shape))
 
 
-def group(by: str, cells: Cells, panel: Panel, window: tuple[int, int] | None = None) -> Grouping:
+def group(
+    by: str, cells: Cells, panel: Panel, window: tuple[int, int] | None = None
+) -> Grouping:
     keys = cells.keys
     event = panel.time[keys["period"]] - panel.time[keys["cohort"]]
     columns = {
@@ -62,8 +74,12 @@ def group(by: str, cells: Cells, panel: Panel, window: tuple[int, int] | None = 
     _, first, number = np.unique(code, return_index=True, return_inverse=True)
     row = np.full(len(keys), -1)
     row[included] = number
-    labels = {name: _labelled(name, columns[name][included][first], panel) for name in names}
-    return Grouping(by, labels, row, np.bincount(number, keys["kind"][included] != ANCHOR) == 0)
+    labels = {
+        name: _labelled(name, columns[name][included][first], panel) for name in names
+    }
+    return Grouping(
+        by, labels, row, np.bincount(number, keys["kind"][included] != ANCHOR) == 0
+    )
 
 
 def _contents(by: str, cells: Cells, panel: Panel) -> tuple[Bools, list[str]]:
@@ -71,11 +87,15 @@ def _contents(by: str, cells: Cells, panel: Panel) -> tuple[Bools, list[str]]:
     kind, state = cells.keys["kind"], cells.keys["state"]
     cell = ["cohort", "period", "event_time"]
     if by == "cell":
-        return kind != CONTRAST, cell + (["state", "spell_time"] if panel.status is not None else [])
+        return kind != CONTRAST, cell + (
+            ["state", "spell_time"] if panel.status is not None else []
+        )
     if by == "contrast":
         return kind == CONTRAST, cell
     if by == "event":
-        return (cells.estimated | (kind == ANCHOR)) & (kind != CONTRAST) & (state <= TREATED), ["event_time"]
+        return (cells.estimated | (kind == ANCHOR)) & (kind != CONTRAST) & (
+            state <= TREATED
+        ), ["event_time"]
     if by == "path":
         return cells.estimated & (kind == POST), ["state", "spell_time"]
     return cells.first_spell, [by] if by in ("cohort", "period") else []
@@ -85,26 +105,3 @@ def _labelled(name: str, values: Ints, panel: Panel) -> Any:
     if name in ("cohort", "period"):
         return panel.periods[values]
     return np.array(STATES, dtype=object)[values] if name == "state" else values
-
-
-def totals(values: Floats, code: Ints) -> Floats:
-    """For each row of `values`, the sums of the columns that share a code."""
-    width = int(code.max()) + 1
-    spread = code + width * np.arange(len(values))[:, None]
-    return np.bincount(spread.ravel(), values.ravel(), width * len(values)).reshape(-1, width)
-
-
-def sparse_rows(values: Floats, row: Ints, column: Ints, shape: tuple[int, int]) -> Any:
-    """A CSR matrix from entries that are all in different places."""
-    order = np.argsort(row, kind="stable")
-    starts = np.searchsorted(row[order], np.arange(shape[0] + 1))
-    return scipy.sparse.csr_array((values[order], column[order], starts), shape=shape)
-
-
-def entry_rows(combination: Any) -> Ints:
-    """The row of each stored entry of a CSR matrix."""
-    return np.repeat(np.arange(combination.shape[0]), np.diff(combination.indptr))
-
-
-def row_cells(combination: Any, row: int) -> Ints:
-    return combination.indices[combination.indptr[row] : combination.indptr[row + 1]]

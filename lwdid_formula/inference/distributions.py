@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ..arrays import Floats
+from .._utils.arrays import Floats
 
 _BAND_DRAWS = 40_000
 
@@ -28,18 +28,24 @@ def f_tail(statistic: float, df1: float, df2: float) -> float:
 
 
 def simultaneous_level(covariance: Floats, level: float) -> float:
-    """The pointwise level at which all the intervals cover together with probability `level`: a sup-t band.
+    """The pointwise level at which all the intervals cover together with probability
+    `level`: a sup-t band.
 
-    The largest of the correlated normal statistics is simulated, always from the same seed. Returning a
-    level, not a critical value, lets each row keep its own degrees of freedom.
+    The largest of the correlated normal statistics is simulated, always from the same
+    seed. Returning a level, not a critical value, lets each row keep its own degrees of
+    freedom.
     """
     if len(covariance) < 2:
         return level
     scale = np.sqrt(covariance.diagonal())
     values, directions = np.linalg.eigh(covariance / np.outer(scale, scale))
-    # The symmetric root does not depend on the signs that the eigenvectors happen to get.
+    # The symmetric root does not depend on the signs that the eigenvectors happen to
+    # get.
     root = (directions * np.sqrt(np.maximum(values, 0))) @ directions.T
     root /= np.linalg.norm(root, axis=0)
     rng = np.random.default_rng(0)
-    largest = [np.abs(rng.standard_normal((_BAND_DRAWS // 20, len(root))) @ root).max(axis=1) for _ in range(20)]
+    largest = [
+        np.abs(rng.standard_normal((_BAND_DRAWS // 20, len(root))) @ root).max(axis=1)
+        for _ in range(20)
+    ]
     return max(level, float(2 * scipy.special.ndtr(np.quantile(largest, level)) - 1))

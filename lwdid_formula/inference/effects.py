@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy
 
-from ..arrays import Floats, Ints
+from .._utils.arrays import Floats, Ints
 from ..errors import EstimationError, FormulaError
-from .aggregate import Grouping, row_cells
-from .clusters import Clusters
-from .covariance import Covariance
+from .aggregate import Grouping
+from .combination import Combination
 from .distributions import simultaneous_level, t_interval, two_sided_p
 from .ftest import FTest, wald
+from .vcov.clusters import Clusters
+from .vcov.covariance import Covariance
 
 
 @dataclass(frozen=True)
@@ -25,14 +25,18 @@ class Effects:
     grouping: Grouping
 
     @cached_property
-    def combination(self) -> Any:
+    def combination(self) -> Combination:
         return self.grouping.combination(self.covariance.cells)
 
     @cached_property
     def estimate(self) -> Floats:
         """0 for an anchor, and NaN for a cell that could not be estimated."""
         estimate = self.combination @ self.covariance.cells.estimate
-        return np.where((np.diff(self.combination.indptr) > 0) | self.grouping.anchor, estimate, np.nan)
+        return np.where(
+            (np.diff(self.combination.matrix.indptr) > 0) | self.grouping.anchor,
+            estimate,
+            np.nan,
+        )
 
     @cached_property
     def _variance_and_df(self) -> tuple[Floats, Floats]:
@@ -55,10 +59,12 @@ class Effects:
 
     @cached_property
     def counts(self) -> Ints:
-        """(rows, 2): the units treated in any of a row's cells, and those that only serve as controls."""
+        """(rows, 2): the units treated in any of a row's cells, and those that only
+        serve as controls.
+        """
         cells, counts = self.covariance.cells, np.zeros((len(self.estimate), 2))
         for row in range(len(counts)):
-            used = row_cells(self.combination, row)
+            used = self.combination.cells_of(row)
             if len(used) == 1:
                 counts[row] = cells.design.n[cells.sample[used[0]]]
             elif len(used):
@@ -68,26 +74,49 @@ class Effects:
     @property
     def without_variance(self) -> int:
         """How many rows have an estimate but no standard error, anchors aside."""
-        return int(np.sum(np.isnan(self.se) & ~np.isnan(self.estimate) & ~self.grouping.anchor))
+        return int(
+            np.sum(np.isnan(self.se) & ~np.isnan(self.estimate) & ~self.grouping.anchor)
+        )
 
     def fewest_clusters(self, clusters: Clusters) -> Ints:
         """For each row, the clusters on its smaller side."""
-        sides = (self.covariance.cells.arms(row_cells(self.combination, row)) for row in range(len(self.estimate)))
-        return np.array([min(len(clusters.among(units)) for units in arms) for arms in sides])
+        sides = (
+            self.covariance.cells.arms(self.combination.cells_of(row))
+            for row in range(len(self.estimate))
+        )
+        return np.array(
+            [min(len(clusters.among(units)) for units in arms) for arms in sides]
+        )
 
     def table(self, level: float, uniform: bool = False) -> pd.DataFrame:
         if uniform:
             rows = np.flatnonzero(~np.isnan(self.se))
-            level = simultaneous_level(self.covariance.matrix(self.combination[rows]), level) if len(rows) else level
+            level = (
+                simultaneous_level(
+                    self.covariance.matrix(self.combination[rows]), level
+                )
+                if len(rows)
+                else level
+            )
         counts = {"n_treated": self.counts[:, 0], "n_control": self.counts[:, 1]}
-        return pd.DataFrame(self.grouping.labels | t_columns(self.estimate, self.se, self.df, level) | counts)
+        return pd.DataFrame(
+            self.grouping.labels
+            | t_columns(self.estimate, self.se, self.df, level)
+            | counts
+        )
 
     def cov(self) -> pd.DataFrame:
-        """An anchor is a constant, so its entries are 0; those of a row without a standard error are NaN."""
+        """An anchor is a constant, so its entries are 0; those of a row without a
+        standard error are NaN.
+        """
         matrix, labels = self.covariance.matrix(self.combination), self.grouping.labels
         unknown = np.isnan(self.se) & ~self.grouping.anchor
         matrix[unknown], matrix[:, unknown] = np.nan, np.nan
-        keys = {name: values for name, values in labels.items() if name != "event_time" or len(labels) == 1}
+        keys = {
+            name: values
+            for name, values in labels.items()
+            if name != "event_time" or len(labels) == 1
+        }
         if len(keys) > 1:
             index = pd.MultiIndex.from_frame(pd.DataFrame(keys))
         else:
@@ -99,20 +128,32 @@ class Effects:
         """R effects = q."""
         r, q = self._checked(restrictions, values)
         if np.isnan(self.estimate[r.any(axis=0)]).any():
-            raise EstimationError("R puts weight on a cell that could not be estimated. Give that row a weight of 0.")
-        combination = scipy.sparse.csr_array(r) @ self.combination
-        return wald(self.covariance, combination, q, f"Linear restrictions on the {self.grouping.by} effects")
+            raise EstimationError(
+                "R puts weight on a cell that could not be estimated. Give that row "
+                "a weight of 0."
+            )
+        combination = self.combination.mixed(r)
+        return wald(
+            self.covariance,
+            combination,
+            q,
+            f"Linear restrictions on the {self.grouping.by} effects",
+        )
 
     def _checked(self, restrictions: Any, values: Any) -> tuple[Floats, Floats]:
         try:
             r = np.atleast_2d(np.asarray(restrictions, dtype=float))
             q = np.broadcast_to(np.asarray(values, dtype=float).ravel(), len(r))
         except (TypeError, ValueError):
-            raise FormulaError("R must be a matrix of numbers, and q a number or one number a row of R.") from None
+            raise FormulaError(
+                "R must be a matrix of numbers, and q a number or one number a row "
+                "of R."
+            ) from None
         if r.ndim != 2 or not len(r) or r.shape[1] != len(self.estimate):
             raise FormulaError(
                 f"R must have one column for each of the {len(self.estimate)} rows of "
-                f"effects({self.grouping.by!r}), anchors included; its shape is {r.shape}."
+                f"effects({self.grouping.by!r}), anchors included; its shape is "
+                f"{r.shape}."
             )
         if not (np.isfinite(r).all() and np.isfinite(q).all()):
             raise FormulaError("R and q must be finite.")
@@ -122,5 +163,15 @@ class Effects:
 def t_columns(estimate: Any, se: Any, df: Any, level: float) -> dict[str, Any]:
     """The columns that every table of estimates has."""
     low, high = t_interval(estimate, se, df, level)
-    test = {"statistic": estimate / se, "df": df, "p_value": two_sided_p(estimate / se, df)}
-    return {"estimate": estimate, "std_error": se, **test, "conf_low": low, "conf_high": high}
+    test = {
+        "statistic": estimate / se,
+        "df": df,
+        "p_value": two_sided_p(estimate / se, df),
+    }
+    return {
+        "estimate": estimate,
+        "std_error": se,
+        **test,
+        "conf_low": low,
+        "conf_high": high,
+    }

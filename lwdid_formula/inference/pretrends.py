@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from .._utils.arrays import Floats, Ints
+from .._utils.notes import counted, some
 from ..errors import EstimationError, FormulaError
-from ..notes import counted, some
-from ..transform.layout import LEAD
-from .aggregate import row_cells
-from .covariance import Covariance
+from ..transform.keys import LEAD
+from .combination import Combination
 from .effects import Effects
 from .ftest import FTest, checked_joint, f_test
+from .vcov.covariance import Covariance
 
 _Joint = tuple[Floats, float]
 
@@ -36,28 +36,41 @@ def pretrend_test(events: Effects, leads: int | Iterable[int] | None = None) -> 
     return replace(f_test(gap, *joint, _hypothesis(tested, len(times))), leads=tested)
 
 
-def _leads(events: Effects) -> tuple[Ints, Any]:
-    """The event times that have leads, nearest to treatment first, and their combinations of the cells."""
+def _leads(events: Effects) -> tuple[Ints, Combination]:
+    """The event times that have leads, nearest to treatment first, and their
+    combinations of the cells.
+    """
     cells, grouping = events.covariance.cells, events.grouping
     is_lead = cells.estimated & (cells.keys["kind"] == LEAD)
     if not is_lead.any():
         raise EstimationError(
-            "There are no leads to test: no pre-treatment period is left beyond those that the transformation "
-            "needs. A pre-trend test takes at least one more."
+            "There are no leads to test: no pre-treatment period is left beyond "
+            "those that the transformation needs. A pre-trend test takes at least "
+            "one more."
         )
     rows = np.unique(grouping.row[is_lead])[::-1]
     leads_only = replace(grouping, row=np.where(is_lead, grouping.row, -1))
     return grouping.labels["event_time"][rows], leads_only.combination(cells)[rows]
 
 
-def _default_leads(covariance: Covariance, combination: Any) -> tuple[Ints, _Joint]:
-    """The most leads, nearest first, that use at most half the degrees of freedom; and at least one."""
+def _default_leads(
+    covariance: Covariance, combination: Combination
+) -> tuple[Ints, _Joint]:
+    """The most leads, nearest first, that use at most half the degrees of freedom; and
+    at least one.
+    """
     cells = covariance.cells
     df = cells.design.df[cells.sample]
-    nu0 = np.minimum.accumulate([df[row_cells(combination, row)].min() for row in range(combination.shape[0])])
+    nu0 = np.minimum.accumulate(
+        [df[combination.cells_of(row)].min() for row in range(len(combination))]
+    )
     most = int(np.sum(np.arange(1, len(nu0) + 1) <= nu0 / 2))
     if not covariance.affordable(combination):
-        most = bisect_left(range(1, most + 1), True, key=lambda size: not covariance.affordable(combination[:size]))
+        most = bisect_left(
+            range(1, most + 1),
+            True,
+            key=lambda size: not covariance.affordable(combination[:size]),
+        )
     low, high = 1, most
     best, size = None, high
     while low < high:  # the most nearly always do; otherwise bisect
@@ -70,26 +83,39 @@ def _default_leads(covariance: Covariance, combination: Any) -> tuple[Ints, _Joi
     return np.arange(low), best or covariance.joint(combination[:1])
 
 
-def _if_testable(covariance: Covariance, combination: Any) -> _Joint | None:
+def _if_testable(covariance: Covariance, combination: Combination) -> _Joint | None:
     if covariance.overloaded(combination):
         return None
     try:
         matrix, nu = covariance.joint(combination)
     except EstimationError:
         return None
-    enough = len(matrix) <= nu / 2 + 1e-9 or (covariance.is_classical(combination).any() and nu >= len(matrix))
+    enough = len(matrix) <= nu / 2 + 1e-9 or (
+        covariance.is_classical(combination).any() and nu >= len(matrix)
+    )
     return (matrix, nu) if enough else None
 
 
 def _chosen_leads(leads: Any, times: Ints) -> Ints:
-    available = f"this fit has {counted(len(times), 'lead')}, at event times {some(times, 12)}"
+    available = (
+        f"this fit has {counted(len(times), 'lead')}, at event times {some(times, 12)}"
+    )
     if isinstance(leads, Integral) and not isinstance(leads, bool):
         if not 1 <= int(leads) <= len(times):
             raise FormulaError(f"leads={leads} is out of range: {available}.")
         return np.arange(int(leads))
-    wanted = list(leads) if isinstance(leads, Iterable) and not isinstance(leads, str) else []
-    if not wanted or not all(np.isscalar(lead) and lead in times.tolist() for lead in wanted):
-        raise FormulaError(f"leads must be a number of leads or a list of their event times: {available}.")
+    wanted = (
+        list(leads)
+        if isinstance(leads, Iterable) and not isinstance(leads, str)
+        else []
+    )
+    if not wanted or not all(
+        np.isscalar(lead) and lead in times.tolist() for lead in wanted
+    ):
+        raise FormulaError(
+            "leads must be a number of leads or a list of their event times: "
+            f"{available}."
+        )
     return np.flatnonzero(np.isin(times, wanted))
 
 

@@ -1,4 +1,6 @@
-"""The treated units' transformed outcome beside its counterfactual, in every period: (3.27) and (3.28)."""
+"""The treated units' transformed outcome beside its counterfactual, in every period:
+(3.27) and (3.28).
+"""
 
 from __future__ import annotations
 
@@ -6,12 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Floats, Ints, distinct_rows, ratio
+from .._utils.arrays import Floats, Ints, distinct_rows, ratio
+from .._utils.notes import Notes
 from ..errors import EstimationError
 from ..estimators.cells import Cells
-from ..estimators.dispatch import Model, estimate_cells
-from ..notes import Notes
-from ..transform.layout import ANCHOR, CONTRAST, LEAD
+from ..estimators.dispatch import estimate_cells
+from ..estimators.task import Model
+from ..transform.keys import ANCHOR, CONTRAST, LEAD
 from ..transform.rolling import transform
 from ..transform.rows import Rows, unit_rows
 from ..transform.sections import CrossSections, cell_sections
@@ -26,7 +29,9 @@ class Trajectories:
 
     @property
     def control(self) -> Floats:
-        """The controls' mean, as the estimator adjusts it to the treated units' covariates."""
+        """The controls' mean, as the estimator adjusts it to the treated units'
+        covariates.
+        """
         return self.treated - self.gap
 
 
@@ -35,25 +40,38 @@ def average_trajectories(model: Model, cohort: int | None = None) -> Trajectorie
     sections, cells = _estimated(model, cohort)
     sums, done = [], 0
     for section in sections:
-        treated = cells.treated[cells.sample[done : done + len(section.keys)], section.own]
-        sums.append((section.y[:, : section.n_own] * treated) @ cells.rows.z[0, section.own])
+        treated = cells.treated[
+            cells.sample[done : done + len(section.keys)], section.own
+        ]
+        sums.append(
+            (section.y[:, : section.n_own] * treated) @ cells.rows.z[0, section.own]
+        )
         done += len(section.keys)
     events = group("event", cells, model.panel)
     combination = events.combination(cells)
     means = ratio(np.concatenate(sums), cells.size)
-    return Trajectories(events.labels["event_time"], combination @ means, combination @ cells.estimate)
+    return Trajectories(
+        events.labels["event_time"], combination @ means, combination @ cells.estimate
+    )
 
 
 def unit_trajectories(model: Model, unit: int) -> Trajectories:
-    """Of one treated unit, against what its cells' regressions predict for a control with its covariates.
+    """Of one treated unit, against what its cells' regressions predict for a control
+    with its covariates.
 
     Over a cell's treated units these gaps average to the cell's estimate.
     """
     panel = model.panel
     (section,), cells = _estimated(model, int(panel.cohort[unit]))
-    own = np.flatnonzero(cells.estimated & cells.treated[cells.sample, unit] & (cells.keys["kind"] != CONTRAST))
+    own = np.flatnonzero(
+        cells.estimated
+        & cells.treated[cells.sample, unit]
+        & (cells.keys["kind"] != CONTRAST)
+    )
     if not len(own):
-        raise EstimationError(f"Unit {panel.units[unit]} enters no estimated cell: see the fit's notes.")
+        raise EstimationError(
+            f"Unit {panel.units[unit]} enters no estimated cell: see the fit's notes."
+        )
     treated, control = np.full((2, panel.n_periods), np.nan)
     z = cells.rows.z[:, unit]
     for cell in own:
@@ -61,7 +79,9 @@ def unit_trajectories(model: Model, unit: int) -> Trajectories:
         coefficients = cells.basis(sample)[:, section.rows] @ section.y[cell]
         treated[period] = section.y[cell, unit - section.own.start] / z[0]
         control[period] = z @ cells.design.basis[sample, 1] @ coefficients / z[0]
-    return Trajectories(panel.time - panel.time[panel.cohort[unit]], treated, treated - control)
+    return Trajectories(
+        panel.time - panel.time[panel.cohort[unit]], treated, treated - control
+    )
 
 
 def _estimated(model: Model, cohort: int | None) -> tuple[list[CrossSections], Cells]:
@@ -71,18 +91,30 @@ def _estimated(model: Model, cohort: int | None) -> tuple[list[CrossSections], C
         for section in cell_sections(rows, model.panel, model.spec)
         if cohort in (None, section.keys["cohort"][0])
     ]
-    return sections, estimate_cells([replace(each, y=each.y.copy()) for each in sections], rows, model, Notes())
+    return sections, estimate_cells(
+        [replace(each, y=each.y.copy()) for each in sections], rows, model, Notes()
+    )
 
 
-def _with_whole_window(section: CrossSections, rows: Rows, model: Model) -> CrossSections:
-    """The cohort's cells, with its leads and anchors replaced by the residuals of the whole window's fit."""
+def _with_whole_window(
+    section: CrossSections, rows: Rows, model: Model
+) -> CrossSections:
+    """The cohort's cells, with its leads and anchors replaced by the residuals of the
+    whole window's fit.
+    """
     keys, columns = section.keys.copy(), section.rows
     cohort, early = keys["cohort"][0], np.isin(keys["kind"], (LEAD, ANCHOR))
     observed = rows.observed if model.panel.balanced else rows.observed[:, columns]
     window = model.spec._window(cohort)
-    y, defined = transform(rows.y[:, columns], observed, window, model.panel, model.spec, keys["period"])
-    eligible = (rows.cohort[columns] == cohort) | (rows.cohort[columns] >= keys["controls_from"][:, None])
-    member = np.where(early[:, None], eligible & defined, section.member[section.sample])
+    y, defined = transform(
+        rows.y[:, columns], observed, window, model.panel, model.spec, keys["period"]
+    )
+    eligible = (rows.cohort[columns] == cohort) | (
+        rows.cohort[columns] >= keys["controls_from"][:, None]
+    )
+    member = np.where(
+        early[:, None], eligible & defined, section.member[section.sample]
+    )
     keys["kind"][early] = LEAD
     first, sample = distinct_rows(member)
     return replace(section, keys=keys, y=y, sample=sample, member=member[first])

@@ -6,28 +6,18 @@ from ..data.panel import Panel
 from ..formula import Spec
 from ..formula.text import unquoted
 
-ESTIMATORS = {
-    "ra": "regression adjustment",
-    "ipw": "inverse probability weighting",
-    "ipwra": "doubly robust IPWRA",
-    "aipw": "doubly robust AIPW",
-    "psm": "propensity-score matching",
-    "match": "Mahalanobis matching",
-    "dml": "double machine learning",
-}
-
 
 def effect_name(spec: Spec) -> str:
-    """The treatment term, so that tables line the effect up with other packages' coefficient."""
+    """The treatment term, so that tables line the effect up with other packages'
+    coefficient.
+    """
     return "treat" if spec.treatment == "1" else unquoted(spec.treatment)
 
 
 def transformation_name(spec: Spec) -> str:
-    if spec.rolling in ("longdiff", "seconddiff"):
-        return {"longdiff": "long difference", "seconddiff": "second difference"}[spec.rolling]
     degree = spec._trend_degree
-    fit = {0: "mean", 1: "linear trend", 2: "quadratic trend", 3: "cubic trend"}.get(degree, f"degree-{degree} trend")
-    return f"unit {fit}, seasons" if spec._seasonal else f"unit-specific {fit}"
+    shape = {1: "linear", 2: "quadratic", 3: "cubic"}.get(degree, f"degree-{degree}")
+    return spec._transformation.label.format(trend=f"{shape} trend")
 
 
 def design_name(panel: Panel) -> str:
@@ -37,9 +27,8 @@ def design_name(panel: Panel) -> str:
 
 
 def vce_name(spec: Spec) -> str:
-    if spec.estimator in ("psm", "match"):
+    if spec._estimator.matching:
         return "Abadie-Imbens"
-    if spec.vce in ("hc0", "hc1") and spec.estimator != "ra":
-        return "robust"
-    names = {"ols": "classical", "cluster": "cluster", "conley": "Conley"}
-    return names.get(str(spec.vce), str(spec.vce).upper())
+    if spec._variance.sandwich_label and not spec._estimator.regression:
+        return spec._variance.sandwich_label
+    return spec._variance.label

@@ -14,20 +14,36 @@ from ..errors import FormulaError, LwdidError
 _ALSO_SPELLED = {".htm": ".html", ".markdown": ".md"}
 
 
-def save(path: str | os.PathLike[str], formats: Mapping[str, Callable[[], str | bytes]]) -> None:
-    """`formats` makes the file's content, for each extension. Text is written as UTF-8."""
+def save(
+    path: str | os.PathLike[str], formats: Mapping[str, Callable[[], str | bytes]]
+) -> None:
+    """`formats` makes the file's content, for each extension. Text is written as
+    UTF-8.
+    """
     if not isinstance(path, (str, os.PathLike)):
-        raise FormulaError(f"export takes a file's name, such as 'effects.tex', not a {type(path).__name__}.")
+        raise FormulaError(
+            "export takes a file's name, such as 'effects.tex', not a "
+            f"{type(path).__name__}."
+        )
     extension = Path(path).suffix.lower()
     make = formats.get(_ALSO_SPELLED.get(extension, extension))
     if make is None:
-        raise FormulaError(f"The name {os.fspath(path)!r} must end in one of {', '.join(formats)}, to set the format.")
+        raise FormulaError(
+            f"The name {os.fspath(path)!r} must end in one of {', '.join(formats)}, "
+            "to set the format."
+        )
     content = make()
     try:
-        target = Path(os.path.realpath(os.path.expanduser(path)))  # so that a link stays a link
-        _replace(target, content.encode("utf-8", "replace") if isinstance(content, str) else content)
+        # so that a link stays a link
+        target = Path(os.path.realpath(os.path.expanduser(path)))
+        _replace(
+            target,
+            content.encode("utf-8", "replace") if isinstance(content, str) else content,
+        )
     except (FileNotFoundError, NotADirectoryError):
-        raise LwdidError(f"There is no folder {Path(path).parent} to write {Path(path).name} in.") from None
+        raise LwdidError(
+            f"There is no folder {Path(path).parent} to write {Path(path).name} in."
+        ) from None
     except OSError as error:
         raise LwdidError(
             f"{os.fspath(path)} cannot be written: {error.strerror}. "

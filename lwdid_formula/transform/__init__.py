@@ -1,1 +1,3 @@
-"""From a panel to cross-sections: unit-level least squares, and who is compared with whom."""
+"""From a panel to cross-sections: unit-level least squares, and who is compared with
+whom.
+"""

@@ -1,4 +1,6 @@
-"""The rows of the cross-sectional regressions: the units, or a few stand-ins for each cohort."""
+"""The rows of the cross-sectional regressions: the units, or a few stand-ins for each
+cohort.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints, runs
+from .._utils.arrays import Bools, Floats, Ints, runs
 from ..data.panel import Covariates, Panel
 from ..formula import Spec
 from .unit_fits import time_effects
@@ -14,7 +16,9 @@ from .unit_fits import time_effects
 
 @dataclass(frozen=True)
 class Rows:
-    """Sorted by cohort and multiplied by the root of the weight, so that least squares is unweighted."""
+    """Sorted by cohort and multiplied by the root of the weight, so that least squares
+    is unweighted.
+    """
 
     y: Floats  # (periods, rows), 0 where not observed
     observed: Bools  # (periods, rows), or one column in a balanced panel
@@ -34,9 +38,16 @@ class Rows:
 
 def unit_rows(panel: Panel, spec: Spec) -> Rows:
     """One row a unit."""
-    observed = _always(panel) if panel.balanced else np.ascontiguousarray(panel.observed.T)
-    # Every transformation removes a unit's level; doing so first saves the digits of outcomes near 1e9.
-    level = panel.y[:, 0] if panel.balanced else panel.y[np.arange(panel.n_units), panel.observed.argmax(axis=1)]
+    observed = (
+        _always(panel) if panel.balanced else np.ascontiguousarray(panel.observed.T)
+    )
+    # Every transformation removes a unit's level; doing so first saves the digits of
+    # outcomes near 1e9.
+    level = (
+        panel.y[:, 0]
+        if panel.balanced
+        else panel.y[np.arange(panel.n_units), panel.observed.argmax(axis=1)]
+    )
     y = np.subtract(panel.y.T, level, order="C")
     if not panel.balanced:
         y = np.where(observed, y, 0.0)
@@ -50,10 +61,12 @@ def unit_rows(panel: Panel, spec: Spec) -> Rows:
 
 
 def moment_rows(panel: Panel) -> Rows:
-    """A balanced panel with each large cohort replaced by a few rows that have the same cross-products.
+    """A balanced panel with each large cohort replaced by a few rows that have the same
+    cross-products.
 
-    Least squares and its classical covariance read the data only through each cohort's sums of
-    squares and products, so they give the same answer on these rows as on the units.
+    Least squares and its classical covariance read the data only through each cohort's
+    sums of squares and products, so they give the same answer on these rows as on the
+    units.
     """
     z, weights = standardized(panel.x), relative_weights(panel)
     blocks, counts = [], []
@@ -64,7 +77,13 @@ def moment_rows(panel: Panel) -> Rows:
     stacked = np.concatenate(blocks).T
     y = np.concatenate([np.zeros((1, stacked.shape[1])), stacked[len(z) :]])
     cohort_of_row = np.repeat(np.unique(panel.cohort), [len(count) for count in counts])
-    return Rows(y, _always(panel), stacked[: len(z)].copy(), np.concatenate(counts), cohort_of_row)
+    return Rows(
+        y,
+        _always(panel),
+        stacked[: len(z)].copy(),
+        np.concatenate(counts),
+        cohort_of_row,
+    )
 
 
 def _stand_ins(z: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats]:
@@ -79,13 +98,18 @@ def _stand_ins(z: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats]:
     if np.ptp(weights) > 0 or weights[0] != 1:
         data *= np.sqrt(weights)[:, None]
     block = np.zeros((data.shape[1], data.shape[1]))
-    block[0], block[1:, 1:] = mean * np.sqrt(weights.sum()), _triangular_factor(data[:, 1:])
+    block[0], block[1:, 1:] = (
+        mean * np.sqrt(weights.sum()),
+        _triangular_factor(data[:, 1:]),
+    )
     block[0, 0] = np.sqrt(weights.sum())
     return block, np.r_[len(data), np.zeros(len(block) - 1)]
 
 
 def _triangular_factor(data: Floats) -> Floats:
-    """R with R'R = data'data: by Cholesky, unless squaring the data would cost too many digits."""
+    """R with R'R = data'data: by Cholesky, unless squaring the data would cost too many
+    digits.
+    """
     gram = data.T @ data
     try:
         factor = np.linalg.cholesky(gram).T
@@ -107,7 +131,11 @@ def standardized(covariates: Covariates) -> Floats:
 
 def relative_weights(panel: Panel) -> Floats:
     """The weights, with mean 1."""
-    return np.ones(panel.n_units) if panel.weights is None else panel.weights / panel.weights.mean()
+    return (
+        np.ones(panel.n_units)
+        if panel.weights is None
+        else panel.weights / panel.weights.mean()
+    )
 
 
 def _always(panel: Panel) -> Bools:

@@ -1,4 +1,6 @@
-"""The cross-sections that a transformation leaves: Procedures 4.1 and 5.1, steps 1 and 2."""
+"""The cross-sections that a transformation leaves: Procedures 4.1 and 5.1, steps 1 and
+2.
+"""
 
 from __future__ import annotations
 
@@ -8,10 +10,17 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints, distinct_rows, ratio
+from .._utils.arrays import Bools, Floats, Ints, distinct_rows, ratio
 from ..data.panel import Panel
 from ..formula import Spec
-from .layout import ANCHOR, Keys, cohort_cells, compared_cohorts, first_cell, split_by_path
+from .keys import (
+    ANCHOR,
+    Keys,
+    cohort_cells,
+    compared_cohorts,
+    first_cell,
+    split_by_path,
+)
 from .rolling import transform
 from .rows import Rows
 from .unit_fits import unit_slopes
@@ -19,13 +28,16 @@ from .unit_fits import unit_slopes
 
 @dataclass(frozen=True)
 class CrossSections:
-    """One cohort's cells. Columns are its own rows, then those of its pool of possible controls."""
+    """One cohort's cells. Columns are its own rows, then those of its pool of possible
+    controls.
+    """
 
     keys: Keys
     own: slice
     pool: slice
     y: Floats  # (cells, columns), meaningful only for the cell's members
-    sample: Ints  # (cells,) cells with the same members share a sample, and so a regression design
+    # (cells,) cells with the same members share a sample, and so a regression design
+    sample: Ints
     member: Bools  # (samples, columns)
 
     @property
@@ -34,7 +46,9 @@ class CrossSections:
 
     @cached_property
     def rows(self) -> Ints:
-        return np.concatenate([np.arange(arm.start, arm.stop) for arm in (self.own, self.pool)])
+        return np.concatenate(
+            [np.arange(arm.start, arm.stop) for arm in (self.own, self.pool)]
+        )
 
 
 def cell_sections(rows: Rows, panel: Panel, spec: Spec) -> Iterator[CrossSections]:
@@ -56,18 +70,32 @@ def cell_sections(rows: Rows, panel: Panel, spec: Spec) -> Iterator[CrossSection
 
 
 def collapsed_section(rows: Rows, panel: Panel, spec: Spec) -> list[CrossSections]:
-    """The single cross-section of (3.13), (3.26) and (3.46): post-period means against the never treated."""
+    """The single cross-section of (3.13), (3.26) and (3.46): post-period means against
+    the never treated.
+    """
     n_treated = int(np.searchsorted(rows.cohort, panel.n_periods))
-    y, member = np.zeros((1, len(rows.cohort))), np.ones((1, len(rows.cohort)), dtype=bool)
+    y, member = (
+        np.zeros((1, len(rows.cohort))),
+        np.ones((1, len(rows.cohort)), dtype=bool),
+    )
     for cohort in panel.cohorts.tolist():
         own, pool = _arms(rows, first_cell(cohort, panel, spec))
-        mean, periods = post_mean(*_transformed(rows, own, pool, cohort, panel, spec), cohort)
-        n_own, share = own.stop - own.start, rows.weight[own].sum() / rows.weight[:n_treated].sum()
+        mean, periods = post_mean(
+            *_transformed(rows, own, pool, cohort, panel, spec), cohort
+        )
+        n_own, share = (
+            own.stop - own.start,
+            rows.weight[own].sum() / rows.weight[:n_treated].sum(),
+        )
         y[0, own] = mean[:n_own]
         y[0, pool] += share * mean[n_own:]
         member[0, np.r_[own, pool]] &= periods > 0
     keys = first_cell(panel.cohorts[0], panel, spec)
-    return [CrossSections(keys, slice(0, n_treated), pool, y, np.zeros(1, dtype=int), member)]
+    return [
+        CrossSections(
+            keys, slice(0, n_treated), pool, y, np.zeros(1, dtype=int), member
+        )
+    ]
 
 
 def after_window(rows: Rows, at: slice, keys: Keys, panel: Panel, spec: Spec) -> Floats:
@@ -78,7 +106,9 @@ def after_window(rows: Rows, at: slice, keys: Keys, panel: Panel, spec: Spec) ->
 
 
 def post_mean(y: Floats, defined: Bools, cohort: int) -> tuple[Floats, Ints]:
-    """(3.37), over the periods in which each unit has a transformed outcome; and their number."""
+    """(3.37), over the periods in which each unit has a transformed outcome; and their
+    number.
+    """
     periods = defined[cohort:].sum(axis=0)
     return ratio(np.sum(y[cohort:] * defined[cohort:], axis=0), periods), periods
 
@@ -88,11 +118,20 @@ def slope_sections(rows: Rows, panel: Panel, spec: Spec) -> Iterator[CrossSectio
     for cohort in compared_cohorts(panel, spec):
         keys = first_cell(cohort, panel, spec)
         own, pool = _arms(rows, keys)
-        window, periods = slope_window(cohort, spec), np.arange(panel.n_periods)[:, None]
-        used = _columns(rows.observed, own, pool) & (periods >= window.start) & (periods < window.stop)
+        window, periods = (
+            slope_window(cohort, spec),
+            np.arange(panel.n_periods)[:, None],
+        )
+        used = (
+            _columns(rows.observed, own, pool)
+            & (periods >= window.start)
+            & (periods < window.stop)
+        )
         slopes, defined = unit_slopes(_columns(rows.y, own, pool), used, panel)
         member = _eligible(rows, keys, own, pool) & defined
-        yield CrossSections(keys, own, pool, slopes[None], np.zeros(1, dtype=int), member)
+        yield CrossSections(
+            keys, own, pool, slopes[None], np.zeros(1, dtype=int), member
+        )
 
 
 def slope_window(cohort: int, spec: Spec) -> range:
@@ -103,7 +142,9 @@ def slope_window(cohort: int, spec: Spec) -> range:
 
 def _arms(rows: Rows, keys: Keys) -> tuple[slice, slice]:
     cohort, controls_from = keys["cohort"][0], keys["controls_from"].min()
-    start, stop, pool = np.searchsorted(rows.cohort, [cohort, cohort + 1, controls_from]).tolist()
+    start, stop, pool = np.searchsorted(
+        rows.cohort, [cohort, cohort + 1, controls_from]
+    ).tolist()
     return slice(start, stop), slice(pool, len(rows.cohort))
 
 
@@ -117,7 +158,9 @@ def _eligible(rows: Rows, keys: Keys, own: slice, pool: slice) -> Bools:
     return eligible
 
 
-def _transformed(rows: Rows, own: slice, pool: slice, cohort: int, panel: Panel, spec: Spec) -> tuple[Floats, Bools]:
+def _transformed(
+    rows: Rows, own: slice, pool: slice, cohort: int, panel: Panel, spec: Spec
+) -> tuple[Floats, Bools]:
     y, observed = _columns(rows.y, own, pool), _columns(rows.observed, own, pool)
     return transform(y, observed, spec._window(cohort), panel, spec)
 

@@ -1,16 +1,20 @@
-"""Unit-level least squares on one fixed set of periods: slopes, and the common time effects."""
+"""Unit-level least squares on one fixed set of periods: slopes, and the common time
+effects.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Bools, Floats, cache_sized, ratio
+from .._utils.arrays import Bools, Floats, cache_sized, ratio
 from ..data.panel import Panel
 from ..formula import Spec
 
 
 def unit_slopes(y: Floats, used: Bools, panel: Panel) -> tuple[Floats, Bools]:
-    """Each unit's least-squares trend per period, seasons allowed for, and whether it has one."""
+    """Each unit's least-squares trend per period, seasons allowed for, and whether it
+    has one.
+    """
     trend = _demeaned(panel.time[:, None] * used, used, panel)
     squares = np.sum(trend**2, axis=0)
     return ratio(np.sum(trend * y, axis=0), squares), squares > 1e-6
@@ -19,12 +23,19 @@ def unit_slopes(y: Floats, used: Bools, panel: Panel) -> tuple[Floats, Bools]:
 def time_effects(y: Floats, observed: Bools, panel: Panel, spec: Spec) -> Floats:
     """The period effects of a two-way fixed-effects fit to the untreated observations.
 
-    Units keep their own trends and seasons where the transformation has them. With M_i the residual
-    maker of unit i's own terms, the effects solve (sum of M_i) effects = sum of M_i y_i.
+    Units keep their own trends and seasons where the transformation has them. With M_i
+    the residual maker of unit i's own terms, the effects solve (sum of M_i) effects =
+    sum of M_i y_i.
     """
-    untreated_until = np.where(panel.cohort < panel.n_periods, panel.cohort - spec.exclude_pre, panel.n_periods)
+    untreated_until = np.where(
+        panel.cohort < panel.n_periods, panel.cohort - spec.exclude_pre, panel.n_periods
+    )
     used = observed & (np.arange(panel.n_periods)[:, None] < untreated_until)
-    normal, total, same_season = np.diag(used.sum(axis=1, dtype=float)), np.zeros(len(y)), _same_season(panel)
+    normal, total, same_season = (
+        np.diag(used.sum(axis=1, dtype=float)),
+        np.zeros(len(y)),
+        _same_season(panel),
+    )
     for units in cache_sized(panel.n_units, len(y), least=1024):
         weight = used[:, units].astype(float)
         normal -= same_season * (ratio(weight, _season_sums(weight, panel)) @ weight.T)
@@ -33,7 +44,8 @@ def time_effects(y: Floats, observed: Bools, panel: Panel, spec: Spec) -> Floats
             normal -= trend @ trend.T
             residual -= trend * np.sum(trend * residual, axis=0)
         total += residual.sum(axis=1)
-    # The effects are identified only up to the units' own terms, which the transformation removes anyway.
+    # The effects are identified only up to the units' own terms, which the
+    # transformation removes anyway.
     return np.linalg.lstsq(normal, total, rcond=1e-10)[0]
 
 
@@ -42,7 +54,9 @@ def _orthonormal_trends(used: Bools, panel: Panel, degree: int) -> list[Floats]:
     trends: list[Floats] = []
     if degree:
         centred = _demeaned(panel.time[:, None] * used, used, panel)
-        clock = (panel.time[:, None] - ratio(panel.time @ used, used.sum(axis=0))) * used
+        clock = (
+            panel.time[:, None] - ratio(panel.time @ used, used.sum(axis=0))
+        ) * used
     for power in range(1, degree + 1):
         trend = centred if power == 1 else _demeaned(clock**power, used, panel)
         for earlier in trends:
@@ -53,8 +67,12 @@ def _orthonormal_trends(used: Bools, panel: Panel, degree: int) -> list[Floats]:
 
 
 def _demeaned(values: Floats, used: Bools, panel: Panel) -> Floats:
-    """Deviations from each unit's seasonal means; `values` and the result are 0 outside `used`."""
-    return (values - ratio(_season_sums(values, panel), _season_sums(used, panel))) * used
+    """Deviations from each unit's seasonal means; `values` and the result are 0 outside
+    `used`.
+    """
+    return (
+        values - ratio(_season_sums(values, panel), _season_sums(used, panel))
+    ) * used
 
 
 def _season_sums(values: Floats, panel: Panel) -> Floats:

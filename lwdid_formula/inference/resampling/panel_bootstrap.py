@@ -1,4 +1,6 @@
-"""The panel bootstrap (section 2.3): whole units, or whole clusters, are drawn with replacement."""
+"""The panel bootstrap (section 2.3): whole units, or whole clusters, are drawn with
+replacement.
+"""
 
 from __future__ import annotations
 
@@ -8,11 +10,11 @@ from functools import partial
 
 import numpy as np
 
-from ...arrays import Floats, Ints
+from ..._utils.arrays import Floats, Ints
 from ...errors import EstimationError
-from ..analysis import Analysis
-from ..clusters import Clusters
+from ..analysis import Analysis, by_unit, on_panel
 from ..effects import Effects
+from ..vcov.clusters import Clusters
 from .batches import batches
 from .linear import CellDraws, LinearRefits, is_linear
 
@@ -25,48 +27,90 @@ class Resamples:
     clusters: int
 
     def of(self, effects: Effects) -> Floats:
-        """(draws, rows). As in a refit, cohorts are weighted by their sizes in the draw."""
-        if effects.covariance is not self.analysis.covariance or effects.grouping.by == "overall":
+        """(draws, rows). As in a refit, cohorts are weighted by their sizes in the
+        draw.
+        """
+        if (
+            effects.covariance is not self.analysis.covariance
+            or effects.grouping.by == "overall"
+        ):
             return self.headline[:, None]
-        return self.cells.aggregated(effects.grouping, self.analysis.cells.keys["cohort"])[0]
+        return self.cells.aggregated(
+            effects.grouping, self.analysis.cells.keys["cohort"]
+        )[0]
 
 
 def resample(analysis: Analysis, reps: int, rng: np.random.Generator) -> Resamples:
-    analysis = analysis.by_unit
+    analysis = by_unit(analysis)
     holder = np.unique(Clusters(analysis.panel).code, return_inverse=True)[1]
     clusters = int(holder.max()) + 1
-    refit, width = _by_moments(analysis) if is_linear(analysis) else (_by_refits(analysis, holder), None)
-    parts = [refit(_copies(rng, size, clusters)[:, holder]) for size in batches(reps, width, "Bootstrap")]
-    cells = CellDraws(
-        *(np.concatenate([getattr(part, f.name) for part, _ in parts], axis=-2) for f in fields(CellDraws))
+    refit, width = (
+        _by_moments(analysis)
+        if is_linear(analysis)
+        else (_by_refits(analysis, holder), None)
     )
-    return Resamples(analysis, cells, np.concatenate([headline[0] for _, headline in parts]), clusters)
+    parts = [
+        refit(_copies(rng, size, clusters)[:, holder])
+        for size in batches(reps, width, "Bootstrap")
+    ]
+    cells = CellDraws(
+        *(
+            np.concatenate([getattr(part, f.name) for part, _ in parts], axis=-2)
+            for f in fields(CellDraws)
+        )
+    )
+    return Resamples(
+        analysis,
+        cells,
+        np.concatenate([headline[0] for _, headline in parts]),
+        clusters,
+    )
 
 
 def _copies(rng: np.random.Generator, draws: int, clusters: int) -> Floats:
     """How often each cluster comes up in each draw."""
-    picks = rng.integers(clusters, size=(draws, clusters)) + clusters * np.arange(draws)[:, None]
-    return np.bincount(picks.ravel(), minlength=draws * clusters).reshape(draws, clusters).astype(float)
+    picks = (
+        rng.integers(clusters, size=(draws, clusters))
+        + clusters * np.arange(draws)[:, None]
+    )
+    return (
+        np.bincount(picks.ravel(), minlength=draws * clusters)
+        .reshape(draws, clusters)
+        .astype(float)
+    )
 
 
-def _by_moments(analysis: Analysis) -> tuple[Callable[[Floats], tuple[CellDraws, Floats]], int]:
+def _by_moments(
+    analysis: Analysis,
+) -> tuple[Callable[[Floats], tuple[CellDraws, Floats]], int]:
     refits = LinearRefits(analysis, analysis.cells.keys, [analysis.rows])
     return partial(refits, analysis.panel.cohort[None]), refits.width
 
 
-def _by_refits(analysis: Analysis, holder: Ints) -> Callable[[Floats], tuple[CellDraws, Floats]]:
+def _by_refits(
+    analysis: Analysis, holder: Ints
+) -> Callable[[Floats], tuple[CellDraws, Floats]]:
     identity = ["cohort", "period", "kind", "state", "spell"]
-    position = {key: cell for cell, key in enumerate(analysis.cells.keys[identity].tolist())}
+    position = {
+        key: cell for cell, key in enumerate(analysis.cells.keys[identity].tolist())
+    }
     # Copies of a unit share a cluster, so that cross-fitting keeps them in one fold.
     panel = replace(analysis.panel, cluster=holder)
 
     def refit(copies: Floats) -> tuple[CellDraws, Floats]:
-        draw = CellDraws(np.zeros((1, 1, len(position))), *np.zeros((2, 1, len(position))))
+        draw = CellDraws(
+            np.zeros((1, 1, len(position))), *np.zeros((2, 1, len(position)))
+        )
         try:
-            again = analysis.with_panel(panel.take(np.repeat(np.arange(panel.n_units), copies[0].astype(int))))
+            again = on_panel(
+                analysis,
+                panel.take(np.repeat(np.arange(panel.n_units), copies[0].astype(int))),
+            )
         except EstimationError:
             return draw, np.full((1, 1), np.nan)
-        at = np.array([position.get(key, -1) for key in again.cells.keys[identity].tolist()])
+        at = np.array(
+            [position.get(key, -1) for key in again.cells.keys[identity].tolist()]
+        )
         known = again.cells.estimated & (at >= 0)
         draw.estimate[..., at[known]], draw.size[:, at[known]] = (
             again.cells.estimate[known],

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...arrays import Floats
+from ..._utils.arrays import Floats
 from .legend import legend, wrapped
 from .style import axes, p_text, plain
 
@@ -14,15 +14,32 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def draws(draws: Floats, statistic: float, pvalue: float, title: str, name: str, ax: Axes | None) -> Axes:
+def draws(
+    draws: Floats,
+    statistic: float,
+    pvalue: float,
+    title: str,
+    name: str,
+    ax: Axes | None,
+) -> Axes:
     """A histogram, and a line where the sample's own statistic falls."""
     from matplotlib.ticker import MaxNLocator
 
     ax, finite = axes(ax), draws[np.isfinite(draws)]
     bins = int(np.clip(np.sqrt(len(finite)), 20, 60))
     counts, edges = np.histogram(finite, bins)
-    label = f"{len(draws):,} draws" + f" ({len(draws) - len(finite):,} infinite)" * (len(finite) < len(draws))
-    bars = ax.bar(edges[:-1], counts, np.diff(edges), align="edge", color="#9DBDD8", edgecolor="white", label=label)
+    label = f"{len(draws):,} draws" + f" ({len(draws) - len(finite):,} infinite)" * (
+        len(finite) < len(draws)
+    )
+    bars = ax.bar(
+        edges[:-1],
+        counts,
+        np.diff(edges),
+        align="edge",
+        color="#9DBDD8",
+        edgecolor="white",
+        label=label,
+    )
     own = f"This sample: {statistic:.3g}, {p_text(pvalue)}"
     line = ax.axvline(statistic, color="black", linewidth=2, label=own)
     ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))

@@ -7,39 +7,62 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ... import arguments
+from ..._utils.notes import counted
 from ...inference.analysis import Analysis
-from ...notes import counted
+from ...inference.requests import table_of
 from ..labels import outcome_name
 from .legend import legend
 from .style import axes, dodge, intervals, plain, series_style, zero_line
-from .timeline import event_axis
+from .time_axis import event_axis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_LABELS = 20
 _FIGURES = ["estimate", "conf_low", "conf_high"]
-_PATHS = {"treated": "First treatment", "exit": "After exit", "reentry": "After re-entry"}
+_PATHS = {
+    "treated": "First treatment",
+    "exit": "After exit",
+    "reentry": "After re-entry",
+}
 
 
 def cohorts(analysis: Analysis, ax: Axes | None) -> Axes:
     """A row for each cohort, and the headline beneath them."""
     panel, spec = analysis.panel, analysis.spec
-    table, overall = analysis.effects("cohort").table(spec.level), analysis.headline.table(spec.level)
-    names = [*map(panel.period_name, panel.periods.get_indexer(table["cohort"])), "Overall"]
+    table, overall = (
+        analysis.effects("cohort").table(spec.level),
+        analysis.headline.table(spec.level),
+    )
+    names = [
+        *map(panel.period_name, panel.periods.get_indexer(table["cohort"])),
+        "Overall",
+    ]
     sizes = pd.concat([table, overall])["n_treated"]
-    labels = [f"{plain(name)} ({counted(size, 'unit')})" for name, size in zip(names, sizes, strict=True)]
+    labels = [
+        f"{plain(name)} ({counted(size, 'unit')})"
+        for name, size in zip(names, sizes, strict=True)
+    ]
     stride = -(-len(table) // _MOST_LABELS)
     y = -np.r_[np.arange(len(table)), len(table) - 1 + 1.4 * stride]
     ax = axes(ax)
     zero_line(ax, vertical=True)
     intervals(ax, y[:-1], *table[_FIGURES].to_numpy().T, horizontal=True)
-    intervals(ax, y[-1:], *overall[_FIGURES].to_numpy().T, horizontal=True, color="black", marker="D", markersize=7)
+    intervals(
+        ax,
+        y[-1:],
+        *overall[_FIGURES].to_numpy().T,
+        horizontal=True,
+        color="black",
+        marker="D",
+        markersize=7,
+    )
     shown = [*range(0, len(table), stride), -1]
     ax.set_yticks(y[shown], [labels[row] for row in shown])
     ax.set_ylim(y[-1] - 0.7 * stride, 0.7 * stride)
-    ax.set_xlabel(f"Effect on {plain(outcome_name(spec))}, with {100 * spec.level:g}% interval")
+    ax.set_xlabel(
+        f"Effect on {plain(outcome_name(spec))}, with {100 * spec.level:g}% interval"
+    )
     ax.set_ylabel("Cohort")
     return ax
 
@@ -47,14 +70,26 @@ def cohorts(analysis: Analysis, ax: Axes | None) -> Axes:
 def paths(analysis: Analysis, ax: Axes | None) -> Axes:
     """Table 4.1's three states, each by the time since it began."""
     spec = analysis.spec
-    table = arguments.table_of(analysis, "path").table(spec.level)
+    table = table_of(analysis, "path").table(spec.level)
     states = [state for state in _PATHS if (table["state"] == state).any()]
     ax, handles = axes(ax), []
     zero_line(ax)
     for number, state in enumerate(states):
-        rows, look = table[table["state"] == state], series_style(list(_PATHS).index(state))
+        rows, look = (
+            table[table["state"] == state],
+            series_style(list(_PATHS).index(state)),
+        )
         x = rows["spell_time"] + dodge(number, len(states)) / 2
-        handles.append(intervals(ax, x, *rows[_FIGURES].to_numpy().T, label=_PATHS[state], linewidth=1, **look))
+        handles.append(
+            intervals(
+                ax,
+                x,
+                *rows[_FIGURES].to_numpy().T,
+                label=_PATHS[state],
+                linewidth=1,
+                **look,
+            )
+        )
     event_axis(ax, analysis.panel, "the spell began")
     ax.set_ylabel(f"Effect on {plain(outcome_name(spec))}")
     legend(ax, handles, [f"With {100 * spec.level:g}% pointwise intervals"])

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from ... import arguments
+from ..._utils import arguments
 from ...errors import FormulaError
 from ...inference.analysis import Analysis
-from .adoption import adoption
 from .estimates import cohorts, paths
 from .event import event_study
-from .trajectories import gap, trajectories
+from .outcome_paths import gap, trajectories
+from .treatment_map import adoption
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,12 +27,19 @@ _KINDS: dict[str, tuple[Callable[..., Axes], tuple[str, ...]]] = {
 
 
 def plot(analysis: Analysis, kind: str, ax: Axes | None, **options: Any) -> Axes:
-    """Each kind checks and computes before it asks for axes, so that an error leaves no empty figure."""
+    """Each kind checks and computes before it asks for axes, so that an error leaves no
+    empty figure.
+    """
     kind = arguments.choice("kind", kind, tuple(_KINDS))
     draw, accepted = _KINDS[kind]
     given = {name: value for name, value in options.items() if value is not None}
     for name in given:
         if name not in accepted:
-            kinds = " or ".join(repr(other) for other, (_, names) in _KINDS.items() if name in names)
-            raise FormulaError(f"{name}= does not apply to the {kind!r} plot; it goes with kind={kinds}.")
+            kinds = " or ".join(
+                repr(other) for other, (_, names) in _KINDS.items() if name in names
+            )
+            raise FormulaError(
+                f"{name}= does not apply to the {kind!r} plot; it goes with "
+                f"kind={kinds}."
+            )
     return draw(analysis, ax, **given)

@@ -23,10 +23,18 @@ def wrapped(ax: Axes, text: str, size: str = "small") -> str:
     from matplotlib.font_manager import FontProperties
 
     points = ax.bbox.width * 72 / ax.figure.dpi
-    return textwrap.fill(text, max(20, int(points / (0.52 * FontProperties(size=size).get_size_in_points()))))
+    return textwrap.fill(
+        text,
+        max(20, int(points / (0.52 * FontProperties(size=size).get_size_in_points()))),
+    )
 
 
-def legend(ax: Axes, handles: Sequence[Any], remarks: Sequence[str] = (), rule: Line2D | None = None) -> None:
+def legend(
+    ax: Axes,
+    handles: Sequence[Any],
+    remarks: Sequence[str] = (),
+    rule: Line2D | None = None,
+) -> None:
     """Along the top, in as many columns as fit, with the remarks above it.
 
     The y axis grows to make room, and a vertical `rule` stops short of it.
@@ -50,6 +58,8 @@ def legend(ax: Axes, handles: Sequence[Any], remarks: Sequence[str] = (), rule: 
             break
     share = min(extent.height / ax.bbox.height + 0.05, 0.6)
     bottom, top = ax.get_ylim()
-    ax.set_ylim(bottom, max(top, bottom + (ax.dataLim.y1 - bottom) / (1 - share)), auto=None)
+    ax.set_ylim(
+        bottom, max(top, bottom + (ax.dataLim.y1 - bottom) / (1 - share)), auto=None
+    )
     if rule is not None:
         rule.set_ydata([0, 1.03 - share])

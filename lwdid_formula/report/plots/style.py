@@ -1,4 +1,6 @@
-"""What every figure shares: its axes, its text, and marks that read in greyscale and to the colour-blind."""
+"""What every figure shares: its axes, its text, and marks that read in greyscale and to
+the colour-blind.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +18,8 @@ if TYPE_CHECKING:
 GREY = "#555555"
 """For reference lines and remarks."""
 
-# Okabe and Ito's colours, the first three far apart in lightness. The cycles differ in length, so no two series match.
+# Okabe and Ito's colours, the first three far apart in lightness. The cycles differ in
+# length, so no two series match.
 _COLOURS = ("#0072B2", "#E69F00", "#000000", "#CC79A7", "#009E73", "#56B4E9", "#D55E00")
 _MARKERS = ("o", "s", "^", "D", "v", "P")
 _LINES = ("-", "--", ":", "-.")
@@ -29,7 +32,10 @@ def axes(ax: Axes | None) -> Axes:
     if isinstance(ax, Axes):
         return ax
     if ax is not None:
-        raise FormulaError(f"ax must be one matplotlib Axes, such as plt.subplots()[1]; it is a {type(ax).__name__}.")
+        raise FormulaError(
+            "ax must be one matplotlib Axes, such as plt.subplots()[1]; it is a "
+            f"{type(ax).__name__}."
+        )
     from matplotlib import pyplot
 
     new = pyplot.subplots(figsize=(7, 4.2), layout="constrained")[1]
@@ -38,7 +44,9 @@ def axes(ax: Axes | None) -> Axes:
 
 
 def plain(text: object) -> str:
-    """A user's words, safe from matplotlib, which reads $x$ as mathematics and hides a legend's _name."""
+    """A user's words, safe from matplotlib, which reads $x$ as mathematics and hides a
+    legend's _name.
+    """
     escaped = str(text).replace("$", r"\$")
     return f" {escaped}" if escaped.startswith("_") else escaped
 
@@ -63,11 +71,16 @@ def intervals(
 ) -> ErrorbarContainer:
     """Points with error bars; a point whose interval is missing stands alone.
 
-    `horizontal` puts the estimates on the x axis. `label` is made plain here, and `style` goes to `Axes.errorbar`.
+    `horizontal` puts the estimates on the x axis. `label` is made plain here, and
+    `style` goes to `Axes.errorbar`.
     """
     centre = np.asarray(estimate, dtype=float)
     reach = np.abs(np.array([low, high], dtype=float) - centre)
-    look: dict[str, Any] = series_style(series) | {"linestyle": "none", "markersize": 5, "elinewidth": 1.6} | style
+    look: dict[str, Any] = (
+        series_style(series)
+        | {"linestyle": "none", "markersize": 5, "elinewidth": 1.6}
+        | style
+    )
     look["label"] = None if label is None else plain(label)
     if horizontal:
         return ax.errorbar(centre, np.asarray(positions), xerr=reach, **look)
@@ -79,7 +92,9 @@ def zero_line(ax: Axes, *, vertical: bool = False) -> None:
 
 
 def dodge(series: int, count: int) -> float:
-    """How far to shift one of several series, so that their intervals stand side by side."""
+    """How far to shift one of several series, so that their intervals stand side by
+    side.
+    """
     return (series - (count - 1) / 2) * min(0.25, 0.7 / count)
 
 

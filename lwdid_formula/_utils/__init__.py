@@ -1,0 +1,1 @@
+"""Notes, argument checks, array helpers and optional imports, for every layer."""

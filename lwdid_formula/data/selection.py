@@ -1,0 +1,133 @@
+"""Which units and periods stay in the panel, and why the others went."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._utils.arrays import Bools, Ints
+from .._utils.notes import Notes, counted, some
+from ..errors import DataError
+from ..formula import Spec
+from .layout import Layout
+from .time.seasons import read_seasons
+
+
+class Selection:
+    def __init__(
+        self, layout: Layout, observed: Bools, cohort: Ints, spec: Spec, notes: Notes
+    ) -> None:
+        self._layout, self._spec, self._notes = layout, spec, notes
+        self._observed = None if observed.all() else observed
+        self._cohort = cohort
+        self._drops: list[str] = []
+        if not isinstance(layout.rows, slice):
+            self._drops.append(
+                f"Dropped {counted(int(np.sum(~layout.rows)), 'row')} with no "
+                f"{spec.unit} or no {spec.time}."
+            )
+        self.units: Ints = np.arange(layout.shape[0])
+        self.periods: Ints = np.arange(layout.shape[1])
+
+    @property
+    def cohort(self) -> Ints:
+        """The remaining units' first treated columns among the remaining periods."""
+        return np.searchsorted(self.periods, np.arange(self._layout.shape[1] + 1))[
+            self._cohort[self.units]
+        ]
+
+    def drop(self, which: Bools, reason: str) -> None:
+        """Drop some of the remaining units; `reason` follows the word 'units'."""
+        if not which.any():
+            return
+        sentence = f"Dropped {self._layout.name_units(self.units[which])} {reason}."
+        loses_treated = (self.cohort[which] < len(self.periods)).any()
+        self._notes.add(
+            "dropped-units", (sentence), warn=loses_treated or which.mean() > 0.1
+        )
+        self._drops.append(sentence)
+        self.units = self.units[~which]
+
+    def settle(self) -> None:
+        """Drop what cannot be used, until no drop calls for another; then check what is
+        left.
+        """
+        if self._observed is not None:
+            self.drop(
+                ~np.asarray(self._observed.any(axis=1))[self.units],
+                "with no usable outcome in any period",
+            )
+        before = None
+        while len(self.units) and before != len(self.units):
+            before = len(self.units)
+            self._drop_empty_periods()
+            self._drop_early_cohorts()
+        self._check_design()
+
+    def _drop_empty_periods(self) -> None:
+        if self._observed is None:
+            return
+        seen = np.asarray(self._observed.take(self.units, axis=0).any(axis=0))[
+            self.periods
+        ]
+        if not seen.all():
+            labels = self._layout.timeline.labels[self.periods[~seen]]
+            sentence = (
+                f"Dropped {counted(len(labels), 'period')} with no outcome for any "
+                f"unit ({some(labels)})."
+            )
+            self._notes.add("dropped-periods", sentence)
+            self._drops.append(sentence)
+            self.periods = self.periods[seen]
+
+    def _drop_early_cohorts(self) -> None:
+        spec, n_periods = self._spec, len(self.periods)
+        hint = (
+            " (never= names a code for never treated)" if spec.treatment == "1" else ""
+        )
+        self.drop(
+            self.cohort == 0, f"treated from the first period observed, or before{hint}"
+        )
+        season = read_seasons(self._layout, self.periods, spec, Notes())
+        needed = spec._periods_needed(1 if season is None else int(season.max()) + 1)
+        earliest = next(
+            (g for g in range(n_periods) if len(spec._window(g)) >= needed), n_periods
+        )
+        after = f" after exclude_pre={spec.exclude_pre}" if spec.exclude_pre else ""
+        self.drop(
+            self.cohort < earliest,
+            f"with too few periods before treatment: rolling={spec.rolling} needs "
+            f"{needed}{after}",
+        )
+
+    def _check_design(self) -> None:
+        sizes = np.bincount(self.cohort, minlength=len(self.periods) + 1)
+        if not sizes[:-1].any():
+            problem = "No unit is treated within the periods observed"
+            way_out = self._where_timing_comes_from()
+        elif np.count_nonzero(sizes) == 1:
+            problem = (
+                "There are no control units: all units are first treated in the same "
+                "period"
+            )
+            way_out = "Add units that are treated later or never."
+        elif len(self.units) < 3:
+            problem, way_out = "There are only 2 units", "The method needs at least 3."
+        else:
+            return
+        if self._drops:
+            raise DataError(
+                f"{problem}, after these drops. {' '.join(self._drops)} {way_out}"
+            )
+        raise DataError(f"{problem}. {way_out}")
+
+    def _where_timing_comes_from(self) -> str:
+        spec, labels = self._spec, self._layout.timeline.labels
+        if self._drops or spec.gvar is None:
+            return (
+                "A treated unit needs outcomes both before and after its treatment "
+                "begins."
+            )
+        return (
+            f"Check that {spec.gvar} is on the scale of {spec.time} ({labels[0]} to "
+            f"{labels[-1]})."
+        )

@@ -1,0 +1,1 @@
+"""Periods, dates of adoption and seasons, placed on one calendar."""

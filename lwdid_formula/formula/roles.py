@@ -1,0 +1,109 @@
+"""Which part each column of the data plays in a model."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from .algebra import factors
+from .expressions import Expression, Scope, UnitSummary
+from .spec import Spec
+
+_READS_LABELS = re.compile(r"""\bC\s*\(\s*_input\d+\s*[,)]|['"]""")
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Columns under the frame's own keys. One column may play several parts."""
+
+    unit: Hashable
+    time: Hashable
+    outcome: Expression = field(compare=False)
+    weights: Hashable | None
+    cohort: Hashable | None
+    # cannot be averaged: treatment, timing, cluster, place, categories
+    constant: tuple[Hashable, ...]
+    averaged: tuple[Hashable, ...]  # the other covariates
+    labels: frozenset[Hashable]  # read only as names, so that any text will do
+
+    @property
+    def carried(self) -> tuple[Hashable, ...]:
+        """What a collapsed panel needs besides unit, time and outcome."""
+        return self.constant + self.averaged
+
+    @property
+    def columns(self) -> list[Hashable]:
+        named = (
+            self.unit,
+            self.time,
+            *self.outcome.columns,
+            self.weights,
+            *self.carried,
+        )
+        return [column for column in dict.fromkeys(named) if column is not None]
+
+
+def find_roles(
+    spec: Spec,
+    available: Sequence[Hashable],
+    context: Mapping[str, Any] | None,
+    by: str | None = None,
+) -> Roles:
+    """`by` is a further column, or an expression, that sorts the units into groups."""
+    scope = Scope(available, context, spec.__str__)
+
+    def named(*names: str | None) -> list[Hashable]:
+        return [scope.column(name) for name in names if name is not None]
+
+    def in_terms(*terms: str) -> list[Expression]:
+        return [
+            scope.expression(part)
+            for term in terms
+            if term != "1"
+            for part in factors(term)
+        ]
+
+    outcome, treatment = scope.expression(spec.outcome), in_terms(spec.treatment)
+    covariates = in_terms(*spec.covariates, *(spec.ps or ()))
+    unit, time = named(spec.unit, spec.time)
+    groups = named(spec.cluster, spec.season)
+    if any(str(column) == by for column in available):
+        groups += named(by)
+    elif by is not None:
+        covariates.append(scope.expression(by))
+    timing = _columns(treatment) + named(spec.gvar, spec.post, *(spec.coords or ()))
+    quantities = _columns(each for each in covariates if not _reads_labels(each))
+    groups += _columns(each for each in covariates if _reads_labels(each))
+    constant = _without(timing + groups, [unit, time])
+    return Roles(
+        unit=unit,
+        time=time,
+        outcome=outcome,
+        weights=next(iter(named(spec.weights)), None),
+        cohort=next(iter(named(spec.gvar)), None),
+        constant=constant,
+        averaged=_without(quantities, [unit, time, *constant]),
+        labels=frozenset(
+            _without([unit, *groups], quantities + timing + outcome.columns)
+        ),
+    )
+
+
+def _reads_labels(expression: Expression) -> bool:
+    """C(x), first(C(x)), or a comparison with text."""
+    inner = (
+        source.of
+        for source in expression.inputs.values()
+        if isinstance(source, UnitSummary)
+    )
+    return bool(_READS_LABELS.search(expression.code)) or any(map(_reads_labels, inner))
+
+
+def _columns(expressions: Iterable[Expression]) -> list[Hashable]:
+    return [column for expression in expressions for column in expression.columns]
+
+
+def _without(columns: list[Hashable], others: list[Hashable]) -> tuple[Hashable, ...]:
+    return tuple(column for column in dict.fromkeys(columns) if column not in others)

@@ -1,0 +1,1 @@
+"""The variance estimators: how the cells' estimates vary together."""

@@ -1,0 +1,48 @@
+"""MacKinnon and White's (1985) and Cribari-Neto's (2004) factors on the squared
+residuals.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._utils.arrays import Floats, ratio
+from .sandwich import Sandwich
+
+
+class HC1(Sandwich):
+    """n / (n - k)."""
+
+    def _weights(self) -> Floats:
+        design = self._cells.design
+        factor = ratio(design.n.sum(axis=1), design.df)
+        return super()._weights() * np.sqrt(factor)[:, None]
+
+
+class HC2(Sandwich):
+    """1 / (1 - h), where h is the unit's leverage."""
+
+    def _weights(self) -> Floats:
+        leverage = self._cells.leverage()
+        spare = np.where(leverage < 1 - 1e-9, 1 - leverage, 1.0)
+        return super()._weights() * spare ** (-self._power(leverage) / 2)
+
+    def _power(self, leverage: Floats) -> Floats | float:
+        return 1.0
+
+
+class HC3(HC2):
+    """1 / (1 - h)^2."""
+
+    def _power(self, leverage: Floats) -> float:
+        return 2.0
+
+
+class HC4(HC2):
+    """1 / (1 - h)^d, where d = min(4, n h / k)."""
+
+    def _power(self, leverage: Floats) -> Floats:
+        design = self._cells.design
+        n = design.n.sum(axis=1, keepdims=True)
+        k = design.kept.sum(axis=1, keepdims=True)
+        return np.minimum(4, ratio(n * leverage, k))

@@ -1,0 +1,1 @@
+"""From files and query engines to a frame."""

@@ -1,0 +1,3 @@
+"""Polars, Arrow, DuckDB and Spark, which do the work so that only the panel comes
+back.
+"""

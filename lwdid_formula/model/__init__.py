@@ -1,0 +1,1 @@
+"""`fit`, the defaults that depend on the data, and `Fit`."""

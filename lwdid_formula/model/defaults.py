@@ -1,0 +1,134 @@
+"""The choices that depend on the data: estimator, control group, standard errors and
+headline.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._utils.notes import Notes, counted
+from ..data.panel import Panel
+from ..errors import EstimationError
+from ..formula import Spec, revise
+from ..inference.analysis import Analysis
+from ..transform.keys import compared_cohorts
+
+_GAPS = "some cells have no estimate"
+
+
+def resolve(spec: Spec, panel: Panel, notes: Notes) -> Spec:
+    """The specification with every default that applies filled in."""
+    spec = replace(
+        spec,
+        vce=spec.vce or ("ols" if spec._estimator.regression else "hc1"),
+        degree=spec._trend_degree or None,
+    )
+    spec = _with_estimator(spec, panel, notes)
+    spec = replace(spec, control=_control(spec, panel, notes))
+    _check_comparisons(spec, panel, notes)
+    if spec._transformation.caution:
+        notes.add("transformation-limit", spec._transformation.caution)
+    return replace(spec, overall=_overall(spec, _collapse_obstacle(spec, panel)))
+
+
+def _with_estimator(spec: Spec, panel: Panel, notes: Notes) -> Spec:
+    if not spec._estimator.regression and not (panel.x.names or panel.ps.names):
+        notes.add(
+            "no-covariates",
+            f"Without covariates, estimator={spec.estimator} is the same as "
+            "regression adjustment, which is used.",
+        )
+        return revise(spec, {"estimator": "ra", "vce": spec.vce}, notes)
+    if not spec._estimator.outcome_model and not set(panel.x.names) <= set(
+        panel.ps.names
+    ):
+        notes.warn(
+            "no-outcome-model",
+            f"estimator={spec.estimator} has no outcome model: only the ps= terms are "
+            "adjusted for.",
+        )
+    defaults = spec._estimator.options
+    return replace(
+        spec,
+        **{key: value for key, value in defaults.items() if getattr(spec, key) is None},
+    )
+
+
+def _control(spec: Spec, panel: Panel, notes: Notes) -> str:
+    if spec.control == "never" and not panel.n_never:
+        raise EstimationError(
+            "control=never needs never-treated units, and there are none. Use "
+            "control=notyet."
+        )
+    if spec.control is None and panel.n_never < 2 and len(panel.cohorts) > 1:
+        notes.add(
+            "not-yet-controls",
+            f"With {counted(panel.n_never, 'never-treated unit')}, the not yet "
+            "treated serve as controls.",
+        )
+        return "notyet"
+    return spec.control or "never"
+
+
+def _check_comparisons(spec: Spec, panel: Panel, notes: Notes) -> None:
+    if not len(panel.cohorts):
+        raise EstimationError("There are no treated units.")
+    compared = compared_cohorts(panel, spec)
+    if not compared:
+        raise EstimationError(
+            "No cohort has a control: all units are treated at once, or within "
+            "exclude_pre periods of one another. Add untreated units, or lower "
+            "exclude_pre."
+        )
+    for cohort in np.setdiff1d(panel.cohorts, [*compared, panel.cohort[-1]]):
+        notes.warn(
+            "cohort-without-control",
+            f"Cohort {panel.period_name(cohort)} has no effect of its own: "
+            "exclude_pre leaves it no control.",
+        )
+
+
+def _collapse_obstacle(spec: Spec, panel: Panel) -> str | None:
+    """Why the papers' single regression cannot give the headline, if it cannot."""
+    one_cohort = len(panel.cohorts) == 1
+    if panel.status is not None and np.any(panel.status[:, 1:] < panel.status[:, :-1]):
+        return "some units leave treatment"
+    if spec.control != "never" and not one_cohort:
+        return "the controls differ from cell to cell"
+    if not one_cohort and not panel.balanced:
+        return "there are several cohorts in an unbalanced panel"
+    if not one_cohort and (panel.x.names or panel.ps.names):
+        return "there are several cohorts and covariates"
+    return None
+
+
+def headline_obstacle(analysis: Analysis) -> str | None:
+    """The same, once the cells are known."""
+    return _collapse_obstacle(analysis.spec, analysis.panel) or (
+        _GAPS if analysis.cells.has_gaps else None
+    )
+
+
+def review_headline(analysis: Analysis, stated: Spec, notes: Notes) -> None:
+    """Say so if the cells turned out to rule the single regression out, or refuse if
+    the user insisted on it.
+    """
+    if analysis.spec.overall != analysis.model.spec.overall:
+        notes.add(
+            "joint-headline",
+            "The headline is the weighted mean of the cells "
+            f"(overall={_overall(stated, _GAPS)}), since {_GAPS}.",
+        )
+
+
+def _overall(spec: Spec, obstacle: str | None) -> str:
+    if spec.overall == "collapse" and obstacle:
+        raise EstimationError(
+            f"overall=collapse needs a single regression, but {obstacle}. Use "
+            "overall=joint."
+        )
+    return spec.overall or (
+        "joint" if obstacle or not spec._estimator.regression else "collapse"
+    )

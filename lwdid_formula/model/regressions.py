@@ -1,0 +1,194 @@
+"""The cross-sections as frames, and the same regressions run by linearmodels."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._utils.arrays import Bools
+from .._utils.notes import some, warn_user
+from ..data.panel import Panel
+from ..errors import EstimationError, FormulaError
+from ..estimators.ra import regress
+from ..formula import Spec
+from ..inference.analysis import Analysis, by_unit
+from ..report.names import effect_name
+from ..transform.keys import TREATED
+from ..transform.sections import CrossSections, cell_sections, collapsed_section
+from .defaults import headline_obstacle
+
+_LINEARMODELS: dict[str, dict[str, Any]] = {
+    "ols": {"cov_type": "unadjusted", "debiased": True},
+    "hc0": {"cov_type": "robust", "debiased": False},
+    "hc1": {"cov_type": "robust", "debiased": True},
+    "cluster": {"cov_type": "clustered", "debiased": True},
+}
+
+
+def cross_section(analysis: Analysis, cohort: Any, period: Any) -> pd.DataFrame:
+    analysis = by_unit(analysis)
+    return _frame(*_find(analysis, cohort, period), analysis, period is None)
+
+
+def regression(analysis: Analysis, cohort: Any, period: Any) -> Any:
+    from linearmodels.iv import IV2SLS
+
+    panel, spec = analysis.panel, analysis.spec
+    if not spec._estimator.regression:
+        raise EstimationError(
+            f"estimator={spec.estimator} is not a regression. Refit with "
+            "lw.update(fit, estimator='ra')."
+        )
+    analysis = by_unit(analysis)
+    section, cell = _find(analysis, cohort, period)
+    frame, units = (
+        _frame(section, cell, analysis, period is None),
+        _units(section, cell),
+    )
+    outcome, d, x = (
+        frame.iloc[:, 0],
+        frame.iloc[:, 1],
+        frame.iloc[:, 2 : 2 + len(panel.x.names)],
+    )
+    weights = (
+        None if panel.weights is None else pd.Series(panel.weights[units], frame.index)
+    )
+    centre = (
+        np.average(x, axis=0, weights=d if weights is None else d * weights)
+        if panel.x.names
+        else 0
+    )
+    interactions = (x - centre).mul(d, axis=0).add_prefix(f"{d.name}:")
+    main, interacted = np.split(
+        regress(section, analysis.rows)[0].kept[section.sample[cell], 1:-1], 2
+    )
+    regressors = pd.concat([d, x.loc[:, main], interactions.loc[:, interacted]], axis=1)
+    regressors.insert(0, "Intercept", 1.0, allow_duplicates=True)
+    try:
+        return IV2SLS(outcome, regressors, None, None, weights=weights).fit(
+            **_covariance(spec, panel, units)
+        )
+    except ValueError:
+        raise EstimationError(
+            "linearmodels finds these regressors collinear. Centre and rescale the "
+            "covariates."
+        ) from None
+
+
+def _covariance(spec: Spec, panel: Panel, units: Any) -> dict[str, Any]:
+    nearest = spec._variance.linearmodels
+    if spec._clustered_by:
+        nearest = "cluster"
+    if nearest != spec.vce:
+        warn_user(
+            f"linearmodels has no {spec.vce} standard errors; this result has "
+            f"{nearest} ones."
+        )
+    settings = dict(_LINEARMODELS[nearest])
+    if spec._clustered_by:
+        settings["clusters"] = units if panel.cluster is None else panel.cluster[units]
+    return settings
+
+
+def _find(analysis: Analysis, cohort: Any, period: Any) -> tuple[CrossSections, int]:
+    """A cross-section and a cell in it, without the units that the estimator set
+    aside.
+    """
+    panel, spec, rows, cells = (
+        analysis.panel,
+        analysis.spec,
+        analysis.rows,
+        analysis.cells,
+    )
+    if cohort is None and period is None:
+        obstacle = headline_obstacle(analysis)
+        if obstacle:
+            raise EstimationError(
+                f"No one cross-section gives this headline, since {obstacle}. Pick a "
+                "cell with cohort= and period=."
+            )
+        return _only(
+            collapsed_section(rows, panel, spec)[0], cells.members(cells.first_spell)
+        ), 0
+    first = (
+        panel.cohorts[0]
+        if cohort is None and len(panel.cohorts) == 1
+        else _column(cohort, "cohort", panel)
+    )
+    column = _column(period, "period", panel)
+    keys = cells.keys
+    found = (
+        cells.estimated
+        & (keys["cohort"] == first)
+        & (keys["period"] == column)
+        & (keys["state"] <= TREATED)
+    )
+    for section, (at, _) in zip(
+        cell_sections(rows, panel, spec), cells.blocks, strict=True
+    ):
+        if found[at].any():
+            return _only(section, cells.members(found)), int(found[at].argmax())
+    raise FormulaError(
+        f"There is no estimated cell for cohort {cohort} in {period}. effects('cell') "
+        "lists the cells."
+    )
+
+
+def _column(label: Any, keyword: str, panel: Panel) -> int:
+    names = [panel.period_name(column) for column in range(panel.n_periods)]
+    for column, period in enumerate(panel.periods):
+        if str(label).lower() in (names[column].lower(), str(period).lower()) or (
+            isinstance(label, (int, float)) and label == period
+        ):
+            return column
+    choices = (
+        names[column]
+        for column in (panel.cohorts if keyword == "cohort" else range(len(names)))
+    )
+    raise FormulaError(
+        f"A cell needs {keyword}= to be one of {some(choices, 8)}, not {label!r}."
+    )
+
+
+def _units(section: CrossSections, cell: int) -> Any:
+    return section.rows[section.member[section.sample[cell]]]
+
+
+def _only(section: CrossSections, units: Bools) -> CrossSections:
+    return replace(section, member=section.member & units[section.rows])
+
+
+def _frame(
+    section: CrossSections, cell: int, analysis: Analysis, collapsed: bool
+) -> pd.DataFrame:
+    panel, spec, units = analysis.panel, analysis.spec, _units(section, cell)
+    columns = [
+        (
+            spec.outcome,
+            section.y[cell, section.member[section.sample[cell]]]
+            / analysis.rows.z[0, units],
+        ),
+        (effect_name(spec), (units < section.own.stop).astype(int)),
+        *zip(panel.x.names, panel.x.values[units].T, strict=True),
+    ]
+    clusters = (
+        None if panel.cluster_labels is None else panel.cluster_labels[panel.cluster]
+    )
+    others = [
+        *zip(panel.ps.names, panel.ps.values.T, strict=True),
+        (spec.weights, panel.weights),
+        (spec.cluster, clusters),
+    ]
+    if panel.counts is not None:
+        periods = slice(None) if collapsed else section.keys["period"][[cell]]
+        others.append(("n_rows", panel.counts[:, periods].sum(axis=1).astype(int)))
+    for name, values in others:
+        if name is not None and values is not None and name not in dict(columns):
+            columns.append((name, values[units]))
+    index = panel.units[units].rename(spec.unit)
+    return pd.concat(
+        [pd.Series(values, index, name=name) for name, values in columns], axis=1
+    )

@@ -1,0 +1,1 @@
+"""Estimates and tables that start from a `Fit`."""

@@ -1,0 +1,135 @@
+"""Which cells a cohort has, and which cohorts serve as each cell's controls."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._utils.arrays import Bools, Ints
+from ..data.panel import Panel
+from ..formula import Spec
+from .rolling import transform
+
+# Kinds of cell. A gap is a period left out by exclude_pre; a contrast has the last
+# cohort, itself treated, as its control (section 2.4.3).
+POST, LEAD, GAP, ANCHOR, CONTRAST = range(5)
+
+# States along a treatment path (Table 4.1).
+STATES = ("pre", "treated", "exit", "reentry")
+TREATED, EXIT, REENTRY = 1, 2, 3
+
+# One record a cell. Cohorts and periods are columns of the panel; the controls are the
+# cohorts from column `controls_from` on; `spell` is the time since the state began.
+Keys: TypeAlias = NDArray[Any]
+_KEY = np.dtype(
+    [
+        (name, np.int64)
+        for name in ("cohort", "period", "kind", "state", "spell", "controls_from")
+    ]
+)
+
+
+def compared_cohorts(panel: Panel, spec: Spec) -> list[int]:
+    """The cohorts that have a control in their first treated period."""
+    cohorts = panel.cohorts
+    return cohorts[_controls_from(cohorts, panel, spec) <= panel.cohort[-1]].tolist()
+
+
+def cohort_cells(cohort: int, panel: Panel, spec: Spec) -> Keys:
+    """A cohort's cells in period order, treatment paths aside."""
+    window, periods = spec._window(cohort), np.arange(panel.n_periods)
+    keys = np.zeros(panel.n_periods, _KEY)
+    keys["cohort"], keys["period"], keys["spell"] = (
+        cohort,
+        periods,
+        panel.time - panel.time[cohort],
+    )
+    keys["state"][cohort:] = TREATED
+    keys["kind"][: window.stop] = np.where(
+        _fit_is_identified(window, panel, spec)[: window.stop], LEAD, ANCHOR
+    )
+    keys["kind"][window.stop : cohort] = GAP
+    # A lead's baseline runs up to the cohort's own date, so its controls must be
+    # untreated until then.
+    keys["controls_from"] = _controls_from(np.maximum(periods, cohort), panel, spec)
+    last = panel.cohort[-1]
+    if not spec.paths:
+        keys["kind"][last:], keys["controls_from"][last:] = CONTRAST, last
+    return keys[keys["controls_from"] <= last]
+
+
+def first_cell(cohort: int, panel: Panel, spec: Spec) -> Keys:
+    """The cell of a cohort's first treated period, to stand for an outcome made from
+    many periods.
+    """
+    controls_from = _controls_from(np.array(cohort), panel, spec)
+    return np.array([(cohort, cohort, POST, TREATED, 0, controls_from)], _KEY)
+
+
+def in_first_spell(keys: Keys) -> Bools:
+    """The cells that the headline is about."""
+    return (keys["kind"] == POST) & (keys["state"] == TREATED)
+
+
+def _controls_from(periods: Ints, panel: Panel, spec: Spec) -> Ints:
+    """Procedure 4.1, step 2; the never treated carry the number of periods as their
+    cohort.
+    """
+    if spec.control == "never":
+        return np.full_like(periods, panel.n_periods)
+    untreated = np.minimum(periods + spec.exclude_pre + 1, panel.n_periods)
+    dates = np.append(panel.cohorts, panel.n_periods)
+    return dates[np.searchsorted(dates, untreated)]
+
+
+def _fit_is_identified(window: range, panel: Panel, spec: Spec) -> Bools:
+    """For a unit observed in every period."""
+    if panel.season is None:
+        later_periods = np.minimum(
+            window.stop - 1 - np.arange(panel.n_periods), len(window)
+        )
+        return later_periods >= spec._periods_needed(1)
+    always = np.ones((panel.n_periods, 1), dtype=bool)
+    return transform(np.zeros(always.shape), always, window, panel, spec)[1][:, 0]
+
+
+def split_by_path(keys: Keys, status: Bools, time: Ints) -> tuple[Keys, Bools]:
+    """Split a cohort's cells by state and spell (4.8); also say which of its units each
+    new cell holds.
+    """
+    state, spell = classify_paths(status, time)
+    span = 2 * int(time[-1]) + 1
+    code = (state * span + spell + time[-1]).T[keys["period"]]
+    cell, value = np.divmod(
+        np.unique(code + np.arange(len(keys))[:, None] * 4 * span), 4 * span
+    )
+    split = keys[cell]
+    split["state"], split["spell"] = value // span, value % span - time[-1]
+    return split, code[cell] == value[:, None]
+
+
+def classify_paths(status: Bools, time: Ints) -> tuple[Ints, Ints]:
+    """Table 4.1: each unit's state in each period, and the time since it began (until
+    it, if before).
+    """
+    switches = np.diff(status, axis=1, prepend=False)
+    so_far = np.cumsum(switches, axis=1)
+    state = np.where(so_far < 2, so_far, np.where(status, REENTRY, EXIT))
+    began = np.maximum.accumulate(switches * np.arange(len(time)), axis=1)
+    began = np.where(so_far == 0, status.argmax(axis=1)[:, None], began)
+    return state, time - time[began]
+
+
+def cell_name(key: Keys, panel: Panel) -> str:
+    """'cohort 2005 in 2007', for messages."""
+    name = (
+        f"cohort {panel.period_name(int(key['cohort']))} in "
+        f"{panel.period_name(int(key['period']))}"
+    )
+    return (
+        name
+        if key["state"] <= TREATED
+        else f"{name} ({STATES[key['state']]}, spell time {key['spell']})"
+    )
