@@ -116,7 +116,7 @@ TRANSFORMATIONS = _table(
 )
 
 _SCORE = {"ps": None, "pscore": "logit", "trim": None}
-_NEIGHBOURS = {"neighbors": 1, "caliper": None, "replace": True}
+_NEIGHBOURS = {"neighbors": 1, "caliper": None, "replace": True, "bias_adjust": None}
 
 ESTIMATORS = _table(
     Estimator(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,6 +18,9 @@ class Covariates:
 
     values: Floats  # (units, columns)
     names: tuple[str, ...]
+    # Under last(x): for each cohort's first treated column, `values` as that cohort and
+    # its controls have them, finite for every unit. `values` is the earliest cohort's.
+    by_cohort: Mapping[int, Floats] | None = None
 
     @cached_property
     def centre_and_scale(self) -> tuple[Floats, Floats]:
@@ -34,7 +38,10 @@ class Covariates:
         )
 
     def take(self, rows: Ints) -> Covariates:
-        return Covariates(self.values[rows], self.names)
+        by_cohort = self.by_cohort and {
+            cohort: values[rows] for cohort, values in self.by_cohort.items()
+        }
+        return Covariates(self.values[rows], self.names, by_cohort)
 
 
 @dataclass(frozen=True)
@@ -63,6 +70,8 @@ class Panel:
     # (units, periods) rows behind each mean, under repeated=mean
     counts: Floats | None = None
     freq: str | None = None  # Y, Q, M, W or D where the calendar is known
+    region: Ints | None = None  # (units,) codes from 0, under region^time
+    region_labels: pd.Index | None = None  # by code
 
     @property
     def n_units(self) -> int:
@@ -124,6 +133,7 @@ class Panel:
             "coords",
             "status",
             "counts",
+            "region",
         )
         taken = {
             name: getattr(self, name)[rows]

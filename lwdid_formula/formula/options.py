@@ -94,6 +94,10 @@ OPTIONS = (
     Option("unbalanced", Choice(("observed", "adjust"))),
     Option("paths", Flag()),
     Option("repeated", Choice(("error", "mean"))),
+    Option("baseline", Choice(("equal", "learned"))),
+    Option("lead_base", Choice(("later", "window"))),
+    Option("estimand", Choice(("sample", "population"))),
+    Option("bias_adjust", Flag()),
     Option("level", _LEVEL),
 )
 BY_NAME = {option.name: option for option in OPTIONS}

@@ -64,6 +64,18 @@ def _transformation(spec: Spec) -> Iterator[Conflict]:
         yield Conflict(
             "pre", f"pre= does not go with {rolling}, which always uses {periods}"
         )
+    if spec.baseline == "learned" and not transformation.whole_window:
+        reason = (
+            f"baseline=learned reweights a window's periods, and {rolling} has no "
+            "such window; use rolling=demean"
+        )
+        yield Conflict("baseline", reason)
+    if spec.lead_base == "window" and not transformation.whole_window:
+        reason = (
+            "lead_base=window is for the demean and detrend families, not for "
+            f"{rolling}"
+        )
+        yield Conflict("lead_base", reason)
     needed = spec._periods_needed(spec._n_seasons)
     if spec.pre is not None and spec.pre < needed:
         yield Conflict(
@@ -88,6 +100,20 @@ def _estimator(spec: Spec) -> Iterator[Conflict]:
         yield Conflict(
             "pscore", "pscore=multinomial does not go with paths=true; use pscore=logit"
         )
+    if spec.baseline == "learned" and (
+        estimator.matching or not estimator.outcome_model
+    ):
+        reason = (
+            f"baseline=learned enters the outcome model, and {this} has none; use "
+            "estimator=ipwra"
+        )
+        yield Conflict("baseline", reason)
+    if spec.estimand == "population" and spec.overall == "collapse":
+        reason = (
+            "overall=collapse takes the cohorts' shares as given, so "
+            "estimand=population needs overall=joint"
+        )
+        yield Conflict("overall", reason)
     if spec.overall == "collapse" and not estimator.regression:
         yield Conflict(
             "overall",
@@ -129,6 +155,12 @@ def _stated_vce(spec: Spec) -> Iterator[Conflict]:
     if spec.cluster is not None and not variance.takes_cluster:
         others = " or vce=".join(names(VARIANCES, lambda other: other.takes_cluster))
         yield Conflict("cluster", f"cluster= goes with vce={others}, not with {vce}")
+    if variance.classical and spec.estimand == "population":
+        reason = (
+            "estimand=population needs errors that let effects vary by unit, unlike "
+            f"{vce}; use vce=adaptive or vce=robust"
+        )
+        yield Conflict("vce", reason)
     if variance.spatial and (spec.coords is None or spec.cutoff is None):
         yield Conflict("vce", f"{vce} needs coords=lat + lon and cutoff= in kilometres")
 

@@ -58,6 +58,10 @@ class Spec:
     paths: bool = False
     repeated: str = "error"
     level: float = 0.95
+    baseline: str = "equal"
+    lead_base: str = "later"
+    estimand: str = "sample"
+    bias_adjust: bool | None = None
 
     def __str__(self) -> str:
         """The formula that parses to this specification."""
