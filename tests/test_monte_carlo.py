@@ -1,6 +1,6 @@
 """A small, seeded version of the Monte Carlo study.
 
-Each bound is the full study's aim, widened by three standard errors of so few panels.
+Each bound is the full study's aim, or the nominal rate, widened by three standard errors of so few panels.
 """
 
 import numpy as np
@@ -11,8 +11,9 @@ from tests.montecarlo.runner import Runner
 
 
 def within(rate, low, high, panels):
+    """The margin can reach below zero, but a test that never rejects is wrong all the same."""
     margin = 3 * np.sqrt(0.05 * 0.95 / panels)
-    return low - margin <= rate <= high + margin
+    return rate > 0 and low - margin <= rate <= high + margin
 
 
 @pytest.mark.parametrize(
@@ -56,9 +57,13 @@ def test_ipwra_removes_the_bias_in_the_moderating_effect_of_table_4_3():
 
 def test_ipwras_staggered_intervals_cover():
     results = Runner(120)(papers.covered, "staggered", {"estimator": "ipwra", "control": "notyet"})
-    assert within(results.to_numpy().mean(), 0.93, 0.97, 300)
+    # A panel's intervals miss together, so the simulation error is that of the panels' own rates.
+    coverage = results.mean(axis=1)
+    assert coverage.mean() == pytest.approx(0.95, abs=3 * coverage.sem())
+    assert coverage.sem() < 0.012
 
 
 def test_with_twelve_clusters_the_small_sample_methods_hold_their_size():
     rates = Runner(80)(few.cluster_rejections, {4: 6}, 6).mean()
-    assert within(rates[["cr2", "webb", "ritest"]].max(), 0, 0.065, 80)
+    for method in ("cr2", "webb", "ritest"):
+        assert within(rates[method], 0, 0.065, 80), method

@@ -4,7 +4,6 @@ Read the test names as a list of theorems. Equation and section numbers are thos
 """
 
 import numpy as np
-import pandas as pd
 import pytest
 import statsmodels.api as sm
 from hypothesis import given
@@ -38,13 +37,22 @@ def pooled_regression(data, covariates):
     return dict(zip(columns, coefficients, strict=True))
 
 
+def estimates_and_errors(table):
+    """Of every row but the anchors, which compare nobody and have no standard error."""
+    estimated = table.query("n_treated > 0")
+    assert len(estimated) > 0
+    assert (estimated["std_error"] > 0).all()
+    return estimated[["estimate", "std_error"]].to_numpy()
+
+
 def figures(fit, by="cell"):
     """The estimates and standard errors of the headline and of a table."""
-    return pd.concat([fit.effects("overall"), fit.effects(by)])[["estimate", "std_error"]].to_numpy()
+    return np.vstack([estimates_and_errors(fit.effects(name)) for name in ("overall", by)])
 
 
 def same(one, other):
-    return one == pytest.approx(other, rel=1e-6, abs=1e-8, nan_ok=True)
+    """NaN equals nothing, so a figure that is missing on both sides proves no theorem."""
+    return one == pytest.approx(other, rel=1e-6, abs=1e-8)
 
 
 def shocks(data, column, seed):
@@ -178,7 +186,7 @@ def test_treatment_effects_never_move_a_lead(data, rolling, control, seed):
         lw.fit(PLAIN, d, rolling=rolling, control=control).effects("cell").query("event_time < 0")
         for d in (moved, data)
     ]
-    assert same(*(table[["estimate", "std_error"]].to_numpy() for table in leads))
+    assert same(*(estimates_and_errors(table) for table in leads))
 
 
 @given(panels(**COMMON_TIMING, never=(14, 20), pre=3), st.sampled_from([0, 1]))
