@@ -45,7 +45,7 @@ def transformed(series, period, window, degree, seasons):
     x, new = np.array([basis(t) for t in used], float), np.array(basis(period), float)
     if np.linalg.matrix_rank(np.vstack([x, new])) > np.linalg.matrix_rank(x):
         return np.nan
-    return series[period] - new @ np.linalg.lstsq(x, series[used].to_numpy(), rcond=None)[0]
+    return series[period] - new @ np.linalg.lstsq(x, [series[t] for t in used], rcond=None)[0]
 
 
 def cells(data, covariates=(), degree=0, seasons=1, pre=None, exclude_pre=0, control="never", weights=None):
@@ -54,14 +54,14 @@ def cells(data, covariates=(), degree=0, seasons=1, pre=None, exclude_pre=0, con
     units = data.groupby("unit").first()
     first = units["cohort"].fillna(np.inf).to_numpy()
     weight = np.ones(len(units)) if weights is None else units[weights].to_numpy()
-    found = []
+    found, histories = [], y.to_dict("records")
     for g in sorted(set(first) - {np.inf}):
         window = [t for t in y.columns if t < g]
         window = window[: len(window) - exclude_pre][-(pre or 0) :]
         for t in y.columns:
             later = [s for s in y.columns if s >= max(t, g)]
             controls = first > (later[min(exclude_pre, len(later) - 1)] if control == "notyet" else y.columns.max())
-            outcome = np.array([transformed(row, t, window, degree, seasons) for _, row in y.iterrows()])
+            outcome = np.array([transformed(row, t, window, degree, seasons) for row in histories])
             inside = ((first == g) | controls) & ~np.isnan(outcome)
             d = inside & (first == g)
             if d.any() and (inside & ~d).any() and inside.sum() >= 3:
@@ -99,6 +99,18 @@ def combination(found, by, weight=None):
     return rows / rows.sum(axis=1, keepdims=True)
 
 
+def collapsed(found):
+    """The outcome and the treatment dummy of (3.46), from the unweighted cells of a balanced panel."""
+    post = [cell for cell in found if cell.period >= cell.cohort]
+    treated = np.any([cell.treated for cell in post], axis=0)
+    y = np.zeros(len(treated))
+    for g in {cell.cohort for cell in post}:
+        own = [cell for cell in post if cell.cohort == g]
+        mean = np.mean([cell.y for cell in own], axis=0)
+        y += mean * np.where(own[0].treated, 1, own[0].size / treated.sum())
+    return y, treated
+
+
 def s_and_c(found):
     traces = np.array([[np.sum(c.maker * d.maker) for d in found] for c in found])
     e, w = np.array([c.residuals for c in found]), np.array([c.w for c in found])
@@ -115,6 +127,21 @@ def classical(found, rows, moments=None):
     return v, nu0 * k * (k + 1) / (np.trace(one @ one) + np.trace(two @ two))
 
 
+def joint_headline(found):
+    """The overall ATT as a weighted sum of the cells, its classical standard error, and its df."""
+    row = combination(found, "overall")
+    v, nu = classical(found, row)
+    return row[0] @ [cell.estimate for cell in found], np.sqrt(v[0, 0]), nu
+
+
+def pretrends(found):
+    """The classical F statistic of all the leads, and its two df."""
+    leads = [cell for cell in found if cell.is_lead]
+    rows = combination(leads, "event")
+    v, nu = classical(leads, rows)
+    return f_statistic(rows @ [cell.estimate for cell in leads], v, nu), len(rows), nu - len(rows) + 1
+
+
 def influence(found, vce, cluster=None):
     """P, cells by units or clusters."""
     rows = []
@@ -129,6 +156,24 @@ def influence(found, vce, cluster=None):
             power = {"hc0": 0, "hc1": 0, "hc2": 1, "hc3": 2, "hc4": delta}[vce]
             rows.append(cell.w * cell.residuals * np.sqrt((n / cell.df if vce == "hc1" else 1) / (1 - h) ** power))
     return np.array(rows)
+
+
+def bell_mccaffrey(found, row, cluster):
+    """The CR2 standard error of one row of L, and its df if each unit has one error common to the row's cells."""
+    scores, columns = [], []
+    for members in (cluster == code for code in set(cluster)):
+        score, column = 0.0, np.zeros(len(cluster))
+        for share, cell in zip(row, found, strict=True):
+            g = members & cell.inside
+            if share and g.any():
+                values, vectors = np.linalg.eigh(cell.maker[np.ix_(g, g)])
+                adjusted = share * (vectors / np.sqrt(values)) @ vectors.T @ cell.w[g]
+                score += adjusted @ cell.residuals[g]
+                column += cell.maker[:, g] @ adjusted
+        scores.append(score)
+        columns.append(column)
+    b = np.array(columns) @ np.array(columns).T
+    return np.linalg.norm(scores), np.trace(b) ** 2 / np.trace(b @ b)
 
 
 def krishnamoorthy_yu(scores, group):

@@ -1,4 +1,9 @@
-"""Published figures, to their last digit. Table and section numbers are those of Lee (2025)."""
+"""Published figures, to their last digit. Table and section numbers are those of Lee (2025).
+
+Where nothing is published for these data, the expected value is computed by tests/literal.py.
+"""
+
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -7,6 +12,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 import lwdid_formula as lw
+from tests import literal
 from tests.designs import as_two_periods
 
 CASTLE = "l_homicide ~ treat | state + year, gvar=cohort"
@@ -24,6 +30,34 @@ def smoking(reference_file):
 @pytest.fixture(scope="module")
 def castle():
     return lw.datasets.castle()
+
+
+@pytest.fixture(scope="module")
+def smoking_cells(smoking):
+    cohort = np.where(smoking["state"] == "California", 1989, np.nan)
+    return literal_cells(smoking.assign(y=np.log(smoking["cigsale"].astype(float)), cohort=cohort))
+
+
+@pytest.fixture(scope="module")
+def castle_cells(castle):
+    return literal_cells(castle.assign(y=castle["l_homicide"]))
+
+
+def literal_cells(data):
+    """A function of `rolling` and `control` that works out these states' cells once."""
+    data = data.rename(columns={"state": "unit", "year": "period"})
+
+    @cache
+    def cells(rolling, control="never"):
+        return literal.cells(data, degree=int(rolling == "detrend"), control=control)
+
+    return cells
+
+
+def check_pre_trends(test, cells):
+    f, df1, df2 = literal.pretrends(cells)
+    assert (test.statistic, test.df1, test.df2) == pytest.approx((f, df1, df2), rel=1e-8)
+    assert test.pvalue == pytest.approx(stats.f.sf(f, df1, df2), rel=1e-8)
 
 
 def check_headline(fit, att, se, df, digit):
@@ -88,50 +122,55 @@ def test_table_3_3_note_2(smoking):
     assert lw.fit(SMOKING, smoking, rolling="detrend").pvalue == pytest.approx(0.021, abs=5e-4)
 
 
-# The remaining Proposition 99 and castle figures come from a separate, literal implementation of the method.
-@pytest.mark.parametrize(
-    ("rolling", "count", "df", "f"), [("demean", 1, (18, 20), 0.26023), ("detrend", 2, (17, 21), 0.12353)]
-)
-def test_proposition_99_randomization_and_pre_trends(smoking, rolling, count, df, f):
-    fit = lw.fit(SMOKING, smoking, rolling=rolling)
-    ri, test = fit.ritest(), fit.pretrends()
-    assert (ri.pvalue, ri.exact, ri.reps) == (count / 39, True, 39)
-    assert (test.df1, test.df2) == df
-    assert test.statistic == pytest.approx(f, abs=5e-6)
-    assert test.pvalue == pytest.approx(stats.f.sf(f, *df), abs=1e-6)
+@pytest.mark.parametrize("rolling", ["demean", "detrend"])
+def test_proposition_99_randomization_ranks_california_among_the_39_states(smoking, smoking_cells, rolling):
+    y, treated = literal.collapsed(smoking_cells(rolling))
+    placebos = np.array([y[state] - np.delete(y, state).mean() for state in range(39)])
+    as_large = np.abs(placebos) >= np.abs(placebos[treated])
+    ri = lw.fit(SMOKING, smoking, rolling=rolling).ritest()
+    assert (ri.pvalue, ri.exact, ri.reps) == (as_large.sum() / 39, True, 39)
+
+
+@pytest.mark.parametrize("rolling", ["demean", "detrend"])
+def test_proposition_99_pre_trends(smoking, smoking_cells, rolling):
+    check_pre_trends(lw.fit(SMOKING, smoking, rolling=rolling).pretrends(), smoking_cells(rolling))
 
 
 @pytest.mark.parametrize(
-    ("options", "att", "se", "df"),
-    [
-        ("rolling=demean", 0.0917454, 0.0571027, 48),
-        ("rolling=detrend", 0.0665503, 0.0560124, 48),
-        ("rolling=demean, vce=hc3", 0.0917454, 0.0611743, 48),
-        ("rolling=detrend, vce=hc3", 0.0665503, 0.0549894, 48),
-        ("rolling=demean, overall=joint", 0.0917454, 0.0563568, 32.01),
-        ("rolling=detrend, overall=joint", 0.0665503, 0.0608656, 31.81),
-    ],
+    ("rolling", "att", "se"), [("demean", 0.0917454, 0.0571027), ("detrend", 0.0665503, 0.0560124)]
 )
-def test_castle(castle, options, att, se, df):
-    fit = lw.fit(f"{CASTLE}, {options}", castle)
-    check_headline(fit, att, se, df, 5e-8)
+def test_castle_matches_the_authors_stata_command(castle, castle_cells, rolling, att, se):
+    fit = lw.fit(CASTLE, castle, rolling=rolling)
+    check_headline(fit, att, se, 48, 5e-8)
     assert (fit.n_treated, fit.n_control, fit.nobs) == (21, 29, 550)
     assert fit.effects("cohort")["n_treated"].tolist() == [1, 13, 4, 2, 1]
+    # The literal cells, on which the next tests rest, give the published figures too.
+    ols = collapsed_regression(castle_cells(rolling)).fit()
+    assert (ols.params[1], ols.bse[1]) == pytest.approx((att, se), abs=5e-8)
 
 
-@pytest.mark.parametrize(
-    ("rolling", "att", "se"), [("demean", 0.0881285, 0.0546375), ("detrend", 0.0705035, 0.0603698)]
-)
-def test_castle_with_not_yet_treated_controls(castle, rolling, att, se):
-    fit = lw.fit(CASTLE, castle, rolling=rolling, control="notyet")
-    assert (fit.att, fit.se) == pytest.approx((att, se), abs=5e-8)
+def collapsed_regression(cells):
+    y, treated = literal.collapsed(cells)
+    return sm.OLS(y, sm.add_constant(1.0 * treated))
 
 
-@pytest.mark.parametrize(("rolling", "df1", "df2", "f"), [("demean", 8, 51.56, 1.4987), ("detrend", 7, 50.22, 1.7448)])
-def test_castle_pre_trends(castle, rolling, df1, df2, f):
-    test = lw.fit(CASTLE, castle, rolling=rolling).pretrends()
-    assert (test.df1, round(test.df2, 2), round(test.statistic, 4)) == (df1, df2, f)
-    assert test.pvalue == pytest.approx(stats.f.sf(f, df1, df2), abs=1e-4)
+@pytest.mark.parametrize("rolling", ["demean", "detrend"])
+def test_castle_with_hc3(castle, castle_cells, rolling):
+    ols = collapsed_regression(castle_cells(rolling)).fit(cov_type="HC3")
+    check_headline(lw.fit(CASTLE, castle, rolling=rolling, vce="hc3"), ols.params[1], ols.bse[1], ols.df_resid, 1e-10)
+
+
+@pytest.mark.parametrize("control", ["never", "notyet"])
+@pytest.mark.parametrize("rolling", ["demean", "detrend"])
+def test_castle_with_the_joint_covariance(castle, castle_cells, rolling, control):
+    # Not-yet-treated controls have no collapsed regression, so there the joint covariance is the default.
+    fit = lw.fit(CASTLE, castle, rolling=rolling, control=control, overall="joint" if control == "never" else None)
+    check_headline(fit, *literal.joint_headline(castle_cells(rolling, control)), 1e-10)
+
+
+@pytest.mark.parametrize("rolling", ["demean", "detrend"])
+def test_castle_pre_trends(castle, castle_cells, rolling):
+    check_pre_trends(lw.fit(CASTLE, castle, rolling=rolling).pretrends(), castle_cells(rolling))
 
 
 def test_minimum_wage_cells_are_callaway_and_santannas(reference_file):
@@ -153,7 +192,7 @@ def test_stata_teffects_ipwra(teffects):
 def test_stata_teffects_psmatch(teffects):
     fit = lw.fit("y ~ treat + x1 + x2 | id + t, estimator=psm", teffects)
     assert fit.att == pytest.approx(3.554019, abs=1e-6)
-    assert fit.se == pytest.approx(0.5866075, rel=0.01)
+    assert fit.se == pytest.approx(0.5866075, abs=0.00075)  # the gap that docs/validation.md reports
 
 
 # Tables 2D.2 and 2D.3, in thousandths, at event times 0 to 13.
@@ -163,6 +202,8 @@ WALMART = {
     ("wholesale", "detrend", "notyet"): [-3, -19, -31, -43, -51, -51, -55, -52, -68, -65, -58, -99, -125, -74],
     ("wholesale", "longdiff", "never"): [8, -2, -5, -9, -7, 4, 13, 16, 19, 28, 73, 62, 57, 112],
 }
+# As close as docs/validation.md says that we come.
+WALMART_TOLERANCE = {"detrend": 0.0022, "longdiff": 0.0010}
 
 
 @pytest.mark.parametrize(("sector", "rolling", "control"), WALMART)
@@ -170,4 +211,5 @@ def test_walmart(reference_file, sector, rolling, control):
     formula = f"log_{sector}_emp ~ 1 + above_poverty + manufacturing + high_school | fips + year, gvar=cohort"
     fit = lw.fit(formula, reference_file("walmart.csv.gz"), estimator="ipwra", rolling=rolling, control=control)
     estimates = fit.effects("event").query("event_time >= 0")["estimate"].to_numpy()
-    assert estimates == pytest.approx(np.array(WALMART[sector, rolling, control]) / 1000, abs=0.003)
+    published = np.array(WALMART[sector, rolling, control]) / 1000
+    assert estimates == pytest.approx(published, abs=WALMART_TOLERANCE[rolling])
