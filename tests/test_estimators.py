@@ -1,4 +1,4 @@
-"""Weighting, doubly robust, matching and machine-learning estimators, against formulas written out here."""
+"""Weighting, doubly robust and machine-learning estimators, against formulas written out here."""
 
 import pickle
 
@@ -7,28 +7,21 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import special
-from scipy.spatial import distance
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from statsmodels.tools.numdiff import approx_fprime
 
 import lwdid_formula as lw
+from tests.cross_section import TWO_PERIODS, confounded_section
 from tests.designs import PLAIN, WITH_X, as_two_periods, panel, said
 
 ESTIMATORS = ["ipw", "ipwra", "aipw", "psm", "match", "dml"]
-TWO_PERIODS = "y ~ treat + x + z | id + t"
 
 
 @pytest.fixture(scope="module")
 def section():
-    rng = np.random.default_rng(5)
-    x, z = rng.normal(size=(2, 160))
-    d = (x / 2 - z / 3 - 0.7 + rng.logistic(size=160) > 0).astype(int)
-    y = x + z**2 + d * (1 + x) + rng.normal(size=160)
-    return pd.DataFrame(
-        {"id": range(160), "x": x, "z": z, "d": d, "y": y, "w": rng.uniform(0.5, 3, 160), "g": np.arange(160) % 23}
-    )
+    return confounded_section()
 
 
 @pytest.fixture(scope="module")
@@ -96,8 +89,11 @@ def test_ras_moderating_effects_have_the_regressions_errors():
     assert table["std_error"].tolist() == pytest.approx(regression.std_errors[["treat:x", "treat:z"]].tolist())
 
 
-def test_the_multinomial_score_and_its_influence(staggered):
+@pytest.mark.parametrize("weights", [None, "copies"])
+def test_the_multinomial_score_and_its_influence(staggered, weights):
+    staggered = staggered.assign(copies=np.ceil(staggered["w"]).astype(int) if weights else 1)
     units = staggered.groupby("unit").first()
+    w = units["copies"].to_numpy()
     y = staggered.pivot(index="unit", columns="period", values="y")
     y, x = (y[7] - y.loc[:, :5].mean(axis=1)).to_numpy(), sm.add_constant(units[["x", "z"]].to_numpy())
     group = units["cohort"].map({6: 1, 8: 2}).fillna(0).astype(int).to_numpy()
@@ -109,17 +105,20 @@ def test_the_multinomial_score_and_its_influence(staggered):
     def moments(theta):
         p, weight = odds(theta[:6])
         scores = [x * ((group == h) - p[:, h])[:, None] for h in (1, 2)]
-        return np.column_stack([*scores, (group == 1) * (y - theta[6]), weight * (y - theta[7])])
+        return np.column_stack([*scores, (group == 1) * (y - theta[6]), weight * (y - theta[7])]) * w[:, None]
 
-    delta = sm.MNLogit(group, x).fit(disp=0).params.T.ravel()
-    theta = np.r_[delta, y[group == 1].mean(), np.average(y, weights=odds(delta)[1])]
-    fit = lw.fit(WITH_X, staggered, estimator="ipw", pscore="multinomial", control="notyet")
+    delta = sm.MNLogit(group.repeat(w), x.repeat(w, axis=0)).fit(disp=0).params.T.ravel()
+    theta = np.r_[delta, np.average(y, weights=w * (group == 1)), np.average(y, weights=w * odds(delta)[1])]
+    fit = lw.fit(WITH_X, staggered, estimator="ipw", pscore="multinomial", control="notyet", weights=weights)
     cell = fit.effects("cell").query("cohort == 6 and period == 7").iloc[0]
     assert cell["estimate"] == pytest.approx(theta[6] - theta[7])
     assert cell["std_error"] ** 2 == pytest.approx([1, -1] @ sandwich(moments, theta)[-2:, -2:] @ [1, -1])
 
 
-def test_ps_sets_the_propensity_terms_and_trim_drops_extreme_scores(section):
+@pytest.mark.parametrize("tail", ["low", "high"])
+def test_ps_sets_the_propensity_terms_and_trim_drops_extreme_scores(section, tail):
+    if tail == "high":
+        section = section.assign(d=1 - section["d"])
     p = sm.Logit(section["d"], sm.add_constant(section["x"])).fit(disp=0).predict()
     kept = section.assign(odds=p / (1 - p))[(p >= 0.2) & (p <= 0.8)]
     controls = kept.query("d == 0")
@@ -130,47 +129,6 @@ def test_ps_sets_the_propensity_terms_and_trim_drops_extreme_scores(section):
     assert (fit.n_treated, fit.n_control) == (kept["d"].sum(), len(controls))
     assert len(kept) < len(section)
     assert said(fit, "set aside in at least one cell, by trim")
-
-
-def nearest(distances, count):
-    """Each row's weights on its nearest columns, ties kept."""
-    chosen = distances <= np.sort(distances, axis=1)[:, [count - 1]] + 1e-9
-    return chosen / chosen.sum(axis=1, keepdims=True)
-
-
-@pytest.mark.parametrize("neighbors", [1, 3])
-@pytest.mark.parametrize("digits", [0, 8], ids=["with ties", "without"])
-def test_mahalanobis_matching_has_abadie_and_imbenss_variance(section, neighbors, digits):
-    section = section.round({"x": digits, "z": digits})
-    x, y, d = section[["x", "z"]].to_numpy(), section["y"].to_numpy(), section["d"].to_numpy() == 1
-    distances = distance.cdist(x, x[~d], "mahalanobis", VI=np.linalg.inv(np.cov(x.T)))
-    weights = nearest(distances[d], neighbors)
-    gaps = y[d] - weights @ y[~d]
-    local_variance = [y[~d][row > 0].var(ddof=1) for row in nearest(distances[~d], 2)]
-    reuse = weights.sum(axis=0) ** 2 - np.sum(weights**2, axis=0)
-    fit = lw.fit(TWO_PERIODS, as_two_periods(section), estimator="match", neighbors=neighbors)
-    assert fit.att == pytest.approx(gaps.mean())
-    assert fit.se**2 == pytest.approx((np.sum((gaps - gaps.mean()) ** 2) + reuse @ local_variance) / d.sum() ** 2)
-
-
-def test_a_caliper_leaves_out_the_treated_units_without_a_match(section):
-    p = sm.Logit(section["d"], sm.add_constant(section[["x", "z"]])).fit(disp=0).predict()
-    y, d = section["y"].to_numpy(), section["d"].to_numpy() == 1
-    distances = np.abs(p[d, None] - p[~d])
-    matched = distances.min(axis=1) <= 0.003
-    with pytest.warns(lw.LwdidWarning, match=f"{np.sum(~matched)} treated units"):
-        fit = lw.fit(TWO_PERIODS, as_two_periods(section), estimator="psm", caliper=0.003)
-    assert fit.att == pytest.approx((y[d] - nearest(distances, 1) @ y[~d])[matched].mean())
-    assert fit.n_treated == matched.sum()
-
-
-def test_without_replacement_the_closer_unit_gets_a_contested_control():
-    section = pd.DataFrame(
-        {"id": range(6), "x": [0, 1, 0.9, 3, 9, 10], "d": [1, 1, 0, 0, 0, 0], "y": [5, 8, 1, 2, 4, 7]}
-    )
-    fit = lw.fit("y ~ treat + x | id + t, estimator=match", as_two_periods(section))
-    assert fit.att == pytest.approx(6.5 - 1)
-    assert lw.update(fit, replace=False).att == pytest.approx(6.5 - (1 + 2) / 2)
 
 
 @pytest.mark.parametrize("estimator", ["ipw", "ipwra", "aipw", "psm", "match"])
@@ -206,17 +164,22 @@ def test_without_covariates_they_are_regression_adjustment(staggered, estimator)
     assert said(fit, "same as regression adjustment")
 
 
-def test_dml_is_the_cross_fitted_doubly_robust_score(section):
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_dml_is_the_cross_fitted_doubly_robust_score(section, weights):
     """With as many folds as clusters, each cluster is predicted from all the others."""
     x, y, d = section[["x", "z"]].to_numpy(), section["y"].to_numpy(), section["d"].to_numpy() == 1
+    w = (section["w"] / section["w"].mean()).to_numpy() if weights else np.ones(len(y))
     residual, odds = np.empty((2, len(y)))
     for out in (section["g"].to_numpy() == code for code in range(23)):
-        residual[out] = y[out] - LinearRegression().fit(x[~out & ~d], y[~out & ~d]).predict(x[out])
-        odds[out] = np.exp(LogisticRegression(tol=1e-10).fit(x[~out], d[~out]).decision_function(x[out]))
-    means = residual[d].mean(), np.average(residual[~d], weights=odds[~d])
-    scores = np.where(d, (residual - means[0]) / d.sum(), -odds * (residual - means[1]) / odds[~d].sum())
+        controls = ~out & ~d
+        residual[out] = y[out] - LinearRegression().fit(x[controls], y[controls], w[controls]).predict(x[out])
+        odds[out] = np.exp(LogisticRegression(tol=1e-10).fit(x[~out], d[~out], w[~out]).decision_function(x[out]))
+    treated, control = w * d / (w @ d), w * odds * ~d / (w * odds @ ~d)
+    means = treated @ residual, control @ residual
+    scores = treated * (residual - means[0]) - control * (residual - means[1])
     learners = {"outcome_learner": LinearRegression(), "propensity_learner": LogisticRegression(tol=1e-10)}
-    fit = lw.fit(TWO_PERIODS, as_two_periods(section), estimator="dml", cluster="g", folds=23, **learners)
+    options = {"estimator": "dml", "cluster": "g", "folds": 23, "weights": weights}
+    fit = lw.fit(TWO_PERIODS, as_two_periods(section), **options, **learners)
     assert fit.att == pytest.approx(means[0] - means[1])
     assert fit.se**2 == pytest.approx(23 / 22 * np.sum(np.bincount(section["g"], scores) ** 2))
     assert not hasattr(learners["outcome_learner"], "coef_")
@@ -255,17 +218,18 @@ def test_dml_never_predicts_a_cluster_from_itself(section):
     assert overlaps == [set()] * 5
 
 
-def test_a_one_unit_cohort_under_weighting_gets_a_classical_error(staggered):
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_a_one_unit_cohort_under_weighting_gets_a_classical_error(staggered, weights):
+    """The estimate is a'y, and in the classical model a unit's variance is the regression's over its weight."""
     lone = staggered.query("cohort != 8 or unit == 55").assign(x=lambda d: d["x"].where(d["unit"] != 55, 0))
-    fit = lw.fit(PLAIN.replace("treat", "treat + x"), lone, estimator="ipw", rolling="longdiff")
+    fit = lw.fit(PLAIN.replace("treat", "treat + x"), lone, estimator="ipw", rolling="longdiff", weights=weights)
     section = fit.cross_section(cohort=8, period=8)
-    x = sm.add_constant(section[["x"]])
-    odds = np.exp(x @ sm.Logit(section["treat"], x).fit(disp=0).params)[section["treat"] == 0]
-    ols = sm.OLS(section["y"], x.assign(d=section["treat"])).fit()
+    x, d = sm.add_constant(section[["x"]]), section["treat"]
+    w = lone.groupby("unit")["w"].first()[section.index].to_numpy() if weights else np.ones(len(d))
+    odds = w * (1 - d) * np.exp(x @ sm.GLM(d, x, sm.families.Binomial(), var_weights=w).fit(tol=1e-12).params)
+    a, ols = d - odds / odds.sum(), sm.WLS(section["y"], x.assign(d=d), w).fit()
     cell = fit.effects("cell").query("cohort == 8 and period == 8").iloc[0]
-    assert (cell["std_error"] ** 2, cell["df"]) == pytest.approx(
-        (ols.scale * (1 + np.sum((odds / odds.sum()) ** 2)), ols.df_resid)
-    )
+    assert (cell["std_error"] ** 2, cell["df"]) == pytest.approx((ols.scale * np.sum(a**2 / w), ols.df_resid))
 
 
 @pytest.mark.parametrize("estimator", ["ipw", "ipwra", "aipw", "psm", "dml"])

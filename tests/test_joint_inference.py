@@ -85,6 +85,13 @@ def test_many_leads_of_many_cohorts_whose_df_is_found_sample_by_sample():
     assert test.df2 == pytest.approx(literal.classical(leads, rows)[1] - len(rows) + 1)
 
 
+@pytest.mark.parametrize(("treated", "controls", "regressors"), [(3, 9, 4), (4, 9, 6), (9, 3, 4), (9, 4, 6)])
+def test_separate_slopes_take_more_than_k_plus_1_units_on_each_side(treated, controls, regressors):
+    fit, found = both(panel({3: treated}, controls, 4), "xz")
+    assert (fit.att, fit.se, fit.df) == pytest.approx(literal.joint_headline(found))
+    assert fit.df == pytest.approx(treated + controls - regressors)
+
+
 def test_everyone_treated_in_the_end():
     data = panel({4: 5, 6: 4, 8: 6}, 0, 8)
     fit, found = lw.fit(PLAIN, data), literal.cells(data, control="notyet")
@@ -117,6 +124,25 @@ def test_robust_tables_and_tests(vce, missing):
     assert test.df2 == pytest.approx(nu - 2)
     assert test.statistic == pytest.approx(
         literal.f_statistic(rows @ [c.estimate for c in leads], scores @ scores.T, nu)
+    )
+
+
+def test_hc4s_exponent_stops_at_four():
+    """Two treated units among forty have a leverage of 1/2 each, which is ten times the mean."""
+    fit, found = both(panel({3: 2}, 38, 3), vce="hc4")
+    assert fit.se == pytest.approx(np.linalg.norm(literal.influence(found, "hc4")[-1]))
+
+
+def test_when_cohorts_share_clusters_a_joint_test_counts_the_clusters_as_one_group():
+    data = panel({5: 12, 6: 12}, 18, 6).assign(group=lambda d: (d["unit"] - 1) // 5)
+    fit, found = both(data, vce="cluster", cluster="group")
+    test = fit.pretrends(2)
+    leads, rows = lead_rows(found, test)
+    scores = rows @ literal.influence(leads, "cluster", data.groupby("unit")["group"].first().to_numpy())
+    nu = len(set(data["group"])) - 1
+    assert test.df2 == pytest.approx(nu - 1)
+    assert test.statistic == pytest.approx(
+        literal.f_statistic(rows @ [cell.estimate for cell in leads], scores @ scores.T, nu)
     )
 
 
@@ -161,6 +187,16 @@ def test_cr2_and_its_degrees_of_freedom_are_bell_and_mccaffreys():
         columns.append(maker[:, g] @ adjusted)
     eigenvalues = np.linalg.eigvalsh(np.array(columns) @ np.array(columns).T)
     assert (fit.se**2, fit.df) == pytest.approx((variance, eigenvalues.sum() ** 2 / np.sum(eigenvalues**2)))
+
+
+@pytest.mark.parametrize("by", ["overall", "event"])
+def test_cr2_for_rows_of_several_cells(by):
+    data = panel({3: 2, 5: 5}, 5, 5, cluster_size=3).query("unit % 7 != 0")
+    fit, found = both(data, vce="cr2", cluster="cluster", control="notyet")
+    cluster = data.groupby("unit")["cluster"].first().to_numpy()
+    expected = [literal.bell_mccaffrey(found, row, cluster) for row in literal.combination(found, by)]
+    table = fit.effects(by).query("n_treated > 0")
+    assert table[["std_error", "df"]].to_numpy() == pytest.approx(np.array(expected))
 
 
 @pytest.mark.parametrize("cutoff", [0.001, 900, 30_000])
@@ -212,10 +248,13 @@ def test_the_simultaneous_band_has_the_multivariate_normal_coverage():
     )
 
 
-def test_the_test_of_equal_slopes_is_the_t_test_on_each_units_slope():
+@pytest.mark.parametrize(
+    ("options", "window"), [({}, [1, 2, 3, 4, 5]), ({"pre": 3}, [3, 4, 5]), ({"pre": 3, "exclude_pre": 1}, [2, 3, 4])]
+)
+def test_the_test_of_equal_slopes_is_the_t_test_on_each_units_slope(options, window):
     data = panel({6: 4}, 9, 8)
-    slopes = np.polyfit(range(5), data.query("period < 6").pivot(index="period", columns="unit", values="y"), 1)[0]
-    fit, expected = lw.fit(PLAIN, data), stats.ttest_ind(slopes[:4], slopes[4:])
+    slopes = np.polyfit(window, data.pivot(index="period", columns="unit", values="y").loc[window], 1)[0]
+    fit, expected = lw.fit(PLAIN, data, **options), stats.ttest_ind(slopes[:4], slopes[4:])
     test = fit.pretrends(slopes=True)
     assert (test.statistic, test.pvalue, test.df2) == pytest.approx((expected.statistic**2, expected.pvalue, 11))
     assert "equal slopes" in str(fit.summary())
@@ -250,14 +289,16 @@ def test_restrictions_with_a_right_hand_side():
     assert (test.statistic, test.pvalue) == pytest.approx((expected, stats.f.sf(expected, 2, nu - 1)))
 
 
+@pytest.mark.parametrize("exclude_pre", [0, 1])
 @pytest.mark.parametrize(
     ("rolling", "terms"), [("demean", "C(unit)"), ("detrend", "C(unit) * period"), ("demeanq", "C(unit):C(q)")]
 )
-def test_adjusting_subtracts_the_period_effects_of_the_untreated_observations(rolling, terms):
+def test_adjusting_subtracts_the_period_effects_of_the_untreated_observations(rolling, terms, exclude_pre):
     data = panel({9: 6, 11: 5}, 10, 12, missing=0.1, common_trend=0.5).assign(q=lambda d: d["period"] % 4 + 1)
-    coefficients = sm.OLS.from_formula(f"y ~ C(period) + {terms}", data.query("treat == 0")).fit().params
+    untreated = data[data["period"] < data["cohort"].fillna(np.inf) - exclude_pre]
+    coefficients = sm.OLS.from_formula(f"y ~ C(period) + {terms}", untreated).fit().params
     effects = data["period"].map(lambda t: coefficients.get(f"C(period)[T.{t}]", 0))
-    options = {"rolling": rolling, "season": "q" if rolling == "demeanq" else None}
+    options = {"rolling": rolling, "season": "q" if rolling == "demeanq" else None, "exclude_pre": exclude_pre}
     adjusted = lw.fit(PLAIN, data, unbalanced="adjust", **options)
     by_hand = lw.fit(PLAIN, data.assign(y=data["y"] - effects), **options)
     pd.testing.assert_frame_equal(adjusted.effects("cell"), by_hand.effects("cell"), atol=1e-8)
@@ -269,3 +310,12 @@ def test_the_second_difference_is_that_of_section_3_3():
     second = (y[7] - y[5]) - (y[5] - y[2])
     last = lw.fit(PLAIN, data, rolling="seconddiff", pre=4).effects("period").iloc[-1]
     assert last["estimate"] == pytest.approx(second[:3].mean() - second[3:].mean())
+
+
+def test_a_lead_of_the_second_difference_uses_the_periods_after_it():
+    data = panel({6: 3}, 5, 7)
+    y = data.pivot(index="unit", columns="period", values="y")
+    seconds = [(y[t] - y[5]) - (y[5] - y[t + 1]) for t in (1, 2, 3)]
+    leads = lw.fit(PLAIN, data, rolling="seconddiff").effects("cell").query("event_time < 0 and n_treated > 0")
+    assert leads["period"].tolist() == [1, 2, 3]
+    assert leads["estimate"].tolist() == pytest.approx([second[:3].mean() - second[3:].mean() for second in seconds])

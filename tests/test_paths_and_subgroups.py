@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import lwdid_formula as lw
-from tests.designs import PLAIN, panel, said
+from tests.designs import PLAIN, WITH_X, panel, said
 
 PATHS = "y ~ treat | unit + period, paths=true"
 PLANTED = {"treated": 3.0, "exit": 1.0, "reentry": 5.0}
@@ -86,6 +86,17 @@ def test_subgroups_are_fits_on_their_own_units_and_two_are_compared_by_welchs_te
     assert result.test.pvalue == pytest.approx(2 * stats.t.sf(abs(large.att - small.att) / np.sqrt(variance), df))
     assert result.test.pvalue < 0.01
     assert "Equal effects across kind" in repr(result)
+
+
+def test_three_subgroups_with_z_tests_are_compared_by_the_chi_squared_test():
+    data = panel({3: 90}, 120, 4).assign(kind=lambda d: d["unit"] % 3)
+    result = lw.subgroups(lw.fit(WITH_X, data, estimator="ipw"), "kind")
+    estimate, precision = result.table["estimate"], result.table["std_error"] ** -2
+    chi_squared = precision @ (estimate - np.average(estimate, weights=precision)) ** 2
+    assert (result.test.df1, result.test.df2) == (2, np.inf)
+    assert (2 * result.test.statistic, result.test.pvalue) == pytest.approx(
+        (chi_squared, stats.chi2.sf(chi_squared, 2))
+    )
 
 
 def test_subgroups_that_share_clusters_share_their_shocks():
