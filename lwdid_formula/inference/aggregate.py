@@ -18,14 +18,20 @@ BY = ("overall", "simple", "cohort", "period", "event", "cell", "path", "contras
 
 @dataclass(frozen=True)
 class Grouping:
+    """The rows of one table of effects."""
+
     by: str
     labels: dict[str, Any]  # the key columns, in the user's own labels
     row: Ints  # (cells,) each cell's row, or -1
     anchor: Bools  # (rows,)
+    # (rows,) under a window that bins: whether the row holds further event times
+    binned: Bools | None = None
 
     def weights(self, cohort: Ints, size: Floats, cohort_size: Floats) -> Floats:
-        """Each cell's weight in its row. Sizes are by cell, 0 for one not estimated,
-        with a row for each draw.
+        """Each cell's weight in its row: (draws, cells).
+
+        A cell counts by its size, which is 0 if it was not estimated. Both sizes are
+        (draws, cells). Literal twin: `tests.literal.combination`.
         """
         raw = size * (self.row >= 0)
         # equal within a cohort (3.30), cohorts by their shares (3.39)
@@ -54,11 +60,21 @@ class Grouping:
         return Combination(sparse_rows(weights[used], self.row[used], used, shape))
 
 
+def event_times(cells: Cells, panel: Panel) -> Ints:
+    """Each cell's distance from its cohort's first treated period."""
+    return panel.time[cells.keys["period"]] - panel.time[cells.keys["cohort"]]
+
+
 def group(
-    by: str, cells: Cells, panel: Panel, window: tuple[int, int] | None = None
+    by: str,
+    cells: Cells,
+    panel: Panel,
+    window: tuple[int, int] | None = None,
+    among: Bools | None = None,
 ) -> Grouping:
+    """The table `by`, of the cells `among`; event times beyond `window` are binned."""
     keys = cells.keys
-    event = panel.time[keys["period"]] - panel.time[keys["cohort"]]
+    event = event_times(cells, panel)
     columns = {
         "cohort": keys["cohort"],
         "period": keys["period"],
@@ -67,6 +83,8 @@ def group(
         "spell_time": keys["spell"],
     }
     included, names = _contents(by, cells, panel)
+    if among is not None:
+        included = included & among
     code = np.zeros(included.sum(), dtype=int)
     for name in names:
         values = columns[name][included] - columns[name].min()
@@ -77,25 +95,26 @@ def group(
     labels = {
         name: _labelled(name, columns[name][included][first], panel) for name in names
     }
-    return Grouping(
-        by, labels, row, np.bincount(number, keys["kind"][included] != ANCHOR) == 0
-    )
+    anchor = np.bincount(number, keys["kind"][included] != ANCHOR) == 0
+    if window is None:
+        return Grouping(by, labels, row, anchor)
+    moved = event != columns["event_time"]
+    return Grouping(by, labels, row, anchor, np.bincount(number, moved[included]) > 0)
 
 
 def _contents(by: str, cells: Cells, panel: Panel) -> tuple[Bools, list[str]]:
     """The cells that a table covers, and the key columns that tell its rows apart."""
-    kind, state = cells.keys["kind"], cells.keys["state"]
+    kind = cells.keys["kind"]
     cell = ["cohort", "period", "event_time"]
     if by == "cell":
-        return kind != CONTRAST, cell + (
-            ["state", "spell_time"] if panel.status is not None else []
-        )
+        path = [] if panel.status is None else ["state", "spell_time"]
+        return kind != CONTRAST, cell + path
     if by == "contrast":
         return kind == CONTRAST, cell
     if by == "event":
-        return (cells.estimated | (kind == ANCHOR)) & (kind != CONTRAST) & (
-            state <= TREATED
-        ), ["event_time"]
+        shown = cells.estimated | (kind == ANCHOR)
+        before_any_exit = cells.keys["state"] <= TREATED
+        return shown & before_any_exit & (kind != CONTRAST), ["event_time"]
     if by == "path":
         return cells.estimated & (kind == POST), ["state", "spell_time"]
     return cells.first_spell, [by] if by in ("cohort", "period") else []

@@ -21,6 +21,8 @@ from .vcov.covariance import Covariance
 
 @dataclass(frozen=True)
 class Effects:
+    """The rows L tau of the cells' estimates tau, with covariance L V L'."""
+
     covariance: Covariance
     grouping: Grouping
 
@@ -32,11 +34,8 @@ class Effects:
     def estimate(self) -> Floats:
         """0 for an anchor, and NaN for a cell that could not be estimated."""
         estimate = self.combination @ self.covariance.cells.estimate
-        return np.where(
-            (np.diff(self.combination.matrix.indptr) > 0) | self.grouping.anchor,
-            estimate,
-            np.nan,
-        )
+        has_cells = np.diff(self.combination.matrix.indptr) > 0
+        return np.where(has_cells | self.grouping.anchor, estimate, np.nan)
 
     @cached_property
     def _variance_and_df(self) -> tuple[Floats, Floats]:
@@ -59,10 +58,9 @@ class Effects:
 
     @cached_property
     def counts(self) -> Ints:
-        """(rows, 2): the units treated in any of a row's cells, and those that only
-        serve as controls.
-        """
-        cells, counts = self.covariance.cells, np.zeros((len(self.estimate), 2))
+        """(rows, 2): the units treated in any of a row's cells, and its other units."""
+        cells = self.covariance.cells
+        counts = np.zeros((len(self.estimate), 2))
         for row in range(len(counts)):
             used = self.combination.cells_of(row)
             if len(used) == 1:
@@ -88,57 +86,64 @@ class Effects:
             [min(len(clusters.among(units)) for units in arms) for arms in sides]
         )
 
+    @cached_property
+    def index(self) -> pd.Index:
+        """The rows' labels. A cell's event time follows from its cohort and period."""
+        labels = self.grouping.labels
+        if not labels:
+            return pd.Index([self.grouping.by])
+        if len(labels) == 1:
+            ((name, values),) = labels.items()
+            return pd.Index(values, name=name)
+        keys = pd.DataFrame(labels).drop(columns="event_time", errors="ignore")
+        return pd.MultiIndex.from_frame(keys)
+
     def table(self, level: float, uniform: bool = False) -> pd.DataFrame:
-        if uniform:
-            rows = np.flatnonzero(~np.isnan(self.se))
-            level = (
-                simultaneous_level(
-                    self.covariance.matrix(self.combination[rows]), level
-                )
-                if len(rows)
-                else level
-            )
-        counts = {"n_treated": self.counts[:, 0], "n_control": self.counts[:, 1]}
-        return pd.DataFrame(
-            self.grouping.labels
-            | t_columns(self.estimate, self.se, self.df, level)
-            | counts
+        with_error = np.flatnonzero(~np.isnan(self.se))
+        if uniform and len(with_error):
+            matrix = self.covariance.matrix(self.combination[with_error])
+            level = simultaneous_level(matrix, level)
+        columns = self.grouping.labels | t_columns(
+            self.estimate, self.se, self.df, level
         )
+        columns["n_treated"], columns["n_control"] = self.counts.T
+        if self.grouping.binned is not None:
+            columns["binned"] = self.grouping.binned
+        return pd.DataFrame(columns)
 
     def cov(self) -> pd.DataFrame:
-        """An anchor is a constant, so its entries are 0; those of a row without a
-        standard error are NaN.
-        """
-        matrix, labels = self.covariance.matrix(self.combination), self.grouping.labels
+        """L V L', with 0 for an anchor and NaN for a row without a standard error."""
+        matrix = self.covariance.matrix(self.combination)
         unknown = np.isnan(self.se) & ~self.grouping.anchor
-        matrix[unknown], matrix[:, unknown] = np.nan, np.nan
-        keys = {
-            name: values
-            for name, values in labels.items()
-            if name != "event_time" or len(labels) == 1
-        }
-        if len(keys) > 1:
-            index = pd.MultiIndex.from_frame(pd.DataFrame(keys))
-        else:
-            name, values = next(iter(keys.items()), (None, [self.grouping.by]))
-            index = pd.Index(values, name=name)
-        return pd.DataFrame(matrix, index=index, columns=index)
+        matrix[unknown] = matrix[:, unknown] = np.nan
+        return pd.DataFrame(matrix, index=self.index, columns=self.index)
+
+    def mixed(self, weights: Floats) -> Effects:
+        """One new row: the sum of these rows, each times its fixed weight."""
+        combination = self._mixture(weights[None], "The combination")
+        if not len(combination.cells):
+            raise FormulaError(
+                "The combination is 0 by construction: its weights are all 0, or lie "
+                "on anchors only. Put weight on an estimated row."
+            )
+        row = np.full_like(self.grouping.row, -1)
+        row[combination.cells] = 0
+        grouping = Grouping("simple", {}, row, anchor=np.zeros(1, dtype=bool))
+        return _Mixture(self.covariance, grouping, combination)
 
     def test(self, restrictions: Any, values: Any) -> FTest:
         """R effects = q."""
         r, q = self._checked(restrictions, values)
-        if np.isnan(self.estimate[r.any(axis=0)]).any():
+        hypothesis = f"Linear restrictions on the {self.grouping.by} effects"
+        return wald(self.covariance, self._mixture(r, "R"), q, hypothesis)
+
+    def _mixture(self, weights: Floats, name: str) -> Combination:
+        if np.isnan(self.estimate[weights.any(axis=0)]).any():
             raise EstimationError(
-                "R puts weight on a cell that could not be estimated. Give that row "
-                "a weight of 0."
+                f"{name} puts weight on a cell that could not be estimated. Give that "
+                "row a weight of 0."
             )
-        combination = self.combination.mixed(r)
-        return wald(
-            self.covariance,
-            combination,
-            q,
-            f"Linear restrictions on the {self.grouping.by} effects",
-        )
+        return self.combination.mixed(weights)
 
     def _checked(self, restrictions: Any, values: Any) -> tuple[Floats, Floats]:
         try:
@@ -160,18 +165,26 @@ class Effects:
         return r, q
 
 
+@dataclass(frozen=True)
+class _Mixture(Effects):
+    """A row whose weights were given, so that its grouping only lists its cells."""
+
+    given: Combination
+
+    @cached_property
+    def combination(self) -> Combination:
+        return self.given
+
+
 def t_columns(estimate: Any, se: Any, df: Any, level: float) -> dict[str, Any]:
     """The columns that every table of estimates has."""
     low, high = t_interval(estimate, se, df, level)
-    test = {
-        "statistic": estimate / se,
-        "df": df,
-        "p_value": two_sided_p(estimate / se, df),
-    }
     return {
         "estimate": estimate,
         "std_error": se,
-        **test,
+        "statistic": estimate / se,
+        "df": df,
+        "p_value": two_sided_p(estimate / se, df),
         "conf_low": low,
         "conf_high": high,
     }

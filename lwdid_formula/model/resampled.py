@@ -96,12 +96,17 @@ class Bootstrap(Resampled):
     _resamples: Resamples
 
     def effects(
-        self, by: str = "overall", *, window: tuple[int, int] | None = None
+        self,
+        by: str = "overall",
+        *,
+        window: tuple[int, int] | None = None,
+        ends: str = "bin",
+        balanced: int | None = None,
     ) -> pd.DataFrame:
         """As `Fit.effects`, with bootstrap errors, and the number of draws that could
         not estimate each row.
         """
-        effects = table_of(self._resamples.analysis, by, window)
+        effects = table_of(self._resamples.analysis, by, window, ends, balanced)
         se, failed = _bootstrap_errors(self._resamples, effects)
         single = effects.fewest_clusters(Clusters(self._resamples.analysis.panel)) == 1
         if single.any():

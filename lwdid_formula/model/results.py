@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,20 +10,19 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from .._utils import arguments
-from .._utils.notes import Notes, counted, warn_user
+from .._utils.notes import Notes
 from ..errors import EstimationError, FormulaError
 from ..formula import Spec
+from ..inference import averages
 from ..inference.analysis import Analysis
-from ..inference.effects import Effects
 from ..inference.ftest import FTest
 from ..inference.moderation import moderation
 from ..inference.pretrends import pretrend_test
 from ..inference.requests import table_of
 from ..inference.slopes import slopes_test
-from ..report.names import effect_name
 from ..report.summary import Summary, summarize
 from ..report.tables.plugin import FitColumn
-from . import regressions, resampled
+from . import frames, regressions, resampled
 from .state import FitState
 
 if TYPE_CHECKING:
@@ -102,6 +100,8 @@ class Fit:
         by: str = "overall",
         *,
         window: tuple[int, int] | None = None,
+        ends: str = "bin",
+        balanced: int | None = None,
         uniform: bool = False,
     ) -> pd.DataFrame:
         """Effects by "overall", "simple", "cohort", "period", "event", "cell", "path"
@@ -110,29 +110,57 @@ class Fit:
         `window=(-5, 5)` bins the event times beyond those two into them. `uniform=True`
         makes `conf_low` and `conf_high` a band that covers all the rows at once.
         """
-        effects = self._effects(by, window)
-        table = effects.table(self.spec.level, arguments.flag("uniform", uniform))
-        # otherwise the fit has said so
-        if effects.without_variance and not math.isnan(self.se):
-            rows = counted(effects.without_variance, "row")
-            warn_user(
-                f"No standard error for {rows}: the estimated variance is not positive."
-            )
-        return table
+        effects = table_of(self._analysis, by, window, ends, balanced)
+        return frames.effects_frame(self._analysis, effects, uniform)
+
+    def average(
+        self,
+        events: Any = None,
+        periods: Any = None,
+        cohorts: Any = None,
+        equal: bool = False,
+    ) -> pd.DataFrame:
+        """The mean of the chosen cells."""
+        mean = averages.average(self._analysis, events, periods, cohorts, equal)
+        return frames.effects_frame(self._analysis, mean)
+
+    def lincom(
+        self,
+        by: str,
+        weights: Any,
+        *,
+        window: tuple[int, int] | None = None,
+        ends: str = "bin",
+        balanced: int | None = None,
+    ) -> pd.DataFrame:
+        """A linear combination of the rows of `effects(by)`."""
+        effects = table_of(self._analysis, by, window, ends, balanced)
+        combined = averages.lincom(effects, weights, self._analysis.panel)
+        return frames.effects_frame(self._analysis, combined)
 
     def cov(
-        self, by: str = "overall", *, window: tuple[int, int] | None = None
+        self,
+        by: str = "overall",
+        *,
+        window: tuple[int, int] | None = None,
+        ends: str = "bin",
+        balanced: int | None = None,
     ) -> pd.DataFrame:
         """The joint covariance of the rows of `effects(by)`."""
-        return self._effects(by, window).cov()
+        return table_of(self._analysis, by, window, ends, balanced).cov()
 
     def test(
-        self, by: str, R: Any, q: Any = 0, *, window: tuple[int, int] | None = None
+        self,
+        by: str,
+        R: Any,
+        q: Any = 0,
+        *,
+        window: tuple[int, int] | None = None,
+        ends: str = "bin",
+        balanced: int | None = None,
     ) -> FTest:
-        """The Wald F test of R effects = q, where R has a column for each row of
-        `effects(by)`.
-        """
-        return self._effects(by, window).test(R, q)
+        """The Wald F test of R effects = q."""
+        return table_of(self._analysis, by, window, ends, balanced).test(R, q)
 
     def pretrends(
         self, leads: int | Iterable[int] | None = None, *, slopes: bool = False
@@ -153,7 +181,7 @@ class Fit:
         return (
             self._analysis.pretrends
             if leads is None
-            else pretrend_test(self._effects("event"), leads)
+            else pretrend_test(self._analysis.effects("event"), leads)
         )
 
     def moderation(self, by: str = "overall") -> pd.DataFrame:
@@ -166,7 +194,9 @@ class Fit:
                 "For effects by group under any estimator, use lw.subgroups."
             )
         notes = Notes()
-        table = moderation(self._analysis.model, self._effects(by).grouping.by, notes)
+        table = moderation(
+            self._analysis.model, table_of(self._analysis, by).grouping.by, notes
+        )
         notes.raise_warnings(already=self.notes)
         return table
 
@@ -215,34 +245,15 @@ class Fit:
 
     def tidy(self, by: str = "overall") -> pd.DataFrame:
         """`effects(by)` with a `term` column first, in broom's style."""
-        table, keys = self.effects(by), list(self._effects(by).grouping.labels)
-        parts = [f":{key}=" + table[key].astype(str) for key in keys]
-        table.insert(
-            0, "term", sum(parts, pd.Series(effect_name(self.spec), table.index))
-        )
-        return table
+        return frames.tidy(self._analysis, by)
 
     def glance(self) -> pd.DataFrame:
         """One row that describes the fit, in broom's style."""
-        try:
-            pretrend_p = self.pretrends().pvalue
-        except EstimationError:
-            pretrend_p = float("nan")
-        figures = {
-            name: getattr(self, name)
-            for name in ("att", "se", "df", "pvalue", "nobs", "n_treated", "n_control")
-        }
-        options = {
-            name: getattr(self.spec, name)
-            for name in ("outcome", "rolling", "estimator", "control", "vce", "overall")
-        }
-        design = {
-            "n_cohorts": len(self._analysis.panel.cohorts),
-            "n_periods": self._analysis.panel.n_periods,
-        }
-        return pd.DataFrame(
-            [figures | design | {"pretrend_pvalue": pretrend_p} | options]
-        )
+        return frames.glance(self._analysis)
+
+    def transformed(self) -> pd.DataFrame:
+        """Every cohort's transformed outcomes."""
+        return frames.transformed(self._analysis)
 
     def plot(
         self,
@@ -250,6 +261,8 @@ class Fit:
         *,
         ax: Axes | None = None,
         window: tuple[int, int] | None = None,
+        ends: str = "bin",
+        balanced: int | None = None,
         others: Sequence[Fit] | Mapping[str, Fit] | None = None,
         label: str | None = None,
         unit: Any = None,
@@ -269,6 +282,8 @@ class Fit:
             kind,
             ax,
             window=window,
+            ends=None if ends == "bin" else ends,
+            balanced=balanced,
             others=_analyses(others),
             label=label,
             unit=unit,
@@ -307,9 +322,6 @@ class Fit:
 
     def __maketables_stat__(self, key: str) -> Any:
         return FitColumn(self._analysis).__maketables_stat__(key)
-
-    def _effects(self, by: str, window: Any = None) -> Effects:
-        return table_of(self._analysis, by, window)
 
     def __repr__(self) -> str:
         return f"<Fit {self.spec}: ATT = {self.att:.6g}, std. err. = {self.se:.6g}>"

@@ -1,0 +1,123 @@
+"""The data frames that a `Fit` hands out."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._utils import arguments
+from .._utils.notes import counted, warn_user
+from ..errors import EstimationError
+from ..inference.analysis import Analysis
+from ..inference.effects import Effects
+from ..inference.requests import table_of
+from ..report.names import effect_name
+from ..transform.keys import CONTRAST, STATES
+from ..transform.rows import Rows, unit_rows
+from ..transform.sections import CrossSections, cell_sections
+
+_OPTIONS = ("outcome", "rolling", "estimator", "control", "vce", "overall")
+
+
+def effects_frame(
+    analysis: Analysis, effects: Effects, uniform: bool = False
+) -> pd.DataFrame:
+    """A table of effects, with a warning if some of them have no standard error."""
+    table = effects.table(analysis.spec.level, arguments.flag("uniform", uniform))
+    already_said = np.isnan(analysis.headline.se[0])
+    if effects.without_variance and not already_said:
+        rows = counted(effects.without_variance, "row")
+        warn_user(
+            f"No standard error for {rows}: the estimated variance is not positive."
+        )
+    return table
+
+
+def tidy(analysis: Analysis, by: str) -> pd.DataFrame:
+    effects = table_of(analysis, by)
+    table = effects_frame(analysis, effects)
+    term = pd.Series(effect_name(analysis.spec), table.index)
+    for key in effects.grouping.labels:
+        term += f":{key}=" + table[key].astype(str)
+    table.insert(0, "term", term)
+    return table
+
+
+def glance(analysis: Analysis) -> pd.DataFrame:
+    headline = analysis.headline
+    try:
+        pretrend_pvalue = analysis.pretrends.pvalue
+    except EstimationError:
+        pretrend_pvalue = np.nan
+    figures = {
+        "att": headline.estimate[0],
+        "se": headline.se[0],
+        "df": headline.df[0],
+        "pvalue": headline.pvalue[0],
+        "nobs": analysis.used_panel.nobs,
+        "n_treated": headline.counts[0, 0],
+        "n_control": headline.counts[0, 1],
+        "n_cohorts": len(analysis.panel.cohorts),
+        "n_periods": analysis.panel.n_periods,
+        "pretrend_pvalue": pretrend_pvalue,
+    }
+    options = {name: getattr(analysis.spec, name) for name in _OPTIONS}
+    return pd.DataFrame([figures | options])
+
+
+def transformed(analysis: Analysis) -> pd.DataFrame:
+    """Every cell's cross-section before any trimming, one below the other."""
+    panel, spec = analysis.panel, analysis.spec
+    rows = unit_rows(panel, spec)
+    parts = [
+        _cohort_frame(section, rows, analysis)
+        for section in cell_sections(rows, panel, spec)
+    ]
+    return pd.concat(parts, ignore_index=True)
+
+
+def _cohort_frame(
+    section: CrossSections, rows: Rows, analysis: Analysis
+) -> pd.DataFrame:
+    panel, spec = analysis.panel, analysis.spec
+    member = section.member[section.sample]
+    member[section.keys["kind"] == CONTRAST] = False
+    cell, column = np.nonzero(member)
+    keys, units = section.keys[cell], section.rows[column]
+    columns: dict[str, Any] = {
+        "cohort": panel.periods[keys["cohort"]],
+        "period": panel.periods[keys["period"]],
+        "event_time": panel.time[keys["period"]] - panel.time[keys["cohort"]],
+    }
+    if panel.status is not None:
+        columns["state"] = np.array(STATES, dtype=object)[keys["state"]]
+        columns["spell_time"] = keys["spell"]
+    theirs = {
+        spec.unit: panel.units[units].to_flat_index(),
+        spec.outcome: section.y[cell, column] / rows.z[0, units],
+        effect_name(spec): (column < section.n_own).astype(int),
+    }
+    cohort = int(section.keys["cohort"][0])
+    for name, values in _attributes(analysis, cohort).items():
+        theirs.setdefault(name, values[units])
+    for name, values in theirs.items():
+        columns[f"{name}_" if name in columns else name] = values
+    return pd.DataFrame(columns)
+
+
+def _attributes(analysis: Analysis, cohort: int) -> dict[str, Any]:
+    """What the model knows of each unit, as this cohort's cells use it."""
+    panel, spec = analysis.panel, analysis.spec
+    found: dict[str, Any] = {}
+    for terms in (panel.x, panel.ps):
+        values = terms.by_cohort[cohort] if terms.by_cohort else terms.values
+        found.update(zip(terms.names, values.T, strict=True))
+    if panel.weights is not None:
+        found[spec.weights or "weight"] = panel.weights
+    if spec.cluster is not None and panel.cluster_labels is not None:
+        found[spec.cluster] = panel.cluster_labels[panel.cluster]
+    if panel.region_labels is not None:
+        found[panel.region_labels.name or "region"] = panel.region_labels[panel.region]
+    return found
