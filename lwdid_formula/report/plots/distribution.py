@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._utils.arrays import Floats
+from ..tables import p_text
 from .legend import legend, wrapped
-from .style import axes, p_text, plain
+from .style import axes, plain
+from .time_axis import whole_ticks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,14 +25,12 @@ def draws(
     ax: Axes | None,
 ) -> Axes:
     """A histogram, and a line where the sample's own statistic falls."""
-    from matplotlib.ticker import MaxNLocator
-
     ax, finite = axes(ax), draws[np.isfinite(draws)]
     bins = int(np.clip(np.sqrt(len(finite)), 20, 60))
     counts, edges = np.histogram(finite, bins)
-    label = f"{len(draws):,} draws" + f" ({len(draws) - len(finite):,} infinite)" * (
-        len(finite) < len(draws)
-    )
+    label = f"{len(draws):,} draws"
+    if len(finite) < len(draws):
+        label += f" ({len(draws) - len(finite):,} infinite)"
     bars = ax.bar(
         edges[:-1],
         counts,
@@ -42,7 +42,7 @@ def draws(
     )
     own = f"This sample: {statistic:.3g}, {p_text(pvalue)}"
     line = ax.axvline(statistic, color="black", linewidth=2, label=own)
-    ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    whole_ticks(ax.yaxis)
     ax.set(xlabel=plain(name), ylabel="Draws")
     ax.set_title(wrapped(ax, plain(title), "medium"), fontsize="medium")
     legend(ax, [bars, line], rule=line)

@@ -14,8 +14,9 @@ from ...inference.analysis import Analysis
 from ...inference.effects import Effects
 from ...inference.requests import table_of
 from ..labels import outcome_name
+from ..tables import p_text
 from .legend import key, legend
-from .style import GREY, axes, dodge, intervals, p_text, plain, series_style, zero_line
+from .style import GREY, axes, dodge, intervals, plain, series_style, zero_line
 from .time_axis import event_axis
 
 if TYPE_CHECKING:

@@ -1,5 +1,6 @@
-"""What every figure shares: its axes, its text, and marks that read in greyscale and to
-the colour-blind.
+"""What every figure shares: its axes, its text and its marks.
+
+The marks can be told apart in greyscale and by the colour-blind.
 """
 
 from __future__ import annotations
@@ -14,6 +15,8 @@ from ...errors import FormulaError
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.container import ErrorbarContainer
+    from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
 
 GREY = "#555555"
 """For reference lines and remarks."""
@@ -36,17 +39,30 @@ def axes(ax: Axes | None) -> Axes:
             "ax must be one matplotlib Axes, such as plt.subplots()[1]; it is a "
             f"{type(ax).__name__}."
         )
+    return panels(1, 1, (7, 4.2))[1][0]
+
+
+def panels(
+    rows: int, columns: int, size: tuple[float, float], **shared: Any
+) -> tuple[Figure, list[Axes]]:
+    """A new figure and its axes, row by row. `size` is each one's, in inches."""
     from matplotlib import pyplot
 
-    new = pyplot.subplots(figsize=(7, 4.2), layout="constrained")[1]
-    new.spines[["top", "right"]].set_visible(False)
-    return new
+    figure, grid = pyplot.subplots(
+        rows,
+        columns,
+        figsize=(size[0] * columns, size[1] * rows),
+        layout="constrained",
+        squeeze=False,
+        **shared,
+    )
+    for ax in grid.flat:
+        ax.spines[["top", "right"]].set_visible(False)
+    return figure, list(grid.flat)
 
 
 def plain(text: object) -> str:
-    """A user's words, safe from matplotlib, which reads $x$ as mathematics and hides a
-    legend's _name.
-    """
+    """A user's words, safe from matplotlib, which typesets $x$ and hides _name."""
     escaped = str(text).replace("$", r"\$")
     return f" {escaped}" if escaped.startswith("_") else escaped
 
@@ -91,12 +107,14 @@ def zero_line(ax: Axes, *, vertical: bool = False) -> None:
     (ax.axvline if vertical else ax.axhline)(0, color=GREY, linewidth=0.8, zorder=1)
 
 
+def reference_line(
+    ax: Axes, value: float, label: str | None = None, *, vertical: bool = False
+) -> Line2D:
+    """A dashed line, such as the fit's own estimate or the start of treatment."""
+    draw = ax.axvline if vertical else ax.axhline
+    return draw(value, color=GREY, linewidth=0.8, linestyle="--", zorder=1, label=label)
+
+
 def dodge(series: int, count: int) -> float:
-    """How far to shift one of several series, so that their intervals stand side by
-    side.
-    """
+    """How far to shift one of several series, so that their intervals stand apart."""
     return (series - (count - 1) / 2) * min(0.25, 0.7 / count)
-
-
-def p_text(pvalue: float) -> str:
-    return "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.3f}"

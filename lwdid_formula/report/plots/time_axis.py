@@ -14,22 +14,27 @@ from .style import plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 _MOST_TICKS = 8
 _PERIODS = {"Y": "Years", "Q": "Quarters", "M": "Months", "W": "Weeks", "D": "Days"}
 
 
-def event_axis(ax: Axes, panel: Panel, since: str = "treatment began") -> None:
+def whole_ticks(axis: Axis) -> None:
     from matplotlib.ticker import MaxNLocator
 
-    ax.xaxis.set_major_locator(
+    axis.set_major_locator(
         MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
     )
+
+
+def event_axis(ax: Axes, panel: Panel, since: str = "treatment began") -> None:
+    whole_ticks(ax.xaxis)
     ax.set_xlabel(f"{_PERIODS.get(str(panel.freq), 'Periods')} since {since}")
 
 
 def calendar_axis(ax: Axes, panel: Panel, name: str) -> None:
-    from matplotlib import dates, ticker
+    from matplotlib import dates
 
     ax.set_xlabel(plain(name))
     if isinstance(panel.periods, pd.DatetimeIndex):
@@ -38,9 +43,7 @@ def calendar_axis(ax: Axes, panel: Panel, name: str) -> None:
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     elif _on_a_scale(panel):
-        ax.xaxis.set_major_locator(
-            ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10])
-        )
+        whole_ticks(ax.xaxis)
         ax.ticklabel_format(axis="x", style="plain", useOffset=False)
     else:
         stride = -(-(int(panel.time[-1]) + 1) // _MOST_TICKS)
@@ -74,9 +77,7 @@ def positions(panel: Panel, time: ArrayLike) -> Floats:
 
 
 def _on_a_scale(panel: Panel) -> bool:
-    """Whether the labels are numbers spaced as the calendar is: 2011 and 2012, but not
-    201112 and 201201.
-    """
+    """Whether the labels are spaced as time is: 2011, 2012, but not 201112, 201201."""
     if not pd.api.types.is_numeric_dtype(panel.periods):
         return False
     steps = np.diff(np.asarray(panel.periods, dtype=float)) / np.diff(panel.time)

@@ -9,25 +9,14 @@ from typing import Any
 
 import pandas as pd
 
+from .figures import number
+
 WIDTH = 79
 _STUB = 12
 
 # A label, then the estimate, its standard error, the statistic, the p-value and the
 # interval's ends.
 Row = tuple[Any, ...]
-
-
-def number(value: float) -> str:
-    """Stata's %9.0g: seven digits, and no zero before the point."""
-    if math.isnan(value):
-        return "."
-    if value == 0 or math.isinf(value):
-        return f"{value + 0.0:.0f}"
-    if not 1e-5 <= abs(value) < 1e7:
-        return f"{value:.2e}"
-    if abs(value) >= 0.99999995:
-        return f"{value:.7g}"
-    return f"{value:.7f}".replace("0.", ".", 1)
 
 
 def rows(table: pd.DataFrame, labels: Iterable[str]) -> list[Row]:
