@@ -74,7 +74,7 @@ class Frontier:
 
     def _sd_and_shift(self, h: Floats, bound: float) -> tuple[float, float]:
         """The estimator's standard deviation, and its worst bias in those units."""
-        sd = float(np.sqrt(max(h @ self._gram @ h, 1e-24)))
+        sd = max(float(h @ self._gram @ h), 1e-24) ** 0.5
         return sd, bound * float(np.abs(h).sum()) / sd
 
     def _best_penalty(self, bound: float) -> float:

@@ -79,7 +79,7 @@ def spread_for_zero(coefficient: float, weights: Floats, shares: Floats) -> floa
     command, the variance of w has n - 1 as its divisor.
     """
     n = len(weights)
-    variance = shares @ (weights / shares - 1) ** 2 * n / max(n - 1, 1)
+    variance = float(shares @ (weights / shares - 1) ** 2) * n / max(n - 1, 1)
     return abs(coefficient) / np.sqrt(variance) if variance > _ZERO**2 else np.inf
 
 
