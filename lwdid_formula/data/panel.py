@@ -37,6 +37,15 @@ class Covariates:
             [np.median(column) if len(column) else 1.0 for column in away]
         )
 
+    def for_cohort(self, cohort: int) -> Covariates:
+        """The columns as this cohort and its controls have them, on the same scale."""
+        if not self.by_cohort:
+            return self
+        dated = Covariates(self.by_cohort[cohort], self.names)
+        # Slopes are averaged over cohorts, so all must be in the same units.
+        vars(dated)["centre_and_scale"] = self.centre_and_scale
+        return dated
+
     def take(self, rows: Ints) -> Covariates:
         by_cohort = self.by_cohort and {
             cohort: values[rows] for cohort, values in self.by_cohort.items()
@@ -110,6 +119,15 @@ class Panel:
         if self.status is not None:
             return self.status
         return np.arange(self.n_periods) >= self.cohort[:, None]
+
+    @property
+    def has_dated_covariates(self) -> bool:
+        """Whether some covariate is read at each cohort's own date."""
+        return bool(self.x.by_cohort or self.ps.by_cohort)
+
+    def for_cohort(self, cohort: int) -> Panel:
+        """The panel with its covariates as of this cohort's date."""
+        return replace(self, x=self.x.for_cohort(cohort), ps=self.ps.for_cohort(cohort))
 
     def period_name(self, column: int) -> str:
         """A period's label as text; a date goes without its midnight."""

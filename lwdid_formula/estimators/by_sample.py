@@ -10,8 +10,11 @@ import numpy as np
 
 from .._utils.arrays import Bools, Floats, Ints
 from .._utils.notes import Notes
+from ..transform.learned_baseline import DF_PER_SLOPE, RECENT_NAMES
+from ..transform.regressors import region_dummies
 from ..transform.sections import CrossSections
 from .cells import CohortEstimates, Influence
+from .least_squares import single_orthonormalizer
 from .ra import regress
 from .sample import NotEstimable, Sample, SampleEstimate
 from .task import CohortEstimator, Task
@@ -33,12 +36,17 @@ def _estimate_cohort(
         weights=np.zeros((len(member), len(root))),
         corrections=[],
     )
+    slopes = np.zeros((len(estimate), task.regressors.counts.recent))
+    learning = sections.learning
     for number, inside in enumerate(sections.member):
         cells = np.flatnonzero(sections.sample == number)
         keys, sample = sections.keys[cells], _sample(task, sections, cells, inside)
         if not 0 < sample.n1 < len(sample.units) or len(sample.units) < 3:
             task.notes.too_few(keys)
             continue
+        recent = np.zeros(0, dtype=int)
+        if learning[number]:
+            sample, recent = _with_recent(sample, task)
         try:
             result = estimator(sample)
         except NotEstimable as reason:
@@ -52,17 +60,35 @@ def _estimate_cohort(
                 True
             )
         estimate[cells] = result.estimate
+        if len(recent):
+            slopes[np.ix_(cells, recent)] = _last_coefficients(result, len(recent))
         _record(influence, result, cells, number, root)
     # The regression's residuals serve the classical form, where a cohort of one unit
     # needs it.
     sections = replace(sections, member=member)
-    design, _, residuals = regress(sections, task.rows)
-    return CohortEstimates(sections, estimate, design, residuals, influence)
+    fitted = regress(sections, task.rows, task.regressors)
+    if sections.learned:
+        task.notes.nothing_learned(sections, slopes, influence.weights.any(axis=1))
+    linear = sections.learned and not np.isnan(slopes).any()
+    return CohortEstimates(
+        sections,
+        estimate,
+        fitted.design,
+        fitted.residuals,
+        task.regressors.z,
+        influence,
+        baseline_slopes=slopes / task.regressors.recent_scale if linear else None,
+    )
+
+
+def _last_coefficients(result: SampleEstimate, number: int) -> Floats | float:
+    """Of the outcome model; NaN if that is not linear."""
+    return np.nan if result.coefficients is None else result.coefficients[:, -number:]
 
 
 def _sample(task: Task, sections: CrossSections, cells: Ints, inside: Bools) -> Sample:
     everyone, units = task.everyone, sections.rows[inside]
-    return replace(
+    sample = replace(
         everyone,
         y=sections.y[cells].compress(inside, axis=1) / task.rows.z[0, units],
         x=everyone.x.take(units, axis=1),
@@ -71,6 +97,44 @@ def _sample(task: Task, sections: CrossSections, cells: Ints, inside: Bools) -> 
         units=units,
         n1=int(inside[: sections.n_own].sum()),
         notes=Notes(),
+    )
+    return sample if task.model.panel.region is None else _with_regions(sample, task)
+
+
+def _with_regions(sample: Sample, task: Task) -> Sample:
+    """Dummies for the sample's regions join the outcome and the propensity model."""
+    panel = task.model.panel
+    assert panel.region is not None and panel.region_labels is not None
+    codes, dummies = region_dummies(panel.region[sample.units])
+    names = tuple(f"region {label}" for label in panel.region_labels[codes])
+    return replace(
+        _with_shared(sample, dummies, names),
+        ps=np.vstack([sample.ps, dummies]),
+        ps_names=sample.ps_names + names,
+    )
+
+
+def _with_recent(sample: Sample, task: Task) -> tuple[Sample, Ints]:
+    """The recent residuals join the outcome model; also say which of them did.
+
+    That model is fitted to the controls, so it is their degrees of freedom that count.
+    """
+    recent = task.regressors.recent[:, sample.units] / task.rows.z[0, sample.units]
+    among_controls = np.vstack([sample.x, recent])[:, sample.control]
+    gram = (among_controls * sample.weight[sample.control]) @ among_controls.T
+    kept = single_orthonormalizer(gram).diagonal() > 0
+    df_without = among_controls.shape[1] - kept[: len(sample.x)].sum()
+    chosen = np.flatnonzero(kept[len(sample.x) :])[: df_without // DF_PER_SLOPE]
+    names = tuple(RECENT_NAMES[row] for row in chosen)
+    return _with_shared(sample, recent[chosen], names), chosen
+
+
+def _with_shared(sample: Sample, columns: Floats, names: tuple[str, ...]) -> Sample:
+    return replace(
+        sample,
+        x=np.vstack([sample.x, columns]),
+        x_names=sample.x_names + names,
+        n_shared=sample.n_shared + len(columns),
     )
 
 

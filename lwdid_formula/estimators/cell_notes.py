@@ -6,10 +6,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from .._utils.arrays import Bools, Floats
 from .._utils.notes import Note, Notes, Severity, counted, some
 from ..data.panel import Panel
 from ..errors import EstimationError
 from ..transform.keys import ANCHOR, POST, Keys, cell_name, in_first_spell
+from ..transform.learned_baseline import DF_PER_SLOPE
+from ..transform.sections import CrossSections
 
 
 class CellNotes:
@@ -22,6 +25,8 @@ class CellNotes:
         self._notes = Notes()
         # treated units, controls
         self.set_aside = np.zeros((2, panel.n_units), dtype=bool)
+        # the same, for want of the other side in their region
+        self._outside_regions = np.zeros((2, panel.n_units), dtype=bool)
 
     def add(
         self, code: str, text: str, keys: Keys, severity: Severity = Severity.NOTE
@@ -49,38 +54,80 @@ class CellNotes:
         )
 
     def too_few(self, keys: Keys) -> None:
+        where = "" if self.panel.region is None else " in the same region"
         self.add(
             "empty-cells",
             "There is no estimate for {}, and the aggregates use the other cells: "
-            "a cell needs a treated unit, a control and three units in all, each "
-            "with the outcome and enough pre-treatment periods.",
+            f"a cell needs a treated unit, a control{where} and three units in all, "
+            "each with the outcome and enough pre-treatment periods.",
             keys,
             Severity.WARNING,
         )
 
+    def nothing_learned(
+        self, sections: CrossSections, slopes: Floats, usable: Bools
+    ) -> None:
+        """Name the cells whose learned baseline is the plain one; `usable` is by
+        sample.
+        """
+        plain = (sections.learning & usable)[sections.sample] & ~slopes.any(axis=1)
+        self.add(
+            "baseline-not-learned",
+            "In {}, the baseline is the usual one: learning it takes "
+            f"{DF_PER_SLOPE} residual degrees of freedom, and more pre-treatment "
+            "periods than the transformation itself needs.",
+            sections.keys[plain],
+        )
+
+    def outside_regions(self, sections: CrossSections, left_out: Bools) -> None:
+        """Record whom the post-treatment samples lose; `left_out` is by sample."""
+        post = np.unique(sections.sample[sections.keys["kind"] == POST])
+        lost = left_out[post].any(axis=0)
+        for side, arm in enumerate(sections.arms):
+            self._outside_regions[side, sections.rows[arm][lost[arm]]] = True
+
     def write(self, notes: Notes) -> None:
+        self._write_regions(notes)
         for note in self._notes:
             keys = np.concatenate(note.about)
             keys = keys[np.argsort(keys["kind"] != POST, kind="stable")]
-            names = some((cell_name(key, self.panel) for key in keys), 4)
-            where = (
-                names if len(keys) == 1 else f"{counted(len(keys), 'cell')} ({names})"
-            )
+            where = some((cell_name(key, self.panel) for key in keys), 4)
+            if len(keys) > 1:
+                where = f"{counted(len(keys), 'cell')} ({where})"
             serious = note.is_warning and keys["kind"][0] == POST
             notes.add(note.code, note.text.replace("{}", where, 1), warn=serious)
-        treated, controls = (self.panel.units[side] for side in self.set_aside)
+        self._write_set_aside(notes)
+
+    def _write_regions(self, notes: Notes) -> None:
+        treated, controls = self._outside_regions
+        if treated.any():
+            notes.warn(
+                "treated-outside-regions",
+                f"{self._named(treated, 'treated unit')}: left out of the cells in "
+                "which their region has no control. The effect is for the rest.",
+            )
+        if controls.any():
+            notes.add(
+                "controls-outside-regions",
+                f"{self._named(controls, 'control')}: left out of the cells in which "
+                "their region has no treated unit.",
+            )
+
+    def _write_set_aside(self, notes: Notes) -> None:
+        treated, controls = self.set_aside
         why = (
             "set aside in at least one cell, by trim, by the caliper, or for want of "
             "overlap"
         )
-        if len(treated):
+        if treated.any():
             notes.warn(
                 "treated-set-aside",
-                f"{counted(len(treated), 'treated unit')} ({some(treated)}): {why}. "
-                "The effect is for the rest.",
+                f"{self._named(treated, 'treated unit')}: {why}. The effect is for "
+                "the rest.",
             )
-        if len(controls):
-            notes.add(
-                "controls-set-aside",
-                f"{counted(len(controls), 'control')} ({some(controls)}): {why}.",
-            )
+        if controls.any():
+            named = self._named(controls, "control")
+            notes.add("controls-set-aside", f"{named}: {why}.")
+
+    def _named(self, units: Bools, noun: str) -> str:
+        return f"{counted(int(units.sum()), noun)} ({some(self.panel.units[units])})"

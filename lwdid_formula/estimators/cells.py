@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -57,7 +58,10 @@ class CohortEstimates:
     estimate: Floats
     design: Design
     residuals: Floats
+    z: Floats  # (p, rows): what `design` applies to
     influence: Influence | None = None
+    effect_slopes: Floats | None = None  # see `Cells`
+    baseline_slopes: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -74,6 +78,22 @@ class Cells:
     # each cohort's cells, and their least-squares residuals
     blocks: list[tuple[slice, CohortResiduals]]
     influence: Influence | None
+    # Runs of samples, each with the z that its design applies to: (p, rows).
+    regressor_runs: list[tuple[slice, Floats]]
+    # (cells, p), under `ra`: times a treated row's z, its own fitted effect
+    effect_slopes: Floats | None
+    # (cells, spans): the slopes on the learned baseline's recent residuals, in the
+    # outcome's units. None without a learned baseline, or a linear outcome model.
+    baseline_slopes: Floats | None
+
+    @property
+    def plain(self) -> bool:
+        """Whether every sample's regressors are `rows.z`."""
+        return self.regressor_runs[0][1] is self.rows.z
+
+    def regressors(self, sample: int) -> Floats:
+        """The z that the sample's `design.basis` and `loading` apply to: (p, rows)."""
+        return next(z for run, z in self.regressor_runs if sample < run.stop)
 
     @cached_property
     def residuals(self) -> Floats:
@@ -128,11 +148,15 @@ class Cells:
 
     def basis(self, sample: int) -> Floats:
         """Q', an orthonormal basis of the sample's regressors: (columns, rows)."""
-        treated, control = self.design.basis[sample].swapaxes(1, 2) @ self.rows.z
+        z = self.regressors(sample)
+        treated, control = self.design.basis[sample].swapaxes(1, 2) @ z
         return treated * self.treated[sample] + control * self.control[sample]
 
     def leverage(self) -> Floats:
         """The diagonal of each sample's hat matrix: (samples, rows)."""
+        if not self.plain:
+            samples = range(len(self.treated))
+            return np.array([np.sum(self.basis(s) ** 2, axis=0) for s in samples])
         hat, z = self.design.basis @ self.design.basis.swapaxes(2, 3), self.rows.z
         return sum(
             (self._by_arm(hat[:, :, j], z * z[j]) for j in range(len(z))), np.zeros(1)
@@ -141,38 +165,43 @@ class Cells:
     def _by_arm(
         self, coefficients: Floats, columns: Floats, samples: Ints | slice = slice(None)
     ) -> Floats:
-        """coefficients[sample, arm] @ columns for each row, by the arm it is in, and 0
-        outside the sample.
-        """
+        """coefficients[sample, arm] @ columns, by each row's arm; 0 outside both."""
         treated, control = (coefficients[samples, arm] @ columns for arm in (0, 1))
         return treated * self.treated[samples] + control * self.control[samples]
+
+    def _by_regressors(self, samples: Ints) -> Iterator[tuple[Bools, Floats]]:
+        """Each z that these samples use, and which of them use it."""
+        for run, z in self.regressor_runs:
+            inside = (samples >= run.start) & (samples < run.stop)
+            if inside.any():
+                yield inside, z
 
     def weights(self, samples: Ints | slice = slice(None)) -> Floats:
         """w, such that a cell's estimate is w'y: (samples, rows)."""
         if self.influence is not None:
             return self.influence.weights[samples]
-        return self._by_arm(self.design.loading, self.rows.z, samples)
+        if self.plain:
+            return self._by_arm(self.design.loading, self.rows.z, samples)
+        numbers = np.arange(len(self.treated))[samples]
+        weights = np.empty((len(numbers), len(self.rows.cohort)))
+        for inside, z in self._by_regressors(numbers):
+            weights[inside] = self._by_arm(self.design.loading, z, numbers[inside])
+        return weights
 
     def apply(self, cells: Ints, y: Floats, at: slice) -> Floats:
-        """The part of w'y that these rows add to each of these cells; `y` is cells by
-        those rows.
-        """
+        """The part of w'y that the rows `at` add to each cell; `y` is (cells, rows)."""
         samples = self.sample[cells]
         if self.influence is not None:
             return np.einsum("cr,cr->c", self.influence.weights[samples, at], y)
-        arms = (self.treated[samples, at], self.control[samples, at])
-        moments = (
-            (side, (y * arm) @ self.rows.z[:, at].T)
-            for side, arm in enumerate(arms)
-            if arm.any()
-        )
-        return sum(
-            (
-                np.sum(self.design.loading[samples, side] * m, axis=1)
-                for side, m in moments
-            ),
-            np.zeros(len(cells)),
-        )
+        if not self.plain:
+            return np.einsum("cr,cr->c", self.weights(samples)[:, at], y)
+        total = np.zeros(len(cells))
+        for side, members in enumerate((self.treated, self.control)):
+            arm = members[samples, at]
+            if arm.any():
+                moments = (y * arm) @ self.rows.z[:, at].T
+                total += np.sum(self.design.loading[samples, side] * moments, axis=1)
+        return total
 
 
 def stack(parts: list[CohortEstimates], rows: Rows) -> Cells:
@@ -180,40 +209,36 @@ def stack(parts: list[CohortEstimates], rows: Rows) -> Cells:
     cell_at = np.cumsum([0, *(len(part.estimate) for part in parts)])
     sample_at = np.cumsum([0, *(len(part.sections.member) for part in parts)])
     treated, control = np.zeros((2, sample_at[-1], len(rows.cohort)), dtype=bool)
-    blocks = []
+    blocks, sample, regressor_runs = [], [], []
     for number, part in enumerate(parts):
         section, samples = part.sections, slice(*sample_at[number : number + 2])
         treated[samples, section.own] = section.member[:, : section.n_own]
         control[samples, section.pool] = section.member[:, section.n_own :]
-        blocks.append(
-            (
-                slice(*cell_at[number : number + 2]),
-                CohortResiduals(part.residuals, section.own, section.pool),
-            )
-        )
+        residuals = CohortResiduals(part.residuals, section.own, section.pool)
+        blocks.append((slice(*cell_at[number : number + 2]), residuals))
+        sample.append(section.sample + samples.start)
+        regressor_runs.append((samples, part.z))
+    influences = [part.influence for part in parts if part.influence]
     return Cells(
         rows=rows,
         keys=np.concatenate([part.sections.keys for part in parts]),
         estimate=np.concatenate([part.estimate for part in parts]),
-        sample=np.concatenate(
-            [
-                part.sections.sample + at
-                for part, at in zip(parts, sample_at, strict=False)
-            ]
-        ),
+        sample=np.concatenate(sample),
         treated=treated,
         control=control,
-        design=Design(
-            *(
-                np.concatenate([getattr(p.design, f.name) for p in parts])
-                for f in fields(Design)
-            )
-        ),
+        design=Design.joined([part.design for part in parts]),
         blocks=blocks,
-        influence=_stack_influence(
-            [part.influence for part in parts if part.influence], cell_at
-        ),
+        influence=_stack_influence(influences, cell_at),
+        regressor_runs=regressor_runs,
+        effect_slopes=_if_all([part.effect_slopes for part in parts]),
+        baseline_slopes=_if_all([part.baseline_slopes for part in parts]),
     )
+
+
+def _if_all(parts: list[Floats | None]) -> Floats | None:
+    """The cohorts' arrays joined, or None unless every cohort has one."""
+    given = [part for part in parts if part is not None]
+    return np.concatenate(given) if len(given) == len(parts) else None
 
 
 def _stack_influence(parts: list[Influence], cell_at: Ints) -> Influence | None:

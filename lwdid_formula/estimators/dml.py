@@ -62,12 +62,12 @@ class CrossFitter:
                 "there are too few treated units or controls to cross-fit on "
                 f"{some(sample.ps_names)}. Use estimator=ra"
             )
-        x = self._features(
-            sample.x, self._panel.x.values, sample.units, self._learners.outcome
+        given_x = np.hstack(
+            [self._panel.x.values[sample.units], sample.x[sample.shared].T]
         )
-        ps = self._features(
-            sample.ps, self._panel.ps.values, sample.units, self._learners.propensity
-        )
+        given_ps = self._panel.ps.values[sample.units]
+        x = self._features(sample.x, given_x, self._learners.outcome)
+        ps = self._features(sample.ps, given_ps, self._learners.propensity)
         predicted, probability = np.empty(sample.y.shape), np.empty(len(d))
         try:
             for held_out in fold == np.unique(fold)[:, None]:
@@ -99,16 +99,14 @@ class CrossFitter:
         )
 
     @staticmethod
-    def _features(
-        standardized: Floats, raw: Floats, units: Ints, learner: Any
-    ) -> Floats:
+    def _features(standardized: Floats, raw: Floats, learner: Any) -> Floats:
         """A user's learner sees the covariates as they are; the defaults, their squares
         and products too.
         """
         if len(standardized) == 1:
             return standardized.T
         if learner is not None:
-            return raw[units]
+            return raw
         x = standardized[1:] - standardized[1:].mean(axis=1, keepdims=True)
         x = ratio(x, x.std(axis=1, keepdims=True))
         first, second = np.triu_indices(len(x) if len(x) <= _MOST_FOR_SQUARES else 0)

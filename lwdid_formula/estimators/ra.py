@@ -1,15 +1,26 @@
-"""Regression adjustment: OLS on 1, X, D(X - mean of X among the treated) and D,
-equation (2.21).
+"""Regression adjustment, for many cells at once.
+
+Each cell is the OLS regression (2.21), with any shared regressors added:
+
+    Y on 1, R, X, D(X - mean of X among the treated), D, Z
+
+R holds the region dummies and Z the learned baseline's recent residuals. A column that
+is collinear with those before it is dropped. In either arm (treated or control) these q
+columns are linear in the p entries of z = (1, X, R, Z), so the regression needs only
+each arm's cross-products of z. Literal twins: `tests.literal.cells` and
+`tests.literal_baseline.cells`.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
 
 from .._utils.arrays import Bools, Floats, cache_sized, ratio
+from ..transform.learned_baseline import DF_PER_SLOPE
+from ..transform.regressors import RegressorCounts, Regressors
 from ..transform.rows import Rows
 from ..transform.sections import CrossSections
 from .least_squares import column_scale, cross_products, orthonormalizer
@@ -18,21 +29,52 @@ EFFECT = -1  # the coefficient on D; 0, 1, ... stand for those on D times a cova
 
 
 @dataclass(frozen=True)
-class Design:
-    """The regressors of many samples. The second axis of `basis` and `loading` is
-    (treated, control).
-    """
+class Positions:
+    """Where each term lies among the q columns of the regression."""
 
-    # (samples, 2, p, 2p): z' basis is a unit's row of an orthonormal basis of the
+    regions: slice
+    covariates: slice
+    interactions: slice
+    treatment: int
+    recent: slice
+
+    @classmethod
+    def of(cls, counts: RegressorCounts) -> Positions:
+        covariates = 1 + counts.regions
+        interactions = covariates + counts.covariates
+        treatment = interactions + counts.covariates
+        return cls(
+            regions=slice(1, covariates),
+            covariates=slice(covariates, interactions),
+            interactions=slice(interactions, treatment),
+            treatment=treatment,
+            recent=slice(treatment + 1, treatment + 1 + counts.recent),
+        )
+
+
+@dataclass(frozen=True)
+class Design:
+    """The regressors of many samples. An axis of length 2 is (treated, control)."""
+
+    positions: Positions
+    # (samples, 2, p, q): z' basis is a unit's row of an orthonormal basis of the
     # regressors
     basis: Floats
     # (samples, 2, p): z' loading is a unit's weight w in the estimate w'y
     loading: Floats
-    kept: Bools  # (samples, 2p): which of 1, X, D(X - mean) and D entered
+    kept: Bools  # (samples, q): which columns entered
     interacted: Bools  # (samples,)
     identified: Bools  # (samples,): the coefficient that `loading` is for
     n: Floats  # (samples, 2) units
     gram: Floats  # (samples, 2, p, p): the cross-products of z
+
+    @classmethod
+    def joined(cls, parts: list[Design]) -> Design:
+        arrays = (
+            np.concatenate([getattr(part, field.name) for part in parts])
+            for field in fields(cls)[1:]
+        )
+        return cls(parts[0].positions, *arrays)
 
     @cached_property
     def df(self) -> Floats:
@@ -60,93 +102,146 @@ class Design:
 
     @property
     def usable(self) -> Bools:
-        """Whether each sample identifies the coefficient, with a degree of freedom to
-        spare.
-        """
+        """The coefficient is identified, with a degree of freedom to spare."""
         return self.identified & (self.df >= 1) & self.has_units
 
 
-def design(gram: Floats, n: Floats, target: int = EFFECT) -> Design:
-    """From each arm's cross-products of z = (1, X), shaped (samples, 2, p, p), and its
-    number of units.
+@dataclass(frozen=True)
+class CellRegressions:
+    design: Design
+    estimate: Floats  # (cells,)
+    residuals: Floats  # (cells, columns)
+    slopes: Floats  # (cells, 2, p): z' slopes is a unit's fitted value in that arm
+
+
+def design(
+    gram: Floats,
+    n: Floats,
+    counts: RegressorCounts,
+    learned: Bools,
+    target: int = EFFECT,
+) -> Design:
+    """Factor each sample's regression.
+
+    With A mapping z to the regressors and T the inverse of a Cholesky factor,
+
+        X'X = sum over arms of A'(z z')A      Q = X T      w = X T T' (unit vector of D)
+
+    `gram` is (samples, 2, p, p) and `n` (samples, 2). `learned` marks the samples that
+    take the recent residuals.
     """
-    samples, _, p, _ = gram.shape
-    # maps z to the regressors, in each arm
-    regressors = np.zeros((samples, 2, p, 2 * p))
-    regressors[..., :p] = np.eye(p)
-    regressors[:, 0, 1:, p:-1] = np.eye(p - 1)
-    regressors[:, 0, 0, p:-1] = -ratio(gram[:, 0, 0, 1:], gram[:, 0, :1, 0])
-    regressors[:, 0, 0, -1] = 1
-    pooled = gram.sum(axis=1)
-    scale = np.concatenate(
-        [column_scale(pooled), np.roll(column_scale(gram[:, 0]), -1, axis=1)], axis=1
-    )
-    allowed = np.ones((samples, 2 * p), dtype=bool)
-    interacted = np.ones(samples, dtype=bool)
-    # the interactions need more than K + 1 units in each arm; otherwise (3.18)
-    if p > 1:
-        interacted = n.min(axis=1) > _kept(orthonormalizer(pooled, scale)).sum(axis=1)
-        allowed[:, p:-1] = interacted[:, None]
-    full = (regressors.swapaxes(2, 3) @ gram @ regressors).sum(axis=1)
+    at = Positions.of(counts)
+    to_columns, scale = _columns(gram, counts, at)
+    full = (to_columns.swapaxes(2, 3) @ gram @ to_columns).sum(axis=1)
+    interacted = _has_room_to_interact(full, scale, n, at)
+    allowed = np.ones(scale.shape, dtype=bool)
+    allowed[:, at.interactions] = interacted[:, None]
     factor = orthonormalizer(full, scale, allowed)
-    basis, kept, position = (
-        regressors @ factor[:, None],
-        _kept(factor),
-        EFFECT if target == EFFECT else p + target,
-    )
+    if counts.recent:
+        _ration_recent(factor, n, learned, at)
+    basis, kept = to_columns @ factor[:, None], _kept(factor)
+    position = at.treatment if target == EFFECT else at.interactions.start + target
     loading = np.sum(basis * factor[:, None, None, position], axis=3)
-    identified = kept[:, EFFECT] & kept[:, position]
-    # a dropped column that is aliased with this one would change what its slope means
+    identified = kept[:, at.treatment] & kept[:, position]
+    # A dropped column that is aliased with this one would change what its slope means.
     if target != EFFECT:
         aliases = (factor[:, None, position] @ factor.swapaxes(1, 2) @ full)[:, 0]
-        identified &= ~np.any((np.abs(aliases) > 1e-6) & ~kept, axis=1)
-    return Design(basis, loading, kept, interacted, identified, n, gram)
+        aliased = (np.abs(aliases) > 1e-6) & ~kept
+        identified &= ~aliased[:, : at.recent.start].any(axis=1)
+    return Design(at, basis, loading, kept, interacted, identified, n, gram)
+
+
+def _columns(
+    gram: Floats, counts: RegressorCounts, at: Positions
+) -> tuple[Floats, Floats]:
+    """A, shaped (samples, 2, p, q), and each column's size before centring."""
+    samples, _, p, _ = gram.shape
+    x = slice(1, 1 + counts.covariates)
+    # the column that each entry of z is, in both arms
+    main = np.r_[0, at.covariates, at.regions, at.recent]
+    to_columns = np.zeros((samples, 2, p, at.recent.stop))
+    to_columns[:, :, np.arange(p), main] = 1
+    treated_mean = ratio(gram[:, 0, 0, x], gram[:, 0, :1, 0])
+    to_columns[:, 0, x, at.interactions] = np.eye(counts.covariates)
+    to_columns[:, 0, 0, at.interactions] = -treated_mean
+    to_columns[:, 0, 0, at.treatment] = 1
+    scale, among_treated = np.empty((samples, at.recent.stop)), column_scale(gram[:, 0])
+    scale[:, main] = column_scale(gram.sum(axis=1))
+    scale[:, at.interactions] = among_treated[:, x]
+    scale[:, at.treatment] = among_treated[:, 0]
+    return to_columns, scale
+
+
+def _has_room_to_interact(
+    full: Floats, scale: Floats, n: Floats, at: Positions
+) -> Bools:
+    """The interactions need more than K + 1 units in each arm; otherwise (3.18).
+
+    They must also leave a residual degree of freedom, which only regions can prevent.
+    """
+    if at.interactions.start == at.interactions.stop:
+        return np.ones(len(n), dtype=bool)
+    main = slice(at.interactions.start)
+    kept = _kept(orthonormalizer(full[:, main, main], scale[:, main]))
+    own_terms = 1 + kept[:, at.covariates].sum(axis=1)
+    columns = kept.sum(axis=1) + own_terms
+    return (n.min(axis=1) > own_terms) & (n.sum(axis=1) > columns)
+
+
+def _ration_recent(factor: Floats, n: Floats, learned: Bools, at: Positions) -> None:
+    """Drop the recent residuals beyond those that each sample can afford.
+
+    They come last, and the factor is triangular, so the other columns do not change.
+    """
+    kept = _kept(factor)
+    df_without = n.sum(axis=1) - kept[:, : at.recent.start].sum(axis=1)
+    most = np.where(learned, df_without // DF_PER_SLOPE, 0)
+    affordable = np.cumsum(kept[:, at.recent], axis=1) <= most[:, None]
+    factor[:, :, at.recent] *= affordable[:, None]
 
 
 def regress(
-    sections: CrossSections, rows: Rows, target: int = EFFECT
-) -> tuple[Design, Floats, Floats]:
-    """The samples' design, and each cell's estimate and residuals. The residuals
-    overwrite `sections.y`.
+    sections: CrossSections, rows: Rows, regressors: Regressors, target: int = EFFECT
+) -> CellRegressions:
+    """Fit a cohort's cells. The residuals overwrite `sections.y`.
+
+    With m = z y summed over an arm and B that arm's `basis`,
+
+        estimate = sum over arms of loading'm      slopes = B (sum over arms of B'm)
     """
-    z, count, sample = (
-        rows.z[:, sections.rows],
-        rows.count[sections.rows],
-        sections.sample,
-    )
-    arms = (slice(sections.n_own), slice(sections.n_own, None))
-    gram, n = (
-        np.empty((len(sections.member), 2, len(z), len(z))),
-        np.empty((len(sections.member), 2)),
-    )
-    for samples in cache_sized(len(n), len(count), least=4 * len(z)):
-        member = sections.member[samples].astype(float)
-        for side, arm in enumerate(arms):
-            gram[samples, side], n[samples, side] = (
-                cross_products(member[:, arm], z[:, arm]),
-                member[:, arm] @ count[arm],
-            )
-    fitted = design(gram, n, target)
-    basis, residuals, moments = (
-        fitted.basis[sample],
-        sections.y,
-        np.empty((len(sample), 2, len(z))),
-    )
-    for cells in cache_sized(len(sample), len(count)):
+    z, sample = regressors.z[:, sections.rows], sections.sample
+    gram, n = _arm_moments(sections, z, rows.count[sections.rows])
+    fitted = design(gram, n, regressors.counts, sections.learning, target)
+    residuals = sections.y
+    moments, slopes = np.empty((2, len(sample), 2, len(z)))
+    for cells in cache_sized(len(sample), z.shape[1]):
+        basis = fitted.basis[sample[cells]]
         member = sections.member[sample[cells]].astype(float)
         y = residuals[cells]
         y *= member
-        for side, arm in enumerate(arms):
+        for side, arm in enumerate(sections.arms):
             moments[cells, side] = y[:, arm] @ z[:, arm].T
-        slopes = np.einsum(
-            "capk,ck->cap",
-            basis[cells],
-            np.einsum("capk,cap->ck", basis[cells], moments[cells]),
-        )
-        for side, arm in enumerate(arms):
-            member[:, arm] *= np.dot(slopes[:, side], z[:, arm])
+        on_basis = np.einsum("capk,cap->ck", basis, moments[cells])
+        slopes[cells] = np.einsum("capk,ck->cap", basis, on_basis)
+        for side, arm in enumerate(sections.arms):
+            member[:, arm] *= np.dot(slopes[cells, side], z[:, arm])
         y -= member
-    return fitted, np.sum(fitted.loading[sample] * moments, axis=(1, 2)), residuals
+    estimate = np.sum(fitted.loading[sample] * moments, axis=(1, 2))
+    return CellRegressions(fitted, estimate, residuals, slopes)
+
+
+def _arm_moments(
+    sections: CrossSections, z: Floats, count: Floats
+) -> tuple[Floats, Floats]:
+    """Each sample's cross-products of z, and its number of units, by arm."""
+    n = np.empty((len(sections.member), 2))
+    gram = np.empty((len(n), 2, len(z), len(z)))
+    for samples in cache_sized(len(n), len(count), least=4 * len(z)):
+        member = sections.member[samples].astype(float)
+        for side, arm in enumerate(sections.arms):
+            gram[samples, side] = cross_products(member[:, arm], z[:, arm])
+            n[samples, side] = member[:, arm] @ count[arm]
+    return gram, n
 
 
 def _kept(factor: Floats) -> Bools:

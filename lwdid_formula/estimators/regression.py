@@ -20,25 +20,41 @@ def ra(task: Task) -> CohortEstimator:
 
 
 def _estimate_cohort(task: Task, sections: CrossSections) -> CohortEstimates:
-    design, estimate, residuals = regress(sections, task.rows, task.target)
-    _explain(design, sections, task.notes, task.target)
-    estimate = np.where(design.usable[sections.sample], estimate, np.nan)
-    return CohortEstimates(sections, estimate, design, residuals)
+    regressors = task.regressors
+    fitted = regress(sections, task.rows, regressors, task.target)
+    _explain(fitted.design, sections, task.notes, task.target)
+    treated_slopes, control_slopes = fitted.slopes.swapaxes(0, 1)
+    baseline_slopes = None
+    if sections.learned:
+        on_recent = control_slopes[:, -regressors.counts.recent :]
+        baseline_slopes = on_recent / regressors.recent_scale
+        task.notes.nothing_learned(sections, baseline_slopes, fitted.design.usable)
+    return CohortEstimates(
+        sections,
+        np.where(fitted.design.usable[sections.sample], fitted.estimate, np.nan),
+        fitted.design,
+        fitted.residuals,
+        regressors.z,
+        effect_slopes=treated_slopes - control_slopes
+        if task.target == EFFECT
+        else None,
+        baseline_slopes=baseline_slopes,
+    )
 
 
 def _explain(
     design: Design, sections: CrossSections, notes: CellNotes, target: int
 ) -> None:
-    usable, enough = design.usable, design.has_units
+    usable, enough, at = design.usable, design.has_units, design.positions
     notes.too_few(sections.keys[~enough[sections.sample]])
-    for sample in np.flatnonzero(enough & ~(usable & design.kept.all(axis=1))).tolist():
+    whole = design.kept[:, at.covariates.start : at.treatment].all(axis=1)
+    for sample in np.flatnonzero(enough & ~(usable & whole)).tolist():
         keys = sections.keys[sections.sample == sample]
         if usable[sample]:
             _remark_on_regressors(design, sample, keys, notes)
         else:
-            notes.fail(
-                _why_unidentified(design, sample, notes.panel.x.names, target), keys
-            )
+            reason = _why_unidentified(design, sample, notes.panel.x.names, target)
+            notes.fail(reason, keys)
 
 
 def _remark_on_regressors(
@@ -50,7 +66,8 @@ def _remark_on_regressors(
             "so both share the same slopes."
         )
         notes.add("common-slopes", sentence, keys)
-    main, interaction = np.split(design.kept[sample, 1:-1], 2)
+    main = design.kept[sample, design.positions.covariates]
+    interaction = design.kept[sample, design.positions.interactions]
     for column, name in enumerate(notes.panel.x.names):
         if not main[column]:
             notes.add(
@@ -76,7 +93,8 @@ def _why_unidentified(
         )
     if not names:
         return "one side's weights are negligible beside the other's. Check the weights"
-    if design.n[sample].sum() <= design.kept[sample, : 1 + len(names)].sum() + 1:
+    main_effects = design.kept[sample, : design.positions.covariates.stop].sum()
+    if design.n[sample].sum() <= main_effects + 1:
         return (
             f"{counted(int(design.n[sample].sum()), 'unit')} are too few for the "
             f"covariates {some(names)}. Use fewer covariates"
@@ -95,7 +113,8 @@ def _aliases_of_treatment(
     # D lies in the span of the basis Q, so D = Q Q'D; among the controls that
     # combination of covariates is 0.
     treated, control = design.basis[sample]
-    coefficients = np.abs(control @ (design.treated_sums[sample] @ treated))[1:]
+    on_z = control @ (design.treated_sums[sample] @ treated)
+    coefficients = np.abs(on_z[1 : 1 + len(names)])
     return [
         name
         for name, size in zip(names, coefficients, strict=True)

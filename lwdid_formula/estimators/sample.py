@@ -28,6 +28,13 @@ class Sample:
     ps_names: tuple[str, ...]
     # in their text, {} stands for the cells
     notes: Notes = field(default_factory=Notes)
+    # The last so many rows of `x` have one slope for the treated and the controls.
+    n_shared: int = 0
+
+    @property
+    def shared(self) -> slice:
+        """The rows of `x` that hold region dummies and recent residuals."""
+        return slice(len(self.x) - self.n_shared, None)
 
     @property
     def treated(self) -> slice:
@@ -61,3 +68,5 @@ class SampleEstimate:
     first_stage: tuple[Ints, Floats] | None = None
     # (cells, cells), where a formula says more than the influence
     covariance: Floats | None = None
+    # (cells, rows of x): the controls' regression, where the estimator has one
+    coefficients: Floats | None = None

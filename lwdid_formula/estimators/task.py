@@ -12,6 +12,7 @@ import numpy as np
 from ..data.panel import Panel
 from ..errors import FormulaError
 from ..formula import Spec
+from ..transform.regressors import Regressors
 from ..transform.rows import Rows, standardized
 from ..transform.sections import CrossSections
 from .cell_notes import CellNotes
@@ -53,10 +54,13 @@ class Model:
 
 @dataclass(frozen=True)
 class Task:
+    """Where regressors depend on the cohort, each cohort has a task of its own."""
+
     model: Model
     rows: Rows
     notes: CellNotes
     target: int  # `ra.EFFECT`, or the covariate whose moderating effect is wanted
+    regressors: Regressors
 
     @cached_property
     def everyone(self) -> Sample:

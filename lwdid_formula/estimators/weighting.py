@@ -35,71 +35,94 @@ def aipw(task: Task) -> CohortEstimator:
 def _on_scores(
     task: Task, estimator: Callable[[Score], SampleEstimate]
 ) -> CohortEstimator:
+    if task.model.panel.region is not None:
+        # Samples differ in their regions, so no logit can start from the last one.
+        return by_sample(task, lambda sample: estimator(scorer(task)(sample)))
     score = scorer(task)
     return by_sample(task, lambda sample: estimator(score(sample)))
 
 
 def _ipw(score: Score) -> SampleEstimate:
-    """Normalised odds weights: (4.11) with nothing but a constant in the outcome
-    model.
+    """Normalised odds weights: (4.11) with only a constant in the outcome model.
+
+    With a constant for each region, the weights are normalised region by region.
     """
-    return _ipwra(
-        replace(score, sample=replace(score.sample, x=score.sample.x[:1], x_names=()))
-    )
+    sample = score.sample
+    constants = np.vstack([sample.x[:1], sample.x[sample.shared]])
+    names = sample.x_names[sample.shared.start - 1 :]
+    return _ipwra(replace(score, sample=replace(sample, x=constants, x_names=names)))
 
 
 def _ipwra(score: Score, target: int = EFFECT) -> SampleEstimate:
-    """(4.11), which is one regression for the treated and an odds-weighted one for the
-    controls.
+    """(4.11): the treated units' mean gap from an odds-weighted control regression.
+
+        b = (X0' W X0)^-1 X0' W Y0      estimate = mean over the treated of Y - X b
+
+    `sample.x` is (columns, units), `sample.y` is (cells, units), and W holds the
+    controls' odds. Literal twin: `tests.literal_baseline.weighted`.
     """
     sample = score.sample
-    share = treated_shares(sample)
-    control_map, residuals = _control_regression(sample, score.control_weights, share)
+    share, x1 = treated_shares(sample), sample.x[:, sample.treated]
+    control_map, coefficients = _control_regression(
+        sample, score.control_weights, share
+    )
+    residuals = sample.y - coefficients @ sample.x
     if target == EFFECT:
-        weights = np.concatenate(
-            [share, -(sample.x[:, sample.treated] @ share) @ control_map]
-        )
+        on_treated = share
         estimate = residuals[:, sample.treated] @ share
         residuals[:, sample.treated] -= estimate[:, None]
     else:
-        treated_map = _least_squares_map(sample.x[:, sample.treated], share)
-        arms = ((treated_map, sample.treated), (control_map, sample.control))
-        picks = np.array(
-            [sample.x[:, arm] @ to_slopes[1 + target] for to_slopes, arm in arms]
-        )
-        # The slope is identified if, on each side, it is 1 for its own covariate and 0
-        # for the others.
-        if sample.n1 <= len(sample.x) or not np.allclose(
-            picks, np.eye(len(sample.x))[1 + target], atol=1e-6
-        ):
-            raise NotEstimable(
-                f"{sample.x_names[target]} has too few units, or too little "
-                "variation, for a slope"
-            )
-        weights = np.concatenate([treated_map[1 + target], -control_map[1 + target]])
+        treated_map = _moderation_map(sample, share, control_map, target)
+        on_treated = treated_map[1 + target]
         gaps = residuals[:, sample.treated] @ treated_map.T
         estimate = gaps[:, 1 + target]
-        residuals[:, sample.treated] -= gaps @ sample.x[:, sample.treated]
+        residuals[:, sample.treated] -= gaps @ x1[: len(treated_map)]
+    weights = np.concatenate([on_treated, -(x1 @ on_treated) @ control_map])
     influence = residuals * weights
     # A control's weight is proportional to its odds, so its influence is also
     # d(estimate) / d(log odds).
+    first_stage = score.first_stage(influence[:, sample.control])
     return SampleEstimate(
-        sample,
-        estimate,
-        influence,
-        weights,
-        score.first_stage(influence[:, sample.control]),
+        sample, estimate, influence, weights, first_stage, coefficients=coefficients
     )
+
+
+def _moderation_map(
+    sample: Sample, share: Floats, control_map: Floats, target: int
+) -> Floats:
+    """The map from the treated units' gaps to their slopes in the covariates."""
+    x1, x0 = sample.x[:, sample.treated], sample.x[:, sample.control]
+    own = x1[: sample.shared.start]
+    treated_map = _least_squares_map(own, share)
+    # The slope is identified if it is 1 for its own covariate and 0 for the others, and
+    # the controls' regression reproduces that contrast.
+    contrast = x1 @ treated_map[1 + target]
+    identified = (
+        sample.n1 > len(own)
+        and np.allclose(contrast[: len(own)], np.eye(len(own))[1 + target], atol=1e-6)
+        and np.allclose(x0 @ (contrast @ control_map), contrast, atol=1e-6)
+    )
+    if not identified:
+        raise NotEstimable(
+            f"{sample.x_names[target]} has too few units, or too little variation, "
+            "for a slope"
+        )
+    return treated_map
 
 
 def _aipw(score: Score) -> SampleEstimate:
-    """Sant'Anna and Zhao's (2020) doubly robust form: odds weights on the residuals of
-    a control regression.
+    """Sant'Anna and Zhao's (2020) doubly robust form.
+
+        estimate = mean over the treated of e - odds-weighted mean over controls of e
+
+    Here e = Y - X b, with b from the controls' regression without odds weights. Shapes
+    are as in `_ipwra`. Literal twin: `tests.literal_baseline.weighted`.
     """
     sample = score.sample
-    control_map, residuals = _control_regression(
+    control_map, coefficients = _control_regression(
         sample, sample.weight[sample.control], treated_shares(sample)
     )
+    residuals = sample.y - coefficients @ sample.x
     robust = doubly_robust(sample, residuals, score.control_weights)
     first_stage = score.first_stage(robust.influence[:, sample.control])
     # The regression's coefficients matter as far as the weights leave the covariates
@@ -107,9 +130,12 @@ def _aipw(score: Score) -> SampleEstimate:
     through_slopes = np.concatenate(
         [np.zeros(sample.n1), -(sample.x @ robust.weights) @ control_map]
     )
-    influence = robust.influence + residuals * through_slopes
-    return SampleEstimate(
-        sample, robust.estimate, influence, robust.weights + through_slopes, first_stage
+    return replace(
+        robust,
+        influence=robust.influence + residuals * through_slopes,
+        weights=robust.weights + through_slopes,
+        first_stage=first_stage,
+        coefficients=coefficients,
     )
 
 
@@ -136,9 +162,7 @@ def treated_shares(sample: Sample) -> Floats:
 def _control_regression(
     sample: Sample, weights: Floats, share: Floats
 ) -> tuple[Floats, Floats]:
-    """The map from the controls' outcomes to their coefficients, and every unit's
-    residual.
-    """
+    """The map from the controls' outcomes to coefficients, and each cell's."""
     x0 = sample.x[:, sample.control]
     control_map = _least_squares_map(x0, weights)
     kept = np.abs(control_map).sum(axis=1) > 0
@@ -157,9 +181,7 @@ def _control_regression(
                 "effect is not identified. Drop or coarsen it"
             )
         remark_dropped(sample, sample.x_names, kept)
-    return control_map, sample.y - (
-        sample.y[:, sample.control] @ control_map.T
-    ) @ sample.x
+    return control_map, sample.y[:, sample.control] @ control_map.T
 
 
 def _least_squares_map(x: Floats, weights: Floats) -> Floats:

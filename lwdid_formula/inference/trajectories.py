@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._utils.arrays import Floats, Ints, distinct_rows, ratio
+from .._utils.arrays import Floats, Ints, ratio
 from .._utils.notes import Notes
 from ..errors import EstimationError
 from ..estimators.cells import Cells
@@ -73,9 +73,9 @@ def unit_trajectories(model: Model, unit: int) -> Trajectories:
             f"Unit {panel.units[unit]} enters no estimated cell: see the fit's notes."
         )
     treated, control = np.full((2, panel.n_periods), np.nan)
-    z = cells.rows.z[:, unit]
     for cell in own:
         sample, period = cells.sample[cell], cells.keys["period"][cell]
+        z = cells.regressors(sample)[:, unit]
         coefficients = cells.basis(sample)[:, section.rows] @ section.y[cell]
         treated[period] = section.y[cell, unit - section.own.start] / z[0]
         control[period] = z @ cells.design.basis[sample, 1] @ coefficients / z[0]
@@ -116,5 +116,4 @@ def _with_whole_window(
         early[:, None], eligible & defined, section.member[section.sample]
     )
     keys["kind"][early] = LEAD
-    first, sample = distinct_rows(member)
-    return replace(section, keys=keys, y=y, sample=sample, member=member[first])
+    return CrossSections.of(keys, section.own, section.pool, y, member, section.learned)

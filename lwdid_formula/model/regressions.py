@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._utils.arrays import Bools
+from .._utils.arrays import Bools, Floats
 from .._utils.notes import some, warn_user
 from ..data.panel import Panel
 from ..errors import EstimationError, FormulaError
-from ..estimators.ra import regress
+from ..estimators.ra import Positions, regress
 from ..formula import Spec
 from ..inference.analysis import Analysis, by_unit
 from ..report.names import effect_name
 from ..transform.keys import TREATED
+from ..transform.learned_baseline import RECENT_NAMES, recent_residuals
+from ..transform.regressors import cohort_regressors, region_dummies
 from ..transform.sections import CrossSections, cell_sections, collapsed_section
 from .defaults import headline_obstacle
 
@@ -44,29 +46,12 @@ def regression(analysis: Analysis, cohort: Any, period: Any) -> Any:
         )
     analysis = by_unit(analysis)
     section, cell = _find(analysis, cohort, period)
-    frame, units = (
-        _frame(section, cell, analysis, period is None),
-        _units(section, cell),
-    )
-    outcome, d, x = (
-        frame.iloc[:, 0],
-        frame.iloc[:, 1],
-        frame.iloc[:, 2 : 2 + len(panel.x.names)],
-    )
-    weights = (
-        None if panel.weights is None else pd.Series(panel.weights[units], frame.index)
-    )
-    centre = (
-        np.average(x, axis=0, weights=d if weights is None else d * weights)
-        if panel.x.names
-        else 0
-    )
-    interactions = (x - centre).mul(d, axis=0).add_prefix(f"{d.name}:")
-    main, interacted = np.split(
-        regress(section, analysis.rows)[0].kept[section.sample[cell], 1:-1], 2
-    )
-    regressors = pd.concat([d, x.loc[:, main], interactions.loc[:, interacted]], axis=1)
-    regressors.insert(0, "Intercept", 1.0, allow_duplicates=True)
+    frame = _frame(section, cell, analysis, period is None)
+    units = _units(section, cell)
+    outcome, weights = frame.iloc[:, 0], None
+    if panel.weights is not None:
+        weights = pd.Series(panel.weights[units], frame.index)
+    regressors = _regressors(frame, weights, section, cell, analysis)
     try:
         return IV2SLS(outcome, regressors, None, None, weights=weights).fit(
             **_covariance(spec, panel, units)
@@ -76,6 +61,67 @@ def regression(analysis: Analysis, cohort: Any, period: Any) -> Any:
             "linearmodels finds these regressors collinear. Centre and rescale the "
             "covariates."
         ) from None
+
+
+def _regressors(
+    frame: pd.DataFrame,
+    weights: pd.Series | None,
+    section: CrossSections,
+    cell: int,
+    analysis: Analysis,
+) -> pd.DataFrame:
+    """The columns that our own regression kept, in the user's units."""
+    panel, units = analysis.panel, _units(section, cell)
+    d, x = frame.iloc[:, 1], frame.iloc[:, 2 : 2 + len(panel.x.names)]
+    among_treated = d if weights is None else d * weights
+    centre = np.average(x, axis=0, weights=among_treated) if panel.x.names else 0
+    interactions = (x - centre).mul(d, axis=0).add_prefix(f"{d.name}:")
+    kept, at = _kept(section, cell, analysis)
+    columns = [d, x.loc[:, kept[at.covariates]]]
+    columns.append(interactions.loc[:, kept[at.interactions]])
+    if panel.region is not None and panel.region_labels is not None:
+        codes, dummies = region_dummies(panel.region)
+        names = [
+            f"{_region_name(panel)}[{label}]" for label in panel.region_labels[codes]
+        ]
+        regions = pd.DataFrame(dummies[:, units].T, frame.index, names)
+        columns.append(regions.loc[:, kept[at.regions]])
+    recent = _recent(section, cell, analysis)
+    columns += [pd.Series(values, frame.index, name=name) for name, values in recent]
+    regressors = pd.concat(columns, axis=1)
+    regressors.insert(0, "Intercept", 1.0, allow_duplicates=True)
+    return regressors
+
+
+def _kept(
+    section: CrossSections, cell: int, analysis: Analysis
+) -> tuple[Bools, Positions]:
+    """Which columns enter the cell's regression, and where each term lies."""
+    rows, cohort = analysis.rows, int(section.keys["cohort"][0])
+    regressors = cohort_regressors(
+        rows, cohort, analysis.panel, analysis.spec, section.learned
+    )
+    design = regress(replace(section, y=section.y.copy()), rows, regressors).design
+    return design.kept[section.sample[cell]], design.positions
+
+
+def _recent(
+    section: CrossSections, cell: int, analysis: Analysis
+) -> list[tuple[str, Floats]]:
+    """The learned baseline's regressors that enter the cell, by name."""
+    if not section.learned:
+        return []
+    rows, cohort = analysis.rows, int(section.keys["cohort"][0])
+    recent = recent_residuals(
+        rows.y, rows.observed, cohort, analysis.panel, analysis.spec
+    )
+    values = (recent / rows.z[0])[:, _units(section, cell)]
+    kept, at = _kept(section, cell, analysis)
+    return [(RECENT_NAMES[row], values[row]) for row in np.flatnonzero(kept[at.recent])]
+
+
+def _region_name(panel: Panel) -> str:
+    return str(getattr(panel.region_labels, "name", None) or "region")
 
 
 def _covariance(spec: Spec, panel: Panel, units: Any) -> dict[str, Any]:
@@ -164,7 +210,8 @@ def _only(section: CrossSections, units: Bools) -> CrossSections:
 def _frame(
     section: CrossSections, cell: int, analysis: Analysis, collapsed: bool
 ) -> pd.DataFrame:
-    panel, spec, units = analysis.panel, analysis.spec, _units(section, cell)
+    spec, units = analysis.spec, _units(section, cell)
+    panel = analysis.panel.for_cohort(int(section.keys["cohort"][0]))
     columns = [
         (
             spec.outcome,
@@ -173,6 +220,7 @@ def _frame(
         ),
         (effect_name(spec), (units < section.own.stop).astype(int)),
         *zip(panel.x.names, panel.x.values[units].T, strict=True),
+        *_recent(section, cell, analysis),
     ]
     clusters = (
         None if panel.cluster_labels is None else panel.cluster_labels[panel.cluster]
@@ -182,6 +230,8 @@ def _frame(
         (spec.weights, panel.weights),
         (spec.cluster, clusters),
     ]
+    if panel.region_labels is not None:
+        others.append((_region_name(panel), panel.region_labels[panel.region]))
     if panel.counts is not None:
         periods = slice(None) if collapsed else section.keys["period"][[cell]]
         others.append(("n_rows", panel.counts[:, periods].sum(axis=1).astype(int)))

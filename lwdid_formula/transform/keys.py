@@ -73,6 +73,11 @@ def in_first_spell(keys: Keys) -> Bools:
     return (keys["kind"] == POST) & (keys["state"] == TREATED)
 
 
+def from_treatment_on(keys: Keys) -> Bools:
+    """The cells at or after their cohort's first treated period."""
+    return keys["period"] >= keys["cohort"]
+
+
 def _controls_from(periods: Ints, panel: Panel, spec: Spec) -> Ints:
     """Procedure 4.1, step 2; the never treated carry the number of periods as their
     cohort.

@@ -6,6 +6,8 @@ Lee (2025).
 
 from __future__ import annotations
 
+import numpy as np
+
 from .._utils.arrays import Bools, Floats, Ints
 from ..data.panel import Panel
 from ..formula import Spec
@@ -31,3 +33,14 @@ def transform(
     windows = Windows(window, nested=periods is None)
     wanted = slice(None) if periods is None else periods
     return spec._transformation.function(y, observed, windows, wanted, panel, spec)
+
+
+def cohort_outcomes(
+    y: Floats, observed: Bools, cohort: int, panel: Panel, spec: Spec
+) -> tuple[Floats, Bools]:
+    """The outcomes of a cohort's cells in every period, and where they are defined.
+
+    Under `lead_base=window` the leads too are set against the whole window's fit.
+    """
+    periods = np.arange(len(y)) if spec.lead_base == "window" else None
+    return transform(y, observed, spec._window(cohort), panel, spec, periods)

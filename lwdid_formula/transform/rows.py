@@ -60,15 +60,24 @@ def unit_rows(panel: Panel, spec: Spec) -> Rows:
     return Rows(y, observed, z, np.ones(panel.n_units), panel.cohort)
 
 
+def allows_stand_ins(panel: Panel) -> bool:
+    """Whether cells take whole cohorts, with the same covariates in every cell."""
+    return panel.balanced and panel.region is None and not panel.has_dated_covariates
+
+
 def moment_rows(panel: Panel) -> Rows:
     """A balanced panel with each large cohort replaced by a few rows that have the same
     cross-products.
 
     Least squares and its classical covariance read the data only through each cohort's
     sums of squares and products, so they give the same answer on these rows as on the
-    units.
+    units. Where `allows_stand_ins` fails, every unit keeps its own row.
     """
     z, weights = standardized(panel.x), relative_weights(panel)
+    if not allows_stand_ins(panel):
+        root, y = np.sqrt(weights), np.subtract(panel.y.T, panel.y[:, 0], order="C")
+        ones = np.ones(panel.n_units)
+        return Rows(y * root, _always(panel), z * root, ones, panel.cohort)
     blocks, counts = [], []
     for cohort in runs(panel.cohort):
         block, count = _stand_ins(z[:, cohort].T, panel.y[cohort], weights[cohort])

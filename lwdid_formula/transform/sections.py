@@ -19,9 +19,10 @@ from .keys import (
     cohort_cells,
     compared_cohorts,
     first_cell,
+    from_treatment_on,
     split_by_path,
 )
-from .rolling import transform
+from .rolling import cohort_outcomes, transform
 from .rows import Rows
 from .unit_fits import unit_slopes
 
@@ -39,6 +40,37 @@ class CrossSections:
     # (cells,) cells with the same members share a sample, and so a regression design
     sample: Ints
     member: Bools  # (samples, columns)
+    learned: bool = False  # the cells from treatment on have a learned baseline
+
+    @classmethod
+    def of(
+        cls,
+        keys: Keys,
+        own: slice,
+        pool: slice,
+        y: Floats,
+        member: Bools,
+        learned: bool,
+    ) -> CrossSections:
+        """Sort the cells into samples, given each one's members: (cells, columns)."""
+        pattern = member
+        if learned:  # a lead has other regressors, even with the same members
+            pattern = np.column_stack([member, from_treatment_on(keys)])
+        first, sample = distinct_rows(pattern)
+        return cls(keys, own, pool, y, sample, member[first], learned)
+
+    @property
+    def learning(self) -> Bools:
+        """The samples that have a learned baseline."""
+        learning = np.zeros(len(self.member), dtype=bool)
+        if self.learned:
+            learning[self.sample] = from_treatment_on(self.keys)
+        return learning
+
+    @property
+    def arms(self) -> tuple[slice, slice]:
+        """The columns of the cohort, and those of its possible controls."""
+        return slice(self.n_own), slice(self.n_own, None)
 
     @property
     def n_own(self) -> int:
@@ -65,8 +97,7 @@ def cell_sections(rows: Rows, panel: Panel, spec: Spec) -> Iterator[CrossSection
         member = _eligible(rows, keys, own, pool) & defined
         if in_state is not None:
             member[:, : own.stop - own.start] &= in_state
-        first, sample = distinct_rows(member)
-        yield CrossSections(keys, own, pool, y, sample, member[first])
+        yield CrossSections.of(keys, own, pool, y, member, spec.baseline == "learned")
 
 
 def collapsed_section(rows: Rows, panel: Panel, spec: Spec) -> list[CrossSections]:
@@ -91,11 +122,8 @@ def collapsed_section(rows: Rows, panel: Panel, spec: Spec) -> list[CrossSection
         y[0, pool] += share * mean[n_own:]
         member[0, np.r_[own, pool]] &= periods > 0
     keys = first_cell(panel.cohorts[0], panel, spec)
-    return [
-        CrossSections(
-            keys, slice(0, n_treated), pool, y, np.zeros(1, dtype=int), member
-        )
-    ]
+    learned = spec.baseline == "learned"
+    return [CrossSections.of(keys, slice(0, n_treated), pool, y, member, learned)]
 
 
 def after_window(rows: Rows, at: slice, keys: Keys, panel: Panel, spec: Spec) -> Floats:
@@ -162,7 +190,7 @@ def _transformed(
     rows: Rows, own: slice, pool: slice, cohort: int, panel: Panel, spec: Spec
 ) -> tuple[Floats, Bools]:
     y, observed = _columns(rows.y, own, pool), _columns(rows.observed, own, pool)
-    return transform(y, observed, spec._window(cohort), panel, spec)
+    return cohort_outcomes(y, observed, cohort, panel, spec)
 
 
 def _columns(array: Floats, own: slice, pool: slice) -> Floats:

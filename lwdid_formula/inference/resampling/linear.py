@@ -11,8 +11,16 @@ import numpy as np
 
 from ..._utils.arrays import Bools, Floats, Ints, distinct_rows, runs
 from ...estimators.ra import design
-from ...transform.keys import ANCHOR, POST, Keys, classify_paths, in_first_spell
-from ...transform.rolling import transform
+from ...transform.keys import (
+    ANCHOR,
+    POST,
+    Keys,
+    classify_paths,
+    from_treatment_on,
+    in_first_spell,
+)
+from ...transform.regressors import RegressorCounts, cohort_regressors
+from ...transform.rolling import cohort_outcomes
 from ...transform.rows import Rows
 from ...transform.sections import post_mean
 from ..aggregate import Grouping
@@ -50,17 +58,21 @@ class _Block:
     cells: Ints
     cohort: int
     controls_from: int
+    counts: RegressorCounts
+    learned: bool
     # (units, 1 + p p + outcomes cells p): 1, z z' and z y
     moments: tuple[Floats, Floats]
 
 
 def is_linear(analysis: Analysis) -> bool:
-    """Whether the draws need no refit. The adjustment for time effects depends on who
-    is untreated.
+    """Whether the draws need no refit.
+
+    The adjustment for time effects depends on who is untreated, and so do the regions
+    that a cell keeps.
     """
-    return analysis.spec._estimator.regression and (
-        analysis.panel.balanced or analysis.spec.unbalanced == "observed"
-    )
+    panel, spec = analysis.panel, analysis.spec
+    fixed_outcomes = panel.balanced or spec.unbalanced == "observed"
+    return spec._estimator.regression and fixed_outcomes and panel.region is None
 
 
 class LinearRefits:
@@ -97,9 +109,8 @@ class LinearRefits:
             if differs
             else None
         )
-        self.width = (
-            analysis.panel.n_units + 4 * len(keys) + 16 * len(outcomes[0].z) ** 2
-        )
+        p = len(analysis.cells.regressors(0))
+        self.width = analysis.panel.n_units + 4 * len(keys) + 16 * p**2
 
     def __call__(self, labels: Ints, counts: Floats) -> tuple[CellDraws, Floats]:
         """The cells, and the headline by outcome and draw, under each unit's cohort and
@@ -134,35 +145,28 @@ class LinearRefits:
                 & (spell == keys["spell"][:, None])
             )
         self._entering[cohort] = treated[in_first_spell(keys)].any(axis=0) * rows.weight
+        spec = self._analysis.spec
+        learned = from_treatment_on(keys) & (spec.baseline == "learned")
+        regressors = cohort_regressors(rows, cohort, panel, spec, bool(learned.any()))
+        z = regressors.z
+        squares = (z[:, None] * z).reshape(-1, panel.n_units)
+        same_controls = keys["controls_from"][:, None] == keys["controls_from"]
         first, sample = distinct_rows(
-            np.hstack(
-                [
-                    treated,
-                    control,
-                    keys["controls_from"][:, None] == keys["controls_from"],
-                ]
-            )
+            np.column_stack([treated, control, same_controls, learned])
         )
         for number, cell in enumerate(first):
-            products = (y[:, sample == number, None] * rows.z).reshape(
-                -1, panel.n_units
-            )
-            moments = np.vstack(
-                [
-                    rows.count,
-                    (rows.z[:, None] * rows.z).reshape(-1, panel.n_units),
-                    products,
-                ]
-            )
-            as_control = (moments * control[cell]).T
-            as_treated = (
-                as_control if treated is control else (moments * treated[cell]).T
-            )
+            products = (y[:, sample == number, None] * z).reshape(-1, panel.n_units)
+            moments = np.vstack([rows.count, squares, products])
+            as_treated = as_control = (moments * control[cell]).T
+            if treated is not control:
+                as_treated = (moments * treated[cell]).T
             yield _Block(
-                cells[sample == number],
-                cohort,
-                int(keys["controls_from"][cell]),
-                (as_treated, as_control),
+                cells=cells[sample == number],
+                cohort=cohort,
+                controls_from=int(keys["controls_from"][cell]),
+                counts=regressors.counts,
+                learned=bool(learned[cell]),
+                moments=(as_treated, as_control),
             )
 
     def _transformed(self, keys: Keys) -> tuple[Floats, Bools]:
@@ -176,9 +180,7 @@ class LinearRefits:
         )
         outcomes = []
         for rows in self._outcomes:
-            y, defined = transform(
-                rows.y, rows.observed, spec._window(cohort), panel, spec
-            )
+            y, defined = cohort_outcomes(rows.y, rows.observed, cohort, panel, spec)
             if self._averaged:
                 mean, periods = post_mean(y, defined, cohort)
                 y, defined = mean[None], periods[None] > 0
@@ -218,9 +220,14 @@ class LinearRefits:
         """Fill in the block's cells, and say in which draws the covariates leave an
         effect unidentified.
         """
-        draws, p = len(sums), len(self._outcomes[0].z)
+        draws, p = len(sums), block.counts.total
         n, gram, products = np.split(sums, [1, 1 + p * p], axis=2)
-        fitted = design(gram.reshape(draws, 2, p, p), n[:, :, 0])
+        fitted = design(
+            gram.reshape(draws, 2, p, p),
+            n[:, :, 0],
+            block.counts,
+            np.full(draws, block.learned),
+        )
         usable, enough = fitted.usable, fitted.has_units
         products = products.reshape(draws, 2, len(self._outcomes), -1, p)
         result.estimate[:, :, block.cells] = (

@@ -20,6 +20,23 @@ class Geometry:
     """
 
     def __init__(self, cells: Cells) -> None:
+        if cells.plain:
+            self._from_common_regressors(cells)
+        else:
+            self._from_own_regressors(cells)
+
+    def _from_own_regressors(self, cells: Cells) -> None:
+        """Each sample's basis in full, since the samples have no z in common."""
+        member = cells.treated | cells.control
+        self._units = member * np.sqrt(cells.rows.count)
+        self._basis = np.array([cells.basis(s) for s in range(len(member))])
+        # Their product is one regression's leverage on another's sample.
+        self._leverage = np.einsum("skr,skr->sr", self._basis, self._basis)[:, None]
+        self._z = member[:, None].astype(float)
+        self.weights = cells.weights()
+
+    def _from_common_regressors(self, cells: Cells) -> None:
+        """Short vectors that stand for z within each sample."""
         rows, design = cells.rows, cells.design
         root_count = np.sqrt(rows.count)
         # Without weights the constant counts the units; with them that takes a column
