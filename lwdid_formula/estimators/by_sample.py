@@ -68,7 +68,8 @@ def _estimate_cohort(
     sections = replace(sections, member=member)
     fitted = regress(sections, task.rows, task.regressors)
     if sections.learned:
-        task.notes.nothing_learned(sections, slopes, influence.weights.any(axis=1))
+        estimated = np.count_nonzero(influence.weights, axis=1) > 0
+        task.notes.nothing_learned(sections, slopes, estimated)
     linear = sections.learned and not np.isnan(slopes).any()
     return CohortEstimates(
         sections,

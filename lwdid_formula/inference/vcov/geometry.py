@@ -28,7 +28,7 @@ class Geometry:
     def _from_own_regressors(self, cells: Cells) -> None:
         """Each sample's basis in full, since the samples have no z in common."""
         member = cells.treated | cells.control
-        self._units = member * np.sqrt(cells.rows.count)
+        self._units: Floats = member * np.sqrt(cells.rows.count)
         self._basis = np.array([cells.basis(s) for s in range(len(member))])
         # Their product is one regression's leverage on another's sample.
         self._leverage = np.einsum("skr,skr->sr", self._basis, self._basis)[:, None]
