@@ -243,7 +243,12 @@ def test_any_keyword_round_trips_or_is_a_formula_error(key, value):
 
 
 def test_the_table_of_options_is_the_specification():
-    assert [field.name for field in fields(Spec)][5:] == [option.name for option in OPTIONS]
+    assert [field.name for field in fields(Spec)][5:] == [
+        *(option.name for option in OPTIONS),
+        "region",
+        "unit_columns",
+    ]
+    assert [field.name for field in fields(Spec)].index("level") == 34  # the last that positional callers know
 
 
 def test_the_manual_lists_every_option_value_and_spelling():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,17 +14,28 @@ from ..errors import DataError
 from ..formula import Spec
 from ..formula.algebra import read_factor
 from ..formula.expressions import Scope, UnitSummary
-from ..formula.text import Span
-from .attributes import read_clusters, read_coords, read_weights
+from ..formula.index import Index
+from ..formula.roles import find_roles
+from ..formula.text import Span, quoted
+from .attributes import (
+    pooled_weights,
+    read_clusters,
+    read_coords,
+    read_regions,
+    read_weights,
+)
+from .cohort_covariates import cohort_dates, last_values_in, read_by_cohort
 from .cohorts import Timing, read_timing
-from .columns import numbers
-from .covariates import UnitReader, Unusable, without_redundant
-from .layout import Layout, lay_out, refuse_repeated_rows
-from .panel import Panel
+from .columns import UNKNOWN, factorize, numbers
+from .covariates import read_covariates, without_redundant
+from .layout import Layout, lay_out, one_code_per_group, refuse_repeated_rows
+from .model_rows import model_rows
+from .panel import Covariates, Panel
 from .selection import Selection
-from .terms import columns_in, evaluate_rows
+from .terms import evaluate_rows
 from .time.seasons import read_seasons
 from .time.timeline import PERIOD_NAMES
+from .unit_reader import UnitReader, Unusable
 
 
 def build_panel(
@@ -35,20 +46,22 @@ def build_panel(
     *,
     outcome: Floats | None = None,
     counts: Floats | None = None,
+    weight_totals: Floats | None = None,
 ) -> Panel:
-    """Check the data and lay them out. Means of microdata come with their `outcome` and
-    `counts`.
+    """Check the data and lay them out.
+
+    Means of microdata come with their `outcome` and `counts`, and under repeated=pool
+    with `weight_totals`, the total weight behind each. All have one value a row.
     """
-    scope = Scope(frame.columns, context, spec.__str__)
     if outcome is None:
-        # a misspelt name is reported before anything in the data
-        columns_in(spec, scope)
-    layout = lay_out(frame, spec, scope, notes)
+        # A misspelt name is reported before anything in the data.
+        find_roles(spec, list(frame.columns), context)
+    layout = _lay_out(frame, spec, context, notes)
     refuse_repeated_rows(layout, spec)
-    weighs_units = outcome is None and spec.repeated != "mean"
+    weighs_units = outcome is None and not spec._averages_rows
     if outcome is None:
         outcome = numbers(
-            evaluate_rows(frame, scope.expression(spec.outcome)),
+            evaluate_rows(layout.frame, layout.scope.expression(spec.outcome)),
             f"The outcome {spec.outcome}",
         )
     timing = read_timing(layout, spec, notes)
@@ -56,19 +69,27 @@ def build_panel(
         np.asarray(outcome, dtype=np.float64), layout, timing, spec, notes
     )
     sample = Selection(layout, observed, timing.cohort, spec, notes)
-    by_unit = _read_units(sample, layout, timing, spec, notes, weighs_units)
+    if weight_totals is not None:
+        weight_totals = _on_observed(weight_totals, layout, observed)
+    if counts is not None:
+        counts = _on_observed(counts, layout, observed)
 
+    def read_fields(reader: UnitReader) -> dict[str, Any]:
+        fields = _unit_fields(reader, spec, weighs_units)
+        if weight_totals is not None:
+            fields["weights"] = pooled_weights(reader, weight_totals[sample.units])
+        for name, terms in (("x", spec.covariates), ("ps", spec.ps)):
+            if terms is not None:
+                fields[name] = _covariates(reader, terms, sample, observed, spec)
+        return fields
+
+    by_unit = _read_units(sample, layout, timing, notes, read_fields)
     cohort = sample.cohort
     order = np.argsort(cohort.astype(np.int16), kind="stable")
     units, periods = sample.units[order], sample.periods
-    if counts is not None:
-        counts = layout.spread(np.asarray(counts, dtype=np.float64), 0.0) * observed
-    x = without_redundant(by_unit.pop("x"), "covariates", notes).take(order)
-    ps = (
-        x
-        if spec.ps is None
-        else without_redundant(by_unit.pop("ps"), "propensity model", notes).take(order)
-    )
+    x = ps = without_redundant(by_unit.pop("x"), "covariates", notes).take(order)
+    if spec.ps is not None:
+        ps = without_redundant(by_unit.pop("ps"), "propensity model", notes).take(order)
     return Panel(
         y=_cut(y, units, periods),
         cohort=cohort[order],
@@ -82,6 +103,7 @@ def build_panel(
         counts=None if counts is None else _cut(counts, units, periods),
         freq=layout.timeline.freq,
         cluster_labels=by_unit.pop("cluster_labels", None),
+        region_labels=by_unit.pop("region_labels", None),
         **{name: values[order] for name, values in by_unit.items()},
     )
 
@@ -93,10 +115,9 @@ def unit_values(
     column: str,
     context: Mapping[str, Any] | None = None,
 ) -> pd.Series:
-    """A column, first(x), premean(x) or an expression as one value for each of the
-    panel's units.
-    """
-    layout = lay_out(frame, spec, Scope(frame.columns, context, spec.__str__), Notes())
+    """A column or an expression, such as first(x), for each of the panel's units."""
+    layout = _lay_out(frame, spec, context, Notes())
+    frame = layout.frame
     periods = np.append(
         layout.timeline.labels.get_indexer(panel.periods), layout.shape[1]
     )
@@ -110,16 +131,51 @@ def unit_values(
     )
     text = str(column)
     scope = Scope(frame.columns, context, lambda: text)
-    if text in map(str, frame.columns) or not any(mark in text for mark in "(`"):
-        values = reader.constant(frame[scope.column(text)], text)
+    if text in scope or not any(mark in text for mark in "(`"):
+        rows, shown = frame[scope.column(text)], quoted(text)
     else:
         expression = scope.expression(read_factor(Span.of(text)))
         source = expression.inputs.get(expression.code)
         if isinstance(source, UnitSummary):
-            values = reader.summary(source)
-        else:
-            values = reader.constant(evaluate_rows(frame, expression), text)
+            return reader.summary(source).set_axis(panel.units).rename(text)
+        rows, shown = evaluate_rows(frame, expression), text
+    advice = (
+        f"Use first({shown}) for each unit's first value, or "
+        f"at({shown}, {reader.last_untreated_period}) for its value in that period."
+    )
+    values = reader.constant(rows, text, lambda: advice)
     return values.set_axis(panel.units).rename(text)
+
+
+def _lay_out(
+    frame: pd.DataFrame, spec: Spec, context: Mapping[str, Any] | None, notes: Notes
+) -> Layout:
+    if not spec._averages_rows:  # else it was done before they were averaged
+        frame = model_rows(frame, spec, context, notes)
+    scope = Scope(frame.columns, context, spec.__str__)
+    if spec.region:
+        _check_which_is_time(frame, spec, scope)
+    return lay_out(frame, spec, scope, notes)
+
+
+def _check_which_is_time(frame: pd.DataFrame, spec: Spec, scope: Scope) -> None:
+    """In `| id + year^region` the last column was taken for the time."""
+    unit, units = factorize(frame[scope.column(spec.unit)], spec.unit)
+    time, _ = factorize(frame[scope.column(spec.time)], spec.time)
+    known = unit != UNKNOWN
+    _, varies = one_code_per_group(time[known], unit[known], len(units))
+    if spec.region and len(units) and not varies.any():
+        *others, last = spec.region
+        index = Index(spec._unit_columns, last, (*others, spec.time))
+        raise DataError(
+            f"{spec.time} was taken for the time, but it changes within no unit. If "
+            f"the time is {last}, write | {index}."
+        )
+
+
+def _on_observed(values: Floats, layout: Layout, observed: Bools) -> Floats:
+    grid = layout.spread(np.asarray(values, dtype=np.float64), 0.0)
+    return np.where(observed, grid, 0.0)
 
 
 def _usable_outcomes(
@@ -162,9 +218,8 @@ def _read_units(
     sample: Selection,
     layout: Layout,
     timing: Timing,
-    spec: Spec,
     notes: Notes,
-    weighs_units: bool,
+    read_fields: Callable[[UnitReader], dict[str, Any]],
 ) -> dict[str, Any]:
     """The `Panel`'s fields that have a row a unit, read anew after each drop."""
     while True:
@@ -174,7 +229,7 @@ def _read_units(
             layout, sample.units, timing.cohort[sample.units], n_before, Notes()
         )
         try:
-            fields = _unit_fields(reader, spec, weighs_units)
+            fields = read_fields(reader)
         except Unusable as unusable:
             sample.drop(unusable.units, unusable.reason)
         else:
@@ -185,19 +240,29 @@ def _read_units(
 def _unit_fields(reader: UnitReader, spec: Spec, weighs_units: bool) -> dict[str, Any]:
     fields: dict[str, Any] = {}
     if spec.weights is not None and weighs_units:
-        fields["weights"] = read_weights(reader, spec.weights)
+        fields["weights"] = read_weights(reader, spec)
     if spec.cluster is not None:
-        fields["cluster"], fields["cluster_labels"] = read_clusters(
-            reader, spec.cluster
-        )
+        fields["cluster"], fields["cluster_labels"] = read_clusters(reader, spec)
     elif spec._clustered_by is not None:
         fields["cluster"] = np.arange(len(reader.units))
     if spec.coords is not None:
-        fields["coords"] = read_coords(reader, spec.coords)
-    fields["x"] = reader.covariates(spec.covariates)
-    if spec.ps is not None:
-        fields["ps"] = reader.covariates(spec.ps)
+        fields["coords"] = read_coords(reader, spec)
+    if spec.region is not None:
+        fields["region"], fields["region_labels"] = read_regions(reader, spec)
     return fields
+
+
+def _covariates(
+    reader: UnitReader,
+    terms: Sequence[str],
+    sample: Selection,
+    observed: Bools,
+    spec: Spec,
+) -> Covariates:
+    if not last_values_in(terms, reader.layout.scope):
+        return read_covariates(reader, terms, spec)
+    dates = cohort_dates(sample.cohort, sample.periods, observed[sample.units], spec)
+    return read_by_cohort(reader, terms, spec, dates)
 
 
 def _cut(grid: np.ndarray, units: Ints, periods: Ints) -> np.ndarray:
@@ -209,13 +274,9 @@ def _time(layout: Layout, periods: Ints, spec: Spec, notes: Notes) -> Ints:
     line = layout.timeline
     time, step = line.steps(periods)
     if step != 1:
-        unit = (
-            f" {PERIOD_NAMES[line.freq]}"
-            if line.freq
-            else " seconds"
-            if line.is_calendar
-            else ""
-        )
+        unit = " seconds" if line.is_calendar else ""
+        if line.freq:
+            unit = f" {PERIOD_NAMES[line.freq]}"
         notes.add(
             "time-step",
             f"{spec.time} runs in steps of {step:,}{unit}; event time counts steps.",

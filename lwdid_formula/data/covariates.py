@@ -3,172 +3,96 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._utils.arrays import Bools, Ints
-from .._utils.notes import Notes, advised, some
+from .._utils.notes import Notes, some
 from ..errors import DataError
+from ..formula import Spec
 from ..formula.algebra import factors
 from ..formula.expressions import Expression, UnitSummary
-from ..formula.text import quoted
-from .columns import UNKNOWN, as_floats, factorize, is_numeric, numbers, read_numbers
-from .layout import Layout
 from .panel import Covariates
-from .terms import evaluate_rows, missing_inputs, model_columns, operand
-from .treatment import first_true
+from .terms import missing_inputs, model_columns, operand
+from .unit_reader import UnitReader, Unusable
+from .varying import covariate_advice
 
 _CONSTANT = 1e-13  # a spread this small, relative to the values, is rounding
 # of a column's own spread; shares stored in float32 sum to one no better than this
 _COLLINEAR = 1e-6
 
 
-class Unusable(Exception):
-    """Some units lack a value; they must go before terms that depend on the sample are
-    computed.
-    """
-
-    def __init__(self, units: Bools, reason: str) -> None:
-        self.units, self.reason = units, reason
-
-
-@dataclass(frozen=True)
-class UnitReader:
-    """Reads the frame as one value for each of some units."""
-
-    layout: Layout
-    units: Ints
-    first_treated: Ints  # (units,) columns of the layout
-    n_before: int  # columns of the layout before the earliest cohort is treated
-    notes: Notes
-
-    def constant(self, column: pd.Series, name: str, advice: str = "") -> pd.Series:
-        values, varies = self.layout.per_unit(column, name)
-        if varies[self.units].any():
-            shown = quoted(name)
-            raise advised(
-                DataError,
-                f"{name} varies within "
-                f"{self.layout.name_units(self.units[varies[self.units]])}, but must "
-                "be constant within a unit.",
-                advice
-                + ("Make a column of" if advice else "Use")
-                + f" first({shown}), each unit's first observed value, or "
-                f"premean({shown}), its mean before the earliest cohort is "
-                "treated.",
-            )
-        return pd.Series(values.array[self.units], copy=False)
-
-    def summary(self, summary: UnitSummary) -> pd.Series:
-        values = evaluate_rows(self.layout.frame, summary.of)
-        if summary.kind == "first":
-            return self._first(values, summary.of.text)
-        grid = self.layout.spread(numbers(values, summary.of.text), np.nan)[
-            self.units, : self.n_before
-        ]
-        known = np.isfinite(grid)
-        with np.errstate(all="ignore"):
-            return pd.Series(np.where(known, grid, 0).sum(axis=1) / known.sum(axis=1))
-
-    def covariates(self, terms: Sequence[str]) -> Covariates:
-        parts = dict.fromkeys(part for term in terms for part in factors(term))
-        values = {
-            text: self.factor(self.layout.scope.expression(text)) for text in parts
-        }
-        columns = model_columns(terms, values, len(self.units))
-        units, which = np.nonzero(~np.isfinite(columns.values))
-        if len(units):
-            names = some((columns.names[index] for index in np.unique(which)), 3)
-            unusable = np.bincount(units, minlength=len(self.units)) > 0
-            if unusable.all():
-                raise DataError(
-                    f"{names} is missing or infinite for every unit. Under scale() or "
-                    "bs(), one value such as log(0) spoils all: compute the inner "
-                    "part as a column first."
-                )
-            raise Unusable(unusable, f"for which {names} is missing or infinite")
+def read_covariates(reader: UnitReader, terms: Sequence[str], spec: Spec) -> Covariates:
+    """The terms' columns. It raises `Unusable` if some units lack a value."""
+    parts = dict.fromkeys(part for term in terms for part in factors(term))
+    values = {
+        text: _factor(reader, reader.layout.scope.expression(text), spec)
+        for text in parts
+    }
+    columns = model_columns(terms, values, len(reader.units))
+    lacking = ~np.isfinite(columns.values)
+    if not lacking.any():
         return columns
-
-    def factor(self, expression: Expression) -> Any:
-        inputs = {
-            alias: self._input(source, expression)
-            for alias, source in expression.inputs.items()
-        }
-        if not inputs:
-            raise self.layout.scope.error(
-                expression.text, "A covariate must be made from columns of the data."
-            )
-        missing = missing_inputs(expression, inputs.values(), len(self.units))
-        for values in inputs.values():
-            if values.dtype == np.float64:
-                missing |= np.isinf(values.to_numpy())
-        if missing.any():
-            raise Unusable(
-                missing, f"for which {expression.text} is missing or infinite"
-            )
-        return expression.evaluate(inputs)
-
-    def _input(self, source: Any, expression: Expression) -> pd.Series:
-        if isinstance(source, UnitSummary):
-            values = operand(
-                self.summary(source),
-                f"{source.kind}({source.of.text})",
-                expression,
-                self.notes,
-            )
-        else:
-            column = operand(
-                self.layout.frame[source], str(source), expression, self.notes
-            )
-            values = self.constant(column, str(source))
-        # formulaic would give a column to every level, used or not.
-        is_category = isinstance(values.dtype, pd.CategoricalDtype)
-        return values.cat.remove_unused_categories() if is_category else values
-
-    def _first(self, values: pd.Series, name: str) -> pd.Series:
-        known = _is_known(values, name)
-        rows = self.layout.spread(np.where(known, np.arange(len(values)), -1), -1)[
-            self.units
-        ]
-        first = np.minimum(first_true(rows >= 0), rows.shape[1] - 1)
-        row = rows[np.arange(len(rows)), first]
-        late = (row >= 0) & (first >= self.first_treated)
-        if late.any():
-            self.notes.warn(
-                "covariate-after-treatment",
-                f"first({name}) was measured after treatment began in "
-                f"{self.layout.name_units(self.units[late])}, so it may itself be "
-                "affected.",
-            )
-        return values.iloc[row].reset_index(drop=True).where(row >= 0)
+    which = np.flatnonzero(lacking.any(axis=0))
+    names = some((columns.names[index] for index in which), 3)
+    unusable = lacking.sum(axis=1) > 0
+    if unusable.all():
+        raise DataError(
+            f"{names} is missing or infinite for every unit. Under scale() or bs(), "
+            "one value such as log(0) spoils all: compute the inner part as a column "
+            "first."
+        )
+    raise Unusable(unusable, f"for which {names} is missing or infinite")
 
 
-def _is_known(values: pd.Series, name: str) -> Bools:
-    if is_numeric(values):
-        return np.isfinite(as_floats(values))
-    codes, labels = factorize(values, name)
-    as_numbers, stray = read_numbers(labels)
-    # NA is missing among numbers, but among names it is North America.
-    return (
-        codes != UNKNOWN
-        if stray.any()
-        else np.append(np.isfinite(as_numbers), False)[codes]
-    )
+def _factor(reader: UnitReader, expression: Expression, spec: Spec) -> Any:
+    inputs = {
+        alias: _input(reader, source, expression, spec)
+        for alias, source in expression.inputs.items()
+    }
+    if not inputs:
+        raise reader.layout.scope.error(
+            expression.text, "A covariate must be made from columns of the data."
+        )
+    missing = missing_inputs(expression, inputs.values(), len(reader.units))
+    for values in inputs.values():
+        if values.dtype == np.float64:
+            missing |= np.isinf(values.to_numpy())
+    if missing.any():
+        raise Unusable(missing, f"for which {expression.text} is missing or infinite")
+    return expression.evaluate(inputs)
+
+
+def _input(
+    reader: UnitReader, source: Any, expression: Expression, spec: Spec
+) -> pd.Series:
+    if isinstance(source, UnitSummary):
+        values = operand(reader.summary(source), source.text, expression, reader.notes)
+    else:
+        name = str(source)
+        values = reader.constant(
+            operand(reader.layout.frame[source], name, expression, reader.notes),
+            name,
+            advice=lambda: covariate_advice(reader, source, expression.text, spec),
+        )
+    # formulaic would give a column to every level, used or not.
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.cat.remove_unused_categories()
+    return values
 
 
 def without_redundant(columns: Covariates, role: str, notes: Notes) -> Covariates:
-    """Drop, and name, the columns that are constant or are explained by those before
-    them.
+    """Drop, and name, the columns that are constant or explained by earlier ones.
+
+    Under last(x), a column stays if it adds something at any cohort's date.
     """
-    basis = np.empty((len(columns.names), len(columns.values)))
+    by_cohort = columns.by_cohort
+    values = np.vstack(list(by_cohort.values())) if by_cohort else columns.values
+    basis = np.empty((len(columns.names), len(values)))
     kept: list[int] = []
     dropped: dict[str, list[str]] = {"constant": [], "collinear with the others": []}
-    for index, (name, column) in enumerate(
-        zip(columns.names, columns.values.T, strict=True)
-    ):
+    for index, (name, column) in enumerate(zip(columns.names, values.T, strict=True)):
         scaled = column / (np.abs(column).max() or 1.0)
         if np.ptp(scaled) <= _CONSTANT:
             dropped["constant"].append(name)
@@ -189,6 +113,7 @@ def without_redundant(columns: Covariates, role: str, notes: Notes) -> Covariate
                 "dropped-covariates",
                 f"Dropped from the {role} as {reason}: {some(names, 20)}.",
             )
-    return Covariates(
-        columns.values[:, kept], tuple(columns.names[index] for index in kept)
-    )
+    if by_cohort:
+        by_cohort = {cohort: grid[:, kept] for cohort, grid in by_cohort.items()}
+    kept_names = tuple(columns.names[index] for index in kept)
+    return Covariates(columns.values[:, kept], kept_names, by_cohort)

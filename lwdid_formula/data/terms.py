@@ -1,5 +1,4 @@
-"""The formula's terms on data: the columns that they read, and the numbers that they
-give.
+"""The numbers that the formula's terms give on data.
 
 Factors are evaluated here, under aliases and in float64. formulaic lends its transforms
 and encodes categories and bases, and is imported only for those.
@@ -19,66 +18,41 @@ import pandas as pd
 from .._utils.arrays import Bools, Floats, Ints
 from .._utils.notes import Notes
 from ..errors import DataError, FormulaError
-from ..formula import Spec
 from ..formula.algebra import factors
+from ..formula.bases import MAX_MODEL_COLUMNS
 from ..formula.expressions import Expression, Scope, UnitSummary, plain_reason
 from .columns import as_floats, factorize, is_numeric, numbers, read_numbers
 from .panel import Covariates
 
-MAX_MODEL_COLUMNS = 500
 _HANDLES_MISSING = re.compile(
     r"\.(fillna|isna|notna|isnull|notnull|isnan|nan_to_num)\b"
 )
 _CATEGORY_OF_COLUMN = re.compile(r"C\s*\(\s*_input0\s*[,)]")
 
 
-def columns_in(spec: Spec, scope: Scope) -> list[Any]:
-    treatment = () if spec.treatment == "1" else (spec.treatment,)
-    terms = (spec.outcome, *treatment, *spec.covariates, *(spec.ps or ()))
-    named = (
-        spec.unit,
-        spec.time,
-        spec.gvar,
-        spec.post,
-        spec.season,
-        spec.cluster,
-        spec.weights,
-    )
-    in_terms = [
-        name
-        for term in terms
-        for part in factors(term)
-        for name in scope.expression(part).columns
-    ]
-    in_options = [
-        scope.column(name)
-        for name in (*named, *(spec.coords or ()))
-        if name is not None
-    ]
-    return list(dict.fromkeys(in_terms + in_options))
-
-
 def evaluate_outcome(
     frame: pd.DataFrame, expression: str, context: Mapping[str, Any] | None = None
 ) -> Floats:
-    """One float64 a row, which may be NaN or infinite. It may be the user's memory:
-    never write to it.
+    """One float64 a row, which may be NaN or infinite.
+
+    It may be the user's memory: never write to it.
     """
     scope = Scope(frame.columns, context, lambda: expression)
     return numbers(evaluate_rows(frame, scope.expression(expression)), expression)
 
 
 def evaluate_rows(frame: pd.DataFrame, expression: Expression) -> pd.Series:
-    """One value a row; missing wherever a column that it reads is, since `NaN > 0`
-    would pass for False.
+    """One value a row.
+
+    It is missing wherever a column that it reads is, or `NaN > 0` would pass for False.
     """
     if any(isinstance(source, UnitSummary) for source in expression.inputs.values()):
         raise FormulaError(
-            f"{expression.text}: first() and premean() are for covariates, and do not "
-            "nest."
+            f"{expression.text}: first(), premean(), last() and at() are for "
+            "covariates and weights, and do not nest."
         )
     if _CATEGORY_OF_COLUMN.match(expression.code) or expression.is_bare:
-        return frame[expression.inputs["_input0"]]
+        return frame[expression.columns[0]]
     inputs = {
         alias: operand(frame[name], str(name), expression)
         for alias, name in expression.inputs.items()
@@ -108,9 +82,7 @@ def missing_inputs(
 def operand(
     column: pd.Series, name: str, expression: Expression, notes: Notes | None = None
 ) -> pd.Series:
-    """A column as an expression should see it: float64 where it holds numbers, and a
-    fresh index.
-    """
+    """A column as an expression sees it: with a fresh index, and numbers in float64."""
     as_category = _CATEGORY_OF_COLUMN.match(expression.code) is not None
     if is_numeric(column) and not as_category:
         return pd.Series(as_floats(column), copy=False)
@@ -136,9 +108,7 @@ def operand(
 
 
 def _holds_numbers(column: pd.Series, labels: pd.Index, expression: Expression) -> bool:
-    """Text or categories that are mostly numbers are numbers, unless they look like
-    codes.
-    """
+    """Text or categories of mostly numbers are numbers, unless they look like codes."""
     values, stray = read_numbers(labels)
     if (
         np.isnan(values).all()
@@ -184,9 +154,7 @@ def _one_column(values: Any, expression: Expression, length: int) -> pd.Series:
 def model_columns(
     terms: Sequence[str], values: Mapping[str, Any], n_units: int
 ) -> Covariates:
-    """The terms' columns without the intercept, given each factor's value; NaN where
-    one is missing.
-    """
+    """The terms' columns, without an intercept, from each factor's value."""
     by_term = [factors(term) for term in terms]
     found = {
         text: _plain_numbers(text, value, n_units) for text, value in values.items()
@@ -300,9 +268,7 @@ def _encodable(value: Any) -> Any:
 
 
 def _unencoded(value: Any) -> Any:
-    """The units whose category is missing, which formulaic would put in the reference
-    level.
-    """
-    return (
-        [] if isinstance(value, dict) or value.ndim > 1 else pd.isna(np.asarray(value))
-    )
+    """The units with no category, which formulaic would put in the reference level."""
+    if isinstance(value, dict) or value.ndim > 1:
+        return []
+    return pd.isna(np.asarray(value))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import permutations
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ..formula import Spec
 from ..formula.algebra import factors
 from .columns import UNKNOWN, indicator
 from .layout import Layout
+from .never_treated import with_never_treated
 from .terms import evaluate_rows
 
 
@@ -30,9 +32,7 @@ class Treatment:
 
     @property
     def has_timing(self) -> bool:
-        """False for an indicator of being ever treated, which changes within no
-        unit.
-        """
+        """False for an ever-treated indicator, which changes within no unit."""
         return bool((self.ever & (self.last_off >= 0)).any())
 
 
@@ -40,9 +40,9 @@ def read_treatment(layout: Layout, spec: Spec, notes: Notes) -> Treatment | None
     if spec.treatment == "1":
         return None
     name, *others = factors(spec.treatment)
-    status = _factor(layout, name)
+    status = _factor(layout, name, spec, notes)
     if others:
-        other = _factor(layout, others[0])
+        other = _factor(layout, others[0], spec, notes)
         _warn_of_moderator({name: status, others[0]: other}, layout, notes)
         status = _both(status, other)
     if spec.post is None:
@@ -72,19 +72,24 @@ def _summarise(name: str, status: Ints) -> Treatment:
     return Treatment(name, status, first_true(status == 1), last_true(status == 0))
 
 
-def _factor(layout: Layout, text: str) -> Ints:
+def _factor(layout: Layout, text: str, spec: Spec, notes: Notes) -> Ints:
     expression = layout.scope.expression(text)
     values = evaluate_rows(layout.frame, expression)
-    grid = layout.spread(indicator(values, f"The treatment {text}"), UNKNOWN)
-    # In I(year >= cohort) a missing cohort means never treated; in I(dose > 0) a
-    # missing dose need not.
-    if not expression.is_bare and (unknown := grid.max(axis=1) == UNKNOWN).any():
+    try:
+        status = indicator(values, f"The treatment {text}")
+    except DataError as error:
+        others = [other for other in factors(spec.treatment) if other != text]
+        if not others:
+            raise
         raise DataError(
-            f"The treatment {text} reads a value that is always missing for "
-            f"{layout.name_units(unknown)}. If they are never treated, fill it in, or "
-            "give the cohorts in gvar=; otherwise drop them."
-        )
-    return grid
+            f"{spec.treatment} was read as a product of two indicators. For effects "
+            f"that differ by {text}, write {others[0]} + {text} and read "
+            f"fit.moderation(). Otherwise: {error}"
+        ) from None
+    grid = layout.spread(status, UNKNOWN)
+    if expression.is_bare:
+        return grid
+    return with_never_treated(grid, expression, layout, spec, notes)
 
 
 def _is_constant(grid: Ints, axis: int) -> bool:
@@ -92,9 +97,7 @@ def _is_constant(grid: Ints, axis: int) -> bool:
 
 
 def _filled(grid: Ints) -> Ints:
-    """A factor that belongs to the unit, or to the period, is known in absent rows
-    too.
-    """
+    """A factor that belongs to the unit or the period is known in absent rows too."""
     for axis in (1, 0):
         if _is_constant(grid, axis):
             return np.broadcast_to(grid.max(axis=axis, keepdims=True), grid.shape)
@@ -108,7 +111,7 @@ def _both(left: Ints, right: Ints) -> Ints:
 
 def _warn_of_moderator(grids: dict[str, Ints], layout: Layout, notes: Notes) -> None:
     """treat*female has the shape of d*post, but turns treated men into controls."""
-    for group, timing in (tuple(grids), tuple(grids)[::-1]) if len(grids) == 2 else ():
+    for group, timing in permutations(grids, 2):
         excluded = (grids[group].max(axis=1) == 0) & (grids[timing].max(axis=1) == 1)
         if (
             excluded.any()
@@ -119,6 +122,7 @@ def _warn_of_moderator(grids: dict[str, Ints], layout: Layout, notes: Notes) -> 
                 "product-treatment",
                 f"The treatment is the product of {group} and {timing}, so "
                 f"{layout.name_units(excluded)} with {timing} = 1 but {group} = 0 "
-                f"count as never treated. For effects that differ by {group}, enter "
-                "it as a covariate, or use subgroups().",
+                f"count as never treated. For effects that differ by {group}, as in a "
+                f"triple difference, write {timing} + {group} and read "
+                "fit.moderation(), or use subgroups().",
             )

@@ -1,6 +1,4 @@
-"""The terms of a formula: sums and interactions of factors, each a name or a Python
-expression.
-"""
+"""The factors of a formula, each a name or a Python expression, and the treatment."""
 
 from __future__ import annotations
 
@@ -8,12 +6,9 @@ import ast
 import keyword
 import re
 import warnings
-from collections.abc import Iterable
 
+from ..errors import FormulaError
 from .text import MAX_PIECE_LENGTH, QUOTED, WORD, Span
-
-MAX_TERMS = 500
-MAX_TERMS_LENGTH = 15_000
 
 NAME = rf"[^\W\d]{WORD}*(?:\.{WORD}+)*"
 TOKEN = re.compile(
@@ -28,19 +23,6 @@ _COLUMN = re.compile(rf"{NAME}|`[^`]+`")
 _CALL = re.compile(rf"{NAME}\s*\(_*\)|\{{_+\}}")
 _GROUP = re.compile(r"\(_*\)")
 
-Term = tuple[str, ...]
-
-
-def read_terms(span: Span) -> tuple[str, ...]:
-    """The terms of a sum, multiplied out: `x*z` gives x, z and x:z."""
-    terms = tuple(":".join(term) for term in _sum(span))
-    if len(" + ".join(terms)) > MAX_TERMS_LENGTH:
-        raise span.error(
-            f"Multiplied out, the terms may be at most {MAX_TERMS_LENGTH:,} "
-            "characters long."
-        )
-    return terms
-
 
 def read_treatment(span: Span) -> str:
     """One indicator, `d:post` (which `d*post` also means), or 1."""
@@ -50,11 +32,15 @@ def read_treatment(span: Span) -> str:
         raise span.error(
             "The treatment comes first; the model has no intercept to remove."
         )
-    _refuse_powers(span)
+    if "**" in span.outline():
+        raise power_error(span)
     parts = span.split(r"[:*]")
     if len(parts) > 2:
+        first, second, third = (part.text for part in parts[:3])
         raise span.error(
-            "The treatment is one indicator, or the product of two such as d:post."
+            "The treatment is one indicator, or the product of two such as d:post. "
+            f"For a triple difference, make the group a covariate, as in "
+            f"{first}:{second} + {third}, and read fit.moderation()."
         )
     return ":".join(read_factor(part) for part in parts)
 
@@ -72,13 +58,12 @@ def read_factor(span: Span) -> str:
     if _COLUMN.fullmatch(text):
         return text
     _refuse_foreign_signs(span)
-    outline = span.outline()
-    if _GROUP.fullmatch(outline):
+    if is_group(span):
         return read_factor(span.part(1, -1))
-    if not _CALL.fullmatch(outline):
-        raise span.error(_why_not_a_factor(text, outline))
+    if not _CALL.fullmatch(span.outline()):
+        raise span.error(why_not_a_factor(span))
     call = f"I({text[1:-1]})" if text.startswith("{") else text
-    if len(call) > MAX_PIECE_LENGTH or not _is_python(call):
+    if len(call) > MAX_PIECE_LENGTH or not is_python(call):
         raise span.error(
             "This is not a valid expression. Put a name with spaces or signs in "
             "backticks."
@@ -91,57 +76,15 @@ def factors(term: str) -> list[str]:
     return [part.text for part in Span.of(term).split(":")] if ":" in term else [term]
 
 
-def _sum(span: Span) -> list[Term]:
-    return _distinct(
-        (term for part in span.split(r"\+") for term in _product(part)), span
-    )
+def is_group(span: Span) -> bool:
+    """Whether one pair of brackets encloses it all."""
+    return _GROUP.fullmatch(span.outline()) is not None
 
 
-def _product(span: Span) -> list[Term]:
-    _refuse_powers(span)
-    terms: list[Term] = []
-    for part in span.split(r"\*"):
-        right = _interaction(part)
-        terms = _distinct([*terms, *right, *_cross(terms, right, span)], span)
-    return terms
-
-
-def _interaction(span: Span) -> list[Term]:
-    terms: list[Term] = [()]
-    for part in span.split(":"):
-        right: list[Term] = (
-            _sum(part.part(1, -1))
-            if _GROUP.fullmatch(part.outline())
-            else [(read_factor(part),)]
-        )
-        terms = _cross(terms, right, span)
-    return terms
-
-
-def _cross(left: list[Term], right: list[Term], span: Span) -> list[Term]:
-    if repeated := {name for term in left for name in term} & {
-        name for term in right for name in term
-    }:
-        name = min(repeated)
-        raise span.error(
-            f"{name} is multiplied by itself: write I({name}**2) for its square."
-        )
-    return _distinct((first + second for first in left for second in right), span)
-
-
-def _distinct(terms: Iterable[Term], span: Span) -> list[Term]:
-    seen: dict[frozenset[str], Term] = {}
-    for term in terms:
-        seen.setdefault(frozenset(term), term)
-        if len(seen) > MAX_TERMS:
-            raise span.error(f"A model may have at most {MAX_TERMS} terms.")
-    return list(seen.values())
-
-
-def _refuse_powers(span: Span) -> None:
-    # R and formulaic read x**2 as x crossed with itself, which is x.
-    if "**" in span.text and "**" in span.outline():
-        raise span.error(f"Write a power inside I(), as in I({span.text}).")
+def power_error(span: Span) -> FormulaError:
+    """R and formulaic read x**2 as x crossed with itself, which is x."""
+    _refuse_foreign_signs(span)
+    return span.error(f"Write a power inside I(), as in I({span.text}).")
 
 
 def _refuse_foreign_signs(span: Span) -> None:
@@ -154,11 +97,14 @@ def _refuse_foreign_signs(span: Span) -> None:
         raise span.part(at, at + 1).error("Write Stata's a#b as a:b, and a##b as a*b.")
 
 
-def _why_not_a_factor(text: str, outline: str) -> str:
+def why_not_a_factor(span: Span) -> str:
+    text, outline = span.text, span.outline()
     if re.fullmatch(r"-?\s*[01]", text) or re.search(r"-\s*1$", outline):
         return "The intercept is always in the model: it is neither added nor removed."
     if "=" in outline and not re.search(r"[<>!=]=", outline):
         return "Options come last, after '| unit + time' and a comma."
+    if re.search(r"\s(if|in)\s", outline):
+        return "A condition on the rows goes after the time: | state + year if x > 0."
     if re.search(r"[-+*/<>=%&]", outline):
         return (
             f"Write arithmetic inside I(), as in I({text}); put a name that has such "
@@ -172,7 +118,7 @@ def _why_not_a_factor(text: str, outline: str) -> str:
     )
 
 
-def _is_python(expression: str) -> bool:
+def is_python(expression: str) -> bool:
     def placeholder(token: re.Match[str]) -> str:
         is_column = token.lastgroup == "name" and token.group() not in OPERATOR_WORDS
         if (

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+import ast
 import builtins
 import re
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, FormulaError
+from .._utils.notes import some
+from ..errors import DataError, FormulaError, LwdidError
 from .algebra import NAME, OPERATOR_WORDS, TOKEN
-from .text import Span, suggestion, unquoted
+from .bases import limited
+from .conditions import FUNCTIONS, as_python, normalised
+from .text import Span, quoted, suggestion, unquoted
 
-SUMMARIES = ("first", "premean")
+SUMMARIES = ("first", "premean", "last", "at")
 _NUMPY_NAMES = (
     "log",
     "log2",
@@ -52,6 +56,7 @@ _FROM_FORMULAIC = (
 )
 _SYNONYMS = {"factor": "C", "as.factor": "C"}
 _BUILTIN_TYPES = ("int", "float", "str", "bool")
+_CATEGORY = re.compile(r"(?s)C\s*\((.*)\)")
 _ROW_ORDER = re.compile(
     r"(^|\.)(lag|lead|shift|diff|pct_change|cumsum|rolling|roll|ffill|bfill)$"
 )
@@ -59,10 +64,16 @@ _ROW_ORDER = re.compile(
 
 @dataclass(frozen=True)
 class UnitSummary:
-    """first(x) or premean(x)."""
+    """first(x), premean(x), last(x) or at(x, period)."""
 
     kind: str
     of: Expression
+    period: str | None = None
+
+    @property
+    def text(self) -> str:
+        period = "" if self.period is None else f", {self.period}"
+        return f"{self.kind}({self.of.text}{period})"
 
 
 @dataclass(frozen=True)
@@ -93,6 +104,8 @@ class Expression:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 return eval(f"({self.code})", {**self.namespace, **values})
+        except LwdidError:
+            raise
         # a formula is the user's own code, and can raise anything
         except Exception as error:
             raise DataError(
@@ -111,9 +124,7 @@ def plain_reason(error: Exception) -> str:
 
 
 class Scope:
-    """What the names in a formula mean: a column first, then the user's context, then
-    our functions.
-    """
+    """What a name means: a column first, then the user's context, then our function."""
 
     def __init__(
         self,
@@ -140,12 +151,13 @@ class Scope:
                 "but one."
             )
         if not found:
-            listed = ", ".join(list(self._columns)[:12]) + ", ..." * (
-                len(self._columns) > 12
-            )
+            listed = some(self._columns, 12)
             hint = suggestion(name, self._columns) or f" The columns are {listed}."
             raise self.error(name, f"The data have no column {name!r}.{hint}")
         return found[0]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._columns
 
     def error(self, piece: str, sentence: str) -> FormulaError:
         formula = self._formula()
@@ -154,7 +166,23 @@ class Scope:
             sentence
         )
 
-    def expression(self, text: str) -> Expression:
+    def condition(self, text: str) -> Expression:
+        """A condition on rows, whose code is as `conditions.normalised` leaves it."""
+        own = [name for name in FUNCTIONS if name not in self._context]
+        found = self.expression(as_python(text), reserved=own)
+        if not found.inputs:
+            raise self.error(text, "A condition must read a column of the data.")
+        for source in found.inputs.values():
+            if isinstance(source, UnitSummary):
+                raise self.error(
+                    source.kind,
+                    f"A condition is tested row by row, so it cannot use "
+                    f"{source.kind}(). Compute {source.text} as a column first.",
+                )
+        return replace(found, text=text, code=normalised(found.code))
+
+    def expression(self, text: str, reserved: Collection[str] = ()) -> Expression:
+        """`reserved` are functions that the caller will interpret."""
         inputs: dict[str, Hashable | UnitSummary] = {}
         namespace: dict[str, Any] = {}
         if text in self._columns and re.fullmatch(NAME, text):
@@ -164,7 +192,10 @@ class Scope:
         code, position = "", 0
         while token := TOKEN.search(text, position):
             code += text[position : token.start()]
-            piece, position = self._translate(token, inputs, namespace)
+            if token.group() in reserved and _is_called(token):
+                piece, position = token.group(), token.end()
+            else:
+                piece, position = self._translate(token, inputs, namespace)
             code += piece
         return Expression(text, code + text[position:], inputs, namespace)
 
@@ -173,7 +204,7 @@ class Scope:
     ) -> tuple[str, int]:
         """The code for one token, and where the next one may start."""
         word, rest = token.group(), token.string[token.end() :]
-        is_called = rest.lstrip().startswith("(")
+        is_called = _is_called(token)
         if is_called and _ROW_ORDER.search(word) and word not in self._context:
             raise self.error(
                 word,
@@ -189,11 +220,52 @@ class Scope:
             or re.match(r"\s*=(?!=)", rest)
         ):
             return word, token.end()
-        if is_called and word in SUMMARIES:
+        is_users_own = word in ("last", "at") and word in self._context
+        if is_called and word in SUMMARIES and not is_users_own:
             length = _closing(rest)
-            inner = self.expression(rest[:length].strip()[1:-1].strip())
-            return _alias(UnitSummary(word, inner), inputs), token.end() + length
+            arguments = Span.of(rest[:length]).part(1, -1).split(",")
+            code = self._summary(word, arguments, inputs, namespace)
+            return code, token.end() + length
         return self._resolve(word, is_called, inputs, namespace), token.end()
+
+    def _summary(
+        self, kind: str, arguments: list[Span], inputs: dict, namespace: dict
+    ) -> str:
+        if len(arguments) != (2 if kind == "at" else 1) or not arguments[0].text:
+            shape = "at(x, 2013)" if kind == "at" else f"{kind}(x)"
+            raise self.error(kind, f"{kind}() is written {shape}.")
+        period = self._period(arguments[1].text) if kind == "at" else None
+        inner = self.expression(arguments[0].text)
+        category = _CATEGORY.fullmatch(inner.code)
+        if category is None:
+            return _alias(UnitSummary(kind, inner, period), inputs)
+        if kind == "premean":
+            raise self.error(
+                kind,
+                "Categories have no mean. Use last() or first() for one category a "
+                "unit, or premean(I(x == 2)) for the share of periods in one.",
+            )
+        # first(C(x)) is C(first(x)): the coding belongs outside.
+        value, *coding = Span.of(inner.code).part(category.start(1), -1).split(",")
+        of = replace(inner, code=value.text)
+        if of.is_bare:
+            of = replace(of, text=quoted(str(of.inputs[of.code])))
+        namespace.update(inner.namespace)
+        alias = _alias(UnitSummary(kind, of, period), inputs)
+        return f"C({', '.join([alias, *(part.text for part in coding)])})"
+
+    def _period(self, text: str) -> str:
+        """The period of at(): a number, text in quotes, or a name in the context."""
+        text = re.sub(r"^\w+\s*=\s*", "", text)
+        if text in self._context:
+            return str(self._context[text])
+        try:
+            return str(ast.literal_eval(text))
+        except (ValueError, SyntaxError, TypeError):
+            raise self.error(
+                text,
+                'at() takes one period, as in at(x, 2013) or at(x, "2013-06").',
+            ) from None
 
     def _resolve(
         self, word: str, is_called: bool, inputs: dict, namespace: dict
@@ -212,6 +284,8 @@ class Scope:
         elif (meaning := self._meaning(head, is_called or bool(tail))) is not None:
             namespace[head] = meaning
             return _SYNONYMS.get(word, word)
+        if is_called and word == "i":
+            raise self.error(word, "Write a covariate's categories as C(x).")
         if is_called:
             hint = suggestion(
                 word,
@@ -223,9 +297,7 @@ class Scope:
         return _alias(self.column(word), inputs)
 
     def _meaning(self, name: str, is_used_as_function: bool) -> Any:
-        """A bare `scale` or `log` that is no column is a misspelt column, not the
-        function.
-        """
+        """A bare `scale` or `log` is a misspelt column, not the function."""
         if isinstance(self._context.get(name), pd.Series | pd.DataFrame):
             raise self.error(
                 name,
@@ -238,6 +310,10 @@ class Scope:
         if name in _CONTRASTS or (name in _FROM_FORMULAIC and is_used_as_function):
             return _formulaic(name)
         return getattr(builtins, name) if name in (*_BUILTIN_TYPES, "round") else None
+
+
+def _is_called(token: re.Match[str]) -> bool:
+    return token.string[token.end() :].lstrip().startswith("(")
 
 
 def _alias(
@@ -261,4 +337,4 @@ def _closing(text: str) -> int:
 def _formulaic(name: str) -> Any:
     from formulaic.transforms import TRANSFORMS
 
-    return TRANSFORMS[name]
+    return limited(name, TRANSFORMS[name])

@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from .._utils.notes import Notes
 from ..errors import FormulaError
-from .algebra import read_factor, read_terms, read_treatment
-from .options import Setting, read_keywords, read_options, write_option
+from .algebra import factors, read_factor, read_treatment
+from .clauses import take_clauses
+from .expansion import read_terms
+from .foreign import refuse_command, refuse_fixest
+from .index import read_index
+from .options import write_option
 from .rules import Conflict, first_conflict
+from .settings import Setting, collect, read_keywords, read_options
 from .spec import DEFAULTS, Spec
-from .text import MAX_FORMULA_LENGTH, Span, read_name
+from .text import MAX_FORMULA_LENGTH, Span
 
 _SHAPE = "A formula reads 'outcome ~ treatment + covariates | unit + time, options'."
 
@@ -20,21 +26,51 @@ _SHAPE = "A formula reads 'outcome ~ treatment + covariates | unit + time, optio
 def parse(formula: str | Spec, /, **options: Any) -> Spec:
     """Read a formula, without data.
 
-    Every option is also a keyword, which wins over the formula; `None` gives the
-    option's default. `parse(str(spec)) == spec`.
+    Parameters
+    ----------
+    formula : str or Spec
+        ``outcome ~ treatment + covariates | unit + time, option=value``.
+    **options
+        Any option of `fit`. A keyword wins over the formula, and None gives the
+        option's default.
+
+    Returns
+    -------
+    Spec
+        The specification. ``parse(str(spec)) == spec``.
+
+    Raises
+    ------
+    FormulaError
+        If the formula cannot be read, or its options do not fit together. The message
+        points at the place.
+
+    Examples
+    --------
+    >>> import lwdid_formula as lw
+    >>> spec = lw.parse("y ~ d | state + year [aw=pop], rolling(detrend)", vce="hc3")
+    >>> print(spec)
+    y ~ d | state + year, rolling=detrend, vce=hc3, weights=pop
+    >>> print(lw.parse(spec, rolling=None, subset="year > 1990"))
+    y ~ d | state + year if year > 1990, vce=hc3, weights=pop
     """
-    model, settings = _read(formula)
-    keywords = read_keywords(options)
-    spec = _set(_set(model, settings), keywords)
-    if conflict := first_conflict(spec):
-        raise _error(conflict, spec, settings | keywords)
-    return spec
+    outcomes, specs = _parse(formula, options)
+    if len(specs) > 1:
+        total = " + ".join(spec.outcome for spec in specs)
+        raise outcomes.error(
+            "A fit has one outcome. For a fit of each, give this formula to "
+            f"lw.fit_many. For their sum, write I({total})."
+        )
+    return specs[0]
+
+
+def parse_outcomes(formula: str | Spec, /, **options: Any) -> list[Spec]:
+    """One specification for each outcome of `y1 + y2 ~` or `c(y1, y2) ~`."""
+    return _parse(formula, options)[1]
 
 
 def revise(spec: Spec, options: Mapping[str, Any], notes: Notes) -> Spec:
-    """Like `parse(spec, **options)`, but an inherited option that can no longer apply
-    is dropped.
-    """
+    """Like `parse(spec, **options)`, but drop inherited options that cannot apply."""
     keywords = read_keywords(options)
     clusters_anew = "cluster" in keywords and keywords["cluster"].value is not None
     if (
@@ -48,6 +84,7 @@ def revise(spec: Spec, options: Mapping[str, Any], notes: Notes) -> Spec:
     while conflict := first_conflict(spec):
         if (
             conflict.option in keywords
+            or conflict.option == "repeated"  # without it the data are no panel
             or getattr(spec, conflict.option) == DEFAULTS[conflict.option]
         ):
             raise _error(conflict, spec, keywords)
@@ -55,7 +92,26 @@ def revise(spec: Spec, options: Mapping[str, Any], notes: Notes) -> Spec:
     return spec
 
 
-def _read(formula: str | Spec) -> tuple[Spec, dict[str, Setting]]:
+def _parse(formula: str | Spec, options: Mapping[str, Any]) -> tuple[Span, list[Spec]]:
+    """The left-hand side as it was written, and a specification for each outcome."""
+    whole = _text_of(formula)
+    refuse_command(whole)
+    model, *tail = whole.split(",", most=1)
+    model, clauses = take_clauses(model)
+    left, right = _halves(model, "~", r"~")
+    terms, index = _halves(right, "|", r"\|")
+    refuse_fixest(left, terms, index)
+    outcomes = _read_outcomes(left)
+    spec = _read_model(outcomes[0], terms, index)
+    settings = collect([*clauses, *(read_options(tail[0]) if tail else ())])
+    keywords = read_keywords(options)
+    spec = _without_main_effects(_set(_set(spec, settings), keywords))
+    if conflict := first_conflict(spec):
+        raise _error(conflict, spec, settings | keywords)
+    return left, [replace(spec, outcome=outcome) for outcome in outcomes]
+
+
+def _text_of(formula: str | Spec) -> Span:
     # A Spec goes through its text, so that one built by hand meets every check.
     if not isinstance(formula, str | Spec):
         raise FormulaError(
@@ -66,22 +122,49 @@ def _read(formula: str | Spec) -> tuple[Spec, dict[str, Setting]]:
         raise FormulaError(
             f"A formula may be at most {MAX_FORMULA_LENGTH:,} characters long."
         )
-    model, *options = Span.of(text).split(",", most=1)
-    return _read_model(model), read_options(options[0]) if options else {}
+    return Span.of(text)
 
 
-def _read_model(model: Span) -> Spec:
-    outcome, right = _halves(model, "~", r"~")
-    terms, index = _halves(right, "|", r"\|")
+def _read_outcomes(left: Span) -> list[str]:
+    parts = left.split(r"\+")
+    if listed := re.fullmatch(r"(?:c|cbind)\s*\((_*)\)", left.outline()):
+        parts = left.part(*listed.span(1)).split(",")
+    outcomes = [read_factor(part) for part in parts]
+    if len(set(outcomes)) < len(outcomes):
+        raise left.error("An outcome is named twice here.")
+    return outcomes
+
+
+def _read_model(outcome: str, terms: Span, after_bar: Span) -> Spec:
     treatment, *covariates = terms.split(r"\+", most=1)
-    unit, time = _read_index(index)
+    index = read_index(after_bar)
     return Spec(
-        outcome=read_factor(outcome),
+        outcome=outcome,
         treatment=read_treatment(treatment),
         covariates=read_terms(covariates[0]) if covariates else (),
-        unit=unit,
-        time=time,
+        unit="^".join(index.unit),
+        time=index.time,
+        region=index.region,
+        unit_columns=index.unit if len(index.unit) > 1 else None,
     )
+
+
+def _without_main_effects(spec: Spec) -> Spec:
+    """The textbook's `d + post + d:post`, in any order, is `d*post`."""
+    terms = {
+        frozenset(factors(term)): term for term in (spec.treatment, *spec.covariates)
+    }
+    treatment = frozenset(factors(spec.treatment))
+    for pair, product in terms.items():
+        whole = {pair, *(frozenset({factor}) for factor in pair)}
+        if len(pair) != 2 or not (treatment <= pair and whole <= set(terms)):
+            continue
+        # Where an option gives the timing, d + x + d:x has two covariates.
+        is_timed = spec.gvar is not None or spec.post not in (None, *pair)
+        if treatment == pair or not is_timed:
+            others = [term for key, term in terms.items() if key not in whole]
+            return replace(spec, treatment=product, covariates=tuple(others))
+    return spec
 
 
 def _halves(span: Span, sign: str, pattern: str) -> list[Span]:
@@ -91,21 +174,6 @@ def _halves(span: Span, sign: str, pattern: str) -> list[Span]:
     if len(parts) > 2:
         raise parts[2].error(f"There is more than one {sign}. {_SHAPE}")
     return parts
-
-
-def _read_index(index: Span) -> tuple[str, str]:
-    parts = index.split(r"\+")
-    if len(parts) != 2:
-        raise index.error(
-            "After the | come exactly two columns, the unit and then the time: | "
-            "state + year."
-        )
-    if "=" in parts[1].outline():
-        raise parts[1].error("A comma must come before the options.")
-    unit, time = read_name(parts[0], "the unit"), read_name(parts[1], "the time")
-    if unit == time:
-        raise index.error("The unit and the time must be different columns.")
-    return unit, time
 
 
 def _set(spec: Spec, settings: Mapping[str, Setting]) -> Spec:
@@ -125,11 +193,9 @@ def _set(spec: Spec, settings: Mapping[str, Setting]) -> Spec:
 
 
 def _with_implied_vce(spec: Spec) -> Spec:
-    return (
-        replace(spec, vce="cluster")
-        if spec.cluster is not None and spec.vce is None
-        else spec
-    )
+    if spec.cluster is not None and spec.vce is None:
+        return replace(spec, vce="cluster")
+    return spec
 
 
 def _drop(spec: Spec, conflict: Conflict, notes: Notes) -> Spec:

@@ -27,6 +27,10 @@ class Roles:
     constant: tuple[Hashable, ...]
     averaged: tuple[Hashable, ...]  # the other covariates
     labels: frozenset[Hashable]  # read only as names, so that any text will do
+    # With several, `unit` is their label, which `data.model_rows.join_units` makes a
+    # column.
+    unit_parts: tuple[Hashable, ...] = ()
+    subset: Expression | None = field(default=None, compare=False)
 
     @property
     def carried(self) -> tuple[Hashable, ...]:
@@ -35,12 +39,14 @@ class Roles:
 
     @property
     def columns(self) -> list[Hashable]:
+        """All that must be read from the data."""
         named = (
-            self.unit,
+            *self.unit_parts,
             self.time,
             *self.outcome.columns,
             self.weights,
             *self.carried,
+            *(self.subset.columns if self.subset else ()),
         )
         return [column for column in dict.fromkeys(named) if column is not None]
 
@@ -67,27 +73,38 @@ def find_roles(
 
     outcome, treatment = scope.expression(spec.outcome), in_terms(spec.treatment)
     covariates = in_terms(*spec.covariates, *(spec.ps or ()))
-    unit, time = named(spec.unit, spec.time)
-    groups = named(spec.cluster, spec.season)
-    if any(str(column) == by for column in available):
+    unit_parts, time = named(*spec._unit_columns), scope.column(spec.time)
+    unit = unit_parts[0] if len(unit_parts) == 1 else spec.unit
+    cluster = None if spec.cluster == spec.unit else spec.cluster
+    groups = unit_parts + named(cluster, spec.season, *(spec.region or ()))
+    if by is not None and by in scope:
         groups += named(by)
-    elif by is not None:
+    elif by is not None and by != spec.unit:
         covariates.append(scope.expression(by))
+    weights = None
+    if spec._summarises_weights and str(spec.weights) not in scope:
+        covariates.append(scope.expression(str(spec.weights)))
+    elif spec.weights is not None:
+        weights = scope.column(spec.weights)
+    subset = None if spec.subset is None else scope.condition(spec.subset)
     timing = _columns(treatment) + named(spec.gvar, spec.post, *(spec.coords or ()))
     quantities = _columns(each for each in covariates if not _reads_labels(each))
     groups += _columns(each for each in covariates if _reads_labels(each))
     constant = _without(timing + groups, [unit, time])
+    read_as_values = quantities + timing + outcome.columns
+    if subset is not None and not _reads_labels(subset):
+        read_as_values += subset.columns
     return Roles(
         unit=unit,
         time=time,
         outcome=outcome,
-        weights=next(iter(named(spec.weights)), None),
+        weights=weights,
         cohort=next(iter(named(spec.gvar)), None),
         constant=constant,
         averaged=_without(quantities, [unit, time, *constant]),
-        labels=frozenset(
-            _without([unit, *groups], quantities + timing + outcome.columns)
-        ),
+        labels=frozenset(_without([unit, *groups], read_as_values)),
+        unit_parts=tuple(unit_parts),
+        subset=subset,
     )
 
 

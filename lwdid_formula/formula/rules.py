@@ -23,7 +23,11 @@ class Conflict(NamedTuple):
 def first_conflict(spec: Spec) -> Conflict | None:
     return next(
         chain(
-            _timing(spec), _transformation(spec), _estimator(spec), _covariance(spec)
+            _timing(spec),
+            _transformation(spec),
+            _estimator(spec),
+            _weights(spec),
+            _covariance(spec),
         ),
         None,
     )
@@ -119,9 +123,25 @@ def _estimator(spec: Spec) -> Iterator[Conflict]:
             "overall",
             f"overall=collapse is a regression, for estimator=ra; {this} takes joint",
         )
-    if spec.weights is not None and estimator.matching and spec.repeated != "mean":
-        others = _listed(names(ESTIMATORS, lambda other: not other.matching))
+
+
+def _weights(spec: Spec) -> Iterator[Conflict]:
+    this = f"estimator={spec.estimator}"
+    others = _listed(names(ESTIMATORS, lambda other: not other.matching))
+    if spec._estimator.matching and spec.repeated == "pool":
+        reason = (
+            f"repeated=pool weights the units, and {this} takes no weights; use "
+            f"repeated=mean, or one of {others}"
+        )
+        yield Conflict("repeated", reason)
+    if spec._estimator.matching and spec.weights and not spec._averages_rows:
         yield Conflict("weights", f"{this} takes no weights=; {others} do")
+    if spec._summarises_weights and spec._averages_rows:
+        reason = (
+            f"under repeated={spec.repeated} each row has its own weight, but "
+            f"{spec.weights} is one number a unit; name the column itself"
+        )
+        yield Conflict("weights", reason)
 
 
 def _covariance(spec: Spec) -> Iterator[Conflict]:

@@ -13,14 +13,50 @@ from ..methods import (
     Transformation,
     Variance,
 )
+from .index import Index
 from .options import BY_NAME, write_option
-from .text import quoted
+from .values import is_summary
 
 
 @dataclass(frozen=True)
 class Spec:
-    """What a formula says, in canonical spelling. `None` is an option that was left to
-    its default.
+    """What a formula says, in canonical spelling.
+
+    `parse` makes one, and `fit` takes one in place of a formula. It is immutable, and
+    its text is a formula that parses to it again.
+
+    Attributes
+    ----------
+    outcome : str
+        A column or an expression.
+    treatment : str
+        An indicator, a product such as ``d:post``, or ``1``.
+    covariates : tuple of str
+        The terms, multiplied out.
+    unit : str
+        The unit's column, or the label ``state^county`` for several.
+    time : str
+        The time column.
+    region : tuple of str or None
+        The columns that ``region^year`` crosses with the time.
+    unit_columns : tuple of str or None
+        The columns that name the unit, if there are several.
+
+    Notes
+    -----
+    Every option of `fit` is an attribute too. It is None if it was left to a default
+    that depends on the data or on other options; ``fit.spec`` has those filled in.
+
+    Examples
+    --------
+    >>> import lwdid_formula as lw
+    >>> spec = lw.parse("y ~ d*post + a*b | state + year if sex == 2, rolling(detrend)")
+    >>> spec.treatment, spec.covariates
+    ('d:post', ('a', 'b', 'a:b'))
+    >>> spec.rolling, spec.subset, spec.vce
+    ('detrend', 'sex == 2', None)
+    >>> lw.parse(str(spec)) == spec
+    True
     """
 
     outcome: str
@@ -62,17 +98,40 @@ class Spec:
     lead_base: str = "later"
     estimand: str = "sample"
     bias_adjust: bool | None = None
+    subset: str | None = None
+    region: tuple[str, ...] | None = None
+    unit_columns: tuple[str, ...] | None = None
 
     def __str__(self) -> str:
         """The formula that parses to this specification."""
         terms = " + ".join((self.treatment, *self.covariates))
-        model = f"{self.outcome} ~ {terms} | {quoted(self.unit)} + {quoted(self.time)}"
-        changed = (
-            name for name, default in DEFAULTS.items() if getattr(self, name) != default
-        )
-        return ", ".join(
-            [model, *(write_option(name, getattr(self, name)) for name in changed)]
-        )
+        index = Index(self._unit_columns, self.time, self.region)
+        model = f"{self.outcome} ~ {terms} | {index}"
+        if self.subset is not None:
+            model += f" if {self.subset}"
+        options = [
+            write_option(name, getattr(self, name))
+            for name, default in DEFAULTS.items()
+            if getattr(self, name) != default and name != "subset"
+        ]
+        return ", ".join([model, *options])
+
+    @property
+    def _unit_columns(self) -> tuple[str, ...]:
+        """The one or more columns that name the unit."""
+        if self.unit_columns and "^".join(self.unit_columns) == self.unit:
+            return self.unit_columns
+        return (self.unit,)
+
+    @property
+    def _averages_rows(self) -> bool:
+        """Whether a unit and period may have several rows, which are averaged."""
+        return self.repeated in ("mean", "pool")
+
+    @property
+    def _summarises_weights(self) -> bool:
+        """Whether the weights are first(), premean() or at() of a column."""
+        return self.weights is not None and is_summary(self.weights)
 
     @property
     def _transformation(self) -> Transformation:
@@ -89,9 +148,7 @@ class Spec:
 
     @property
     def _trend_degree(self) -> int:
-        """The degree of the unit trend that is removed: 0 outside the detrend
-        family.
-        """
+        """The degree of the unit trend: 0 outside the detrend family."""
         return (self.degree or 1) if self._transformation.trend else 0
 
     @property
@@ -114,9 +171,7 @@ class Spec:
         return self._transformation.fewest_periods + self._trend_degree + n_seasons - 1
 
     def _window(self, first_treated: int) -> range:
-        """The columns on which a cohort's pre-treatment fit is made; `first_treated` is
-        a column too.
-        """
+        """The columns of the pre-treatment fit, given the first treated column."""
         stop = max(first_treated - self.exclude_pre, 0)
         length = self._transformation.window or self.pre
         return range(0 if length is None else max(stop - length, 0), stop)

@@ -1,26 +1,48 @@
-"""The kinds of value that options take. Each reads formula text or a Python object, and
-writes text.
+"""The kinds of value that options take.
+
+Each reads formula text or a Python object, and writes text.
 """
 
 from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from .algebra import read_terms
+from ..errors import FormulaError
+from .algebra import read_factor
+from .conditions import read_condition
+from .expansion import read_terms
 from .text import QUOTED, Span, quoted, read_name, suggestion, unquoted, writable
 
 # A space between two operands, as in Stata's ps(x1 x2).
 _SPACE_BETWEEN = r"(?<=[^\s+:*/^-])\s+(?=[^\s+:*/^(-])"
 
 
+_SUMMARY = re.compile(r"(?s)(first|premean|at|last)\s*\(.*\)")
+
+
 class Kind:
+    _type: ClassVar[Any] = str
+
+    @property
+    def python_type(self) -> Any:
+        """The type of the keyword's value."""
+        return self._type
+
+    @property
+    def type_name(self) -> str:
+        """The same, as a docstring gives it."""
+        name = getattr(self._type, "__name__", str(self._type))
+        return name.replace("collections.abc.Sequence[str]", "list of str").replace(
+            " | ", " or "
+        )
+
     def read(self, span: Span, key: str) -> Any:
         raise NotImplementedError
 
@@ -39,11 +61,23 @@ class Choice(Kind):
     values: tuple[str, ...]
     aliases: Mapping[str, str] = field(default_factory=dict)
 
+    @property
+    def spellings(self) -> tuple[str, ...]:
+        return (*self.values, *self.aliases)
+
+    @property
+    def python_type(self) -> Any:
+        return Literal[self.spellings]
+
+    @property
+    def type_name(self) -> str:
+        return "{" + ", ".join(map(repr, self.values)) + "}"
+
     def read(self, span: Span, key: str) -> str:
         word = unquoted(span.text)
         known = {value.lower(): value for value in self.values} | dict(self.aliases)
         if word.lower() not in known:
-            hint = suggestion(word, [*self.values, *self.aliases])
+            hint = suggestion(word, self.spellings)
             raise span.error(
                 f"{key}= takes one of {', '.join(self.values)}; not "
                 f"{word[:40]!r}.{hint}"
@@ -52,6 +86,8 @@ class Choice(Kind):
 
 
 class Flag(Kind):
+    _type = bool
+
     def read(self, span: Span, key: str) -> bool:
         word = unquoted(span.text).lower()
         if word not in ("true", "yes", "1", "false", "no", "0"):
@@ -64,6 +100,7 @@ class Flag(Kind):
 
 @dataclass(frozen=True)
 class Whole(Kind):
+    _type = int
     least: int
     most: int = 1_000_000
 
@@ -78,6 +115,7 @@ class Whole(Kind):
 
 @dataclass(frozen=True)
 class Number(Kind):
+    _type = float
     accepts: Callable[[float], bool]
     description: str
 
@@ -102,7 +140,7 @@ class Level(Number):
 
 class Column(Kind):
     def read(self, span: Span, key: str) -> str:
-        return read_name(span, f"{key}=")
+        return read_name(_without_tilde(span), f"{key}=")
 
     def write(self, value: str) -> str:
         return quoted(value)
@@ -115,7 +153,79 @@ class Column(Kind):
         return str(value) if re.fullmatch("`[^`]*`", str(value)) else quoted(str(value))
 
 
+class Cluster(Column):
+    def read(self, span: Span, key: str) -> str:
+        columns = _without_tilde(span).split(r"\s*[+,]\s*|\s+")
+        if len(columns) > 1 and all(column.text for column in columns):
+            raise span.error(
+                "Errors are clustered by one column. If one of these lies within the "
+                "other, as counties lie within states, cluster by the larger alone: "
+                "that allows for both. Clustering by period is not offered. Put a "
+                "name with spaces in backticks."
+            )
+        return super().read(span, key)
+
+    def as_text(self, value: Any) -> str:
+        if isinstance(value, list | tuple) and len(value) > 1:
+            return " + ".join(map(Column().as_text, value))
+        return super().as_text(value)
+
+
+class Weights(Column):
+    """A column, or first(), premean() or at() of one."""
+
+    def read(self, span: Span, key: str) -> str:
+        if not is_summary(span.text):
+            return super().read(span, key)
+        if span.text.startswith("last"):
+            raise span.error(
+                "A unit has the same weight for every cohort, so last() cannot give "
+                "it. Use at(x, period), first(x) or premean(x)."
+            )
+        return span.text
+
+    def write(self, value: str) -> str:
+        return value if is_summary(value) else quoted(value)
+
+    def as_text(self, value: Any) -> str:
+        if isinstance(value, str) and is_summary(value):
+            return value
+        return super().as_text(value)
+
+
+def is_summary(text: str) -> bool:
+    """Whether the text is one call of first(), premean(), at() or last()."""
+    if not _SUMMARY.fullmatch(text):
+        return False
+    try:
+        return read_factor(Span.of(text)) == text
+    except FormulaError:
+        return False
+
+
+def _without_tilde(span: Span) -> Span:
+    """fixest names a column as ~state."""
+    return span.part(1) if span.text.startswith("~") else span
+
+
+class Condition(Kind):
+    def read(self, span: Span, key: str) -> str:
+        if span.text.startswith("<"):
+            raise span.error(
+                f'{key}= is a condition as text, such as "sex == 2". To choose rows '
+                "by a mask, fit data[mask]."
+            )
+        if span.text[0] in "'\"" and re.fullmatch(QUOTED, span.text):
+            span = span.part(1, -1)
+        return read_condition(span)
+
+    def as_text(self, value: Any) -> str:
+        return value if isinstance(value, str) else f"<{type(value).__name__}>"
+
+
 class Columns(Kind):
+    _type = str | Sequence[str]
+
     def read(self, span: Span, key: str) -> tuple[str, ...]:
         names = tuple(
             read_name(part, f"{key}=") for part in span.split(r"\s*[+,]\s*|\s+")
@@ -140,6 +250,8 @@ class Columns(Kind):
 class Terms(Kind):
     """Model terms; 1 stands for none."""
 
+    _type = str | Sequence[str]
+
     def read(self, span: Span, key: str) -> tuple[str, ...]:
         if span.text == "1":
             return ()
@@ -161,6 +273,8 @@ class Terms(Kind):
 
 class Code(Kind):
     """A value found in the data, kept as text."""
+
+    _type = str | float
 
     def read(self, span: Span, key: str) -> str:
         if not re.fullmatch(QUOTED + r"|[-+\w.:/]+", span.text):

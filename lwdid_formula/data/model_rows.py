@@ -1,0 +1,103 @@
+"""The rows that a model is about: its subset, with one column for the unit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._utils.notes import Notes, counted
+from ..errors import DataError
+from ..formula import Spec
+from ..formula.expressions import Scope
+from ..formula.roles import find_roles
+from .columns import UNKNOWN, factorize
+from .layout import check_ids
+from .subsets import judge
+
+
+def model_rows(
+    frame: pd.DataFrame, spec: Spec, context: Mapping[str, Any] | None, notes: Notes
+) -> pd.DataFrame:
+    """The frame itself, unless the model has a subset or a unit of several columns."""
+    if spec.subset is not None and len(frame):
+        condition = find_roles(spec, list(frame.columns), context).subset
+        assert condition is not None
+        truth = judge(frame, condition, notes)
+        kept = truth.to_numpy(dtype=bool, na_value=False)
+        note_subset(
+            spec,
+            notes,
+            n_rows=len(frame),
+            n_kept=int(kept.sum()),
+            n_undecided=int(truth.isna().sum()),
+        )
+        frame = frame[kept]
+    return join_units(frame, spec)
+
+
+def note_subset(
+    spec: Spec, notes: Notes, *, n_rows: int, n_kept: int, n_undecided: int
+) -> None:
+    """Count what the subset left out, or refuse one that leaves nothing."""
+    undecided = (
+        f"Dropped {counted(n_undecided, 'row')} where a missing value leaves "
+        f"{spec.subset} undecided."
+    )
+    if not n_kept:
+        cause = f"No row meets the condition {spec.subset}."
+        raise DataError(f"{cause} {undecided}" if n_undecided else cause)
+    notes.add(
+        "subset", f"Kept {n_kept:,} of {counted(n_rows, 'row')}, where {spec.subset}."
+    )
+    if n_undecided:
+        # Stata, for which a missing value is a large number, may keep these rows.
+        notes.warn(
+            "undecided-rows",
+            f"{undecided} To keep the rows where x is missing, add | missing(x).",
+        )
+
+
+def join_units(frame: pd.DataFrame, spec: Spec) -> pd.DataFrame:
+    """With a column named `spec.unit`, if the unit is named by several."""
+    names = spec._unit_columns
+    if len(names) == 1:
+        return frame
+    scope = Scope(frame.columns, None, spec.__str__)
+    units = joined([frame[scope.column(name)] for name in names], names)
+    frame = frame.copy(deep=False)
+    frame[spec.unit] = units.array
+    return frame
+
+
+def joined(columns: Sequence[pd.Series], names: Sequence[str]) -> pd.Series:
+    """A label such as CA_12 for each combination; missing where any part is."""
+    parts = [factorize(*each) for each in zip(columns, names, strict=True)]
+    known = np.logical_and.reduce([codes != UNKNOWN for codes, _ in parts])
+    combination = np.zeros(int(known.sum()), dtype=np.int64)
+    for (codes, labels), name in zip(parts, names, strict=True):
+        if len(labels):
+            check_ids(labels, name)
+        # Renumbering at each step keeps the product small.
+        combination = pd.factorize(combination * len(labels) + codes[known])[0]
+    example = np.empty(combination.max(initial=-1) + 1, dtype=np.intp)
+    example[combination] = np.flatnonzero(known)
+    texts = [list(map(label_text, labels[codes[example]])) for codes, labels in parts]
+    keys = list(zip(*texts, strict=True))
+    titles = ["_".join(key) for key in keys]
+    if len(set(titles)) < len(titles):  # a_b with c, and a with b_c
+        titles = list(map(repr, keys))
+    codes = np.full(len(known), UNKNOWN)
+    codes[known] = combination
+    return pd.Series(pd.Categorical.from_codes(codes, titles))
+
+
+def label_text(label: object) -> str:
+    """A label as a user would type it: 12 for 12.0, and a date without its midnight."""
+    if isinstance(label, float | np.floating) and float(label).is_integer():
+        return str(int(label))
+    if isinstance(label, pd.Timestamp) and label == label.normalize():
+        return str(label.date())
+    return str(label).strip()
