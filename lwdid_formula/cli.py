@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import io
 import os
-import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -14,12 +13,14 @@ from typing import TYPE_CHECKING, NoReturn
 
 import lwdid_formula as lw
 
-from .io.files.formats import load
+from .io.files.formats import DataFile
+from .io.files.reading import Keywords
 
 if TYPE_CHECKING:
     from .model.results import Fit
 
 EXAMPLE = "l_homicide ~ treat | state + year, rolling=detrend, gvar=cohort"
+_PLOT_FORMATS = ".png .pdf .svg .eps .jpg .jpeg .tif .tiff"
 _DESCRIPTION = """\
 Lee and Wooldridge's rolling difference-in-differences, from a formula and a file.
 
@@ -56,7 +57,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("ignore")  # Each of our warnings is also a note.
             _run(_arguments(argv))
     except lw.LwdidError as error:
-        print(f"Error: {_with_flags(str(error))}", file=sys.stderr)
+        print(f"Error: {error}", file=sys.stderr)
         return 2
     except SystemExit as stop:  # --help and --version
         return int(stop.code or 0)
@@ -88,7 +89,7 @@ def _parser() -> _Parser:
         "file",
         nargs="?",
         metavar="FILE",
-        help="CSV, TSV, Excel, Stata, SPSS, SAS, Parquet or Feather",
+        help="CSV, TSV, Excel, Stata, SPSS, SAS, R, Parquet or Feather",
     )
     add(
         "--example",
@@ -107,9 +108,17 @@ def _parser() -> _Parser:
     add = parser.add_argument_group(
         "reading, where the file leaves it open"
     ).add_argument
-    add("--sheet", metavar="NAME", help="the Excel sheet")
+    add("--sheet", metavar="NAME", help="the Excel sheet, or R data frame")
     add("--encoding", metavar="NAME", help="the text's encoding, such as cp1251")
     add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    add(
+        "--missing",
+        metavar="MARKER",
+        action="append",
+        default=[],
+        help="a further marker of a missing value, as in --missing=-99; may be "
+        "repeated",
+    )
     return parser
 
 
@@ -121,7 +130,8 @@ def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
             f"did not expect {unknown[0]}: the formula goes in quotes, with its "
             "options inside them"
         )
-    if args.example and (args.formula or args.sheet or args.encoding or args.decimal):
+    about_data = (args.formula, args.sheet, args.encoding, args.decimal, args.missing)
+    if args.example and any(about_data):
         parser.error("--example brings its own formula and data")
     if not args.example and args.file is None:
         parser.error("give a formula and a file, or --example")
@@ -152,15 +162,10 @@ def _run(args: argparse.Namespace) -> None:
         fit = lw.fit(EXAMPLE, lw.datasets.castle())
     else:
         spec = lw.parse(args.formula)
-        fit = lw.fit(
-            spec,
-            load(
-                args.file,
-                sheet=args.sheet,
-                encoding=args.encoding,
-                decimal=args.decimal,
-            ),
+        keywords = Keywords(
+            args.sheet, args.encoding, args.decimal, args.missing, as_flags=True
         )
+        fit = lw.fit(spec, DataFile(args.file, keywords))
     results = _json(fit) if args.json else fit.summary().text(notes=False)
     try:
         if args.plot is not None:
@@ -173,7 +178,7 @@ def _run(args: argparse.Namespace) -> None:
         ) from None
     print(results, flush=True)
     for note in fit.notes:
-        print(f"Note: {_with_flags(note)}", file=sys.stderr)
+        print(f"Note: {note}", file=sys.stderr)
 
 
 def _json(fit: Fit) -> str:
@@ -189,16 +194,7 @@ def _save_plot(fit: Fit, path: str) -> None:
     matplotlib.use("Agg")
     from matplotlib import pyplot
 
-    if Path(path).suffix.lower() not in (
-        ".png",
-        ".pdf",
-        ".svg",
-        ".eps",
-        ".jpg",
-        ".jpeg",
-        ".tif",
-        ".tiff",
-    ):
+    if Path(path).suffix.lower() not in _PLOT_FORMATS.split():
         raise lw.LwdidError(
             f"The plot cannot be saved as {path}: end the name in .png, .pdf or .svg."
         )
@@ -208,11 +204,3 @@ def _save_plot(fit: Fit, path: str) -> None:
         figure.savefig(path, dpi=200, bbox_inches="tight")
     finally:
         pyplot.close(figure)
-
-
-def _with_flags(sentence: str) -> str:
-    """Messages name the keywords of `lw.read`, which here are flags."""
-    keyword = r"(?:lw\.read's )?(?<![\w'])(sheet|encoding|decimal)=(?=('?))"
-    return re.sub(
-        keyword, lambda match: f"--{match[1]}" + (" " if match[2] else ""), sentence
-    )

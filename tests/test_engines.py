@@ -240,8 +240,8 @@ def test_what_cannot_be_sent_is_refused(convert, people, outcome):
 
 @lazy_engines
 def test_only_cells_leave_the_engine(convert, people, monkeypatch):
-    sizes, to_pandas = [], engines._to_pandas
-    monkeypatch.setattr(engines, "_to_pandas", lambda table: sizes.append(len(table)) or to_pandas(table))
+    sizes, to_pandas = [], engines.from_arrow
+    monkeypatch.setattr(engines, "from_arrow", lambda table: sizes.append(len(table)) or to_pandas(table))
     with pytest.raises(lw.DataError, match=r"several rows .*\(0 in 2000, .*repeated=mean"):
         lw.fit("y ~ treat | state + year", convert(people))
     assert max(sizes) <= 4

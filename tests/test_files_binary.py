@@ -238,7 +238,7 @@ def test_stray_text_stops_only_a_model_that_uses_its_column(tmp_path, clean, ext
 
 
 def test_an_unclear_decimal_mark_stops_a_model_that_uses_it(tmp_path, clean):
-    frame = panel().assign(y=lambda frame: [f"{64 * y:,.0f}".replace(",", ".") for y in frame["y"]])
+    frame = panel().assign(y=lambda frame: [f"{64 * y + 1000:,.0f}".replace(",", ".") for y in frame["y"]])
     frame.to_csv(tmp_path / "p.csv", sep=";", index=False)
     with pytest.raises(lw.DataError, match="decimals or thousands: .*decimal="):
         lw.fit(FORMULA, tmp_path / "p.csv")

@@ -1,6 +1,4 @@
-"""repeated=mean: from many rows for a unit and period to their mean, counting all that
-is left out.
-"""
+"""From many rows for a unit and period to their mean, counting all that is left out."""
 
 from __future__ import annotations
 
@@ -18,6 +16,7 @@ from ..formula.roles import Roles
 from ..formula.spec import Spec
 from ..io.dtypes import plain_column
 from .columns import UNKNOWN, factorize, is_numeric, numbers
+from .model_rows import model_rows
 from .terms import evaluate_outcome
 from .time.timeline import read_time
 
@@ -31,11 +30,7 @@ class PanelRows:
     frame: pd.DataFrame
     outcome: Floats | None = None
     counts: Floats | None = None
-
-
-def aliases(roles: Roles) -> dict[Hashable, str]:
-    """The names that the carried columns go by in the queries."""
-    return {column: f"x{number}" for number, column in enumerate(roles.carried)}
+    weight_totals: Floats | None = None
 
 
 def collapse_frame(
@@ -48,8 +43,9 @@ def collapse_frame(
     """Labels of any type go through the query as their codes."""
     import narwhals as nw
 
-    from ..io.engines.queries import sum_cells
+    from ..io.engines.queries import aliases, for_outcome, sum_cells
 
+    frame = model_rows(frame, spec, context, notes)
     alias = aliases(roles)
     weights = (
         1.0
@@ -57,7 +53,7 @@ def collapse_frame(
         else numbers(frame[roles.weights], str(roles.weights))
     )
     rows: dict[str, Any] = {
-        "y": evaluate_outcome(frame, spec.outcome, context),
+        "y0": evaluate_outcome(frame, spec.outcome, context),
         "w": weights,
     }
     labels = {}
@@ -75,9 +71,9 @@ def collapse_frame(
             rows[name] = np.where(codes == UNKNOWN, np.nan, codes)
             labels |= {f"{name}_low": levels, f"{name}_high": levels}
     constant = [name for name in alias.values() if name not in averaged]
-    sums = sum_cells(
-        nw.from_native(pd.DataFrame(rows, copy=False)), constant, averaged
-    ).to_native()
+    table = nw.from_native(pd.DataFrame(rows, copy=False))
+    sums = sum_cells(table, ["unit", "time"], constant, averaged).to_native()
+    sums = for_outcome(sums, 0)
     for name, levels in labels.items():
         sums[name] = _labelled(sums[name], levels)
     cells = cell_means(sums, spec, roles, notes)
@@ -105,6 +101,20 @@ def _periods(time: pd.Series, spec: Spec, notes: Notes) -> tuple[Ints, pd.Index]
     return np.append(column, UNKNOWN)[codes], timeline.labels
 
 
+def merge_periods(sums: pd.DataFrame, spec: Spec, notes: Notes) -> pd.DataFrame:
+    """Merge an engine's cells whose times name one period, as in a frame."""
+    from ..io.engines.queries import merge_cells
+
+    time, periods = _periods(sums["time"], spec, notes)
+    if len(periods) == len(factorize(sums["time"], spec.time, missing_text=True)[1]):
+        return sums
+    unit, units = factorize(sums["unit"], spec.unit)
+    merged = merge_cells(sums.assign(unit=unit, time=time), ["unit", "time"])
+    return merged.assign(
+        unit=_labelled(merged["unit"], units), time=_labelled(merged["time"], periods)
+    )
+
+
 def _labelled(codes: pd.Series, labels: pd.Index) -> pd.Series:
     positions = codes.fillna(UNKNOWN).to_numpy("int64")
     # Nullable, because floats would merge long ids.
@@ -113,9 +123,12 @@ def _labelled(codes: pd.Series, labels: pd.Index) -> pd.Series:
 
 
 def cell_means(sums: pd.DataFrame, spec: Spec, roles: Roles, notes: Notes) -> PanelRows:
-    """Finish what `sum_cells` began. A cell with no usable row stays, since it may date
-    the treatment.
+    """Finish what `sum_cells` began.
+
+    A cell with no usable row stays, since it may date the treatment.
     """
+    from ..io.engines.queries import aliases
+
     sums = _without_unplaced(sums, spec, notes)
     _note_rows(sums, spec, notes)
     columns = {roles.unit: sums["unit"], roles.time: sums["time"]}
@@ -129,6 +142,7 @@ def cell_means(sums: pd.DataFrame, spec: Spec, roles: Roles, notes: Notes) -> Pa
         pd.DataFrame(columns),
         _mean(sums, "y").to_numpy(),
         sums["y_count"].to_numpy("float64"),
+        sums["y_weight"].fillna(0).to_numpy("float64"),
     )
 
 
@@ -157,9 +171,8 @@ def _varies(sums: pd.DataFrame, name: str) -> np.ndarray:
 
 def _mean(sums: pd.DataFrame, name: str) -> pd.Series:
     """Where the value is constant it comes back exactly, not as a rounded quotient."""
-    mean = sums[f"{name}_sum"].astype("float64") / sums[f"{name}_weight"].astype(
-        "float64"
-    )
+    total, weight = sums[f"{name}_sum"], sums[f"{name}_weight"]
+    mean = total.astype("float64") / weight.astype("float64")
     return mean.where(_varies(sums, name), sums[f"{name}_low"].astype("float64"))
 
 
@@ -185,13 +198,8 @@ def _constant(
 
 
 def name_cells(cells: pd.DataFrame) -> str:
-    return some(
-        (
-            f"{unit} in {time}"
-            for unit, time in zip(cells["unit"], cells["time"], strict=True)
-        ),
-        3,
-    )
+    pairs = zip(cells["unit"], cells["time"], strict=True)
+    return some((f"{unit} in {time}" for unit, time in pairs), 3)
 
 
 def _note_rows(sums: pd.DataFrame, spec: Spec, notes: Notes) -> None:
@@ -223,12 +231,9 @@ def _note_rows(sums: pd.DataFrame, spec: Spec, notes: Notes) -> None:
         )
     cells = sums[sums["y_count"] > 0]
     counts = cells["y_count"].astype("int64")
-    if counts.max() == 1 and spec.weights:
-        notes.warn(
-            "idle-weights",
-            f"{spec.weights} has no effect: it weights the rows of a cell, and no "
-            "cell has two.",
-        )
+    is_pooled = spec.repeated == "pool"
+    if spec.weights and not is_pooled:
+        _warn_of_idle_weights(cells, spec, notes)
     notes.add(
         "averaged",
         f"Averaged {counted(used, 'row')} into "
@@ -242,9 +247,27 @@ def _note_rows(sums: pd.DataFrame, spec: Spec, notes: Notes) -> None:
         notes.add(
             "thin-cells",
             f"Thin cells, of fewer than {THIN_CELL} rows: {len(thin):,} "
-            f"({name_cells(thin)}). Their means are noisier, but count as much as any "
-            "other.",
+            f"({name_cells(thin)}). Their means are noisier, but count as much as "
+            + ("the unit's other periods." if is_pooled else "any other."),
         )
+
+
+def _warn_of_idle_weights(cells: pd.DataFrame, spec: Spec, notes: Notes) -> None:
+    """Weights that belong to units, such as population, cancel within a cell."""
+    n_varying = int(_varies(cells, "w").sum())
+    if n_varying >= len(cells) / 2 or cells["w_low"].min() == cells["w_high"].max():
+        return
+    effect, where = "no effect", "any"
+    if n_varying:
+        effect, where = "little effect", f"{len(cells) - n_varying:,}"
+    notes.warn(
+        "idle-weights",
+        f"{spec.weights} has {effect}, and the units count equally: repeated=mean "
+        f"weights only the rows within a cell, and {spec.weights} does not vary "
+        f"within {where} of the {len(cells):,} cells. To weight the units, give "
+        "repeated=pool; or, if the extra rows are duplicates, drop them and leave "
+        "repeated= out.",
+    )
 
 
 def _note_column(

@@ -3,30 +3,34 @@
 from __future__ import annotations
 
 import os
-import pickle
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from importlib import import_module
-from types import ModuleType
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from .._utils.notes import Notes
+from .._utils.notes import Notes, counted
 from ..errors import DataError
-from ..formula.roles import Roles, find_roles
+from ..formula.expressions import Scope
+from ..formula.roles import find_roles
 from ..formula.spec import Spec
-from ..io.files.formats import load
+from ..io.files.date_codes import align_cohorts
+from ..io.files.formats import DataFile
 from ..io.files.remarks import Remarks
-from ..io.files.stata_dates import align_cohorts
 from .build import build_panel, unit_values
+from .columns import UNKNOWN, factorize
+from .context import Names
 from .microdata import PanelRows, collapse_frame
 from .panel import Panel
+from .snapshots import ArrowSnapshot, FileSnapshot, FrameSnapshot, Snapshot
+
+if TYPE_CHECKING:
+    from .fetching import Fetched
 
 Context = Mapping[str, Any] | None
 
-_COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 _IN_MEMORY = {
     ("polars", "DataFrame"): "Polars",
     ("pyarrow", "Table"): "Arrow",
@@ -37,21 +41,60 @@ _LAZY = {
     ("duckdb", "DuckDBPyRelation"): "DuckDB",
     ("pyspark.sql", "DataFrame"): "Spark",
 }
+# The options that an engine has applied by the time its means are fetched.
+_IN_THE_MEANS = ("unit", "time", "weights", "freq")
 
 
 def capture(data: Any, spec: Spec, context: Context = None) -> Source:
-    """Take a snapshot of a frame or a file. From a lazy engine, fetch the panel that
-    `spec` describes.
+    """Take a snapshot of a frame or a file, or fetch the panel from a lazy engine."""
+    return capture_many(data, [spec], context)[None]
+
+
+def capture_many(
+    data: Any, specs: Sequence[Spec], context: Context = None, split: str | None = None
+) -> dict[Hashable, Source]:
+    """Read the data once for `specs`, which differ only in their outcome.
+
+    There is a source for each level of the column `split`, or one under the key None.
     """
-    context = _Names(context) if isinstance(context, Mapping) else context
-    if isinstance(data, str | os.PathLike):
-        data = load(data)
-    if isinstance(data, pd.DataFrame):
-        return _FrameSource(data, context)
-    if engine := _kind(data, _IN_MEMORY):
-        return _ArrowSource(data, engine, context)
+    context = Names(context) if isinstance(context, Mapping) else context
     if engine := _kind(data, _LAZY):
-        return _EngineSource(data, engine, spec, context)
+        from .fetching import fetch
+
+        fetched = fetch(data, engine, specs, context, split)
+        levels = [None] if split is None else _levels(fetched.levels, split)
+        return {
+            level: _EngineSource(fetched, context, split, level) for level in levels
+        }
+    snapshot = _snapshot(data, specs, context, split)
+    if split is None:
+        return {None: _SnapshotSource(snapshot, context)}
+    key = Scope(snapshot.columns, context, specs[0].__str__).column(split)
+    frame, remarks = snapshot.take([key])
+    remarks.check_doubts(frame, {split}, {split}, Notes())
+    return {
+        level: _SnapshotSource(snapshot, context, key, level)
+        for level in _levels(frame[key], split)
+    }
+
+
+def _snapshot(
+    data: Any, specs: Sequence[Spec], context: Context, split: str | None
+) -> Snapshot:
+    def needed(names: Sequence[Hashable]) -> list[Hashable]:
+        roles = (find_roles(spec, names, context, split) for spec in specs)
+        return [column for each in roles for column in each.columns]
+
+    if isinstance(data, str | os.PathLike):
+        data = DataFile(data)
+    if isinstance(data, DataFile):
+        return (
+            FrameSnapshot(data.read()) if data.is_folder else FileSnapshot(data, needed)
+        )
+    if isinstance(data, pd.DataFrame):
+        return FrameSnapshot(data)
+    if engine := _kind(data, _IN_MEMORY):
+        return ArrowSnapshot(data, engine)
     raise DataError(
         "The data must be a pandas, Polars, Arrow or PySpark frame, a DuckDB "
         f"relation, or the path of a file; this is of type {type(data).__name__}."
@@ -66,12 +109,20 @@ def _kind(data: object, kinds: Mapping[tuple[str, str], str]) -> str | None:
     return None
 
 
-class Source(ABC):
-    """A picklable snapshot, from which a panel can be built again under other
-    options.
-    """
+def _levels(column: pd.Series, split: str) -> list[Hashable]:
+    labels = factorize(column, split)[1]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        labels = column.cat.categories.intersection(labels, sort=False)
+    if not len(labels):
+        raise DataError(f"{split} is missing in every row, so it splits nothing.")
+    return labels.tolist()
 
-    context: Context
+
+class Source(ABC):
+    """Picklable data, from which a panel can be built again under other options."""
+
+    def __init__(self, context: Context, split: Hashable, level: Hashable) -> None:
+        self.context, self._split, self._level = context, split, level
 
     def panel(self, spec: Spec, notes: Notes) -> Panel:
         cells, spec = self._cells(spec, notes)
@@ -82,6 +133,7 @@ class Source(ABC):
             self.context,
             outcome=cells.outcome,
             counts=cells.counts,
+            weight_totals=cells.weight_totals if spec.repeated == "pool" else None,
         )
 
     def unit_values(self, spec: Spec, panel: Panel, column: str) -> pd.Series:
@@ -92,154 +144,111 @@ class Source(ABC):
     def _cells(
         self, spec: Spec, notes: Notes, by: str | None = None
     ) -> tuple[PanelRows, Spec]:
-        """The rows of the panel, with the column `by` too, and the specification to
-        read them by.
+        """The panel's rows, with the column `by` too, and the `Spec` to read them
+        by.
         """
 
+    def _of_level(
+        self, frame: pd.DataFrame, column: pd.Series, notes: Notes, sizes: Any = None
+    ) -> pd.DataFrame:
+        """`sizes` gives the number of the user's rows behind each of the frame's."""
+        codes, labels = factorize(column, str(self._split))
+        sizes = pd.Series(1, frame.index) if sizes is None else sizes
+        kept = codes == labels.get_loc(self._level)
+        rows = counted(int(sizes[kept].sum()), "row")
+        notes.add("split", f"Used the {rows} where {self._split} is {self._level}.")
+        if n_missing := int(sizes[codes == UNKNOWN].sum()):
+            rows = counted(n_missing, "row")
+            notes.add(
+                "split", f"No level has the {rows} where {self._split} is missing."
+            )
+        return frame[kept]
 
-class _FrameSource(Source):
-    def __init__(self, data: pd.DataFrame, context: Context) -> None:
-        self.context, self._remarks = context, Remarks.of(data)
-        frame = data.copy(deep=not _COPIES_ON_WRITE)
-        frame.attrs = {}
-        names = list(frame.index.names)
-        levels = [
-            name
-            for name in names
-            if name is not None and names.count(name) == 1 and name not in frame
-        ]
-        self._frame = frame.reset_index(levels) if levels else frame
-
-    def _cells(
-        self, spec: Spec, notes: Notes, by: str | None = None
+    def _from_rows(
+        self, frame: pd.DataFrame, spec: Spec, notes: Notes, by: str | None
     ) -> tuple[PanelRows, Spec]:
-        frame, remarks = self._frame, self._remarks
-        if spec.repeated != "mean" and remarks == Remarks():
+        if not spec._averages_rows:
             return PanelRows(frame), spec
         roles = find_roles(spec, list(frame.columns), self.context, by)
-        columns = {str(column) for column in roles.columns}
-        remarks.replay(columns, notes)
-        remarks.check_doubts(
-            frame, columns, {str(column) for column in roles.labels}, notes
-        )
-        frame, spec = align_cohorts(frame, spec, remarks.stata_formats, notes)
-        return _from_frame(frame, spec, roles, self.context, notes), spec
+        return collapse_frame(frame, spec, roles, self.context, notes), spec
 
 
-class _ArrowSource(Source):
-    """A Polars or Arrow frame in memory, of which only the columns in use are ever
-    converted.
-    """
-
-    def __init__(self, data: Any, engine: str, context: Context) -> None:
-        self.context, self._engine = context, engine
-        self._data = (
-            data.clone() if engine == "Polars" else sys.modules["pyarrow"].table(data)
-        )
+class _SnapshotSource(Source):
+    def __init__(
+        self,
+        snapshot: Snapshot,
+        context: Context,
+        split: Hashable = None,
+        level: Hashable = None,
+    ) -> None:
+        super().__init__(context, split, level)
+        self._snapshot = snapshot
 
     def _cells(
         self, spec: Spec, notes: Notes, by: str | None = None
     ) -> tuple[PanelRows, Spec]:
-        from ..io.engines.frame import EngineFrame
-
-        table = EngineFrame(self._data, self._engine)
-        roles = find_roles(spec, table.columns, self.context, by)
-        return _from_frame(
-            table.select(roles.columns), spec, roles, self.context, notes
-        ), spec
-
-
-def _from_frame(
-    frame: pd.DataFrame, spec: Spec, roles: Roles, context: Context, notes: Notes
-) -> PanelRows:
-    return (
-        collapse_frame(frame, spec, roles, context, notes)
-        if spec.repeated == "mean"
-        else PanelRows(frame)
-    )
+        snapshot = self._snapshot
+        if snapshot.plain is not None and self._split is None:
+            return self._from_rows(snapshot.plain, spec, notes, by)
+        roles = find_roles(spec, snapshot.columns, self.context, by)
+        splits = [] if self._split is None else [self._split]
+        frame, remarks = snapshot.take(list(dict.fromkeys(roles.columns + splits)))
+        if splits:
+            frame = self._of_level(frame, frame[self._split], notes)
+        if remarks != Remarks():
+            columns = set(map(str, roles.columns))
+            remarks.replay(columns, notes)
+            labels = set(map(str, roles.labels))
+            remarks.check_doubts(frame, columns, labels, notes)
+            frame, spec = align_cohorts(frame, spec, remarks.stata_formats, notes)
+        return self._from_rows(frame, spec, notes, by)
 
 
 class _EngineSource(Source):
-    """Only the panel is kept: the query cannot be pickled, and its tables may
-    change.
-    """
+    """Only the panel is kept: a query cannot be pickled, and its tables may change."""
 
-    def __init__(self, data: Any, engine: str, spec: Spec, context: Context) -> None:
-        from ..io.engines.frame import EngineFrame
-
-        table = EngineFrame(data, engine)
-        roles = find_roles(spec, table.columns, context)
-        self.context, self._engine, self._spec, self._notes = (
-            context,
-            engine,
-            spec,
-            Notes(),
-        )
-        self._available = table.columns
-        is_collapsed = spec.repeated == "mean"
-        self._kept = (
-            table.collapse(spec, roles, self._notes)
-            if is_collapsed
-            else table.panel_rows(roles)
-        )
-        self._constant = {*roles.constant, roles.unit, roles.time}
+    def __init__(
+        self, fetched: Fetched, context: Context, split: Hashable, level: Hashable
+    ) -> None:
+        super().__init__(context, split, level)
+        self._fetched = fetched
 
     def _cells(
         self, spec: Spec, notes: Notes, by: str | None = None
     ) -> tuple[PanelRows, Spec]:
-        roles = find_roles(spec, self._available, self.context, by)
-        if self._spec.repeated != "mean":
-            self._need(roles.columns, self._kept.frame.columns)
-            return _from_frame(self._kept.frame, spec, roles, self.context, notes), spec
-        for option in ("outcome", "unit", "time", "weights", "repeated", "freq"):
-            if getattr(spec, option) != getattr(self._spec, option):
-                raise self._gone(
-                    f"the means cannot be taken again with another {option}"
-                )
-        self._need(roles.averaged, self._kept.frame.columns)
-        self._need(roles.constant, self._constant)
-        notes.extend(self._notes)
-        return self._kept, spec
+        fetched, first = self._fetched, self._fetched.specs[0]
+        if first.subset is not None or first._averages_rows:
+            if spec.subset != first.subset:
+                raise self._gone("the rows cannot be chosen again with another subset")
+            spec = replace(spec, subset=None)
+        roles = find_roles(spec, fetched.available, self.context, by)
+        notes.extend(fetched.notes)
+        frame = fetched.frame
+        if self._split is not None:
+            sizes = frame["rows"] if first._averages_rows else None
+            frame = self._of_level(frame, fetched.levels, notes, sizes)
+        if not first._averages_rows:
+            self._need(roles.columns, frame.columns)
+            return self._from_rows(frame, spec, notes, by)
+        changed = [k for k in _IN_THE_MEANS if getattr(spec, k) != getattr(first, k)]
+        if not spec._averages_rows or changed:
+            option = changed[0] if changed else "repeated"
+            raise self._gone(f"the means cannot be taken again with another {option}")
+        if spec.outcome not in (each.outcome for each in fetched.specs):
+            raise self._gone("the means cannot be taken again with another outcome")
+        cells, constant = fetched.means(frame, spec, notes)
+        self._need(roles.averaged, cells.frame.columns)
+        self._need(roles.constant, constant)
+        return cells, spec
 
-    def _need(self, columns: Any, kept: Any) -> None:
+    def _need(self, columns: Sequence[Hashable], kept: Any) -> None:
         for column in columns:
             if column not in kept:
                 raise self._gone(f"the column {column} is not at hand")
 
     def _gone(self, consequence: str) -> DataError:
         return DataError(
-            f"Only the fitted model's panel was fetched from {self._engine}, so "
-            f"{consequence}: call lw.fit again on the data, with a formula that asks "
-            "for it."
+            f"Only the fitted model's panel was fetched from {self._fetched.engine}, "
+            f"so {consequence}: call lw.fit again on the data, with a formula that "
+            "asks for it."
         )
-
-
-class _Names(dict[str, Any]):
-    """The user's context. Pickling keeps what it can, so that a lambda does not stop a
-    fit being saved.
-    """
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        modules = {
-            name: value.__name__
-            for name, value in self.items()
-            if isinstance(value, ModuleType)
-        }
-        return _restore_names, (
-            {name: value for name, value in self.items() if _can_pickle(value)},
-            modules,
-        )
-
-
-def _can_pickle(value: object) -> bool:
-    try:
-        pickle.dumps(value)
-    except Exception:  # An object's own __reduce__ may raise anything.
-        return False
-    return True
-
-
-def _restore_names(values: dict[str, Any], modules: dict[str, str]) -> _Names:
-    return _Names(
-        values | {name: import_module(module) for name, module in modules.items()}
-    )

@@ -1,13 +1,28 @@
-"""The types that Arrow and the engines hand over, as pandas' everyday ones, with no
-digit lost.
-"""
+"""From Arrow's and nullable types to pandas' everyday ones, with no digit lost."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 LARGEST_EXACT_FLOAT = 2**53
+
+
+def from_arrow(table: Any, ignore_metadata: bool = True) -> pd.DataFrame:
+    import pyarrow as pa
+
+    # Nullable, because floats would merge long ids.
+    exact = {
+        pa.int64(): pd.Int64Dtype(),
+        pa.uint64(): pd.UInt64Dtype(),
+        pa.bool_(): pd.BooleanDtype(),
+    }
+    frame = table.to_pandas(
+        types_mapper=exact.get, date_as_object=False, ignore_metadata=ignore_metadata
+    )
+    return plain_frame(frame)
 
 
 def plain_frame(frame: pd.DataFrame) -> pd.DataFrame:

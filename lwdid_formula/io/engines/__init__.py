@@ -1,3 +1,1 @@
-"""Polars, Arrow, DuckDB and Spark, which do the work so that only the panel comes
-back.
-"""
+"""Polars, Arrow, DuckDB and Spark, which do the work so that only the panel returns."""

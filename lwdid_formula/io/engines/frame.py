@@ -1,6 +1,4 @@
-"""Polars, Arrow, DuckDB and Spark, through narwhals: they do the work, and only the
-panel comes back.
-"""
+"""A Polars, Arrow, DuckDB or Spark frame, and the queries that narwhals sends to it."""
 
 from __future__ import annotations
 
@@ -13,16 +11,13 @@ import narwhals as nw
 import pandas as pd
 
 from ..._utils.extras import require
-from ..._utils.notes import Notes, counted
-from ...data.microdata import PanelRows, aliases, cell_means, name_cells
-from ...data.time.timeline import PERIOD_NAMES
+from ..._utils.notes import counted
 from ...errors import DataError, LwdidError
 from ...formula.expressions import plain_reason
 from ...formula.roles import Roles
-from ...formula.spec import Spec
-from ..dtypes import plain_frame
+from ..dtypes import from_arrow
 from .pushdown import translate
-from .queries import KEYS, count_cells, sum_cells
+from .queries import aliases, sum_cells
 
 MAX_CELLS = 20_000_000
 _SET_ZONE = {"DuckDB": "SET TimeZone = ...", "Spark": "spark.sql.session.timeZone"}
@@ -34,7 +29,7 @@ class EngineFrame:
 
     def __init__(self, native: Any, engine: str) -> None:
         require("pyarrow", "io", f"Reading from {engine}")
-        self._engine = engine
+        self.engine = engine
         with self._errors():
             self.columns: list[str] = list(
                 native.column_names if engine == "Arrow" else native.columns
@@ -50,78 +45,81 @@ class EngineFrame:
 
     def select(self, columns: Sequence[Hashable]) -> pd.DataFrame:
         with self._errors():
-            frame = self._fetch(
-                self._frame.select([self._internal[column] for column in columns])
-            )
-        return frame.set_axis(list(columns), axis=1)
+            query = self._frame.select([self._internal[column] for column in columns])
+            return self._fetch(query).set_axis(list(columns), axis=1)
 
-    def panel_rows(self, roles: Roles) -> PanelRows:
-        """The model's columns, once the engine has shown that they are a panel and of a
-        size to fetch.
+    def distinct(self, column: Hashable, most: int) -> pd.Series:
+        with self._errors():
+            query = self._frame.select(value=self.comparable(column)).unique()
+            return self._fetch(query.head(most))["value"]
+
+    def keep(self, condition: nw.Expr) -> tuple[int, int, int]:
+        """Keep the rows that meet it. Count all rows, those kept, and the undecided."""
+        with self._errors():
+            truth = self._frame.select(truth=condition.cast(nw.Int64))
+            column = nw.col("truth")
+            query = truth.select(
+                rows=nw.len(), kept=column.sum(), decided=column.count()
+            )
+            rows, kept, decided = map(int, self._fetch(query).fillna(0).iloc[0])
+            self._frame = self._frame.filter(condition)
+        return rows, kept, rows - decided
+
+    def repeated_cells(self, roles: Roles, split: Hashable | None) -> pd.DataFrame:
+        """The keys of a few cells with several rows; or proof that all can be
+        fetched.
         """
         with self._errors():
             self._check_zone(roles.time)
-            cells = count_cells(self._frame.select(**self._keys(roles)))
-            size = self._fetch(
-                cells.select(most=nw.col("rows").max(), rows=nw.col("rows").sum())
-            ).iloc[0]
+            keys = self._keys(roles, split)
+            rows = nw.col("rows")
+            cells = self._frame.select(**keys).group_by(list(keys)).agg(rows=nw.len())
+            size = self._fetch(cells.select(most=rows.max(), rows=rows.sum())).iloc[0]
             if size["most"] > 1:
-                self._refuse_repeats(cells, roles)
+                placed = cells.drop_nulls(list(keys)).filter(rows > 1)
+                if len(examples := self._fetch(placed.sort(list(keys)).head(4))):
+                    return examples
         _check_size(size["rows"], roles)
-        return PanelRows(self.select(roles.columns))
+        return pd.DataFrame()
 
-    def collapse(self, spec: Spec, roles: Roles, notes: Notes) -> PanelRows:
-        alias = aliases(roles)
-        freq = spec.freq if self._dtype(roles.time) in (nw.Date, nw.Datetime) else None
-        averaged = [
-            alias[column] for column in roles.averaged if self._is_number(column)
-        ]
+    def cell_sums(
+        self, models: Sequence[Roles], freq: str | None, split: Hashable | None
+    ) -> pd.DataFrame:
+        """`sum_cells` for models that differ only in their outcome.
+
+        Stored dates are gathered into periods of `freq`; other times stay as they are.
+        """
+        roles, alias = models[0], aliases(models[0])
+        freq = freq if self.is_date(roles.time) else None
+        averaged = [alias[each] for each in roles.averaged if self._is_number(each)]
         constant = [name for name in alias.values() if name not in averaged]
         with self._errors():
             self._check_zone(roles.time)
-            inputs = {column: self._number(column) for column in roles.outcome.columns}
-            rows = self._frame.select(
-                **self._keys(roles, freq),
-                y=translate(roles.outcome, inputs, self._engine),
-                w=nw.lit(1.0, nw.Float64)
-                if roles.weights is None
-                else self._number(roles.weights),
-                **{name: self._comparable(column) for column, name in alias.items()},
-            )
-            sums = self._fetch(sum_cells(rows, constant, averaged).head(MAX_CELLS + 1))
+            keys = self._keys(roles, split, freq)
+            columns = {name: self.comparable(each) for each, name in alias.items()}
+            columns["w"] = nw.lit(1.0, nw.Float64)
+            if roles.weights is not None:
+                columns["w"] = self.number(roles.weights)
+            for k, outcome in enumerate(model.outcome for model in models):
+                inputs = {column: self.number(column) for column in outcome.columns}
+                columns[f"y{k}"] = translate(outcome, inputs, self.engine)
+            rows = self._frame.select(**keys, **columns)
+            query = sum_cells(rows, list(keys), constant, averaged, len(models))
+            sums = self._fetch(query.head(MAX_CELLS + 1))
         _check_size(len(sums), roles)
         if freq == "W":
-            sums["time"] = pd.Timestamp("1970-01-05") + pd.to_timedelta(
-                7 * sums["time"], "D"
-            )
+            days = pd.to_timedelta(7 * sums["time"], "D")
+            sums["time"] = pd.Timestamp("1970-01-05") + days
         if freq is not None:
             sums["time"] = sums["time"].dt.tz_localize(None).dt.to_period(freq)
-            notes.add(
-                "grouped-dates",
-                f"The dates in {spec.time} were grouped into {PERIOD_NAMES[freq]}, as "
-                f"freq={freq} asks.",
-            )
-        cells = cell_means(sums, spec, roles, notes)
-        for column in roles.carried:
-            if self._dtype(column) in (nw.Categorical, nw.Enum):
-                cells.frame[column] = cells.frame[column].astype("category")
-        return cells
-
-    def _refuse_repeats(self, cells: Any, roles: Roles) -> None:
-        placed = cells.drop_nulls(KEYS).filter(nw.col("rows") > 1)
-        if len(examples := self._fetch(placed.sort(KEYS).head(4))):
-            raise DataError(
-                f"The data have several rows for one {roles.unit} and {roles.time} "
-                f"({name_cells(examples)}). Remove the duplicates, or give "
-                f"repeated=mean to average them inside {self._engine}."
-            )
+        return sums
 
     def _check_zone(self, time: Hashable) -> None:
         """DuckDB and Spark show instants in the session's zone, where an eastern
         midnight is the day before.
         """
         dtype = self._dtype(time)
-        if self._engine not in _SET_ZONE or dtype != nw.Datetime or not dtype.time_zone:
+        if self.engine not in _SET_ZONE or dtype != nw.Datetime or not dtype.time_zone:
             return
         hour = self._single(time).dt.hour()
         earliest, latest = self._fetch(
@@ -129,37 +127,47 @@ class EngineFrame:
         ).iloc[0]
         if pd.notna(earliest) and earliest >= 10 and latest - earliest <= 1:
             raise DataError(
-                f"In {self._engine}'s zone, {dtype.time_zone}, every {time} is at "
+                f"In {self.engine}'s zone, {dtype.time_zone}, every {time} is at "
                 f"about {earliest}:00. They may be the next day's midnights "
-                f"elsewhere: set that zone ({_SET_ZONE[self._engine]}), or cast to "
+                f"elsewhere: set that zone ({_SET_ZONE[self.engine]}), or cast to "
                 "dates."
             )
 
     def _dtype(self, column: Hashable) -> Any:
         return self._schema[self._internal[column]]
 
+    def is_date(self, column: Hashable) -> bool:
+        return self._dtype(column) in (nw.Date, nw.Datetime)
+
+    def has_clock(self, column: Hashable) -> bool:
+        return self._dtype(column) == nw.Datetime
+
+    def is_category(self, column: Hashable) -> bool:
+        return self._dtype(column) in (nw.Categorical, nw.Enum)
+
+    def is_text(self, column: Hashable) -> bool:
+        return self._dtype(column) == nw.String or self.is_category(column)
+
     def _is_number(self, column: Hashable) -> bool:
         return self._dtype(column).is_numeric() or self._dtype(column) == nw.Boolean
 
-    def _number(self, column: Hashable) -> nw.Expr:
+    def number(self, column: Hashable) -> nw.Expr:
         if not self._is_number(column):
             raise DataError(
-                f"{column} is stored as {self._dtype(column)}, which {self._engine} "
-                "cannot average: compute a numeric column from it first, and name "
-                "that column."
+                f"{column} is stored as {self._dtype(column)}, with which "
+                f"{self.engine} cannot calculate: compute a numeric column from it "
+                "first, and name that column."
             )
         return nw.col(self._internal[column]).cast(nw.Float64)
 
-    def _comparable(self, column: Hashable) -> nw.Expr:
-        """In a type whose least and greatest value every engine finds alike, with null
-        for missing.
-        """
+    def comparable(self, column: Hashable) -> nw.Expr:
+        """In a type that every engine orders alike, with null for missing."""
         value, dtype = self._single(column), self._dtype(column)
         if dtype == nw.Boolean:
             return value.cast(nw.Int8)
         if dtype.is_float():
             return value.cast(nw.Float64).fill_nan(None)
-        if dtype in (nw.String, nw.Categorical, nw.Enum):
+        if self.is_text(column):
             text = value.cast(nw.String)
             return nw.when(text.str.strip_chars() != "").then(text)
         return value
@@ -172,19 +180,23 @@ class EngineFrame:
             )
         return nw.col(self._internal[column])
 
-    def _keys(self, roles: Roles, freq: str | None = None) -> dict[str, nw.Expr]:
-        time = self._single(roles.time)
-        if freq is not None:
-            time = (
-                _week_number(time)
-                if freq == "W"
-                else time.dt.truncate(_PERIOD_LENGTHS[freq])
-            )
-        return {"unit": self._single(roles.unit), "time": time}
+    def _keys(
+        self, roles: Roles, split: Hashable | None, freq: str | None = None
+    ) -> dict[str, nw.Expr]:
+        """`unit0`, `unit1`, ..., `time`, and perhaps `level`."""
+        keys = {f"unit{k}": self._single(x) for k, x in enumerate(roles.unit_parts)}
+        keys["time"] = self._single(roles.time)
+        if freq == "W":
+            keys["time"] = _week_number(keys["time"])
+        elif freq is not None:
+            keys["time"] = keys["time"].dt.truncate(_PERIOD_LENGTHS[freq])
+        if split is not None:
+            keys["level"] = self._single(split)
+        return keys
 
     def _fetch(self, query: Any) -> pd.DataFrame:
         schema = query.collect_schema()
-        frame = _to_pandas(_collect(query, self._engine).to_arrow())
+        frame = from_arrow(_collect(query, self.engine).to_arrow())
         for name, dtype in schema.items():
             # Spark hands over UTC, in which midnight on 1 January in Berlin is still
             # last year.
@@ -207,7 +219,7 @@ class EngineFrame:
         # The user's own query runs only now, and each engine fails its own way.
         except Exception as error:
             raise DataError(
-                f"{self._engine} could not supply the data ({plain_reason(error)})."
+                f"{self.engine} could not supply the data ({plain_reason(error)})."
             ) from error
 
 
@@ -251,22 +263,6 @@ def _collect(query: Any, engine: str) -> Any:
         query.collect(engine="streaming")
         if engine == "Polars"
         else query.collect(backend="pyarrow")
-    )
-
-
-def _to_pandas(table: Any) -> pd.DataFrame:
-    import pyarrow as pa
-
-    # Nullable, because floats would merge long ids.
-    exact = {
-        pa.int64(): pd.Int64Dtype(),
-        pa.uint64(): pd.UInt64Dtype(),
-        pa.bool_(): pd.BooleanDtype(),
-    }
-    return plain_frame(
-        table.to_pandas(
-            types_mapper=exact.get, date_as_object=False, ignore_metadata=True
-        )
     )
 
 

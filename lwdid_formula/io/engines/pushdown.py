@@ -1,6 +1,4 @@
-"""The outcome's expression, rewritten for an engine. Only what means the same in every
-engine is sent.
-"""
+"""An expression, rewritten for an engine if it means the same in every engine."""
 
 from __future__ import annotations
 
@@ -24,7 +22,7 @@ _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Mult: operator.mul,
     ast.Pow: operator.pow,
 }
-_COMPARISONS: dict[type, Callable[..., Any]] = {
+COMPARISONS: dict[type, Callable[..., Any]] = {
     ast.Lt: operator.lt,
     ast.LtE: operator.le,
     ast.Gt: operator.gt,
@@ -65,11 +63,12 @@ class _CannotSend(Exception):
 
 
 def translate(
-    expression: Expression, numbers: Mapping[Any, nw.Expr], engine: str
+    expression: Expression,
+    numbers: Mapping[Any, nw.Expr],
+    engine: str,
+    role: str = "outcome",
 ) -> nw.Expr:
-    """`numbers` gives each column in float64. As in pandas, a row with a missing input
-    has no outcome.
-    """
+    """`numbers` gives each column in float64. A missing input leaves no value."""
     try:
         if not expression.inputs or any(
             isinstance(source, UnitSummary) for source in expression.inputs.values()
@@ -80,7 +79,7 @@ def translate(
         value = _Translator(inputs, expression.namespace).number(tree)
     except (_CannotSend, SyntaxError, RecursionError):
         raise DataError(
-            f"The outcome {expression.text} cannot be sent to {engine}, which takes "
+            f"The {role} {expression.text} cannot be sent to {engine}, which takes "
             "arithmetic, comparisons, log, log1p, exp, sqrt, abs and asinh: compute "
             "it there as a column first, and name that column."
         ) from None
@@ -148,12 +147,12 @@ class _Translator:
                     self._condition(node.left), self._condition(node.right)
                 )
             case ast.Compare(ops=[sign], comparators=[other]) if (
-                type(sign) in _COMPARISONS
+                type(sign) in COMPARISONS
             ):
                 left, right = self.number(node.left), self.number(other)
                 # The engines rank NaN above every number; in numpy it is only ever
                 # unequal.
-                compared = _COMPARISONS[type(sign)](left, right)
+                compared = COMPARISONS[type(sign)](left, right)
                 comparable = _is_known(left) & _is_known(right)
                 return (
                     compared | ~comparable

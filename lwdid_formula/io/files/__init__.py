@@ -1,4 +1,4 @@
-"""Reading users' files: text, Excel, Stata, SPSS, SAS, Parquet and Feather."""
+"""Reading users' files: text, Excel, Stata, SPSS, SAS, R, Parquet and Feather."""
 
 from .formats import read
 

@@ -1,5 +1,6 @@
-"""Giving each column of a text file or a sheet its type: numbers, booleans, dates or
-text.
+"""Giving a column of a text file or a sheet its type: numbers, booleans, dates or text.
+
+A column is judged by its own cells and the file's separator, never by another column.
 """
 
 from __future__ import annotations
@@ -7,7 +8,7 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 from datetime import datetime
-from functools import cached_property
+from string import ascii_lowercase
 from typing import Any
 
 import numpy as np
@@ -17,255 +18,196 @@ from ..._utils.notes import counted
 from ..dtypes import plain_column
 from . import numbers
 from .framing import Block, tidy
-from .remarks import Remarks
+from .reading import Reading
 
 _MISSING = {"", ".", "#N/A", "N/A", "n/a", "NaN", "nan", "NULL", "<NA>", "NaT", "\\N"}
 # These may also be names: Namibia, North America, a category called "None".
-_MISSING_UNLESS_NAME = {
-    "NA",
-    "na",
-    "null",
-    "None",
-    "..",
-    *(f".{chr(k)}" for k in range(ord("a"), ord("z") + 1)),
-}
+_MISSING_UNLESS_NAME = {"NA", "na", "null", "None", "..", ":"}
+_MISSING_UNLESS_NAME |= {f".{letter}" for letter in ascii_lowercase}
+MARKERS = _MISSING | _MISSING_UNLESS_NAME
 _NOT_A_NAME = re.compile(
     r"(?i).*(?<!\d)(q\d)?(1[6-9]|2[01])\d\d(?!\d).*|\d+[-/.]\w+[-/.]\d+|yes|no|[yntf]"
 )
+_CODE = re.compile(r"[A-Z]{2,5}")
+_LEADING_ZERO = re.compile(r"0\d")
 _BOOLEANS = {"true": True, "false": False}
-_LEADING_ZERO = re.compile(r"^0\d", re.MULTILINE)
+_SAMPLE = 1000  # distinct cells, which tell names from numbers with strays
 
 
-@dataclass
 class _Column:
     """A column's distinct cells, so that each is examined once."""
 
-    name: str
-    codes: np.ndarray
-    cells: list[Any]
-
-    @classmethod
-    def of(cls, name: str, cells: np.ndarray) -> _Column:
-        codes, distinct = pd.factorize(cells)
-        return cls(
-            name,
-            codes,
-            [tidy(cell) if isinstance(cell, str) else cell for cell in distinct],
-        )
-
-    @cached_property
-    def present(self) -> list[Any]:
-        missing = _MISSING | _MISSING_UNLESS_NAME
-        return [cell for cell in self.cells if cell not in missing]
-
-    @cached_property
-    def texts(self) -> list[str]:
-        return [cell for cell in self.present if isinstance(cell, str)]
-
-    @cached_property
-    def marks(self) -> tuple[str, ...]:
-        """The decimal marks under which the column is numeric."""
-        has_dates = any(isinstance(cell, datetime) for cell in self.present)
-        return () if has_dates or self.is_padded else numbers.possible_marks(self.texts)
-
-    @cached_property
-    def is_padded(self) -> bool:
-        """Leading zeros mark an id."""
-        return _LEADING_ZERO.search("\n".join(self.texts)) is not None
+    def __init__(self, name: str, raw: pd.Series, declared: set[str]) -> None:
+        self.name, self.raw = name, raw
+        self.codes, distinct = pd.factorize(raw, use_na_sentinel=False)
+        self.written = distinct.tolist()
+        self.cells = [tidy(c) if isinstance(c, str) else c for c in self.written]
+        absent = MARKERS | declared
+        self.present = [cell for cell in self.cells if cell not in absent]
+        self.texts = [cell for cell in self.present if isinstance(cell, str)]
 
     def spread(self, values: dict[Any, Any], dtype: Any = None) -> pd.Series:
         """The whole column, given each cell's value; the other cells are missing."""
-        return pd.Series(
-            pd.Series([values.get(cell) for cell in self.cells], dtype=dtype).array[
-                self.codes
-            ]
-        )
+        distinct = pd.Series([values.get(cell) for cell in self.cells], dtype=dtype)
+        return pd.Series(distinct.array.take(self.codes))
 
-    def quote(self, text: str, table: Block) -> str:
-        line = table.lines[int(np.argmax(self.codes == self.cells.index(text)))]
-        return f"{text[:60]!r} in {table.line_word} {line} of {table.name}"
+    def row_of(self, text: str) -> int:
+        return int(np.argmax(self.codes == self.cells.index(text)))
 
 
-def to_frame(
-    table: Block, decimal: str | None, separator: str | None, remarks: Remarks
-) -> pd.DataFrame:
-    """`separator` is None for a sheet."""
-    width = len(table.header)
-    cells = np.array(
-        [
-            row if len(row) == width else (row + ("",) * width)[:width]
-            for row in table.rows
-        ],
-        object,
-    )
-    names = [name or f"Unnamed: {k}" for k, name in enumerate(table.header)]
-    floats = {
-        k: numbers.plain_floats(cells[:, k]) for k in range(width) if decimal != ","
-    }
-    typed = {k: pd.Series(values) for k, values in floats.items() if values is not None}
-    others = {
-        k: _Column.of(names[k], cells[:, k]) for k in range(width) if k not in typed
-    }
-    shown = {column.marks[0] for column in others.values() if len(column.marks) == 1}
-    if typed:
-        shown.add(".")
-    for k, column in others.items():
-        if table.header[k] or column.present:
-            mark = _decimal_mark(column, table, decimal, shown, separator, remarks)
-            typed[k] = (
-                _as_numbers(column, mark)
-                if mark
-                else _as_other(column, table, decimal, remarks)
+@dataclass
+class Typist:
+    table: Block
+    reading: Reading
+    separator: str | None  # None for a sheet
+
+    def convert(
+        self, position: int, cells: pd.Series, is_quoted: bool = False
+    ) -> pd.Series:
+        """`is_quoted` says that the file puts this column's text in quotes."""
+        declared = self.reading.keywords.missing_texts
+        column = _Column(self.table.names[position], cells, declared)
+        if column.present and all(isinstance(c, datetime) for c in column.present):
+            return column.spread({c: c for c in column.present}, "datetime64[us]")
+        if column.present and all(str(c).lower() in _BOOLEANS for c in column.present):
+            truth = {text: _BOOLEANS[text.lower()] for text in column.texts}
+            return plain_column(column.spread(truth, "boolean"))
+        sample = [str(cell) for cell in column.present[:_SAMPLE]]
+        resembling = sum(map(numbers.resembles_number, sample))
+        # Of a few values, one number is enough: 0, 1 and three ways to say 'unknown'.
+        needed = 1 if len(sample) <= 10 else len(sample) / 2
+        if sample and resembling < needed:
+            return self._as_names(column, is_quoted)
+        return self._as_numbers(column)
+
+    def _as_names(self, column: _Column, is_quoted: bool) -> pd.Series:
+        is_untouched = column.present == column.written and self.separator
+        if is_untouched:
+            return column.raw.astype(pd.Series(["text"]).dtype)
+        values = _as_text(column)
+        if all(map(_NOT_A_NAME.fullmatch, values.values())):
+            return column.spread(values)
+        declared = self.reading.keywords.missing_texts
+        markers = _MISSING_UNLESS_NAME.intersection(column.cells) - declared
+        if "NA" in markers and is_quoted:
+            # R leaves a missing value bare. The quoted text arrives as "NA ".
+            pairs = zip(column.written, column.cells, strict=True)
+            column.cells = ["" if raw == "NA" else cell for raw, cell in pairs]
+            markers &= set(column.cells)
+        elif "NA" in markers and not any(map(_CODE.fullmatch, column.texts)):
+            markers.remove("NA")
+            sentence = f"'NA' in column '{column.name}' was read as missing."
+            self.reading.remarks.note("marker-as-missing", sentence, column.name)
+        for text in sorted(markers):
+            self.reading.remarks.note(
+                "marker-as-name",
+                f"'{text}' in column '{column.name}' was read as a name; if it means "
+                f"missing, give {self.reading.keywords.spell('missing', text)}.",
+                column.name,
             )
-    order = sorted(typed)
-    for k in order:
-        if typed[k].dtype.kind == "f":
-            _doubt_merged_codes(names[k], cells[:, k], typed[k].to_numpy(), remarks)
-    return pd.DataFrame(typed, columns=order).set_axis(
-        [names[k] for k in order], axis=1
-    )
+        return column.spread(values | {text: text for text in markers})
 
+    def _as_numbers(self, column: _Column) -> pd.Series:
+        """Ids with leading zeros, and numbers that are in doubt, stay text."""
+        given = self.reading.keywords.decimal
+        readable = {
+            mark: [text for text in column.texts if numbers.is_number(text, mark)]
+            for mark in ([given] if given else numbers.MARKS)
+        }
+        texts = max(readable.values(), key=len)
+        is_padded = any(map(_LEADING_ZERO.match, texts))
+        mark = None if is_padded else given or self._decimal_mark(column, texts)
+        values = {cell: cell for cell in column.present if not isinstance(cell, str)}
+        if mark is not None:
+            values.update(zip(texts, numbers.parse(texts, mark), strict=True))
+        if len(texts) < len(column.texts):
+            self._doubt_strays(column, texts)
+            if mark is not None and len(texts) > len(column.texts) / 2:
+                # Spelt as Python does, they are right once the strays are mended.
+                respelt = [
+                    t for t in texts if mark == "," or not t.replace(".", "").isdigit()
+                ]
+                return column.spread(
+                    _as_text(column) | {t: str(values[t]) for t in respelt}
+                )
+        elif mark is not None and not any(isinstance(v, datetime) for v in values):
+            return self._numeric(column, values)
+        return column.spread(_as_text(column))
 
-def _doubt_merged_codes(
-    name: str, cells: np.ndarray, values: np.ndarray, remarks: Remarks
-) -> None:
-    """1.1 and 1.10 are one number, but two sections or households."""
-    fractional = np.isfinite(values) & (values != np.floor(values))
-    if len(pd.unique(values[fractional])) > fractional.sum() / 2:  # labels recur
-        return
-    spellings = pd.DataFrame(
-        {"cell": cells[fractional], "value": values[fractional]}
-    ).drop_duplicates("cell")
-    texts = spellings["cell"].astype(str).str.strip()
-    clashes = texts[
-        texts.groupby(spellings["value"].to_numpy()).transform("nunique") > 1
-    ]
-    if len(clashes):
-        pair = clashes[
-            spellings["value"] == spellings["value"][clashes.index[0]]
-        ].unique()
-        remarks.merged[name] = (
-            f"Column '{name}' is used as labels, but {pair[0]} and {pair[1]} in it "
-            "are the same number. Put a letter before the codes, or read the column "
-            "as text, as with pandas' dtype=str."
-        )
+    def _numeric(self, column: _Column, values: dict[Any, Any]) -> pd.Series:
+        if values and all(isinstance(value, int) for value in values.values()):
+            if max(map(abs, values.values())) >= 2**63:
+                return column.spread({c: str(value) for c, value in values.items()})
+            return plain_column(column.spread(values, "Int64"))
+        spellings: dict[float, Any] = {}
+        for cell, value in values.items():
+            if value % 1 > 0 and spellings.setdefault(value, cell) != cell:
+                self.reading.remarks.merged[column.name] = (
+                    f"Column '{column.name}' is used as labels, but {spellings[value]} "
+                    f"and {cell} in it are the same number. Put a letter before the "
+                    "codes, or read the file with pandas' dtype=str."
+                )
+                break
+        return column.spread(values, "float64")
 
-
-def _decimal_mark(
-    column: _Column,
-    table: Block,
-    given: str | None,
-    shown: set[str],
-    separator: str | None,
-    remarks: Remarks,
-) -> str | None:
-    """The mark to read a numeric column by. `shown` holds those that other columns
-    leave no doubt about.
-    """
-    if given or len(column.marks) < 2:
-        return next((mark for mark in column.marks if given in (None, mark)), None)
-    unclear = next((text for text in column.texts if "." in text or "," in text), None)
-    if unclear is None:
-        return "."
-    place = f"In column '{column.name}', the mark in {column.quote(unclear, table)}"
-    has_commas = any("," in text for text in column.texts)
-    if not has_commas and "," not in shown and (shown or separator == ","):
-        return "."
-    # In a comma-separated file, a quoted "1,2" elsewhere may be a list: too little to
-    # make points thousands.
-    if len(shown) == 1 and (has_commas or separator != ","):
-        mark = next(iter(shown))
-        meaning = "decimals" if mark in unclear else "thousands"
+    def _decimal_mark(self, column: _Column, texts: list[str]) -> str | None:
+        """None if the user must say whether 1.234 is about one or about a thousand."""
+        marks = numbers.possible_marks(texts)
+        marked = [text for text in texts if "." in text or "," in text]
+        if len(marks) == 1 or not marked:
+            return marks[0]
+        sign, other = (".", ",") if "." in marked[0] else (",", ".")
+        if sign == "." and self.separator == ",":
+            return "."
+        remarks, spell = self.reading.remarks, self.reading.keywords.spell
+        quoted = self.table.quote(marked[0], column.row_of(marked[0]))
+        place = f"In column '{column.name}', the mark in {quoted}"
+        # Decimals would not have three digits every time, or else none at all.
+        hundreds = any(re.fullmatch(r"-?\d{3}", text) for text in texts)
+        if hundreds and len(marked) >= 10:
+            mark, meaning, warn = other, "thousands", False
+        elif (sign == ",") == (self.separator == ";"):
+            mark, meaning, warn = sign, "decimals", sign == "." or hundreds
+        else:
+            question = (
+                f"{place} may set off decimals or thousands: give "
+                f"{spell('decimal', sign)} for decimals, or {spell('decimal', other)} "
+                "for thousands."
+            )
+            remarks.doubt(column.name, marked[0], question)
+            return None
+        opposite = other if mark == sign else sign
         remarks.note(
             "decimal-mark",
-            f"{place} sets off {meaning}, to judge by other columns; see lw.read's "
-            "decimal=.",
+            f"{place} was taken to set off {meaning}; if it does not, give "
+            f"{spell('decimal', opposite)}.",
             column.name,
+            warn=warn,
         )
         return mark
-    if shown or has_commas or separator == ";":
-        question = (
-            f"{place} may set off decimals or thousands: give lw.read's decimal='.' "
-            "or decimal=','."
-        )
-        remarks.doubt(column.name, unclear, question)
-        return None
-    remarks.note(
-        "decimal-mark",
-        f"{place} was read as a decimal point, which lw.read's decimal=',' changes.",
-        column.name,
-        warn=True,
-    )
-    return "."
 
-
-def _as_numbers(column: _Column, mark: str) -> pd.Series:
-    values: dict[Any, Any] = {
-        cell: cell for cell in column.present if not isinstance(cell, str)
-    }
-    values.update(zip(column.texts, numbers.parse(column.texts, mark), strict=True))
-    if not values or not all(isinstance(value, int) for value in values.values()):
-        return column.spread(values, "float64")
-    if max(map(abs, values.values())) >= 2**63:
-        return column.spread({cell: str(value) for cell, value in values.items()})
-    return plain_column(column.spread(values, "Int64"))
-
-
-def _as_other(
-    column: _Column, table: Block, decimal: str | None, remarks: Remarks
-) -> pd.Series:
-    if all(isinstance(cell, datetime) for cell in column.present):
-        return column.spread({cell: cell for cell in column.present}, "datetime64[us]")
-    if all(str(cell).lower() in _BOOLEANS for cell in column.present):
-        return plain_column(
-            column.spread(
-                {cell: _BOOLEANS[cell.lower()] for cell in column.texts}, "boolean"
-            )
-        )
-    values = {cell: str(cell).removesuffix(" 00:00:00") for cell in column.present}
-    resembling = sum(map(numbers.resembles_number, values.values()))
-    if resembling and resembling >= _share_for_numeric(column) * len(values):
-        _doubt_stray_text(column, table, decimal, remarks)
-    elif not all(map(_NOT_A_NAME.fullmatch, values.values())):
-        values.update(_names_like_missing(column, remarks))
-    return column.spread(values)
-
-
-def _share_for_numeric(column: _Column) -> float:
-    """Of a few distinct values, one number is enough: 0, 1 and three ways to say
-    'unknown'.
-    """
-    return 0.0 if len(column.present) <= 10 else 0.5
-
-
-def _doubt_stray_text(
-    column: _Column, table: Block, decimal: str | None, remarks: Remarks
-) -> None:
-    marks = [decimal] if decimal else numbers.MARKS
-    strays = min(
-        (
-            [text for text in column.texts if not numbers.is_number(text, m)]
-            for m in marks
-        ),
-        key=len,
-    )
-    if strays:
-        remarks.doubt(
+    def _doubt_strays(self, column: _Column, readable: list[str]) -> None:
+        if column.name in self.reading.remarks.doubts:
+            return
+        known = set(readable)
+        strays = [text for text in column.texts if text not in known]
+        if numbers.resembles_number(strays[0]):
+            advice = "Write its numbers alike, with no percent or currency sign"
+        else:
+            marker = self.reading.keywords.spell("missing", strays[0][:60])
+            advice = f"Correct such cells, or give {marker} if they mean missing"
+        self.reading.remarks.doubt(
             column.name,
             strays[0],
             f"Column '{column.name}' holds numbers, but also "
-            f"{column.quote(strays[0], table)}: correct or empty such cells "
-            f"({counted(len(strays), 'distinct value')}), or write C(...) if it is a "
-            "category.",
+            f"{self.table.quote(strays[0], column.row_of(strays[0]))} "
+            f"({counted(len(strays), 'distinct value')} in all). {advice}; if the "
+            "column is a category, write C(...).",
         )
 
 
-def _names_like_missing(column: _Column, remarks: Remarks) -> dict[str, str]:
-    kept = {cell: cell for cell in column.cells if cell in _MISSING_UNLESS_NAME}
-    for text in kept:
-        remarks.note(
-            "marker-as-name",
-            f"'{text}' in column '{column.name}' was read as a name, not as missing.",
-            column.name,
-        )
-    return kept
+def _as_text(column: _Column) -> dict[Any, str]:
+    return {
+        cell: cell if isinstance(cell, str) else str(cell).removesuffix(" 00:00:00")
+        for cell in column.present
+    }

@@ -7,7 +7,7 @@ import re
 from itertools import islice
 
 from ...errors import DataError
-from .remarks import Remarks
+from .reading import Reading
 
 _BYTE_ORDER_MARKS = (  # UTF-32's begins with UTF-16's, so it comes first.
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -27,23 +27,37 @@ _CODE_PAGES = [
 _FOREIGN_WORD = re.compile(rb"[^,;\t\r\n\"]*[\x80-\xff][^,;\t\r\n\"]*")
 _CONTROL_CHARACTER = re.compile(r"[\x01-\x08\x0e-\x19\x1c-\x1f]")
 _SAMPLE = 4096
+_MARKUP = {
+    r"<\?xml": "XML: open it in Excel and save it as .xlsx",
+    r"<(!doctype|html|head|meta|style|body|div|table)\b": (
+        "a web page (HTML): read it with pandas.read_html(path)[0], or open it in "
+        "Excel and save it as .xlsx"
+    ),
+    r'(\[\s*)?\{\s*"': "JSON: read it with pandas.read_json",
+}
 
 
-def decode(content: bytes, name: str, encoding: str | None, remarks: Remarks) -> str:
-    encoding = encoding or _marked_encoding(content)
-    _refuse_binary(content, name, encoding)
+def decode(content: bytes, reading: Reading) -> tuple[str, DataError | None]:
+    """The text, with U+FFFD for invalid bytes; and the error, if those come to be
+    read.
+    """
+    encoding = reading.keywords.encoding or _marked_encoding(content)
+    _refuse_other_content(content, reading.name, encoding)
+    fault = None
     try:
         text = content.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
         if encoding or _is_mostly_utf8(content):
+            text = content.decode(encoding or "utf-8", errors="replace")
             line = content.count(b"\n", 0, error.start) + 1
-            raise DataError(
-                f"Line {line} of {name} is not valid {encoding or 'utf-8'}: retype "
-                "that line, or name the real encoding, as in lw.read's "
-                "encoding='cp1252'."
-            ) from None
-        text = _decode_code_page(content, name, remarks)
-    return text.lstrip("\ufeff").replace("\0", "").rstrip("\x1a")
+            fault = DataError(
+                f"Line {line} of {reading.name} is not valid {encoding or 'utf-8'}: "
+                "retype that line, or name the real encoding, as in "
+                f"{reading.keywords.spell('encoding', 'cp1252')}."
+            )
+        else:
+            text = _decode_code_page(content, reading)
+    return text.lstrip("\ufeff").replace("\0", "").rstrip("\x1a"), fault
 
 
 def _marked_encoding(content: bytes) -> str | None:
@@ -58,24 +72,26 @@ def _marked_encoding(content: bytes) -> str | None:
     return None
 
 
-def _refuse_binary(content: bytes, name: str, encoding: str | None) -> None:
+def _refuse_other_content(content: bytes, name: str, encoding: str | None) -> None:
     start = content[:_SAMPLE].decode(encoding or "latin-1", errors="ignore")
     if len(_CONTROL_CHARACTER.findall(start)) > len(start) / 100:
         raise DataError(
             f"{name} is damaged, or is not a text file; only CSV and TSV may be "
-            "gzipped."
+            "compressed, and only with gzip."
         )
+    for pattern, kind in _MARKUP.items():
+        if re.match(pattern, start.lstrip("\ufeff \t\r\n"), re.IGNORECASE):
+            raise DataError(f"Despite its name, {name} holds {kind}.")
 
 
 def _is_mostly_utf8(content: bytes) -> bool:
     text = content.decode("utf-8", errors="replace")
     invalid = text.count("\ufffd")
-    return (
-        len(text) - len(text.encode("ascii", errors="ignore")) - invalid > 2 * invalid
-    )
+    foreign = len(text) - len(text.encode("ascii", errors="ignore"))
+    return foreign > 3 * invalid
 
 
-def _decode_code_page(content: bytes, name: str, remarks: Remarks) -> str:
+def _decode_code_page(content: bytes, reading: Reading) -> str:
     """A wrong guess garbles names but keeps them apart, and cannot change a number."""
     lines = (line for line in content.splitlines() if not line.isascii())
     words = list(
@@ -83,23 +99,22 @@ def _decode_code_page(content: bytes, name: str, remarks: Remarks) -> str:
             word for line in islice(lines, 5000) for word in _FOREIGN_WORD.findall(line)
         )
     )
+    keyword = reading.keywords.spell("encoding")
     for encoding in _likely_code_pages(b" ".join(words)):
         try:
-            text, example = (
-                content.decode(encoding),
-                words[0].decode(encoding, errors="replace"),
-            )
+            text = content.decode(encoding)
         except UnicodeDecodeError:
             continue
-        remarks.note(
+        example = words[0].decode(encoding, errors="replace").strip()[:40]
+        reading.remarks.note(
             "encoding",
-            f"{name} is not UTF-8 and was read as {encoding}; "
-            f"if '{example.strip()[:40]}' looks wrong, give lw.read's encoding=.",
+            f"{reading.name} is not UTF-8 and was read as {encoding}; if '{example}' "
+            f"looks wrong, give {keyword}.",
         )
         return text
     raise DataError(
-        f"The encoding of {name} is unclear: save it as UTF-8, or give lw.read's "
-        "encoding=."
+        f"The encoding of {reading.name} is unclear: save it as UTF-8, or give "
+        f"{keyword}."
     )
 
 

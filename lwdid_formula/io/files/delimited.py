@@ -1,130 +1,200 @@
-"""CSV and TSV: from text to rows of cells."""
+"""Delimited text, which pandas parses.
+
+The first lines show the separator, the header and the columns of plain numbers. If the
+rest is regular, pandas reads the file itself; otherwise it reads a checked and tidied
+copy. Any column that it cannot be trusted to convert comes as text, for the `Typist`.
+"""
 
 from __future__ import annotations
 
 import csv
+import gzip
 import io
 import re
-from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import islice
-from typing import Any
+from typing import Any, BinaryIO, cast
 
 import pandas as pd
 
-from ..._utils.notes import counted, some
 from ...errors import DataError
-from .column_types import to_frame
+from ..dtypes import LARGEST_EXACT_FLOAT
+from .column_types import MARKERS, Typist
 from .decoding import decode
-from .framing import Block, Grid, Row, find_table
+from .framing import Block, may_be_footer
+from .reading import Reading
+from .records import survey
+from .regularity import scan
 from .remarks import Remarks
 
-# In order of precedence: commas may be decimal marks in a file that the others
-# separate.
-_SEPARATORS = ("\t", ";", "|", ",")
-_EXCEL_HINT = re.compile(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', re.IGNORECASE)
+_HEAD_LINES = 1000
+# Before 3.1, pandas' faster conversion may miss the last bit.
+_VERSION = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT = {} if _VERSION >= (3, 1) else {"float_precision": "round_trip"}
 
 
-def read_delimited(
-    content: bytes,
-    name: str,
-    encoding: str | None,
-    decimal: str | None,
-    remarks: Remarks,
-) -> pd.DataFrame:
-    text = decode(content, name, encoding, remarks)
-    if hint := _EXCEL_HINT.match(text):
-        separator, text = hint[1], text[hint.end() :]
-    else:
-        separator = max(
-            _SEPARATORS, key=lambda candidate: _regularity(text[:200_000], candidate)
-        )
-    table = find_table(_split(text, separator, name), remarks)
-    table = _with_row_names(table)
-    _check_widths(table, text.endswith(("\n", "\r")), remarks)
-    return to_frame(table, decimal, separator, remarks)
+@dataclass(frozen=True)
+class _Rows:
+    """Regular rows of UTF-8, ready for pandas."""
 
+    open: Callable[[], BinaryIO]
+    start: int  # in bytes
+    table: Block  # with all the lines' numbers, but perhaps only the first rows
+    separator: str  # in the user's file
+    delimiter: str  # in these bytes
+    padded: set[int]  # the columns with leading zeros
+    head: str  # the first lines, as written
 
-def _reader(text: str, separator: str, strict: bool) -> Any:
-    return csv.reader(
-        io.StringIO(text, newline=""),
-        delimiter=separator,
-        skipinitialspace=True,
-        strict=strict,
-    )
-
-
-def _regularity(sample: str, separator: str) -> int:
-    """How many of the first lines this separator cuts into the same number of cells."""
-    try:
-        widths = Counter(
-            len(row) for row in islice(_reader(sample, separator, strict=False), 200)
-        )
-    except csv.Error:
-        return 0
-    return max((lines for width, lines in widths.items() if width > 1), default=0) or -(
-        separator != ","
-    )
-
-
-def _split(text: str, separator: str, name: str) -> Grid:
-    rows: list[Row] = []
-    lines = [1]
-    # Strict, because an unclosed quote would swallow the rows after it; a space after a
-    # quote is harmless.
-    reader = _reader(
-        re.sub(f'" +(?=[{re.escape(separator)}\r\n])', '"', text),
-        separator,
-        strict=True,
-    )
-    try:
-        for row in reader:
-            rows.append(tuple(row))
-            lines.append(reader.line_num + 1)
-    except csv.Error:
-        raise DataError(
-            f"Line {lines[-1]} of {name} has a quotation mark that is not closed."
-        ) from None
-    return Grid(rows, lines[:-1], name, "line")
-
-
-def _with_row_names(table: Block) -> Block:
-    """R's write.table numbers the rows in a first column that has no heading."""
-    width = len(table.header) + 1
-    if all(
-        len(row) == width and row[-1] != "" and row[0].isdigit() for row in table.rows
-    ):
-        numbers = [int(row[0]) for row in table.rows]
-        if len(numbers) > 1 and numbers == sorted(set(numbers)):
-            return table._replace(header=("", *table.header))
-    return table
-
-
-def _check_widths(table: Block, ends_in_newline: bool, remarks: Remarks) -> None:
-    """A cell too many or too few puts the values after it in the wrong columns."""
-    width = len(table.header)
-    needed = max(position + 1 for position, name in enumerate(table.header) if name)
-    uneven = [
-        (line, row)
-        for line, row in zip(table.lines, table.rows, strict=True)
-        if len(row) != width
-    ]
-    for line, row in uneven:
-        if any(cell.strip() for cell in row[width:]):
-            raise DataError(
-                f"Line {line} of {table.name} has {len(row)} values under "
-                f"{counted(width, 'column name')}: put quotes around any value that "
-                "contains the separator."
+    def parse(self, positions: list[int], **options: Any) -> dict[int, pd.Series]:
+        with self.open() as stream:
+            stream.seek(self.start)
+            frame = pd.read_csv(
+                stream,
+                sep=self.delimiter,
+                header=None,
+                names=range(len(self.table.header)),
+                usecols=positions,
+                nrows=len(self.table.lines),
+                skipinitialspace=True,
+                skip_blank_lines=False,
+                keep_default_na=False,
+                **_EXACT,
+                **options,
             )
-    short = [line for line, row in uneven if len(row) < needed]
-    if short == [table.lines[-1]] and not ends_in_newline:
-        raise DataError(
-            f"{table.name} seems cut off: it ends in the middle of line {short[0]}."
-        )
-    if short:
-        remarks.note(
-            "short-lines",
-            f"In {table.name}, {counted(len(short), 'line')} ({some(short)}) had "
-            "fewer values than there are columns; the last columns were taken to be "
-            "the missing ones.",
-            warn=True,
-        )
+        return dict(frame.items())
+
+
+def read_delimited(reading: Reading) -> pd.DataFrame:
+    def unzipped() -> BinaryIO:
+        with reading.open() as stream:
+            if stream.read(2) != b"\x1f\x8b":
+                return reading.open()
+            stream.seek(0)
+            return cast(BinaryIO, gzip.open(io.BytesIO(stream.read())))
+
+    fault = None
+    is_utf8 = reading.keywords.encoding in (None, "utf-8", "utf8", "UTF-8")
+    rows = _regular_rows(unzipped, reading) if is_utf8 else None
+    if rows is None:
+        with unzipped() as stream:
+            text, fault = decode(stream.read(), reading)
+        content = text.encode()
+        rows = _regular_rows(lambda: io.BytesIO(content), reading)
+        rows = rows or _tidied_rows(text, reading)
+    columns = _typed_columns(rows, reading)
+    if fault and any(
+        each.astype(str).str.contains("\ufffd").any() for each in columns.values()
+    ):
+        raise fault
+    return rows.table.frame(columns)
+
+
+def _regular_rows(open_text: Callable[[], BinaryIO], reading: Reading) -> _Rows | None:
+    remarks = Remarks()
+    with open_text() as stream:
+        lines = list(islice(stream, _HEAD_LINES))
+        if len(lines) < _HEAD_LINES:  # A short file is surveyed whole.
+            return None
+        try:
+            head = b"".join(lines).decode("utf-8-sig")
+            table, separator = survey(head, reading.name, remarks)
+        except (UnicodeDecodeError, DataError):
+            return None
+        if head.count("\r") != head.count("\r\n") or re.search("[\0-\x08]", head):
+            return None
+        first = table.lines[0]
+        start = stream.seek(sum(map(len, lines[: first - 1])))
+        body = scan(stream, separator, len(table.header))
+    if body is None or table.lines[-1] != _HEAD_LINES or separator == " ":
+        return None
+    last_row = next(csv.reader([body.last_line[:10_000]], delimiter=separator))
+    if may_be_footer(last_row, table.header):
+        return None
+    reading.remarks.notes.extend(remarks.notes)
+    table = table._replace(lines=range(first, first + body.n_rows))
+    return _Rows(open_text, start, table, separator, separator, body.padded, head)
+
+
+def _tidied_rows(text: str, reading: Reading) -> _Rows:
+    table, separator = survey(text, reading.name, reading.remarks)
+    width = len(table.header)
+    cells = [(*row, *[""] * (width - len(row)))[:width] for row in table.rows]
+    copy = io.StringIO()
+    csv.writer(copy).writerows(cells)
+    content = copy.getvalue().encode()
+    padded = {
+        k
+        for k in range(width)
+        if re.search(r"\n0\d", "".join(f"\n{row[k]}" for row in cells))
+    }
+    table = table._replace(rows=cells)
+    return _Rows(lambda: io.BytesIO(content), 0, table, separator, ",", padded, text)
+
+
+def _typed_columns(rows: _Rows, reading: Reading) -> dict[int, pd.Series]:
+    positions = rows.table.positions(reading)
+    absent = MARKERS | reading.keywords.missing_texts
+    samples = {
+        k: [row[k] for row in rows.table.rows if row[k] not in absent]
+        for k in positions
+    }
+    plain = {
+        mark: [
+            k for k in positions if k not in rows.padded and _is_plain(samples[k], mark)
+        ]
+        for mark in reading.keywords.decimal
+        or ("." if "," in (rows.delimiter, rows.separator) else ".,")
+    }
+    # This choice changes only the speed: the other columns come as text.
+    mark = max(plain, key=lambda each: len(plain[each]))
+    numeric = plain[mark] if mark != rows.delimiter else []
+    markers = [text for text in absent if not re.fullmatch(r"[-+\d.,]*\d", text)]
+    columns = rows.parse(
+        positions,
+        decimal=mark if numeric else ".",
+        dtype={k: object for k in positions if k not in numeric},
+        na_values=dict.fromkeys(numeric, markers),
+    )
+    is_settled = reading.keywords.decimal is not None or rows.separator == ","
+    again = [k for k in numeric if not _is_sound(columns[k], samples[k], is_settled)]
+    if again:
+        columns |= rows.parse(again, dtype=object)
+
+    typist = Typist(rows.table, reading, rows.separator)
+    for k in positions:
+        if k in again or k not in numeric:
+            # A writer that quotes text which needs no quotes quotes all of it.
+            simple = [
+                cell for cell in samples[k][:50] if cell.replace("_", "").isalnum()
+            ]
+            is_quoted = bool(simple) and f'"{simple[0]}"' in rows.head
+            is_quoted |= any(cell == "NA " for cell in samples[k])
+            columns[k] = typist.convert(k, columns[k], is_quoted)
+    return columns
+
+
+def _is_plain(sample: list[str], mark: str) -> bool:
+    """Numbers as programs write them, so that 1.1 and 1.10 are not both there."""
+    point = re.escape(mark)
+    number = re.compile(rf"-?\d+(?:{point}\d+)?(?:[eE][-+]?\d+)?")
+    if not all(map(number.fullmatch, sample)):
+        return False
+    decimals = [
+        cell.partition(mark)[2]
+        for cell in sample
+        if mark in cell and "e" not in cell.lower()
+    ]
+    is_fixed = len(set(map(len, decimals))) <= 1
+    return is_fixed or not any(each.endswith("0") and each != "0" for each in decimals)
+
+
+def _is_sound(column: pd.Series, sample: list[str], is_settled: bool) -> bool:
+    """Whether pandas met no stray text, lost no digit, and guessed at no 1.234."""
+    if column.dtype.kind != "f":
+        return column.dtype.kind == "i"
+    if any(not re.fullmatch(r"-?(\d+|[1-9]\d{0,2}[.,]\d{3})", cell) for cell in sample):
+        return True
+    is_exact = not (column.abs() >= LARGEST_EXACT_FLOAT).any()
+    has_marks = any(not cell.lstrip("-").isdigit() for cell in sample)
+    return is_exact and (is_settled or not (has_marks or (column % 1 > 0).any()))

@@ -1,13 +1,18 @@
-"""Excel workbooks: choosing the sheet and taking its cells."""
+"""Excel workbooks: choosing the sheet and taking its cells.
+
+They are not read through pandas, which takes #DIV/0! for missing and shows neither
+merged cells nor formulas.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+import io
+import re
+from collections.abc import Callable, Iterable, Iterator
 from datetime import date, datetime, time
+from functools import partial
 from itertools import islice
-from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 from zipfile import ZipFile
 
 import pandas as pd
@@ -15,84 +20,149 @@ import pandas as pd
 from ..._utils.extras import require
 from ..._utils.notes import some
 from ...errors import DataError
-from .column_types import to_frame
-from .framing import Grid, Row, find_table
-from .remarks import Remarks
+from .column_types import Typist
+from .framing import Grid, find_table
+from .reading import Reading
+
+Sheets = dict[str, Callable[[], Iterable[list[Any]]]]  # each gives its rows of cells
+_ERROR = re.compile(r"#(DIV/0!|REF!|NAME\?|VALUE!|NUM!|NULL!|SPILL!|CALC!)")
 
 
-def read_excel(
-    file: Path, sheet: str | None, decimal: str | None, remarks: Remarks
-) -> pd.DataFrame:
-    with _workbook(file) as sheets:
-        chosen = _choose_sheet(sheets, sheet, file.name, remarks)
-        rows = list(_rows(sheets[chosen]))
+class _Formula(str):
+    """A formula whose result the file does not store."""
+
+
+def read_excel(reading: Reading) -> pd.DataFrame:
+    with reading.open() as stream:
+        content = stream.read()
+    opener = _xlsx_sheets if content.startswith(b"PK") else _xls_sheets
+    sheets, from_1904 = opener(content, reading.name)
+    title = _choose_sheet(sheets, reading)
+    name = reading.name if len(sheets) == 1 else f"sheet '{title}' of {reading.name}"
+    rows = list(sheets[title]())
     width = max(map(len, rows), default=0)
-    name = file.name if len(sheets) == 1 else f"sheet '{chosen}' of {file.name}"
-    grid = Grid(
-        [row + ("",) * (width - len(row)) for row in rows],
-        list(range(1, len(rows) + 1)),
-        name,
-        "row",
-    )
-    return to_frame(find_table(grid, remarks), decimal, None, remarks)
+    padded = [(*row, *[""] * (width - len(row))) for row in rows]
+    grid = Grid(padded, range(1, len(rows) + 1), name, "row")
+    table = find_table(grid, reading.remarks)
+
+    typist, columns = Typist(table, reading, separator=None), {}
+    for position in table.positions(reading):
+        cells = pd.Series([row[position] for row in table.rows], dtype=object)
+        column = columns[position] = typist.convert(position, cells)
+        if column.dtype.kind == "M":
+            kind = "excel1904" if from_1904 else "excel"
+            reading.remarks.stata_formats[table.names[position]] = kind
+        elif column.dtype.kind == "O":
+            _record_fault(cells, position, typist)
+    return table.frame(columns)
 
 
-@contextmanager
-def _workbook(file: Path) -> Iterator[dict[str, Any]]:
-    with file.open("rb") as stream:
-        is_zipped = stream.read(2) == b"PK"
-        stream.seek(0)
-        if is_zipped:
-            # Not through pandas, which reads #DIV/0! and #REF! as missing.
-            openpyxl = require("openpyxl", "io", "Reading Excel")
-            # which the faster, read-only mode does not show
-            merges = _has_merged_cells(stream)
-            book = openpyxl.load_workbook(stream, read_only=not merges, data_only=True)
-            for sheet in book.worksheets if merges else ():
-                _fill_merged_cells(sheet)
-            yield {sheet.title: sheet for sheet in book.worksheets}
-        else:
-            require("xlrd", "io", "Reading Excel's old .xls format")
-            yield pd.read_excel(
-                stream, sheet_name=None, header=None, dtype=object, na_filter=False
+def _record_fault(cells: pd.Series, position: int, typist: Typist) -> None:
+    """Unlike other text, these cells will not even do as labels."""
+    declared = typist.reading.keywords.missing_texts
+    for row, cell in enumerate(cells):
+        if cell in declared:
+            continue
+        if isinstance(cell, _Formula):
+            problem = (
+                "a formula with no stored result: open the workbook in Excel and save "
+                "it, or replace the formulas with their values"
             )
+        elif isinstance(cell, str) and _ERROR.fullmatch(cell):
+            marker = typist.reading.keywords.spell("missing", cell)
+            problem = f"an Excel error: correct it, or give {marker}"
+        else:
+            continue
+        name = typist.table.names[position]
+        place = typist.table.quote(cell, row)
+        sentence = f"Column '{name}' holds {place}, {problem}."
+        typist.reading.remarks.faults[name] = (cell, sentence)
+        return
 
 
-def _has_merged_cells(stream: BinaryIO) -> bool:
-    with ZipFile(stream) as archive:
-        return any(
-            b"mergeCell " in archive.read(name)
-            for name in archive.namelist()
-            if "/worksheets/" in name
-        )
+def _xlsx_sheets(content: bytes, name: str) -> tuple[Sheets, bool]:
+    openpyxl = require("openpyxl", "io", "Reading Excel")
+    with ZipFile(io.BytesIO(content)) as archive:
+        parts = archive.namelist()
+        if "[Content_Types].xml" not in parts:
+            raise DataError(f"{name} is a zip archive: unpack it, and name the file.")
+        xml = b"".join(archive.read(part) for part in parts if part.endswith(".xml"))
+    load = partial(openpyxl.load_workbook, io.BytesIO(content))
+    # The faster, read-only mode does not show merged cells.
+    book = load(read_only=b"mergeCell " not in xml, data_only=True)
+    formulas = load(read_only=True) if re.search(rb"<(\w+:)?f[ >]", xml) else None
+    # Programs that cannot calculate store 0 or nothing, and ask Excel to calculate.
+    is_stale = re.search(rb'fullCalcOnLoad="(1|true)"', xml) is not None
 
-
-def _fill_merged_cells(sheet: Any) -> None:
-    """A value merged down a column, such as a unit's id, belongs to every row that it
-    spans.
-    """
-    for merged in [
-        merged
-        for merged in sheet.merged_cells.ranges
-        if merged.min_col == merged.max_col
-    ]:
-        sheet.unmerge_cells(merged.coord)
-        for row in range(merged.min_row + 1, merged.max_row + 1):
-            sheet.cell(row, merged.min_col).value = sheet.cell(
-                merged.min_row, merged.min_col
-            ).value
-
-
-def _rows(sheet: Any) -> Iterator[Row]:
-    rows: Iterable[Iterable[Any]]
-    if isinstance(sheet, pd.DataFrame):
-        rows = sheet.where(sheet.notna(), "#ERROR!").itertuples(index=False)
-    else:
+    def cells_of(sheet: Any) -> Iterator[Any]:
         if sheet.parent.read_only:
             # Some programs record a wrong size, which would cut the table short.
             sheet.reset_dimensions()
-        rows = sheet.iter_rows(values_only=True)
-    return (tuple(map(_cell, row)) for row in rows)
+        return sheet.iter_rows(min_row=1, min_col=1)
+
+    def rows(title: str) -> Iterable[list[Any]]:
+        sheet = book[title]
+        if formulas is None and book.read_only:
+            return ([_cell(cell.value) for cell in row] for row in cells_of(sheet))
+        stored = list(cells_of(sheet))
+        values = [[_cell(cell.value) for cell in row] for row in stored]
+        for i, row in enumerate(cells_of(formulas[title]) if formulas else ()):
+            for j, cell in enumerate(row):
+                if cell.data_type == "f" and _lacks_result(stored[i][j], is_stale):
+                    values[i][j] = _Formula(getattr(cell.value, "text", cell.value))
+        merged = () if book.read_only else sheet.merged_cells.ranges
+        return _filled_down(
+            values, [(m.min_row - 1, m.max_row, m.min_col - 1) for m in merged]
+        )
+
+    sheets: Sheets = {each.title: partial(rows, each.title) for each in book.worksheets}
+    return sheets, book.epoch.year == 1904
+
+
+def _lacks_result(cell: Any, is_stale: bool) -> bool:
+    if cell.value is None:
+        return bool(cell.data_type == "n")  # otherwise the result is empty text
+    return is_stale and cell.value in (0, time())
+
+
+def _xls_sheets(content: bytes, name: str) -> tuple[Sheets, bool]:
+    if "EncryptedPackage".encode("utf-16-le") in content:
+        raise DataError(f"{name} is protected by a password: save it without one.")
+    xlrd = require("xlrd", "io", "Reading Excel's old .xls format")
+    book = xlrd.open_workbook(
+        file_contents=content, formatting_info=True, logfile=io.StringIO()
+    )
+
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE and 1 <= cell.value < 2_958_466:
+            return xlrd.xldate_as_datetime(cell.value, book.datemode)
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        if cell.ctype == xlrd.XL_CELL_BOOLEAN:
+            return str(bool(cell.value))
+        is_whole = isinstance(cell.value, float) and cell.value.is_integer()
+        return int(cell.value) if is_whole and abs(cell.value) < 2**53 else cell.value
+
+    def rows(sheet: Any) -> Iterable[list[Any]]:
+        values = [list(map(value, row)) for row in sheet.get_rows()]
+        return _filled_down(values, [merged[:3] for merged in sheet.merged_cells])
+
+    sheets: Sheets = {each.name: partial(rows, each) for each in book.sheets()}
+    return sheets, bool(book.datemode)
+
+
+def _filled_down(
+    rows: list[list[Any]], merged: list[tuple[int, int, int]]
+) -> list[list[Any]]:
+    """A value merged down a column, such as a unit's id, belongs to each row that it
+    spans. A row with nothing of its own, as under a tall heading, stays empty.
+    """
+    has_content = [any(cell != "" for cell in row) for row in rows]
+    for top, stop, column in merged:
+        for row in range(top + 1, min(stop, len(rows))):
+            if has_content[row]:
+                rows[row][column] = rows[top][column]
+    return rows
 
 
 def _cell(value: Any) -> Any:
@@ -108,9 +178,8 @@ def _cell(value: Any) -> Any:
     return 0 if value == time() else str(value)
 
 
-def _choose_sheet(
-    sheets: dict[str, Any], wanted: str | None, name: str, remarks: Remarks
-) -> str:
+def _choose_sheet(sheets: Sheets, reading: Reading) -> str:
+    name, wanted = reading.name, reading.keywords.sheet
     if wanted is not None:
         if str(wanted) not in sheets:
             raise DataError(
@@ -120,30 +189,25 @@ def _choose_sheet(
         return str(wanted)
     if len(sheets) == 1:
         return next(iter(sheets))
-    tables = [title for title, sheet in sheets.items() if _holds_data(sheet)]
+    tables = [title for title, rows in sheets.items() if _holds_data(rows())]
     if len(tables) != 1:
-        titles = some(map(repr, tables or sheets), 12)
         raise DataError(
-            f"{name} has several sheets ({titles}): choose one with lw.read's sheet=."
+            f"{name} has several sheets ({some(map(repr, tables or sheets), 12)}): "
+            f"choose one with {reading.keywords.spell('sheet')}."
         )
-    remarks.note(
+    reading.remarks.note(
         "sheet",
         f"Read sheet '{tables[0]}', the only one in {name} with a table of numbers.",
     )
     return tables[0]
 
 
-def _holds_data(sheet: Any) -> bool:
-    """A panel has at least three columns, one of them numeric; a page of notes does
+def _holds_data(rows: Iterable[list[Any]]) -> bool:
+    """A panel has three columns or more, one of them numeric; a page of notes has
     not.
     """
-    filled = (
-        [str(cell) for cell in row if cell != ""] for row in islice(_rows(sheet), 200)
-    )
-    return (
-        sum(
-            len(row) >= 3 and any(cell.lstrip("-")[:1].isdigit() for cell in row)
-            for row in filled
-        )
-        >= 2
-    )
+    n_rows = 0
+    for row in islice(rows, 200):
+        filled = [str(cell) for cell in row if cell != ""]
+        n_rows += len(filled) >= 3 and any(re.match(r"-?\d", cell) for cell in filled)
+    return n_rows >= 2

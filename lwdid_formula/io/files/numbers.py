@@ -1,15 +1,9 @@
-"""Numbers as people write them, with either decimal mark and any thousands
-separator.
-"""
+"""Numbers as people write them, with either decimal mark and grouped thousands."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-
-import numpy as np
-
-from ..._utils.arrays import Floats
 
 MARKS = (".", ",")
 _OTHER = {".": ",", ",": "."}
@@ -32,7 +26,6 @@ _TO_PYTHON = {
     )
     for mark in MARKS
 }
-_PLAIN_CHARACTERS = str.maketrans("", "", "0123456789+-.eE\n")
 _DECORATION = re.compile(r"[%$€£¥()]")
 
 
@@ -40,33 +33,9 @@ def is_number(text: str, decimal: str) -> bool:
     return _NUMBER[decimal].fullmatch(text) is not None
 
 
-def possible_marks(
-    texts: Sequence[str], among: Sequence[str] = MARKS
-) -> tuple[str, ...]:
+def possible_marks(texts: Sequence[str]) -> tuple[str, ...]:
     """The decimal marks under which every text is a number."""
-    return tuple(mark for mark in among if all(map(_NUMBER[mark].fullmatch, texts)))
-
-
-def plain_floats(cells: np.ndarray) -> Floats | None:
-    """The fast way through a column of floats as programs write them, which is most of
-    a large file.
-    """
-    if not all(isinstance(cell, str) for cell in cells[:100]) or possible_marks(
-        _known(cells[:100])
-    ) != (".",):
-        return None
-    try:
-        known = (cells != "") & (cells != "NA") & (cells != ".")
-        text = "\n" + "\n".join(cells[known])
-        if text.translate(_PLAIN_CHARACTERS) or re.search(r"\n0\d", text):
-            return None
-        return np.where(known, cells, "nan").astype(np.float64)
-    except (TypeError, ValueError):
-        return None
-
-
-def _known(cells: np.ndarray) -> list[str]:
-    return [cell for cell in cells if cell not in ("", "NA", ".")]
+    return tuple(mark for mark in MARKS if all(map(_NUMBER[mark].fullmatch, texts)))
 
 
 def resembles_number(text: str) -> bool:

@@ -1,5 +1,7 @@
-"""What a reader guessed, skipped or could not settle, carried in the frame's `attrs`
-until a fit uses it.
+"""What a reader guessed, skipped or could not settle.
+
+It travels in the frame's `attrs` until a fit uses it. Parquet files keep `attrs`, so
+the fields' names must not change.
 """
 
 from __future__ import annotations
@@ -25,8 +27,10 @@ class Remarks:
     doubts: dict[str, tuple[str, str]] = field(default_factory=dict)
     # column: why its numbers will not do as labels
     merged: dict[str, str] = field(default_factory=dict)
-    # column: 'tq', 'tm', 'td' or 'tc'
+    # column: its kind of date code, such as 'tq'
     stata_formats: dict[str, str] = field(default_factory=dict)
+    # as `doubts`, for text that will not even do as a label
+    faults: dict[str, tuple[str, str]] = field(default_factory=dict)
 
     def note(
         self, code: str, sentence: str, column: str | None = None, *, warn: bool = False
@@ -73,9 +77,10 @@ class Remarks:
         labels: Collection[str],
         notes: Notes,
     ) -> None:
-        """Stop at a doubtful column of numbers, unless the user has mended the text
-        since it was read.
-        """
+        """Stop at a doubtful column, unless the user has mended it since."""
+        for column, (text, sentence) in self.faults.items():
+            if column in columns and frame[column].astype(object).isin([text]).any():
+                raise DataError(sentence)
         for column in self.merged.keys() & set(labels):
             if frame[column].dtype.kind == "f":
                 raise DataError(self.merged[column])
