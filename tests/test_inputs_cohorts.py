@@ -147,7 +147,7 @@ def test_missing_treatment_is_never_taken_for_untreated(expected):
 
 
 def test_a_treatment_expression_that_is_missing_for_whole_units():
-    refused(TREAT.replace("treat", "I(t >= g)"), clean(), "always missing for 18 units.*gvar=")
+    assert_same(lw.fit(TREAT.replace("treat", "I(t >= g)"), clean()), lw.fit(TREAT, clean()))
 
 
 def test_an_ever_treated_indicator_needs_the_timing():

@@ -123,7 +123,7 @@ def test_a_missing_covariate_weight_or_cluster(formula, options):
 @pytest.mark.parametrize(("formula", "options"), ROLES)
 def test_a_covariate_weight_or_cluster_that_varies(formula, options):
     frame = clean().assign(v=lambda f: f.id % 3 + 1.0 + ((f.id == 4) & (f.t == 2)))
-    refused(formula, frame, r"v varies within 1 unit \(4\).*first\(v\).*premean\(v\)", **options)
+    refused(formula, frame, r"v varies within 1 unit \(4\).*first", **options)
 
 
 def test_weights_clusters_and_places_that_cannot_be():

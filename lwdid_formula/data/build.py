@@ -69,6 +69,7 @@ def build_panel(
         np.asarray(outcome, dtype=np.float64), layout, timing, spec, notes
     )
     sample = Selection(layout, observed, timing.cohort, spec, notes)
+    y = sample.leave_out_anticipation(y, timing.periods_ahead)
     if weight_totals is not None:
         weight_totals = _on_observed(weight_totals, layout, observed)
     if counts is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from numbers import Number
 from string import ascii_lowercase
 
@@ -16,6 +17,8 @@ UNKNOWN = -1  # in an indicator, and among codes
 _MISSING_TEXT = {
     "",
     ".",
+    "..",
+    "\\n",
     "na",
     "n/a",
     "#n/a",
@@ -25,9 +28,13 @@ _MISSING_TEXT = {
     "<na>",
     *(f".{c}" for c in ascii_lowercase),
 }
-_TRUTH = dict.fromkeys(("1", "1.0", "true", "t", "yes", "y"), 1) | dict.fromkeys(
-    ("0", "0.0", "false", "f", "no", "n"), 0
-)
+_TRUTH = {
+    **dict.fromkeys(("true", "t", "yes", "y"), 1),
+    **dict.fromkeys(("false", "f", "no", "n"), 0),
+}
+# 950 and 1.113 may be whole numbers, as much of Europe writes them.
+_DOTTED_THOUSANDS = re.compile(r"[-+]?(0|[1-9]\d{0,2}(\.\d{3})*)")
+_WITH_COMMA = re.compile(r"[-+]?[\d.]*,[\d.,]+")
 
 
 def is_numeric(column: pd.Series | pd.Index) -> bool:
@@ -39,9 +46,7 @@ def is_missing_text(label: object) -> bool:
 
 
 def as_floats(column: pd.Series | pd.Index) -> Floats:
-    """A numeric column in float64. It may be the user's own memory: never write to
-    it.
-    """
+    """A numeric column in float64. It may be the user's memory: never write to it."""
     if isinstance(column.dtype, np.dtype):
         return np.asarray(column.to_numpy(), dtype=np.float64)
     return column.to_numpy(dtype=np.float64, na_value=np.nan)
@@ -53,6 +58,7 @@ def numbers(column: pd.Series, name: str) -> Floats:
         return as_floats(column)
     codes, labels = factorize(column, name)
     values, stray = read_numbers(labels)
+    _refuse_unclear_marks(labels[~np.isnan(values) | stray], name)
     if stray.any():
         raise DataError(
             f"{name} must hold numbers, but it holds "
@@ -63,14 +69,27 @@ def numbers(column: pd.Series, name: str) -> Floats:
     return np.append(values, np.nan)[codes]
 
 
+def _refuse_unclear_marks(labels: pd.Index, name: str) -> None:
+    """Text does not say which of the point and the comma sets off decimals."""
+    texts = [label.strip() for label in labels.tolist() if isinstance(label, str)]
+    unclear = next(filter(_WITH_COMMA.fullmatch, texts), None)
+    if unclear is None and all(map(_DOTTED_THOUSANDS.fullmatch, texts)):
+        unclear = next((text for text in texts if "." in text), None)
+    if unclear is not None:
+        raise DataError(
+            f"{name} is text, in which the marks of {unclear!r} may set off decimals "
+            "or thousands. If decimals follow a point, convert it with "
+            "pd.to_numeric(column.str.replace(',', '')). If they follow a comma, use "
+            "pd.to_numeric(column.str.replace('.', '').str.replace(',', '.'))."
+        )
+
+
 def read_numbers(labels: pd.Index) -> tuple[Floats, Bools]:
-    """Distinct labels as numbers, and which are neither a number nor a mark for a
-    missing one.
-    """
+    """Distinct labels as numbers; and which are neither a number nor missing."""
     if is_numeric(labels):
         return as_floats(labels), np.zeros(len(labels), dtype=bool)
     objects = labels.to_numpy(dtype=object)
-    if labels.inferred_type == "string":
+    if labels.inferred_type == "string" and "_" not in "".join(map(str, objects)):
         try:
             return objects.astype(np.float64), np.zeros(len(labels), dtype=bool)
         except ValueError:
@@ -82,6 +101,8 @@ def read_numbers(labels: pd.Index) -> tuple[Floats, Bools]:
 
 
 def _number(label: object) -> float:
+    if isinstance(label, str) and "_" in label:  # Python would read 1_2 as 12
+        return np.nan
     try:
         return float(label) if isinstance(label, str | Number | np.bool_) else np.nan  # type: ignore[arg-type]
     except (ValueError, TypeError, OverflowError):
@@ -116,9 +137,9 @@ def _truth(label: object) -> int | None:
 def factorize(
     column: pd.Series, name: str, missing_text: bool = False
 ) -> tuple[Ints, pd.Index]:
-    """Each row's position among the sorted distinct labels; UNKNOWN where it is missing
-    or blank.
+    """Each row's position among the sorted distinct labels, and those labels.
 
+    The position is UNKNOWN where the value is missing or blank.
     Marks such as NA are missing only under `missing_text`: among ids, NA is Namibia.
     """
     if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i" and len(column):
@@ -144,10 +165,14 @@ def factorize(
     return rank[codes], labels.take(order)
 
 
+def category_order(column: pd.Series) -> pd.Index | None:
+    """The categories of an ordered categorical column."""
+    is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
+    return _plain(column.cat.categories) if is_ordered else None
+
+
 def _factorize_compact(offsets: Ints, low: int, high: int) -> tuple[Ints, pd.Index]:
-    """Integers that lie close together index a table, which is several times faster
-    than hashing them.
-    """
+    """Integers that lie close together index a table, which beats hashing them."""
     present = np.zeros(high - low + 1, dtype=bool)
     present[offsets] = True
     codes = offsets if present.all() else (np.cumsum(present) - 1)[offsets]
@@ -177,9 +202,8 @@ def _is_blank(labels: pd.Index, missing_text: bool) -> Bools:
     if not is_text(labels):
         return blank
     marks = _MISSING_TEXT if missing_text else {""}
-    return blank | np.fromiter(
-        map(marks.__contains__, map(str.lower, stripped(labels))), bool, len(labels)
-    )
+    texts = map(str.lower, stripped(labels))
+    return blank | np.fromiter(map(marks.__contains__, texts), bool, len(labels))
 
 
 def is_text(labels: pd.Index) -> bool:

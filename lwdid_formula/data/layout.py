@@ -14,7 +14,13 @@ from .._utils.notes import Notes, counted, some
 from ..errors import DataError
 from ..formula import Spec
 from ..formula.expressions import Scope
-from .columns import UNKNOWN, factorize, is_numeric, is_text, stripped
+from .columns import UNKNOWN, category_order, factorize, is_numeric, is_text, stripped
+from .shapes import (
+    advise_on_repeats,
+    doubt_about_groups,
+    doubt_about_roles,
+    lack_of_periods,
+)
 from .time.timeline import Timeline, read_time
 
 MAX_PERIODS = 20_000
@@ -46,9 +52,7 @@ class Layout:
         return self.frame[self.scope.column(name)]
 
     def spread(self, values: np.ndarray, fill: Any) -> np.ndarray:
-        """One value a row of the frame, as units by periods. It may be a view of
-        `values`.
-        """
+        """The frame's `values` as units by periods; it may be a view of them."""
         if len(self.cell) == self.shape[0] * self.shape[1] and self.is_sorted:
             return values[self.rows].reshape(self.shape)
         grid = np.full(self.shape, fill, dtype=values.dtype)
@@ -58,9 +62,7 @@ class Layout:
     def per_unit(
         self, column: pd.Series, name: str, missing_text: bool = False
     ) -> tuple[pd.Series, Bools]:
-        """Each unit's value, from whichever of its rows have one; and the units in
-        which they differ.
-        """
+        """Each unit's value, passing over blanks; and the units in which it varies."""
         n_units = len(self.units)
         if isinstance(column.dtype, np.dtype) and is_numeric(column):
             values, varies = one_per_group(
@@ -70,10 +72,9 @@ class Layout:
         codes, labels = factorize(column, name, missing_text)
         found, varies = one_code_per_group(codes[self.rows], self.unit, n_units)
         if isinstance(column.dtype, pd.CategoricalDtype):
-            return pd.Series(
-                pd.Categorical(labels, dtype=column.dtype).take(found, allow_fill=True)
-            ), varies
-        exact = pd.array(labels) if labels.dtype.kind in "iub" else labels.array
+            exact = pd.Categorical(labels, dtype=column.dtype)
+        else:
+            exact = pd.array(labels) if labels.dtype.kind in "iub" else labels.array
         return pd.Series(exact.take(found, allow_fill=True)), varies
 
     def name_units(self, which: Bools | Ints) -> str:
@@ -85,13 +86,9 @@ class Layout:
 def one_per_group(
     values: np.ndarray, group: Ints, n_groups: int
 ) -> tuple[np.ndarray, Bools]:
-    """Each group's value, passing over NaN; and the groups whose values differ by more
-    than rounding.
-    """
-    found, varies = (
-        np.zeros(n_groups, dtype=values.dtype),
-        np.zeros(n_groups, dtype=bool),
-    )
+    """Each group's value, passing over NaN; and where it varies beyond rounding."""
+    found = np.zeros(n_groups, dtype=values.dtype)
+    varies = np.zeros(n_groups, dtype=bool)
     found[group] = values
     # as bits, NaN equals NaN
     bits = f"u{values.itemsize}" if values.itemsize <= 8 else values.dtype
@@ -116,38 +113,49 @@ def one_code_per_group(codes: Ints, group: Ints, n_groups: int) -> tuple[Ints, B
 
 
 def lay_out(frame: pd.DataFrame, spec: Spec, scope: Scope, notes: Notes) -> Layout:
+    time_column = frame[scope.column(spec.time)]
     unit, units = factorize(frame[scope.column(spec.unit)], spec.unit)
-    time, labels = factorize(
-        frame[scope.column(spec.time)], spec.time, missing_text=True
-    )
+    time, labels = factorize(time_column, spec.time, missing_text=True)
     if len(frame) == 0:
         raise DataError("The data have no rows.")
     rows: Bools | slice = slice(None)
+    dropped = ""
     if min(unit.min(), time.min()) == UNKNOWN:
         rows = (unit != UNKNOWN) & (time != UNKNOWN)
-        if not rows.any():
-            raise DataError(
-                f"No row has both {spec.unit} and {spec.time}: one of them is always "
-                "missing."
-            )
-        notes.warn(
-            "dropped-rows",
-            f"Dropped {counted(int((~rows).sum()), 'row')} with no {spec.unit} or no "
-            f"{spec.time}.",
-        )
-        (unit, units), (time, labels) = (
-            _compact(unit[rows], units),
-            _compact(time[rows], labels),
-        )
+        dropped = _note_unplaced(rows, spec, notes)
+        unit, units = _compact(unit[rows], units)
+        time, labels = _compact(time[rows], labels)
     check_ids(units, spec.unit)
-    if spec.freq is None:
-        # before any label is interpreted
+    if problem := lack_of_periods(frame, unit, time, spec):
+        raise DataError(f"{dropped} {problem}".lstrip())
+    if spec.freq is None:  # before any label is interpreted
         _check_size(len(units), len(labels), len(unit), spec)
-    column, timeline = read_time(labels, spec.time, spec.freq, notes)
+    try:
+        order = category_order(time_column)
+        column, timeline = read_time(labels, spec.time, spec.freq, notes, order)
+    except DataError as error:
+        doubt = doubt_about_roles(units, labels, spec)
+        if doubt := doubt or doubt_about_groups(unit, time, spec):
+            raise DataError(f"{doubt} {error}") from None
+        raise
     _check_size(len(units), len(timeline.labels), len(unit), spec)
+    if not timeline.is_calendar and (doubt := doubt_about_groups(unit, time, spec)):
+        notes.warn("separate-periods", doubt)
     cell = unit * len(timeline.labels)
     cell += time if np.array_equal(column, np.arange(len(labels))) else column[time]
     return Layout(frame, scope, rows, unit, cell, units, timeline)
+
+
+def _note_unplaced(rows: Bools, spec: Spec, notes: Notes) -> str:
+    if not rows.any():
+        raise DataError(
+            f"No row has both {spec.unit} and {spec.time}: one of them is always "
+            "missing."
+        )
+    n_rows = counted(int((~rows).sum()), "row")
+    sentence = f"Dropped {n_rows} with no {spec.unit} or no {spec.time}."
+    notes.warn("dropped-rows", sentence)
+    return sentence
 
 
 def refuse_repeated_rows(layout: Layout, spec: Spec) -> None:
@@ -164,11 +172,8 @@ def refuse_repeated_rows(layout: Layout, spec: Spec) -> None:
         f"{layout.units[i]} in {layout.timeline.labels[t]}"
         for i, t in zip(units, periods, strict=True)
     )
-    way_out = (
-        f"Several labels in {spec.time} name one period: make a column with one label "
-        "a period."
-        if spec.repeated == "mean"
-        else "Drop the duplicates, or average them with repeated=mean."
+    way_out = advise_on_repeats(
+        layout.frame[layout.rows], layout.unit, layout.cell, spec
     )
     raise DataError(
         f"{spec.unit} and {spec.time} do not identify the rows: there are several for "
@@ -202,13 +207,12 @@ def check_ids(units: pd.Index, name: str) -> None:
 
 def _check_size(n_units: int, n_periods: int, n_rows: int, spec: Spec) -> None:
     cells = n_units * n_periods
+    shares_none = n_rows == n_periods > 2 and n_units > 1
     if n_periods > MAX_PERIODS:
         problem = f"the limit is {MAX_PERIODS:,} periods"
     elif cells > MAX_CELLS:
         problem = f"the limit is {MAX_CELLS:,} unit-periods"
-    elif cells > max(_SMALL, MAX_CELLS_PER_ROW * n_rows) or (
-        n_rows == n_periods > 2 and n_units > 1
-    ):
+    elif shares_none or cells > max(_SMALL, MAX_CELLS_PER_ROW * n_rows):
         problem = (
             f"with only {counted(n_rows, 'row')}, hardly any two units share a period"
         )

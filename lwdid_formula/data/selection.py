@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._utils.arrays import Bools, Ints
+from .._utils.arrays import Bools, Floats, Ints
 from .._utils.notes import Notes, counted, some
 from ..errors import DataError
 from ..formula import Spec
 from .layout import Layout
+from .shapes import advise_on_cross_sections
 from .time.seasons import read_seasons
 
 
 class Selection:
+    """The rows and columns of the layout that remain, as `units` and `periods`."""
+
     def __init__(
         self, layout: Layout, observed: Bools, cohort: Ints, spec: Spec, notes: Notes
     ) -> None:
@@ -31,26 +34,58 @@ class Selection:
     @property
     def cohort(self) -> Ints:
         """The remaining units' first treated columns among the remaining periods."""
-        return np.searchsorted(self.periods, np.arange(self._layout.shape[1] + 1))[
-            self._cohort[self.units]
-        ]
+        columns = np.searchsorted(self.periods, np.arange(self._layout.shape[1] + 1))
+        return columns[self._cohort[self.units]]
 
-    def drop(self, which: Bools, reason: str) -> None:
+    def drop(self, which: Bools, reason: str, warn: bool = False) -> None:
         """Drop some of the remaining units; `reason` follows the word 'units'."""
         if not which.any():
             return
         sentence = f"Dropped {self._layout.name_units(self.units[which])} {reason}."
         loses_treated = (self.cohort[which] < len(self.periods)).any()
-        self._notes.add(
-            "dropped-units", (sentence), warn=loses_treated or which.mean() > 0.1
-        )
+        warn = warn or bool(loses_treated or which.mean() > 0.1)
+        self._notes.add("dropped-units", sentence, warn=warn)
         self._drops.append(sentence)
         self.units = self.units[~which]
 
-    def settle(self) -> None:
-        """Drop what cannot be used, until no drop calls for another; then check what is
-        left.
+    def leave_out_anticipation(self, y: Floats, periods_ahead: Floats | None) -> Floats:
+        """The outcomes, less those of controls that anticipate an adoption to come.
+
+        A unit that adopts within exclude_pre periods after the last is not yet
+        treated, rather than never treated. Call this before anything is dropped.
         """
+        spec, n_periods = self._spec, self._layout.shape[1]
+        if (
+            periods_ahead is None
+            or not (soon := periods_ahead <= spec.exclude_pre).any()
+        ):
+            return y
+        why = (
+            f"just after the last period, and under exclude_pre={spec.exclude_pre} "
+            "may respond before it ends"
+        )
+        code = f"if their {spec.gvar} is a code for never treated, name it with never="
+        has_others = ((self._cohort == n_periods) & ~soon).any()
+        if spec.control == "never" or (spec.control is None and has_others):
+            self.drop(
+                soon,
+                f"whose treatment begins {why}. control=notyet keeps them as controls "
+                f"until then; {code}",
+                warn=True,
+            )
+            return y
+        starts = n_periods - 1 + periods_ahead - spec.exclude_pre
+        y = np.where(np.arange(n_periods) >= starts[:, None], np.nan, y)
+        self._observed = ~np.isnan(y)
+        self._notes.warn(
+            "anticipating-controls",
+            f"For {self._layout.name_units(soon)}, treatment begins {why}. They are "
+            f"controls only until then; {code}.",
+        )
+        return y
+
+    def settle(self) -> None:
+        """Drop what cannot be used, until no drop calls for another; check the rest."""
         if self._observed is not None:
             self.drop(
                 ~np.asarray(self._observed.any(axis=1))[self.units],
@@ -62,13 +97,22 @@ class Selection:
             self._drop_empty_periods()
             self._drop_early_cohorts()
         self._check_design()
+        self._warn_of_assumed_steps()
+
+    def _warn_of_assumed_steps(self) -> None:
+        spec = self._spec
+        if self._layout.timeline.categories is not None and spec._trend_degree:
+            self._notes.warn(
+                "time-doubt",
+                f"The trends take the categories of {spec.time} to be evenly spaced. "
+                "If they are not, give the periods as numbers or dates.",
+            )
 
     def _drop_empty_periods(self) -> None:
         if self._observed is None:
             return
-        seen = np.asarray(self._observed.take(self.units, axis=0).any(axis=0))[
-            self.periods
-        ]
+        observed = self._observed.take(self.units, axis=0)
+        seen = np.asarray(observed.any(axis=0))[self.periods]
         if not seen.all():
             labels = self._layout.timeline.labels[self.periods[~seen]]
             sentence = (
@@ -81,9 +125,9 @@ class Selection:
 
     def _drop_early_cohorts(self) -> None:
         spec, n_periods = self._spec, len(self.periods)
-        hint = (
-            " (never= names a code for never treated)" if spec.treatment == "1" else ""
-        )
+        hint = ""
+        if spec.treatment == "1":
+            hint = " (never= names a code for never treated)"
         self.drop(
             self.cohort == 0, f"treated from the first period observed, or before{hint}"
         )
@@ -111,7 +155,8 @@ class Selection:
             )
             way_out = "Add units that are treated later or never."
         elif len(self.units) < 3:
-            problem, way_out = "There are only 2 units", "The method needs at least 3."
+            problem = "There are only 2 units"
+            way_out = "The method needs at least 3."
         else:
             return
         if self._drops:
@@ -122,6 +167,9 @@ class Selection:
 
     def _where_timing_comes_from(self) -> str:
         spec, labels = self._spec, self._layout.timeline.labels
+        if len(self._layout.cell) < 1.5 * self._layout.shape[0]:
+            advice = advise_on_cross_sections(self._layout.frame, spec)
+            return f"Most units appear in only one period. {advice}"
         if self._drops or spec.gvar is None:
             return (
                 "A treated unit needs outcomes both before and after its treatment "

@@ -1,80 +1,93 @@
-"""The gvar= column: each unit's date of adoption, placed on the timeline."""
+"""The gvar= column: each unit's first treated period, and what is unclear about it."""
 
 from __future__ import annotations
 
-import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from ..._utils.arrays import Bools, Floats, Ints
-from ..._utils.notes import Notes, some
+from ..._utils.notes import Notes
 from ...errors import DataError
 from ...formula import Spec
 from ..columns import factorize, read_numbers
 from ..layout import Layout
-from .dates import (
-    Dates,
-    calendar_periods,
-    numbered,
-    packed_days,
-    read_dates,
-    year_and_part,
-)
-from .timeline import Timeline
+from .calendars import DAY, MONTHS_IN, calendar_periods, position_in
+from .periods import Timeline, spelling
+from .placing import ALL_NINES, Places, cohort_numbers, on_calendar_if_needed, place
 
 # for never=, when 0 is a period like any other
 _MISSING_WORDS = ("missing", "nan", "na", ".", "inf")
-_ALL_NINES = [10**digits - 1 for digits in range(2, 10)]
 
 
 @dataclass(frozen=True)
 class Adoption:
-    """One entry a unit. A column equal to the number of periods means never treated."""
+    """One entry a unit. A column equal to the number of periods means never treated.
+
+    Where the stated cohort leaves a choice, the treatment term makes it: between
+    `column` and `as_period` for a code such as 0, and otherwise from `earliest` to
+    `latest`.
+    """
 
     stated: pd.Series  # as the user wrote it
     column: Ints
-    # differs for a cohort of 0 and for a date within a period; the treatment decides
-    other_reading: Ints
-    is_zero: Bools
+    as_period: Ints
+    earliest: Ints
+    latest: Ints
     is_never_code: Bools  # as opposed to a date after the last period
+    is_read_as_code: Bools  # although it could be a period before the panel
+    is_unclear_code: Bools  # 0 or 9999, which may also be a time within the panel
+    is_nines_period: Bools  # 99 or 999, which is one of the periods
+    is_on_other_calendar: Bools
     is_between: Bools  # two periods
     is_within: Bools  # a period, after its start
-    zero_is_unclear: bool
+    periods_ahead: Floats  # steps from the last period to a later adoption, or infinity
+    doubt: str  # why the calendars may differ
 
 
 def read_adoption(layout: Layout, spec: Spec, notes: Notes) -> Adoption:
     stated = _stated_cohorts(layout, str(spec.gvar))
     codes, labels = factorize(stated, str(spec.gvar))
-    line = _on_calendar_if_needed(layout.timeline, labels)
-    first, last, is_zero = _place(labels, line, spec, notes)
-    n_periods = len(line.labels)
-    column = np.searchsorted(line.last, first)
+    line = on_calendar_if_needed(layout.timeline, labels)
+    values = cohort_numbers(labels, line)[0]
+    is_declared = _is_declared_never(labels, values, spec, notes)
+    places = place(labels, is_declared, line, spec)
+
+    n_periods, labelled = len(line.labels), line.columns_of(labels)
+    is_label = (labelled >= 0) & ~is_declared
+    as_period = np.where(is_label, labelled, np.searchsorted(line.last, places.first))
+    is_code, is_unclear = _never_codes(values, is_label, places, line, spec)
+    is_never_code = is_code | (places.first == np.inf)
+    column = np.where(is_code, n_periods, as_period)
+
+    is_exact = is_label | is_never_code
     start = line.first[np.minimum(column, n_periods - 1)]
-    is_between = (column > 0) & (last < start) & ~is_zero
-    is_within = (
-        line.is_calendar
-        & (column < n_periods)
-        & (first > start)
-        & ~np.isin(first, line.anchor)
-    )
-    other_reading = column + is_within
-    zero_is_period = bool(
-        is_zero.any() and not line.is_calendar and line.first[0] <= 0 <= line.last[-1]
-    )
-    # once never= names another code, 0 is a period
-    if not (zero_is_period and spec.never is not None):
-        column[is_zero] = n_periods
+    is_between = ~is_exact & (column > 0) & (places.last < start)
+    is_inside = ~is_exact & line.is_calendar & (column < n_periods)
+    is_within = is_inside & (places.first > start) & ~np.isin(places.first, line.anchor)
+    earliest = np.where(is_exact, column, np.searchsorted(line.last, places.earliest))
+    latest = np.where(is_exact, column, np.searchsorted(line.last, places.latest))
+    is_later = (column == n_periods) & ~is_never_code
+
+    def by_unit(by_label: np.ndarray, if_blank: float) -> np.ndarray:
+        return np.append(by_label, np.array(if_blank, by_label.dtype))[codes]
+
     return Adoption(
         stated=stated,
-        column=column[codes],
-        other_reading=other_reading[codes],
-        is_zero=is_zero[codes],
-        is_never_code=((first == np.inf) | (is_zero & (column == n_periods)))[codes],
-        is_between=is_between[codes],
-        is_within=is_within[codes],
-        zero_is_unclear=zero_is_period and spec.never is None,
+        column=by_unit(column, n_periods),
+        as_period=by_unit(as_period, n_periods),
+        earliest=by_unit(earliest, n_periods),
+        latest=by_unit(np.maximum(latest, column + is_within), n_periods),
+        is_never_code=by_unit(is_never_code, True),
+        is_read_as_code=by_unit(is_code & _needs_a_note(values, spec), False),
+        is_unclear_code=by_unit(is_unclear, False),
+        is_nines_period=by_unit(is_label & np.isin(values, ALL_NINES), False),
+        is_on_other_calendar=by_unit(earliest != latest, False),
+        is_between=by_unit(is_between, False),
+        is_within=by_unit(is_within, False),
+        periods_ahead=by_unit(_periods_ahead(places, is_later, line), np.inf),
+        doubt=places.doubt,
     )
 
 
@@ -82,167 +95,83 @@ def _stated_cohorts(layout: Layout, name: str) -> pd.Series:
     column = layout.column(name)
     if column.dtype.kind == "b":
         raise DataError(
-            f"{name} is true or false, but gvar= must be the first treated period."
+            f"{name} is true or false, but gvar= must be the first treated period. An "
+            "indicator of being treated goes right after the ~."
         )
     stated, varies = layout.per_unit(column, name, missing_text=True)
     if varies.any():
         raise DataError(
-            f"{name} varies within {layout.name_units(varies)}. gvar= is a unit's "
-            "first treated period, the same in all its rows. Correct it, or leave "
-            "gvar= out to take the timing from the treatment."
+            f"{name} varies within {layout.name_units(varies)}, but gvar= is a unit's "
+            "first treated period, the same in all its rows. Leave gvar= out to take "
+            "the timing from an indicator of being treated now, or correct it. If "
+            "these units moved between places with different cohorts, you can also "
+            "drop them."
         )
     return stated
 
 
-def _place(
-    labels: pd.Index, line: Timeline, spec: Spec, notes: Notes
-) -> tuple[Floats, Floats, Bools]:
-    """Each label's start and end on the timeline, and whether it is 0; then an entry
-    for the missing.
-    """
-    values, is_text = _as_numbers(labels, line)
-    is_code = _is_never_code(labels, values, spec, notes) | (values == np.inf)
-    is_zero = (values == 0) & ~is_code
-    dated = ~is_code & ~(is_zero & line.is_calendar)
-    first, last = np.full((2, len(labels)), np.inf)
-    if (chosen := dated & ~is_text).any():
-        first[chosen], last[chosen] = _place_numbers(
-            labels[chosen], values[chosen], line, spec
-        )
-    if (chosen := dated & is_text).any():
-        first[chosen], last[chosen] = _place_dates(labels[chosen], line, spec)
-    _refuse_coarse(labels, first, last, line, spec)
-    return np.append(first, np.inf), np.append(last, np.inf), np.append(is_zero, False)
-
-
-def _as_numbers(labels: pd.Index, line: Timeline) -> tuple[Floats, Bools]:
-    if labels.dtype.kind == "m":
-        return labels.total_seconds().to_numpy(), np.zeros(len(labels), dtype=bool)
-    if line.prefix:
-        labels = pd.Index(
-            [str(label).strip().removeprefix(line.prefix) for label in labels]
-        )
-    return read_numbers(labels)
-
-
-def _is_never_code(labels: pd.Index, values: Floats, spec: Spec, notes: Notes) -> Bools:
+def _is_declared_never(
+    labels: pd.Index, values: Floats, spec: Spec, notes: Notes
+) -> Bools:
+    """The labels that never= names."""
     if spec.never is None:
         return np.zeros(len(labels), dtype=bool)
-    code = spec.never.strip().lower()
-    spellings = (code, f"{code} 00:00:00", code.removesuffix(" 00:00:00"))
-    matches = np.array(
-        [str(label).strip().lower() in spellings for label in labels], dtype=bool
-    )
+    code = spelling(spec.never)
+    matches = np.array([spelling(label) == code for label in labels], dtype=bool)
     matches |= values == read_numbers(pd.Index([code]))[0][0]
     if not matches.any() and code not in _MISSING_WORDS:
         notes.add("idle-never", f"No unit has never={spec.never} in {spec.gvar}.")
     return matches
 
 
-def _place_numbers(
-    labels: pd.Index, values: Floats, line: Timeline, spec: Spec
-) -> tuple[Floats, Floats]:
-    if not line.is_calendar:
-        return values, values
-    first, last = np.full((2, len(values)), np.inf)
-    for at in np.flatnonzero(~np.isin(values, _ALL_NINES)):
-        dates = _number_as_date(values[at], line)
-        if dates is None:
-            raise _unreadable(labels[at : at + 1], line, spec)
-        first[at], last[at] = dates.first[0], dates.last[0]
-    return first, last
+def _never_codes(
+    values: Floats, is_label: Bools, places: Places, line: Timeline, spec: Spec
+) -> tuple[Bools, Bools]:
+    """The customary codes for never treated; and those that may be a time instead."""
+    is_zero = values == 0
+    is_nines = np.isin(values, ALL_NINES) & ~is_label
+    in_range = (places.last >= line.first[0]) & (places.first <= line.last[-1])
+    span = line.last[-1] - line.first[0]
+    # 99 may be 1999, but 9999 long before the panel is no date of adoption.
+    long_before = is_nines & (values > 99) & (places.first < line.first[0] - span)
+    is_code = (is_zero & ~in_range) | long_before
+    # Once never= names another code, these are periods.
+    is_unclear = (is_zero | is_nines) & in_range & (spec.never is None)
+    return is_code | is_unclear, is_unclear
 
 
-def _number_as_date(value: float, line: Timeline) -> Dates | None:
-    """2010, 20104, 201011 or 20101130."""
-    if not 1_000 <= value < 10**8 or value % 1:
-        return None
-    number = np.array([int(value)])
-    if value < 10_000:
-        return calendar_periods(number - 1970, "Y")
-    if value >= 1_000_000:
-        return packed_days(number)
-    # Beside months, 20122 is February only if time is written so too; otherwise it may
-    # be a quarter.
-    time_is_unpadded = bool((read_numbers(line.labels)[0] < 100_000).any())
-    if line.freq == "Q" or (
-        line.freq in ("M", "W") and (value >= 100_000 or time_is_unpadded)
-    ):
-        return numbered(*year_and_part(number), line.freq)
-    return None
+def _needs_a_note(values: Floats, spec: Spec) -> Bools:
+    """A plain 0 for never treated goes without saying."""
+    if spec.never is None:
+        return values != 0
+    return values != read_numbers(pd.Index([spec.never]))[0][0]
 
 
-def _place_dates(labels: pd.Index, line: Timeline, spec: Spec) -> tuple[Floats, Floats]:
-    dates = read_dates(
-        _in_zone_of(labels, line.labels), str(spec.gvar), line.freq, line.day_first
-    )
-    if dates is None:
-        odd = [
-            read_dates(pd.Index([str(label)]), "", None, day_first=True) is None
-            for label in labels
-        ]
-        raise _unreadable(labels[odd] if any(odd) else labels, line, spec)
-    if not line.is_calendar:
-        raise _unreadable(labels, line, spec)
-    shift = line.shift if dates.position is None else 0
-    return dates.first + shift, dates.last + shift
+def _periods_ahead(places: Places, is_later: Bools, line: Timeline) -> Floats:
+    """How many more periods the panel would need in order to reach each adoption."""
+    ahead = np.full(len(is_later), np.inf)
+    if len(line.labels) < 2 or not is_later.any():
+        return ahead
+    first, last = places.first[is_later], places.last[is_later]
+    distance, step = line.steps(np.arange(len(line.labels)))
+    if line.is_calendar and line.freq in MONTHS_IN:
+        steps = _months_after(line.last[-1], first) / (step * MONTHS_IN[line.freq])
+    elif line.is_calendar and line.freq is not None:
+        length = step * DAY * (7 if line.freq == "W" else 1)
+        middle = np.minimum((first + last) / 2, first + length / 2)
+        steps = (middle - line.last[-1]) / length
+    else:
+        length = (line.anchor[-1] - line.anchor[0]) / distance[-1]
+        # Months that are stored as numbers of days differ in length.
+        rounding = 0.15 / step if line.freq in MONTHS_IN else 1e-9
+        steps = (first - line.last[-1]) / length - rounding
+    ahead[is_later] = np.maximum(np.ceil(steps), 1)
+    return ahead
 
 
-def _on_calendar_if_needed(line: Timeline, cohorts: pd.Index) -> Timeline:
-    """Time in whole years meets cohorts given as dates."""
-    are_years = (
-        line.anchor[0] >= 1_000
-        and line.anchor[-1] <= 3_000
-        and line.freq in (None, "Y")
-    )
-    if line.is_calendar or not are_years:
-        return line
-    is_text = _as_numbers(cohorts, line)[1]
-    if not any(re.search(r"\d{4}", str(label)) for label in cohorts[is_text]):
-        return line
-    years = calendar_periods(line.anchor.astype(np.int64) - 1970, "Y")
-    return replace(
-        line,
-        first=years.first,
-        anchor=years.first,
-        last=years.last,
-        freq="Y",
-        is_calendar=True,
-    )
-
-
-def _in_zone_of(labels: pd.Index, periods: pd.Index) -> pd.Index:
-    """Dates at midnight are the same dates in any zone; other instants move to the time
-    column's.
-    """
-    zone = getattr(periods, "tz", None)
-    if zone is None or getattr(labels, "tz", None) is None:
-        return labels
-    are_dates = (labels == labels.normalize()).all() and not labels.isin(periods).any()
-    return labels if are_dates else labels.tz_convert(zone)
-
-
-def _refuse_coarse(
-    labels: pd.Index, first: Floats, last: Floats, line: Timeline, spec: Spec
-) -> None:
-    coarse = (
-        np.searchsorted(line.anchor, last, "right")
-        - np.searchsorted(line.anchor, first)
-        > 1
-    )
-    if coarse.any():
-        raise DataError(
-            f"The cohorts in {spec.gvar} ({some(labels[coarse], 3)}) each cover "
-            f"several periods of {spec.time}, so it is unclear when treatment began. "
-            f"Write them as {spec.time} is written ({line.labels[-1]}), or leave "
-            "gvar= out to take the timing from the treatment."
-        )
-
-
-def _unreadable(labels: pd.Index, line: Timeline, spec: Spec) -> DataError:
-    return DataError(
-        f"{spec.gvar} holds {some((repr(str(label)) for label in labels), 3)}, which "
-        f"cannot be placed among the periods of {spec.time} ({line.labels[0]} to "
-        f"{line.labels[-1]}). Write both columns alike; if this is the code for never "
-        f"treated, say never={str(labels[0])!r}."
-    )
+def _months_after(end: float, moments: Floats) -> Ints:
+    """The calendar months from the second `end` to each moment, rounded up."""
+    seconds = np.append(moments, end + 1).astype(np.int64)
+    month = position_in(seconds, "M")
+    into_month = seconds - calendar_periods(month, "M").first
+    return month[:-1] - month[-1] + (into_month[:-1] >= into_month[-1])

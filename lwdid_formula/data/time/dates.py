@@ -1,12 +1,9 @@
-"""Labels that name a stretch of the calendar, in any of the ways that people write
-them.
-"""
+"""Labels that name a stretch of the calendar, in the ways that people write them."""
 
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
-from datetime import date
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -15,9 +12,7 @@ from ..._utils.arrays import Ints
 from ..._utils.notes import some
 from ...errors import DataError
 from ..columns import stripped
-
-DAY = 86_400
-MONTHS_IN = {"Y": 12, "Q": 3, "M": 1}
+from .calendars import Dates, days, half_years, instants, numbered, split_years
 
 _MONTH_NAMES = (
     "january february march april may june july august september october november "
@@ -57,30 +52,24 @@ _DAY_FORMS = (
 )
 _DAY_FIRST = (rf"(?P<day>\d\d?)[-/.](?P<part>\d\d?)[-/.]{_YEAR}{_CLOCK}",)
 _MONTH_FIRST = (rf"(?P<part>\d\d?)[-/.](?P<day>\d\d?)[-/.]{_YEAR}{_CLOCK}",)
-_HALF_YEARS = (rf"{_YEAR}{_GAP}h(?P<part>[12])",)
-_TWO_YEARS = (rf"{_YEAR}[-/](?P<part>\d\d|\d{{4}})",)
-
-
-@dataclass(frozen=True)
-class Dates:
-    """For each label, its first and last second on the wall clock, counted from
-    1970.
-    """
-
-    first: Ints
-    last: Ints
-    # in periods; None for instants, whose frequency is yet to be found
-    position: Ints | None = None
-    freq: str | None = None
-    day_first: bool | None = None  # how 03/04/2010 was read
+_HALF_YEARS = (
+    rf"{_YEAR}{_GAP}[hs](?P<part>[12])",
+    rf"[hs](?P<part>[12]){_GAP}{_YEAR}",
+)
+_TWO_YEARS = (rf"(?:[afs]y ?)?{_YEAR}[-/–](?P<part>\d\d|\d{{4}})",)
+_ISO_WEEK = re.compile(r"\d{4}-w\d\d")
+_PERIOD_FREQ = {"Y": "Y", "A": "Y", "Q": "Q", "M": "M", "W": "W", "D": "D", "B": "D"}
 
 
 def read_dates(
-    labels: pd.Index, name: str, freq: str | None, day_first: bool | None = None
+    labels: pd.Index,
+    name: str,
+    freq: str | None = None,
+    *,
+    day_first: bool | None = None,
+    iso: bool | None = None,
 ) -> Dates | None:
-    """None if the labels are not dates. `freq` and `day_first` settle what text leaves
-    open.
-    """
+    """None if the labels are not dates. The options settle what text leaves open."""
     if labels.dtype == object:
         labels = pd.Index(labels.tolist(), tupleize_cols=False)
     if isinstance(labels, pd.DatetimeIndex):
@@ -88,107 +77,35 @@ def read_dates(
     if isinstance(labels, pd.PeriodIndex):
         return _periods(labels)
     texts = list(map(str.lower, stripped(labels)))
-    if moments := _iso_instants(texts):
-        return moments
     return (
-        _text_periods(texts, freq)
+        _iso_instants(texts)
+        or _text_periods(texts, freq, iso)
         or _text_days(texts, _DAY_FORMS)
         or _either_order(texts, name, day_first)
     )
 
 
-def instants(moments: np.ndarray) -> Dates:
-    seconds = moments.astype("datetime64[s]").astype(np.int64)
-    return Dates(seconds, seconds)
+def is_date(label: object) -> bool:
+    return read_dates(pd.Index([str(label)]), "", day_first=True) is not None
 
 
-def numbered(year: Ints, part: Ints, freq: str) -> Dates | None:
-    """Years with a quarter, month or week in each; None if there is no such quarter,
-    month or week.
-    """
-    if freq == "W":
-        return _weeks(year, part)
-    per_year = 12 // MONTHS_IN[freq]
-    if ((part < 1) | (part > per_year)).any():
-        return None
-    return calendar_periods((year - 1970) * per_year + part - 1, freq)
-
-
-def calendar_periods(position: Ints, freq: str) -> Dates:
-    """Years, quarters, months, weeks from Monday or days, counted from 1970."""
-
-    def start(at: Ints) -> Ints:
-        if freq in MONTHS_IN:
-            return instants((at * MONTHS_IN[freq]).astype("datetime64[M]")).first
-        return (7 * at - 3 if freq == "W" else at) * DAY
-
-    return Dates(start(position), start(position + 1) - 1, position, freq)
-
-
-def position_in(seconds: Ints, freq: str) -> Ints:
-    """The inverse of `calendar_periods`."""
-    if freq in MONTHS_IN:
-        return (
-            seconds.astype("datetime64[s]").astype("datetime64[M]").astype(np.int64)
-            // MONTHS_IN[freq]
-        )
-    return (seconds // DAY + 3) // 7 if freq == "W" else seconds // DAY
-
-
-def packed_days(values: Ints) -> Dates | None:
-    """Integers such as 20100331."""
-    if not ((values >= 1000_01_01) & (values <= 9999_12_31)).all():
-        return None
-    return _days(values // 10_000, values // 100 % 100, values % 100)
-
-
-def year_and_part(values: Ints) -> tuple[Ints, Ints]:
-    """Integers such as 20104 or 201011, split after the fourth digit."""
-    return np.divmod(values, np.where(values < 100_000, 10, 100))
+def text_weeks(labels: pd.Index) -> tuple[Ints, Ints] | None:
+    """The years and weeks of labels such as 2010w5, whether or not such weeks exist."""
+    fields = _fields(list(map(str.lower, stripped(labels))), _PERIOD_FORMS["W"])
+    return (fields["year"], fields["part"]) if fields else None
 
 
 def _periods(labels: pd.PeriodIndex) -> Dates:
     code = labels.freqstr.lstrip("0123456789").partition("-")[0]
-    freq = {"Y": "Y", "A": "Y", "Q": "Q", "M": "M", "W": "W", "D": "D", "B": "D"}.get(
-        code
-    )
-    return Dates(
-        labels.asfreq("s", "start").asi8,
-        labels.asfreq("s", "end").asi8,
-        labels.asi8,
-        freq,
-    )
 
+    def ordinals(periods: pd.PeriodIndex) -> Ints:
+        return periods.astype("int64").to_numpy()
 
-def _weeks(year: Ints, week: Ints) -> Dates | None:
-    try:
-        mondays = [
-            date.fromisocalendar(*pair, 1)
-            for pair in zip(year.tolist(), week.tolist(), strict=True)
-        ]
-    except ValueError:
-        return None
-    weeks = calendar_periods(
-        position_in(instants(np.array(mondays, "datetime64[D]")).first, "W"), "W"
-    )
-    # Stata's years all have 52 weeks; only a week 53 shows that these are ISO weeks.
-    return (
-        weeks
-        if week.max() == 53
-        else Dates(weeks.first, weeks.last, 52 * year + week, "W")
-    )
-
-
-def _days(year: Ints, month: Ints, day: Ints, clock: Ints | int = 0) -> Dates | None:
-    months = numbered(year, month, "M")
-    if months is None:
-        return None
-    seconds = months.first + (day - 1) * DAY + clock
-    return (
-        Dates(seconds, seconds)
-        if ((day >= 1) & (seconds <= months.last)).all()
-        else None
-    )
+    first = ordinals(labels.asfreq("s", "start"))
+    last = ordinals(labels.asfreq("s", "end"))
+    # Business days keep their distances in calendar days, as dates do.
+    position = ordinals(labels.asfreq("D") if code == "B" else labels)
+    return Dates(first, last, position, _PERIOD_FREQ.get(code))
 
 
 def _iso_instants(texts: list[str]) -> Dates | None:
@@ -196,11 +113,10 @@ def _iso_instants(texts: list[str]) -> Dates | None:
     if not all(map(_ISO.fullmatch, texts)):
         return None
     try:
-        return instants(
-            np.array([text[:19].upper() for text in texts], dtype="datetime64[s]")
-        )
+        moments = np.array([text[:19].upper() for text in texts], "datetime64[s]")
     except ValueError:
         return None
+    return instants(moments)
 
 
 def _fields(texts: list[str], forms: tuple[str, ...]) -> dict[str, Ints] | None:
@@ -208,9 +124,8 @@ def _fields(texts: list[str], forms: tuple[str, ...]) -> dict[str, Ints] | None:
     patterns = [re.compile(form, re.ASCII) for form in forms]
     found = []
     for text in texts:
-        match = next(
-            filter(None, (pattern.fullmatch(text) for pattern in patterns)), None
-        )
+        matches = (pattern.fullmatch(text) for pattern in patterns)
+        match = next(filter(None, matches), None)
         if match is None:
             return None
         found.append(match.groupdict("0"))
@@ -221,50 +136,56 @@ def _fields(texts: list[str], forms: tuple[str, ...]) -> dict[str, Ints] | None:
 
 def _field(text: str) -> int:
     if ":" in text:
-        return sum(
-            int(part) * unit
-            for part, unit in zip(text.split(":"), (3600, 60, 1), strict=False)
-        )
+        parts = zip(text.split(":"), (3600, 60, 1), strict=False)
+        return sum(int(part) * seconds for part, seconds in parts)
     return _MONTH.get(text) or int(text)
 
 
-def _text_periods(texts: list[str], freq: str | None) -> Dates | None:
-    # school and fiscal years: 2009-10, 2010-11
-    if fields := _fields(texts, _TWO_YEARS):
-        year, part = fields["year"], fields["part"]
-        could_be_months = (
-            part.max() <= 12 and (freq or ("M" if len(texts) == 1 else "Y")) != "Y"
-        )
-        if (
-            (part == year + 1) | (part == (year + 1) % 100)
-        ).all() and not could_be_months:
-            return calendar_periods(year - 1970, "Y")
-    if fields := _fields(texts, _HALF_YEARS):  # each stands at its first month
-        return numbered(fields["year"], 6 * fields["part"] - 5, "M")
+def _text_periods(texts: list[str], freq: str | None, iso: bool | None) -> Dates | None:
+    if dates := _school_years(texts, freq):
+        return dates
+    if fields := _fields(texts, _HALF_YEARS):
+        return half_years(fields["year"], fields["part"])
+    if iso is None and all(map(_ISO_WEEK.fullmatch, texts)):
+        iso = True
     for form_freq, forms in _PERIOD_FORMS.items():
         if fields := _fields(texts, forms):
-            return numbered(fields["year"], fields["part"], form_freq)
+            return numbered(fields["year"], fields["part"], form_freq, iso)
     return None
+
+
+def _school_years(texts: list[str], freq: str | None) -> Dates | None:
+    """2009-10, 2010-11: each a year and the next, unless they may be months."""
+    fields = _fields(texts, _TWO_YEARS)
+    if fields is None:
+        return None
+    year, end = fields["year"], fields["part"]
+    if not ((end == year + 1) | (end == (year + 1) % 100)).all():
+        return None
+    expects_months = len(texts) == 1 if freq is None else freq != "Y"
+    if expects_months and _fields(texts, _PERIOD_FORMS["M"]) and end.max() <= 12:
+        return None
+    return split_years(year)
 
 
 def _text_days(texts: list[str], forms: tuple[str, ...]) -> Dates | None:
     fields = _fields(texts, forms)
-    return (
-        _days(fields["year"], fields["part"], fields["day"], fields["clock"])
-        if fields
-        else None
-    )
+    if fields is None:
+        return None
+    return days(fields["year"], fields["part"], fields["day"], fields["clock"])
 
 
 def _either_order(texts: list[str], name: str, day_first: bool | None) -> Dates | None:
-    by_day, by_month = _text_days(texts, _DAY_FIRST), _text_days(texts, _MONTH_FIRST)
+    by_day = _text_days(texts, _DAY_FIRST)
+    by_month = _text_days(texts, _MONTH_FIRST)
     if by_day and by_month and day_first is None:
         if np.array_equal(by_day.first, by_month.first):
             return by_day
         raise DataError(
             f"The dates in {name} ({some(texts, 3)}) could have the day or the month "
-            "first. Convert the column, for example by "
-            'pd.to_datetime(..., format="%d/%m/%Y"), or write them as 2010-04-03.'
+            f"first. Convert them with pd.to_datetime(data[{name!r}], dayfirst=True), "
+            "or with dayfirst=False if the month comes first."
         )
-    chosen = by_day if by_day and (day_first or not by_month) else by_month
-    return chosen and Dates(chosen.first, chosen.last, day_first=chosen is by_day)
+    if by_day and (day_first or not by_month):
+        return replace(by_day, day_first=True)
+    return by_month and replace(by_month, day_first=False)

@@ -11,8 +11,8 @@ from ...errors import DataError
 from ...formula import Spec
 from ..columns import UNKNOWN, factorize
 from ..layout import Layout, one_code_per_group
-from .dates import position_in
-from .timeline import PERIOD_NAMES, Timeline
+from .calendars import DAY, NUMBERED_WEEKS, PERIOD_NAMES, position_in
+from .periods import Timeline
 
 _PER_CYCLE = {"Q": 4, "M": 12, "D": 7}  # where the position alone gives the season
 
@@ -42,8 +42,8 @@ def _from_column(layout: Layout, periods: Ints, name: str, n_seasons: int) -> In
         if where.any():
             raise DataError(
                 f"The season {name} {problem} in {some(period_labels[where])}. Each "
-                "period must have one season; the time column must tell the quarters "
-                "or months apart, not only the years."
+                "period must have one season: correct it, or leave season= out to "
+                "take the seasons from the time column."
             )
     used = np.unique(season)
     if len(used) > n_seasons:
@@ -57,26 +57,34 @@ def _from_column(layout: Layout, periods: Ints, name: str, n_seasons: int) -> In
 
 def _from_time(line: Timeline, periods: Ints, spec: Spec, notes: Notes) -> Ints:
     n_seasons = spec._n_seasons
-    if _PER_CYCLE.get(line.freq or "") == n_seasons or (
-        line.stata_weeks and n_seasons == 52
-    ):
+    cycle = 52 if line.stata_weeks else _PER_CYCLE.get(line.freq or "")
+    if cycle == n_seasons:
         return line.position[periods] % n_seasons
-    if (
-        line.is_calendar
-        and (season := _from_calendar(line, periods, n_seasons)) is not None
-    ):
+    if (season := _part_of_cycle(line, spec)) is not None:
+        kind = "days of the week" if line.freq == "D" else PERIOD_NAMES[str(line.freq)]
+        notes.add(
+            "seasons", f"The seasons are the {n_seasons} {kind} that {spec.time} has."
+        )
+        return season[periods]
+    if line.is_calendar and (season := _from_calendar(line, n_seasons)) is not None:
         kind = {4: "quarters", 12: "months"}.get(n_seasons, "weeks")
         notes.add(
             "seasons",
             f"The seasons are the calendar {kind} in which the periods of {spec.time} "
             "fall.",
         )
-        return season
+        return season[periods]
     if line.freq is not None and spec.Q is None:
         raise DataError(
             f"rolling={spec.rolling} needs {n_seasons} seasons a year, but "
             f"{spec.time} runs in {PERIOD_NAMES[line.freq]}. Choose another rolling=, "
             "or give the seasons with season= or Q=."
+        )
+    if _has_regular_breaks(line, n_seasons):
+        raise DataError(
+            f"{spec.time} has regular breaks, such as weekends or nights, so it is "
+            f"unclear whether its {n_seasons} seasons run on through them. Give each "
+            "period's season in a column, with season=."
         )
     notes.add(
         "seasons",
@@ -86,13 +94,40 @@ def _from_time(line: Timeline, periods: Ints, spec: Spec, notes: Notes) -> Ints:
     return line.steps(periods)[0] % n_seasons
 
 
-def _from_calendar(line: Timeline, periods: Ints, n_seasons: int) -> Ints | None:
-    seconds = line.anchor[periods]
+def _part_of_cycle(line: Timeline, spec: Spec) -> Ints | None:
+    """Five weekdays with Q=5, or the ten months of a school year with Q=10."""
+    cycle = _PER_CYCLE.get(line.freq or "")
+    if cycle is None or spec.Q is None or not line.is_calendar:
+        return None
+    phase = line.position % cycle
+    return phase if len(np.unique(phase)) == spec.Q < len(phase) else None
+
+
+def _from_calendar(line: Timeline, n_seasons: int) -> Ints | None:
+    seconds = line.anchor
     if n_seasons == 4 and line.freq in ("M", "W", "D"):
         return position_in(seconds, "Q") % 4
     if n_seasons == 12 and line.freq in ("W", "D"):
         return position_in(seconds, "M") % 12
-    if n_seasons in (52, 53) and line.freq in ("W", "D"):
-        week = pd.DatetimeIndex(seconds.astype("datetime64[s]")).isocalendar()["week"]
-        return np.minimum(week.to_numpy(np.int64), n_seasons)
-    return None
+    if n_seasons not in (52, 53) or line.freq not in ("W", "D"):
+        return None
+    dates = pd.DatetimeIndex(seconds.astype("datetime64[s]"))
+    if line.leeway is NUMBERED_WEEKS:  # which were counted from 1 January
+        week = (dates.dayofyear - 1) // 7 + 1
+    else:
+        week = dates.isocalendar()["week"]
+    return np.minimum(week.to_numpy(np.int64), n_seasons)
+
+
+def _has_regular_breaks(line: Timeline, n_seasons: int) -> bool:
+    """Whether gaps recur in step with the periods seen, and not with the seasons."""
+    distance = line.steps(np.arange(len(line.labels)))[0]
+    after_gap = np.flatnonzero(np.diff(distance) > 1) + 1
+    if len(after_gap) < 2:
+        return False
+    if line.is_calendar and line.freq == "D" and n_seasons % 7:
+        weekdays = np.unique(line.anchor // DAY % 7)
+        if len(weekdays) < 7 < len(distance):
+            return True
+    in_step = np.mean(np.diff(after_gap) % n_seasons == 0) > 0.5
+    return bool(in_step and np.any(np.diff(distance[after_gap]) % n_seasons))

@@ -1,0 +1,251 @@
+"""Integers whose digits spell a date: 20104, 201011, 199900, 20100331, 9912."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..._utils.arrays import Ints
+from ..._utils.notes import some
+from ...errors import DataError
+from .calendars import (
+    PERIOD_NAMES,
+    Dates,
+    days,
+    numbered,
+    split_years,
+    years,
+)
+from .lookalikes import PLAIN, are_years, refuse_other_dates, year_and_part
+from .periods import Decoder
+from .weeks import doubt_about_weeks, refuse_odd_weeks
+
+
+@dataclass(frozen=True)
+class Packing:
+    meaning: str  # "years and months"
+    decoder: Decoder
+    caution: str = ""
+
+
+def find_packing(values: Ints, name: str, freq: str | None) -> Packing | None:
+    """How these sorted integers spell dates; None if they are ordinary numbers."""
+    if values[-1] <= 2500_00_00 and packed_days(values):
+        return Packing("year, month and day", packed_days)
+    if _timestamps(values):
+        return Packing("dates with a time of day", _timestamps)
+    if freq == "D" or values[0] < 0:
+        return None
+    if freq in (None, "Y") and len(values) > 1 and packed_school_years(values):
+        return Packing("school or fiscal years", packed_school_years)
+    gaps = np.diff(values)
+    if freq is None and (gaps == gaps[:1]).all():
+        return None  # evenly spaced, so every reading gives the same distances
+    if values[-1] < 10_000:
+        return _with_short_year(values, name, freq)
+    if freq is None:
+        refuse_other_dates(values, name)
+    return _with_full_year(values, name, freq)
+
+
+def packed_days(values: Ints) -> Dates | None:
+    """20100331."""
+    if values.min() < 1500_01_01 or values.max() > 9999_12_31:
+        return None
+    return days(values // 10_000, values // 100 % 100, values % 100)
+
+
+def _wraps_around(values: Ints, cycle: int) -> int | None:
+    """Where sorted values may really begin, if a counter starts again at `cycle`.
+
+    The sign of that is one gap far wider than the rest, which closes when the values
+    are put on a circle, as in 0, 1, 2, 97, 98, 99.
+    """
+    if len(values) < 3 or values[0] < 0 or values[-1] >= cycle:
+        return None
+    gaps = np.diff(values, append=values[0] + cycle)
+    widest = int(gaps.argmax())
+    others = np.delete(gaps, widest)
+    factor = 3 if others.min() == others.max() else 4
+    if widest == len(values) - 1 or gaps[widest] < max(factor * others.max(), 20):
+        return None
+    return int(values[widest + 1] - gaps[widest] // 2)
+
+
+def _timestamps(values: Ints) -> Dates | None:
+    """2010033114, 201003311430 or 20100331143000."""
+    extra = len(str(values.max())) - 8
+    if extra not in (2, 4, 6) or not 1900 <= values.max() // 10 ** (extra + 4) < 2100:
+        return None
+    day, clock = np.divmod(values * 10 ** (6 - extra), 1_000_000)
+    hour, minute, second = clock // 10_000, clock // 100 % 100, clock % 100
+    dates = packed_days(day)
+    if dates is None or hour.max() > 23 or max(minute.max(), second.max()) > 59:
+        return None
+    seconds = dates.first + 3600 * hour + 60 * minute + second
+    return Dates(seconds, seconds)
+
+
+def packed_school_years(values: Ints) -> Dates | None:
+    """199899, 199900, 200001; or 19992000."""
+    base = 100 if values.max() < 1_000_000 else 10_000
+    year, end = np.divmod(values, base)
+    if not are_years(year) or (end != (year + 1) % base).any():
+        return None
+    return split_years(year)
+
+
+def _with_full_year(values: Ints, name: str, freq: str | None) -> Packing | None:
+    year, part = year_and_part(values)
+    is_padded = values[0] >= 100_000
+    if not are_years(year) or part.max() > 53 or (part.min() == 0 and not is_padded):
+        return None
+    has_one_width = is_padded or values[-1] < 100_000
+    if year[0] == year[-1] and has_one_width and (freq is None or part.min() == 0):
+        return None  # within one year, the numbers have the right distances
+    if freq == "W":
+        refuse_odd_weeks(year, part, name)
+    guess = freq or _guess_frequency(values, part)
+    if guess is None or guess == "Y" or not (dates := numbered(year, part, guess)):
+        raise _unclear_parts(values, part, name, freq)
+    caution = ""
+    if guess == "W":
+        caution = doubt_about_weeks(year, part)
+    elif part.max() == 2 and year[0] < year[-1]:
+        caution = (
+            f"has only the first two {PERIOD_NAMES[guess]} of each year. "
+            + _count_parts(values, name)
+        )
+    decoder = partial(_full_year_periods, guess, dates.leeway is None, is_padded)
+    return Packing(f"years and {PERIOD_NAMES[guess]}", decoder, caution)
+
+
+def _full_year_periods(
+    freq: str, iso: bool, is_padded: bool, values: Ints
+) -> Dates | None:
+    # Beside 201202, 20122 may be the second quarter.
+    least = 100_000 if is_padded and freq != "Q" else 10_000
+    if values.min() < least or values.max() >= 1_000_000:
+        return None
+    return numbered(*year_and_part(values), freq, iso)
+
+
+def _guess_frequency(values: Ints, part: Ints) -> str | None:
+    has_six_digits = values[-1] >= 100_000
+    if part.max() == 4 and (not has_six_digits or len(np.unique(part)) == 4):
+        return "Q"
+    return "M" if has_six_digits and 4 < part.max() <= 12 else None
+
+
+def _unclear_parts(values: Ints, part: Ints, name: str, freq: str | None) -> DataError:
+    shown = f"{name} ({some(values, 4)})"
+    if freq is None and part.min() == 1 and part.max() in (2, 3):
+        return DataError(
+            f"{shown} looks like years followed by {_parts_name(part)}. "
+            f"{_count_parts(values, name)} If they are quarters or months, say "
+            f"freq=Q or freq=M. {PLAIN}"
+        )
+    problem = f"that does not fit freq={freq}" if freq else "it is unclear which"
+    if part.min() == 0:
+        way_out = "Count the quarters or months from 1, or use dates."
+    else:
+        way_out = "Say what the last digits count, with freq=Q, freq=M or freq=W."
+    return DataError(
+        f"{shown} looks like years followed by quarters, months or weeks, but "
+        f"{problem}. {way_out} {PLAIN}"
+    )
+
+
+def _parts_name(part: Ints) -> str:
+    return "half-years" if part.max() == 2 else "terms"
+
+
+def _count_parts(values: Ints, name: str) -> str:
+    base = 100 if (values % 100 < 4).all() else 10
+    part, column = values % base, f"data[{name!r}]"
+    return (
+        f"If they are {_parts_name(part)}, number them in a row, and any cohorts "
+        f"likewise: {part.max()} * ({column} // {base}) + {column} % {base}."
+    )
+
+
+def _with_short_year(values: Ints, name: str, freq: str | None) -> Packing | None:
+    """Years of two digits, alone or with a part. They are never read unasked."""
+    if freq in (None, "Y") and (pivot := _wraps_around(values, 100)) is not None:
+        if freq is None:
+            raise DataError(
+                f"{name} runs from {values[0]} to {values[values < pivot][-1]} and "
+                f"from {values[values > pivot][0]} to {values[-1]}, like two-digit "
+                f"years on both sides of 2000. If so, say freq=Y. {PLAIN}"
+            )
+        return Packing("two-digit years", partial(_short_periods, "Y", 1, pivot))
+    if freq in (None, "Y") and (pivot := _short_school_years(values)) is not None:
+        return Packing("school or fiscal years", partial(_short_spans, pivot))
+    base = _short_base(values)
+    if base is None or freq == "Y":
+        return None
+    year, part = np.divmod(values, base)
+    pivot = _pivot(year)
+    if freq == "W":
+        refuse_odd_weeks(_in_full(year, pivot), part, name)
+    decoder = partial(_short_periods, str(freq), base, pivot)
+    if freq is None or not decoder(values):
+        raise _unclear_parts(values, part, name, freq)
+    caution = doubt_about_weeks(_in_full(year, pivot), part) if freq == "W" else ""
+    return Packing(f"two-digit years and {PERIOD_NAMES[freq]}", decoder, caution)
+
+
+def _short_base(values: Ints) -> int | None:
+    """100 for 1011, 1012, 1101; 10 for 103, 104, 111; None for ordinary numbers."""
+    if len(values) < 4 or len(np.unique(np.diff(values))) == 1:
+        return None
+    for base in (100, 10):
+        year, part = np.divmod(values, base)
+        if year[0] == year[-1] or year[-1] > 99 or part.min() < 1:
+            continue
+        if base == 10 and part.max() in (2, 4) and len(values) > 4:
+            return base
+        # 1950, 2001, 2002 are years; so weeks must reach the end of theirs.
+        ends_in_weeks = 51 <= part.max() <= 53 and (year[0], year[-1]) != (19, 20)
+        if base == 100 and (part.max() <= 12 or ends_in_weeks):
+            return base
+    return None
+
+
+def _short_school_years(values: Ints) -> int | None:
+    """The pivot of 9899, 9900, 0001, 0102."""
+    year, end = np.divmod(values, 100)
+    if len(values) < 3 or (end != (year + 1) % 100).any():
+        return None
+    return _pivot(year)
+
+
+def _pivot(year: Ints) -> int:
+    """The two-digit year from which on the century is taken to be the twentieth."""
+    distinct = np.unique(year)
+    gaps = np.diff(distinct, append=distinct[0] + 100)
+    widest = int(gaps.argmax())
+    if widest < len(distinct) - 1:
+        return int(distinct[widest] + gaps[widest] // 2)
+    return max(int(distinct[-1]) + 10, 69) if distinct[0] < 50 else 40
+
+
+def _in_full(year: Ints, pivot: int) -> Ints:
+    return year + np.where(year < pivot, 2000, 1900)
+
+
+def _short_periods(freq: str, base: int, pivot: int, values: Ints) -> Dates | None:
+    year, part = np.divmod(values, base)
+    if year.min() < 0 or year.max() > 99:
+        return None
+    year = _in_full(year, pivot)
+    return years(year) if freq == "Y" else numbered(year, part, freq)
+
+
+def _short_spans(pivot: int, values: Ints) -> Dates | None:
+    year, end = np.divmod(values, 100)
+    if year.max() > 99 or (end != (year + 1) % 100).any():
+        return None
+    return split_years(_in_full(year, pivot))
