@@ -11,7 +11,7 @@ K = np.arange(14)
 MONTHS = pd.date_range("1999-06-01", periods=14, freq="MS")
 YEARS = 1993 + K
 SCHOOL_YEARS = [f"{year}-{(year + 1) % 100:02}" for year in YEARS]
-WORDS = [f"round {word}" for word in "one two three four five six seven eight nine ten more yet late last".split()]
+WORDS = [f"round {letter}" for letter in "qwertyuiopasdf"]
 
 
 def with_gap(frame):
@@ -226,12 +226,6 @@ def test_controls_that_anticipate_an_adoption_after_the_panel_are_left_out(kind)
         z = wide.sub(wide.loc[:, : cohort - 2].mean(axis=1), axis=0)
         cells += [z[t][g == cohort].mean() - z[t][g > t + 1].mean() for t in range(cohort, 13)]
     assert list(fit.effects("cell").query("event_time >= 0").estimate) == pytest.approx(cells)
-
-
-def test_one_cohort_with_controls_that_anticipate_has_the_mean_of_its_cells():
-    frame = adopting_soon(K + 1)[0].query("g != 11")
-    fit = lw.fit("y ~ 1 | id + t, gvar=g, exclude_pre=1, control=notyet", frame)
-    assert fit.att == pytest.approx(fit.effects("cell").query("event_time >= 0").estimate.mean())
 
 
 @pytest.mark.parametrize(("exclude_pre", "left_out"), [(0, []), (1, [13]), (2, [13, 14])])

@@ -172,7 +172,10 @@ def _read_text(labels: pd.Index, line: Timeline, spec: Spec) -> Dates:
         as_written = line.is_named or isinstance(line.labels, pd.PeriodIndex)
         same_length = labels.freqstr[0].replace("A", "Y") == line.freq
         if as_written and same_length and labels.dtype != line.labels.dtype:
-            labels = labels.astype(str)  # a fiscal 2010Q1 is the panel's 2010q1
+            # A fiscal 2010Q1 is the panel's 2010q1.
+            if line.freq == "Y":
+                return years(labels.year.to_numpy(np.int64))
+            labels = labels.astype(str)
     dates = read_dates(
         _in_zone_of(labels, line.labels),
         str(spec.gvar),
