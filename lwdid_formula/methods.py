@@ -64,9 +64,11 @@ class Estimator(Method):
 
 @dataclass(frozen=True)
 class Variance(Method):
-    """Its function takes `Cells` and a `Model`, and gives an `vcov.covariance.Form`."""
+    """Its function takes the cells, and gives a `vcov.covariance.Form`."""
 
     classical: bool = False  # it reads a cohort only through its cross-products
+    adaptive: bool = False  # the one that the others are checked against
+    counts_leverage: bool = False  # so a small side does not bias it downward
     regression_only: bool = False
     takes_cluster: bool = False
     always_clustered: bool = False  # by unit, if cluster= is not given
@@ -200,9 +202,9 @@ VARIANCES = _table(
         serves_matching=True,
         sandwich_label="robust",
     ),
-    Variance("hc2", "HC2", f"{_HC}:HC2", regression_only=True),
-    Variance("hc3", "HC3", f"{_HC}:HC3", regression_only=True),
-    Variance("hc4", "HC4", f"{_HC}:HC4", regression_only=True),
+    Variance("hc2", "HC2", f"{_HC}:HC2", counts_leverage=True, regression_only=True),
+    Variance("hc3", "HC3", f"{_HC}:HC3", counts_leverage=True, regression_only=True),
+    Variance("hc4", "HC4", f"{_HC}:HC4", counts_leverage=True, regression_only=True),
     Variance(
         "cluster",
         "cluster",
@@ -214,9 +216,18 @@ VARIANCES = _table(
         "cr2",
         "CR2",
         "inference.vcov.bell_mccaffrey:CR2",
+        counts_leverage=True,
         regression_only=True,
         takes_cluster=True,
         always_clustered=True,
+    ),
+    Variance(
+        "adaptive",
+        "adaptive",
+        "inference.vcov.adaptive:Adaptive",
+        adaptive=True,
+        counts_leverage=True,
+        takes_cluster=True,
     ),
     Variance("conley", "Conley", "inference.vcov.conley:Conley", spatial=True),
 )

@@ -48,7 +48,13 @@ FROZEN_FILE = Path(__file__).with_name("released.json")
 # A program's name -> (why its released result was wrong, the right value of each entry that changes), such as
 #     "twfe standard error": ("It counted the unit effects, which the clusters nest.", {"se": 0.1234567891}),
 # A failing program prints the entries that differ. Another test must derive the right value independently.
-CORRECTIONS = {}
+CORRECTIONS = {
+    "default vce with weights": (
+        "Classical errors take weights to be inverse variances, and rejected up to 44% of placebo laws.",
+        {"se": 0.34278119424, "df": 34.0},
+    ),
+    "unbalanced=adjust standard error": ("It took the period effects as known.", {"se": 0.25383045748}),
+}
 
 PROGRAMS = {}
 

@@ -16,8 +16,19 @@ from ..estimators.dispatch import estimate_cells
 from ..estimators.ra import EFFECT
 from ..estimators.task import Model
 from ..formula import Spec
-from ..transform.rows import Rows, moment_rows, unit_rows
-from ..transform.sections import CrossSections, cell_sections, collapsed_section
+from ..transform.outcome_weights import (
+    Outcome,
+    in_each_period,
+    mean_after,
+    slope_before,
+)
+from ..transform.rows import Rows, allows_stand_ins, moment_rows, unit_rows
+from ..transform.sections import (
+    CrossSections,
+    cell_sections,
+    collapsed_section,
+    slope_sections,
+)
 from .aggregate import group
 from .effects import Effects
 from .ftest import FTest
@@ -25,7 +36,13 @@ from .pretrends import pretrend_test
 from .vcov.covariance import Covariance
 
 Sections = Callable[[Rows, Panel, Spec], Iterable[CrossSections]]
+_OUTCOMES: dict[Sections, Outcome] = {
+    cell_sections: in_each_period,
+    collapsed_section: mean_after,
+    slope_sections: slope_before,
+}
 Window = tuple[int, int] | None
+FEWEST_FOR_MOMENTS = 2_000  # units
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,9 +120,7 @@ def analyse(
     cohort's cross-products would do.
     """
     panel, spec = model.panel, model.spec
-    from_moments = (
-        spec._variance.classical and panel.balanced and not (spec.paths or by_unit)
-    )
+    from_moments = _moments_suffice(model) and not by_unit
     rows = moment_rows(panel) if from_moments else unit_rows(panel, spec)
     covariance = estimated(cell_sections, rows, model, notes, target)
     if not covariance.cells.first_spell.any():
@@ -122,6 +137,13 @@ def analyse(
     return Analysis(model, spec, covariance, collapsed, from_moments)
 
 
+def _moments_suffice(model: Model) -> bool:
+    """In a small panel they save nothing, since the adaptive check needs the units."""
+    panel, spec = model.panel, model.spec
+    plain = spec._variance.classical and allows_stand_ins(panel) and not spec.paths
+    return plain and panel.n_units >= FEWEST_FOR_MOMENTS
+
+
 def estimated(
     sections: Sections, rows: Rows, model: Model, notes: Notes, target: int = EFFECT
 ) -> Covariance:
@@ -129,7 +151,9 @@ def estimated(
     rows.
     """
     made = sections(rows, model.panel, model.spec)
-    return Covariance(estimate_cells(made, rows, model, notes, target), model)
+    return Covariance(
+        estimate_cells(made, rows, model, notes, target), model, _OUTCOMES.get(sections)
+    )
 
 
 def by_unit(analysis: Analysis) -> Analysis:

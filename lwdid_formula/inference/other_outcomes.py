@@ -5,23 +5,33 @@ from __future__ import annotations
 import numpy as np
 
 from .._utils.arrays import Floats
+from ..transform.learned_baseline import recent_residuals
 from ..transform.sections import after_window, collapsed_section
 from .analysis import Analysis, by_unit
 
 
 def headline_for(analysis: Analysis, y: Floats) -> float:
-    """The overall ATT's weights applied to `y`, which broadcasts to (periods,
-    units).
+    """How far the overall ATT moves if `y`, periods by units, is added to the outcome.
+
+    The estimator's weights, and the slopes of a learned baseline, are held as they are.
     """
     analysis = by_unit(analysis)
     panel, spec, headline = analysis.panel, analysis.spec, analysis.headline
     cells, rows = headline.covariance.cells, analysis.rows.with_outcome(y)
-    if analysis.collapsed:
-        return float(cells.weights()[0] @ collapsed_section(rows, panel, spec)[0].y[0])
-    estimates = np.zeros(len(cells.keys))
+    responses = np.zeros(len(cells.keys))
     for at, block in cells.blocks:
         used = at.start + np.flatnonzero(cells.first_spell[at])
-        for arm in (block.own, block.pool) if len(used) else ():
-            outcomes = after_window(rows, arm, cells.keys[used], panel, spec)
-            estimates[used] += cells.apply(used, outcomes, arm)
-    return float((headline.combination @ estimates)[0])
+        if not len(used):
+            continue
+        for arm in (block.own, block.pool):
+            if analysis.collapsed:
+                outcomes = collapsed_section(rows, panel, spec)[0].y[:, arm]
+            else:
+                outcomes = after_window(rows, arm, cells.keys[used], panel, spec)
+            responses[used] += cells.apply(used, outcomes, arm)
+        if cells.baseline_slopes is not None:
+            cohort = int(cells.keys["cohort"][used[0]])
+            recent = recent_residuals(rows.y, rows.observed, cohort, panel, spec)
+            learned = cells.baseline_slopes[used] @ recent
+            responses[used] -= cells.apply(used, learned, slice(None))
+    return float((headline.combination @ responses)[0])

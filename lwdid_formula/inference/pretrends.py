@@ -65,11 +65,11 @@ def _default_leads(
         [df[combination.cells_of(row)].min() for row in range(len(combination))]
     )
     most = int(np.sum(np.arange(1, len(nu0) + 1) <= nu0 / 2))
-    if not covariance.affordable(combination):
+    if not covariance.form.affordable(combination):
         most = bisect_left(
             range(1, most + 1),
             True,
-            key=lambda size: not covariance.affordable(combination[:size]),
+            key=lambda size: not covariance.form.affordable(combination[:size]),
         )
     low, high = 1, most
     best, size = None, high
@@ -91,7 +91,7 @@ def _if_testable(covariance: Covariance, combination: Combination) -> _Joint | N
     except EstimationError:
         return None
     enough = len(matrix) <= nu / 2 + 1e-9 or (
-        covariance.is_classical(combination).any() and nu >= len(matrix)
+        covariance.model.spec._variance.classical and nu >= len(matrix)
     )
     return (matrix, nu) if enough else None
 

@@ -16,13 +16,14 @@ from ..inference.analysis import Analysis
 from ..transform.keys import compared_cohorts
 
 _GAPS = "some cells have no estimate"
+_CHANGING_CONTROLS = "the controls differ from cell to cell"
 
 
 def resolve(spec: Spec, panel: Panel, notes: Notes) -> Spec:
     """The specification with every default that applies filled in."""
     spec = replace(
         spec,
-        vce=spec.vce or ("ols" if spec._estimator.regression else "hc1"),
+        vce=spec.vce or _default_vce(spec, panel),
         degree=spec._trend_degree or None,
     )
     spec = _with_estimator(spec, panel, notes)
@@ -30,11 +31,26 @@ def resolve(spec: Spec, panel: Panel, notes: Notes) -> Spec:
     _check_comparisons(spec, panel, notes)
     if spec._transformation.caution:
         notes.add("transformation-limit", spec._transformation.caution)
-    return replace(spec, overall=_overall(spec, _collapse_obstacle(spec, panel)))
+    obstacle = _collapse_obstacle(spec, panel)
+    if notes.has("anticipating-controls"):
+        obstacle = _CHANGING_CONTROLS
+    return replace(spec, overall=_overall(spec, panel, obstacle))
+
+
+def _default_vce(spec: Spec, panel: Panel) -> str:
+    """The papers' classical errors, wherever their assumptions are not plainly
+    false.
+    """
+    if not spec._estimator.regression:
+        return "hc1"
+    if panel.weights is not None or spec.estimand == "population":
+        return "adaptive"
+    return "ols"
 
 
 def _with_estimator(spec: Spec, panel: Panel, notes: Notes) -> Spec:
-    if not spec._estimator.regression and not (panel.x.names or panel.ps.names):
+    adjusted = panel.x.names or panel.ps.names or panel.region is not None
+    if not spec._estimator.regression and not adjusted:
         notes.add(
             "no-covariates",
             f"Without covariates, estimator={spec.estimator} is the same as "
@@ -96,11 +112,15 @@ def _collapse_obstacle(spec: Spec, panel: Panel) -> str | None:
     if panel.status is not None and np.any(panel.status[:, 1:] < panel.status[:, :-1]):
         return "some units leave treatment"
     if spec.control != "never" and not one_cohort:
-        return "the controls differ from cell to cell"
+        return _CHANGING_CONTROLS
     if not one_cohort and not panel.balanced:
         return "there are several cohorts in an unbalanced panel"
     if not one_cohort and (panel.x.names or panel.ps.names):
         return "there are several cohorts and covariates"
+    if not one_cohort and spec.baseline == "learned":
+        return "each cohort learns its own baseline"
+    if not one_cohort and panel.region is not None:
+        return "there are several cohorts, compared within regions"
     return None
 
 
@@ -119,16 +139,20 @@ def review_headline(analysis: Analysis, stated: Spec, notes: Notes) -> None:
         notes.add(
             "joint-headline",
             "The headline is the weighted mean of the cells "
-            f"(overall={_overall(stated, _GAPS)}), since {_GAPS}.",
+            f"(overall={_overall(stated, analysis.panel, _GAPS)}), since {_GAPS}.",
         )
 
 
-def _overall(spec: Spec, obstacle: str | None) -> str:
+def _overall(spec: Spec, panel: Panel, obstacle: str | None) -> str:
     if spec.overall == "collapse" and obstacle:
         raise EstimationError(
             f"overall=collapse needs a single regression, but {obstacle}. Use "
             "overall=joint."
         )
-    return spec.overall or (
-        "joint" if obstacle or not spec._estimator.regression else "collapse"
-    )
+    if spec.overall:
+        return spec.overall
+    if obstacle or not spec._estimator.regression or spec.estimand == "population":
+        return "joint"
+    # With several cohorts (3.47) is not exact, and is kept only for the papers' sake.
+    adaptive = spec.vce is not None and spec._variance.adaptive
+    return "joint" if adaptive and len(panel.cohorts) > 1 else "collapse"

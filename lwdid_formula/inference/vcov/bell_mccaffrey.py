@@ -10,14 +10,14 @@ import numpy as np
 
 from ..._utils.arrays import Floats, trace_of_square
 from ..combination import Combination
-from .clustered import Clustered
+from .clusters import Clusters
+from .sandwich import Sandwich
 
 
-class CR2(Clustered):
+class CR2(Sandwich):
     """Cluster g's score is w_g' (I - H_gg)^(-1/2) e_g, where H is the hat matrix."""
 
-    def _factor(self) -> float:
-        return 1.0
+    _clusters: Clusters
 
     def _weights(self) -> Floats:
         return self._adjusted_weights
@@ -42,6 +42,12 @@ class CR2(Clustered):
         projected = np.einsum("gkj,kg->gj", directions, sums(basis * weights))
         correction = np.einsum("gkj,gj->kg", directions, f * projected)
         return weights + np.sum(basis * correction[:, self._clusters.code], axis=0)
+
+    def _own_df(self, combination: Combination) -> Floats:
+        df = np.zeros(len(combination))
+        for row in np.unique(combination.rows):
+            df[row] = self._row_df(combination, row)
+        return df
 
     def _row_df(self, combination: Combination, row: int) -> float:
         """Satterthwaite's tr(B)^2 / tr(B^2), if each unit had one independent error

@@ -11,7 +11,6 @@ product is taken. Literal twin: `tests.literal.classical`.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -19,28 +18,24 @@ import numpy as np
 from ..._utils.arrays import Floats, Ints, ratio, sparse_rows, trace_of_square
 from ...estimators.cells import Cells
 from ...estimators.task import Model
+from ...transform.outcome_weights import Outcome
 from ..combination import Combination
 from .geometry import Geometry, short_residuals
+from .other_sources import through_period_effects
+from .terms import Terms, terms_of
 
 _BLOCK = 2_000_000  # the most entries of S held at once
 _MOST_DENSE = 2_500
 
 
-@dataclass(frozen=True)
-class _Terms:
-    """One term for each row of L and each sample that the row uses, in row order."""
-
-    row: Ints
-    sample: Ints
-    residuals: Floats
-
-    def __getitem__(self, at: slice) -> _Terms:
-        return _Terms(self.row[at], self.sample[at], self.residuals[at])
-
-
 class Classical:
-    def __init__(self, cells: Cells, model: Model) -> None:
+    borrows = False
+
+    def __init__(self, cells: Cells, model: Model, outcome: Outcome | None) -> None:
         self._cells, self._df = cells, cells.design.df
+        # Under unbalanced=adjust, the period effects add a sandwich of their own. With
+        # independent errors they are uncorrelated with the rest.
+        self._first_stage = through_period_effects(cells, model, outcome)
 
     @cached_property
     def _geometry(self) -> Geometry:
@@ -63,12 +58,14 @@ class Classical:
             * self._cells.design.squared_weights[terms.sample]
         )
         starts = np.searchsorted(terms.row, np.arange(size + 1))
-        several = np.diff(starts) > (self._cells.influence is None)
+        several = np.diff(starts) > 1
         for row in np.flatnonzero(several):
             variance[row], df[row] = self._one_row(terms[starts[row] : starts[row + 1]])
+        if self._first_stage is not None:
+            variance += np.sum((combination @ self._first_stage) ** 2, axis=1)
         return variance, df
 
-    def _one_row(self, terms: _Terms) -> tuple[float, float]:
+    def _one_row(self, terms: Terms) -> tuple[float, float]:
         """With K = 1 both traces in nu are tr[(CS)^2] / V^2."""
         weights = self._geometry.weights[terms.sample]
         product = np.concatenate(
@@ -95,7 +92,13 @@ class Classical:
         for at, block in self._blocks_of_s(terms):
             block *= self._geometry.weight_products(terms.sample[at], terms.sample)
             np.add.at(covariance, terms.row[at], (into_rows @ block.T).T)
-        return (covariance + covariance.T) / 2
+        return (covariance + covariance.T) / 2 + self._from_first_stage(combination)
+
+    def _from_first_stage(self, combination: Combination) -> Floats | float:
+        if self._first_stage is None:
+            return 0.0
+        influence = combination @ self._first_stage
+        return influence @ influence.T
 
     def joint_df(self, combination: Combination, covariance: Floats) -> float:
         """nu = nu0 K (K+1) / (tr[(C (G*S))^2] + tr[((C*G) S)^2]), with G = L'(L V
@@ -110,7 +113,8 @@ class Classical:
             if self._few_samples(terms.row, terms.sample)
             else self._traces_by_term
         )
-        return nu0 * size * (size + 1) / traces(terms, np.linalg.inv(covariance))
+        inverse = np.linalg.inv(covariance - self._from_first_stage(combination))
+        return nu0 * size * (size + 1) / traces(terms, inverse)
 
     def load(self, combination: Combination) -> float:
         """Hotelling's test holds its size however many rows it has."""
@@ -118,14 +122,15 @@ class Classical:
 
     def affordable(self, combination: Combination) -> bool:
         """Whether a joint test of these rows takes memory in step with the data."""
-        row, sample, _ = self._pairs(combination)
+        terms = terms_of(combination, self._cells.sample, self._residuals[:, :0])
+        row, sample = terms.row, terms.sample
         return len(row) <= _MOST_DENSE or self._few_samples(row, sample)
 
     @staticmethod
     def _few_samples(row: Ints, sample: Ints) -> bool:
         return len(row) > 100 and (row[-1] + 1) * len(np.unique(sample)) <= 4 * len(row)
 
-    def _traces_by_term(self, terms: _Terms, inverse: Floats) -> float:
+    def _traces_by_term(self, terms: Terms, inverse: Floats) -> float:
         s = np.concatenate([block for _, block in self._blocks_of_s(terms)])
         c, g = (
             self._geometry.weight_products(terms.sample, terms.sample),
@@ -133,7 +138,7 @@ class Classical:
         )
         return trace_of_square(c, g * s) + trace_of_square(c * g, s)
 
-    def _traces_by_sample(self, terms: _Terms, inverse: Floats) -> float:
+    def _traces_by_sample(self, terms: Terms, inverse: Floats) -> float:
         """The same two traces from matrices of samples by samples, one for each pair of
         whitened rows.
         """
@@ -157,24 +162,10 @@ class Classical:
             diagonal, second = diagonal + s[0], second + 2 * pairs.sum() - pairs[0]
         return trace_of_square(c, diagonal) + second
 
-    def _pairs(self, combination: Combination) -> tuple[Ints, Ints, Ints]:
-        """The distinct pairs of row and sample, and the pair of each entry of L."""
-        n = len(self._df)
-        code = combination.rows * n + self._cells.sample[combination.cells]
-        pairs, number = np.unique(code, return_inverse=True)
-        return pairs // n, pairs % n, number
+    def _terms(self, combination: Combination) -> Terms:
+        return terms_of(combination, self._cells.sample, self._residuals)
 
-    def _terms(self, combination: Combination) -> _Terms:
-        row, sample, number = self._pairs(combination)
-        combine = sparse_rows(
-            combination.weights,
-            number,
-            combination.cells,
-            (len(row), combination.matrix.shape[1]),
-        )
-        return _Terms(row, sample, combine @ self._residuals)
-
-    def _blocks_of_s(self, terms: _Terms) -> Iterator[tuple[slice, Floats]]:
+    def _blocks_of_s(self, terms: Terms) -> Iterator[tuple[slice, Floats]]:
         step = max(_BLOCK // max(len(terms.row), 1), 1)
         for start in range(0, len(terms.row), step):
             at = slice(start, start + step)

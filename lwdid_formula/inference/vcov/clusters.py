@@ -55,3 +55,12 @@ class Clusters:
             if cells.influence
             else factor * ratio(cells.design.n.sum(axis=1) - 1, cells.design.df)
         )
+
+
+def sides_of(cells: Cells, clusters: Clusters | None) -> Ints:
+    """(samples, 2): how many clusters, or else units, are treated and are controls."""
+    if clusters is None:
+        return cells.design.n.round().astype(int)
+    return np.column_stack(
+        [clusters.count(cells.treated), clusters.count(cells.control)]
+    )

@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from ..._utils.arrays import Floats, runs
+from ..combination import Combination
 from .sandwich import Sandwich
 
 EARTH_RADIUS = 6371.0088  # kilometres, the mean radius
@@ -19,11 +20,14 @@ class Conley(Sandwich):
     cutoff.
     """
 
+    def _sides(self, combination: Combination) -> tuple[Floats, Floats]:
+        return self.influence(combination), self._combined(combination, self._smoothed)
+
     @cached_property
-    def _partners(self) -> Floats:
+    def _smoothed(self) -> Floats:
         panel, spec = self._model.panel, self._model.spec
         assert panel.coords is not None and spec.cutoff is not None
-        return smooth(self.scores, panel.coords, spec.cutoff)
+        return smooth(self._scores, panel.coords, spec.cutoff)
 
 
 def smooth(scores: Floats, coords: Floats, cutoff: float) -> Floats:

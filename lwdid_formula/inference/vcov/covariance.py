@@ -1,9 +1,9 @@
-"""Chooses between the classical and the robust covariance, row by row."""
+"""The covariance of some cells under the model's `vce`, checked before it is used."""
 
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -12,15 +12,18 @@ from ..._utils.notes import warn_user
 from ...errors import EstimationError
 from ...estimators.cells import Cells
 from ...estimators.task import Model
+from ...transform.outcome_weights import Outcome
 from ..combination import Combination
-from .classical import Classical
-from .sandwich import Sandwich
 
 _MOST_CHECKED = 2_000  # rows; eigenvalues cost their cube
 
 
 class Form(Protocol):
     """What a variance estimator must say about combinations of the cells."""
+
+    @property
+    def borrows(self) -> bool:
+        """Whether a variance that residuals cannot show is taken from other units."""
 
     def variances(self, combination: Combination) -> tuple[Floats, Floats]:
         """Each row's variance and degrees of freedom."""
@@ -39,50 +42,40 @@ class Form(Protocol):
 
 
 class Covariance:
-    """The sampling covariance of combinations L of some cells; L is a sparse matrix."""
+    """The sampling covariance of combinations of some cells.
 
-    def __init__(self, cells: Cells, model: Model) -> None:
-        self.cells, self._model = cells, model
-        self._classical = Classical(cells, model)
+    `outcome` says how the cells' outcomes are made from a unit's own. Without it, the
+    further variance that gaps in the panel cause is not counted.
+    """
+
+    def __init__(
+        self, cells: Cells, model: Model, outcome: Outcome | None = None
+    ) -> None:
+        self.cells, self.model, self._outcome = cells, model, outcome
 
     @cached_property
-    def robust(self) -> Sandwich:
-        return self._model.spec._variance.function(self.cells, self._model)
+    def form(self) -> Form:
+        return self.model.spec._variance.function(self.cells, self.model, self._outcome)
+
+    @property
+    def robust(self) -> Any:
+        return self.form
 
     def is_classical(self, combination: Combination) -> Bools:
-        """A robust formula cannot see the variance of a group of one, so a row that
-        leans on one is classical.
-        """
-        if self._model.spec._variance.classical:
-            return np.ones(len(combination), dtype=bool)
-        return (
-            np.bincount(
-                combination.rows, self.cells.lone[combination.cells], len(combination)
-            )
-            > 0
-        )
+        return np.full(len(combination), self.model.spec._variance.classical)
+
+    def under(self, model: Model) -> Covariance:
+        """The same cells, under a model that differs only in its `vce`."""
+        return Covariance(self.cells, model, self._outcome)
 
     def variances(self, combination: Combination) -> tuple[Floats, Floats]:
-        """Each row's variance and degrees of freedom; NaN where there is no positive
-        variance to report.
-        """
-        variance, df = np.zeros((2, len(combination)))
-        classical = self.is_classical(combination)
-        for rows, form in ((classical, "_classical"), (~classical, "robust")):
-            if rows.any():
-                part = combination if rows.all() else combination[np.flatnonzero(rows)]
-                variance[rows], df[rows] = getattr(self, form).variances(part)
+        """Each row's variance and degrees of freedom; NaN where it has no variance."""
+        variance, df = self.form.variances(combination)
         usable = (variance > self._rounding(combination)) & (df > 0)
         return np.where(usable, variance, np.nan), np.where(usable, df, np.nan)
 
     def matrix(self, combination: Combination) -> Floats:
-        """If only some rows are robust, they keep their own variances and take the
-        classical correlations.
-        """
-        classical = self.is_classical(combination)
-        matrix = self._form(combination).covariance(combination)
-        if classical.any() and not classical.all():
-            matrix = self._with_robust_variances(matrix, combination, ~classical)
+        matrix = self.form.covariance(combination)
         if len(matrix) <= _MOST_CHECKED and _least_eigenvalue(matrix) < -1e-6:
             warn_user(
                 "The estimated covariance of these rows is not positive "
@@ -91,51 +84,17 @@ class Covariance:
             )
         return matrix
 
-    def _with_robust_variances(
-        self, matrix: Floats, combination: Combination, rows: Bools
-    ) -> Floats:
-        # In a tiny sample a row can lack a classical variance, and so correlations; it
-        # stays robust throughout.
-        uncorrelated = rows & ~(matrix.diagonal() > self._rounding(combination))
-        robust = self.robust.covariance(combination)
-        scale = np.sqrt(
-            np.where(
-                rows, np.maximum(ratio(robust.diagonal(), matrix.diagonal()), 0), 1
-            )
-        )
-        return np.where(
-            uncorrelated | uncorrelated[:, None],
-            robust,
-            matrix * np.outer(scale, scale),
-        )
-
     def joint(self, combination: Combination) -> tuple[Floats, float]:
-        """The covariance of the rows and its effective degrees of freedom, for a test
-        of them all.
-        """
+        """The rows' covariance and its degrees of freedom, for a test of them all."""
         if len(combination) == 1:  # so that the test agrees with the row's t test
             variance, df = self.variances(combination)
             return self._positive_definite(variance[None], combination), float(df[0])
-        form = self._form(combination)
-        matrix = self._positive_definite(form.covariance(combination), combination)
-        return matrix, form.joint_df(combination, matrix)
-
-    def affordable(self, combination: Combination) -> bool:
-        """Whether a joint test of these rows takes memory in step with the data."""
-        return not self.is_classical(combination).any() or self._classical.affordable(
-            combination
-        )
+        matrix = self._positive_definite(self.form.covariance(combination), combination)
+        return matrix, self.form.joint_df(combination, matrix)
 
     def overloaded(self, combination: Combination) -> bool:
-        """Whether a robust joint test of these rows would use more than half its
-        degrees of freedom.
-        """
-        if len(combination) == 1 or self.is_classical(combination).any():
-            return False
-        return self.robust.load(combination) > 0.5
-
-    def _form(self, combination: Combination) -> Form:
-        return self._classical if self.is_classical(combination).any() else self.robust
+        """Whether a joint test would use more than half its degrees of freedom."""
+        return len(combination) > 1 and self.form.load(combination) > 0.5
 
     def _positive_definite(self, matrix: Floats, combination: Combination) -> Floats:
         if (
@@ -151,7 +110,7 @@ class Covariance:
 
     def _rounding(self, combination: Combination) -> Floats:
         """The variance that rounding the outcome would give by itself."""
-        y, cells = self._model.panel.y, combination.cells
+        y, cells = self.model.panel.y, combination.cells
         largest = np.fmax.reduce(np.abs(y[:: 1 + len(y) // 500]), axis=None)
         error = ratio(
             1e-13 * largest * np.abs(combination.weights),

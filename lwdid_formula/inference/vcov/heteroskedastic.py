@@ -13,19 +13,20 @@ from .sandwich import Sandwich
 class HC1(Sandwich):
     """n / (n - k)."""
 
-    def _weights(self) -> Floats:
+    def _factors(self) -> Floats | None:
+        if self._cells.influence:  # as in Stata's teffects
+            return None
         design = self._cells.design
-        factor = ratio(design.n.sum(axis=1), design.df)
-        return super()._weights() * np.sqrt(factor)[:, None]
+        return np.sqrt(ratio(design.n.sum(axis=1), design.df))[:, None]
 
 
 class HC2(Sandwich):
     """1 / (1 - h), where h is the unit's leverage."""
 
-    def _weights(self) -> Floats:
+    def _factors(self) -> Floats:
         leverage = self._cells.leverage()
         spare = np.where(leverage < 1 - 1e-9, 1 - leverage, 1.0)
-        return super()._weights() * spare ** (-self._power(leverage) / 2)
+        return spare ** (-self._power(leverage) / 2)
 
     def _power(self, leverage: Floats) -> Floats | float:
         return 1.0

@@ -1,4 +1,4 @@
-"""The sandwich covariance, on which the robust, clustered and spatial forms build."""
+"""The sandwich covariance, on which every form but the classical one builds."""
 
 from __future__ import annotations
 
@@ -6,121 +6,246 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._utils.arrays import Floats, Ints, ratio, totals
+from ..._utils.arrays import Bools, Floats, Ints, ratio, totals
 from ...estimators.cells import Cells
 from ...estimators.task import Model
+from ...transform.outcome_weights import Outcome
 from ..combination import Combination
+from .borrowed import Borrowed
+from .clusters import Clusters, sides_of
+from .other_sources import (
+    through_covariate_means,
+    through_period_effects,
+    treated_shares,
+)
+from .short_windows import short_windows
+from .visibility import Visibility
 
 
 class Sandwich:
-    """White's (1980) covariance, `vce=hc0`.
+    """White's (1980) covariance, `vce=hc0`, summed over clusters if there are any.
 
         V = P P',  where P[c, i] = w_ci e_ci
 
-    for a regression whose cell c is estimated by w_c'y_c with residuals e_c, and P is
-    the estimator's own influence function otherwise. P is (cells, units). A subclass
-    rescales the weights, or sums P over clusters. Literal twin:
-    `tests.literal.influence`.
+    for a regression whose cell c is estimated by w_c'y_c with residuals e_c. For other
+    estimators P is their own influence function. A unit or cluster that is alone on its
+    side of a cell has no residual, so its variance is borrowed from the others.
+
+    A subclass rescales P. Literal twin: `tests.literal.influence`.
     """
 
-    def __init__(self, cells: Cells, model: Model) -> None:
-        self._cells, self._model = cells, model
+    def __init__(self, cells: Cells, model: Model, outcome: Outcome | None) -> None:
+        self._cells, self._model, self._outcome = cells, model, outcome
+        self._clusters = None if model.panel.cluster is None else Clusters(model.panel)
+        self._population = model.spec.estimand == "population"
 
-    @cached_property
-    def scores(self) -> Floats:
-        """P: (cells, units or clusters)."""
-        return self._unit_scores()
-
-    def _unit_scores(self) -> Floats:
-        cells = self._cells
-        if cells.influence is not None:
-            return cells.influence.values
-        return cells.residuals * self._weights()[cells.sample]
-
-    def _weights(self) -> Floats:
-        """w, with any small-sample adjustment: (samples, units)."""
-        return self._cells.weights()
-
-    @property
-    def _partners(self) -> Floats:
-        """What P is multiplied with."""
-        return self.scores
-
-    def affordable(self, combination: Combination) -> bool:
-        return True
+    def influence(self, combination: Combination) -> Floats:
+        """L P: (rows, units or clusters)."""
+        return self._combined(combination, self._scores)
 
     def variances(self, combination: Combination) -> tuple[Floats, Floats]:
-        """Each row's variance and degrees of freedom."""
         variance = np.einsum("kg,kg->k", *self._sides(combination))
-        for weights, correction in self._corrections(combination):
+        for weights, correction in _on_cells(combination, self._corrections):
             variance += np.sum((weights @ correction) * weights, axis=1)
-        df = np.zeros(len(combination))
-        for row in np.unique(combination.rows):
-            df[row] = self._row_df(combination, row)
-        return variance, df
+        borrowed = self._borrowed_variances(combination)
+        variance += borrowed
+        return variance, self._df(combination, ratio(borrowed, variance))
 
     def covariance(self, combination: Combination) -> Floats:
         left, right = self._sides(combination)
-        covariance = left @ right.T
-        for weights, correction in self._corrections(combination):
+        covariance = left @ right.T + self._borrowed_covariance(combination)
+        for weights, correction in _on_cells(combination, self._corrections):
             covariance += weights @ correction @ weights.T
         return (covariance + covariance.T) / 2
 
     def joint_df(self, combination: Combination, covariance: Floats) -> float:
-        """Krishnamoorthy and Yu's (2004) nu = K (K+1) / sum of (tr(A_h^2) + tr(A_h)^2)
-        / (n_h - 1).
+        """Krishnamoorthy and Yu's (2004), where A_h is cohort h's part of V, over V:
+
+        nu = K (K + 1) / sum of (tr(A_h^2) + tr(A_h)^2) / (n_h - 1)
         """
         left, right = self._sides(combination)
-        group, size = self._groups(combination.cells), len(covariance)
-        inverse, total = np.linalg.pinv(left @ right.T, hermitian=True), 0.0
-        for code in np.unique(group[group >= 0]):
-            inside = group == code
+        cohort, size = self._cohorts(combination), len(covariance)
+        borrowed = self._borrowed_covariance(combination)
+        inverse = np.linalg.pinv(left @ right.T + borrowed, hermitian=True)
+        parts = [(borrowed, self._most_df(combination).min())] if borrowed.any() else []
+        for code in np.unique(cohort[cohort >= 0]):
+            inside = cohort == code
             part = left[:, inside] @ right[:, inside].T
-            share = (part + part.T) / 2 @ inverse
-            total += (np.sum(share * share.T) + np.trace(share) ** 2) / max(
-                inside.sum() - 1, 1
-            )
+            parts.append(((part + part.T) / 2, max(inside.sum() - 1, 1)))
+        total = 0.0
+        for part, df in parts:
+            share = part @ inverse
+            total += (np.sum(share * share.T) + np.trace(share) ** 2) / df
         return size * (size + 1) / total
 
     def load(self, combination: Combination) -> float:
-        """The sum over the rows of 1 / nu, each row taken alone: the share of the df
-        that a joint test uses.
+        """The sum over the rows of 1 / nu, each row taken alone.
 
         K / nu would say the same, but the joint nu is estimated far too high once K
-        nears a group's size.
+        nears a cohort's size.
         """
         products = np.multiply(*self._sides(combination))
-        group = self._groups(combination.cells)
-        parts = totals(products[:, group >= 0], group[group >= 0])
-        shares = ratio(parts, parts.sum(axis=1, keepdims=True))
-        return float(
-            np.sum(shares**2 / np.maximum(np.bincount(group[group >= 0]) - 1, 1))
-        )
+        cohort = self._cohorts(combination)
+        parts = totals(products[:, cohort >= 0], cohort[cohort >= 0])
+        borrowed = self._borrowed_variances(combination)
+        total = parts.sum(axis=1) + borrowed
+        df = np.maximum(np.bincount(cohort[cohort >= 0]) - 1, 1)
+        load = np.sum(ratio(parts, total[:, None]) ** 2 / df)
+        if borrowed.any():
+            load += np.sum(
+                ratio(ratio(borrowed, total) ** 2, self._most_df(combination))
+            )
+        return float(load)
+
+    @property
+    def borrows(self) -> bool:
+        return self._borrowed is not None
+
+    @property
+    def scores(self) -> Floats:
+        return self._scores[: len(self._cells.keys)]
+
+    def affordable(self, combination: Combination) -> bool:
+        return True
+
+    # The first term.
+
+    def _factors(self) -> Floats | None:
+        """The small-sample factors on P: (samples, units), or one column."""
+        return None
+
+    def _weights(self) -> Floats:
+        """A regression's w, with those factors: (samples, units)."""
+        weights, factors = self._cells.weights(), self._factors()
+        return weights if factors is None else weights * factors
+
+    @cached_property
+    def _scores(self) -> Floats:
+        """P. Under estimand=population, the treated units' shares follow beneath it."""
+        cells = self._cells
+        if cells.influence is None:
+            scores = cells.residuals * self._weights()[cells.sample]
+        elif (factors := self._factors()) is None:
+            scores = cells.influence.values
+        else:
+            scores = cells.influence.values * factors[cells.sample]
+        others = [through_period_effects(cells, self._model, self._outcome)]
+        if self._population:
+            others.append(through_covariate_means(cells))
+        scores = sum((other for other in others if other is not None), start=scores)
+        if self._population:
+            scores = np.vstack([scores, treated_shares(cells)])
+        return scores if self._clusters is None else self._clusters.sums(scores)
+
+    def _combined(self, combination: Combination, scores: Floats) -> Floats:
+        n_cells = len(self._cells.keys)
+        combined = combination @ scores[:n_cells]
+        if self._population:
+            combined += combination.response_to_sizes(self._cells) @ scores[n_cells:]
+        return combined
 
     def _sides(self, combination: Combination) -> tuple[Floats, Floats]:
-        left = combination @ self.scores
-        return (
-            left,
-            left if self._partners is self.scores else combination @ self._partners,
+        """L P, and what it is multiplied with."""
+        influence = self.influence(combination)
+        return influence, influence
+
+    @property
+    def _corrections(self) -> list[tuple[Ints, Floats]]:
+        return self._cells.influence.corrections if self._cells.influence else []
+
+    # The borrowed term.
+
+    @cached_property
+    def _visibility(self) -> Visibility:
+        return Visibility(self._cells, self._model)
+
+    @cached_property
+    def _unseen(self) -> Bools | None:
+        """The groups whose variance is borrowed, by sample: those alone on their
+        side.
+        """
+        treated, control = (sides_of(self._cells, self._clusters) == 1).T
+        if not np.any((treated | control)[self._cells.sample[self._cells.estimated]]):
+            return None
+        visibility = self._visibility
+        return (visibility.treated & treated[:, None]) | (
+            visibility.control & control[:, None]
         )
 
-    def _corrections(self, combination: Combination) -> list[tuple[Floats, Floats]]:
-        corrections = self._cells.influence.corrections if self._cells.influence else []
-        by_cell = combination.matrix.tocsc() if corrections else combination.matrix
-        return [
-            (by_cell[:, cells].toarray(), correction)
-            for cells, correction in corrections
-        ]
+    @cached_property
+    def _borrowed(self) -> Borrowed | None:
+        if self._unseen is None or not self._unseen.any():
+            return None
+        return Borrowed(self._visibility, self._unseen)
 
-    def _row_df(self, combination: Combination, row: int) -> float:
-        if self._cells.influence:
-            return np.inf
-        return self._cells.design.df[
-            self._cells.sample[combination.cells_of(row)]
-        ].min()
+    @cached_property
+    def _short_windows(self) -> list[tuple[Ints, Floats]]:
+        if (
+            self._borrowed is None
+            or self._outcome is None
+            or self._model.panel.balanced
+        ):
+            return []
+        return list(short_windows(self._borrowed, self._model, self._outcome))
 
-    def _groups(self, cells: Ints) -> Ints:
-        """The cohort of each column of P that these cells use, and -1 for the
-        others.
-        """
-        return np.where(self._cells.members(cells), self._cells.rows.cohort, -1)
+    def _borrowed_variances(self, combination: Combination) -> Floats:
+        if self._borrowed is None:
+            return np.zeros(len(combination))
+        variance = self._borrowed.variances(combination)
+        for weights, addition in _on_cells(combination, self._short_windows):
+            variance += np.sum((weights @ addition) * weights, axis=1)
+        return variance
+
+    def _borrowed_covariance(self, combination: Combination) -> Floats:
+        if self._borrowed is None:
+            return np.zeros((len(combination),) * 2)
+        covariance = self._borrowed.covariance(combination)
+        for weights, addition in _on_cells(combination, self._short_windows):
+            covariance += weights @ addition @ weights.T
+        return covariance
+
+    # Degrees of freedom.
+
+    def _df(self, combination: Combination, borrowed_share: Floats) -> Floats:
+        own = self._own_df(combination)
+        if not borrowed_share.any():
+            return own
+        most = self._most_df(combination)
+        spread = ratio((1 - borrowed_share) ** 2, own) + ratio(borrowed_share**2, most)
+        mixed = np.minimum(ratio(np.ones(1), spread), np.maximum(own, most))
+        return np.where(borrowed_share > 0, mixed, own)
+
+    def _own_df(self, combination: Combination) -> Floats:
+        """Of the first term alone."""
+        df = (
+            np.full(len(self._cells.design.df), np.inf)
+            if self._cells.influence
+            else self._cells.design.df
+        )
+        return combination.row_minima(df[self._cells.sample])
+
+    def _most_df(self, combination: Combination) -> Floats:
+        """nu_0: the fewest residual degrees of freedom among each row's cells."""
+        return combination.row_minima(self._residual_df[self._cells.sample])
+
+    @cached_property
+    def _residual_df(self) -> Floats:
+        if self._clusters is None:
+            return self._visibility.df
+        clusters = self._clusters.count(self._cells.treated | self._cells.control)
+        return np.minimum(self._visibility.df, clusters - 1)
+
+    def _cohorts(self, combination: Combination) -> Ints:
+        """The cohort of each column of P that these rows use, and -1 for the others."""
+        used = self._cells.members(combination.cells)
+        if self._clusters is not None:
+            return self._clusters.cohorts(used)
+        return np.where(used, self._cells.rows.cohort, -1)
+
+
+def _on_cells(
+    combination: Combination, matrices: list[tuple[Ints, Floats]]
+) -> list[tuple[Floats, Floats]]:
+    """Each matrix, with the columns of L for its cells."""
+    by_cell = combination.matrix.tocsc() if matrices else combination.matrix
+    return [(by_cell[:, cells].toarray(), matrix) for cells, matrix in matrices]

@@ -1,0 +1,41 @@
+"""A combination of the cells, gathered by sample."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._utils.arrays import Floats, Ints, sparse_rows
+from ..combination import Combination
+
+
+@dataclass(frozen=True)
+class Terms:
+    """One term for each row of L and each sample that the row uses, in row order."""
+
+    row: Ints
+    sample: Ints
+    residuals: Floats  # (terms, length): the row's weighted sum over the sample's cells
+
+    def __getitem__(self, at: slice) -> Terms:
+        return Terms(self.row[at], self.sample[at], self.residuals[at])
+
+
+def terms_of(
+    combination: Combination, sample: Ints, residuals: Floats, cells: Ints | None = None
+) -> Terms:
+    """`residuals` has a row for each cell; or for these `cells`, and the rest are left
+    out.
+    """
+    row, cell, weight = combination.rows, combination.cells, combination.weights
+    position = cell
+    if cells is not None:
+        lookup = np.full(len(sample), -1)
+        lookup[cells] = np.arange(len(cells))
+        kept = lookup[cell] >= 0
+        row, cell, weight = row[kept], cell[kept], weight[kept]
+        position = lookup[cell]
+    pairs, term = np.unique(row * len(sample) + sample[cell], return_inverse=True)
+    combine = sparse_rows(weight, term, position, (len(pairs), len(residuals)))
+    return Terms(pairs // len(sample), pairs % len(sample), combine @ residuals)

@@ -1,0 +1,71 @@
+"""The adaptive covariance and the period effects, written out with dense matrices and a general optimizer."""
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+
+def units_and_groups(data, weights=None, cluster=None):
+    """A row a unit, with its weight `omega`, its `cluster`, and its `group`: the cluster within the cohort."""
+    units = data.groupby("unit").first().assign(cohort=lambda u: u["cohort"].fillna(np.inf))
+    units = units.assign(omega=units[weights] if weights else 1.0, cluster=units[cluster] if cluster else units.index)
+    return units.assign(group=units.groupby(["cohort", "cluster"]).ngroup())
+
+
+def relative_variances(data, units):
+    """Under demeaning, in a balanced panel."""
+    y, first = data.pivot(index="unit", columns="period", values="y"), units["cohort"].min()
+    size = units.groupby("group")["omega"].sum()
+    y = y.mul(units["omega"], axis=0).groupby(units["group"]).sum().div(size, axis=0)
+    before, cohort = y.loc[:, y.columns < first], units.groupby("group")["cohort"].first()
+    changes = before.diff(axis=1).iloc[:, 1:]
+    s = ((changes - changes.mean()) ** 2).mean(axis=1)
+    x = np.column_stack([np.ones(len(s)), np.log(s / s.mean() + 0.02), np.log(size)])
+    outcome = (y.loc[:, y.columns >= first].mean(axis=1) - before.mean(axis=1)).groupby(cohort)
+    n = outcome.transform("size")
+    squares, seen = (outcome.obj - outcome.transform("mean")) ** 2 * n / (n - 1), (n > 1).to_numpy()
+    prior = np.array([changes.shape[1] / (changes.shape[1] + 4), 0])
+
+    def loss(coefficients):
+        log_v = x[seen] @ coefficients
+        return np.sum(log_v + squares[seen] / np.exp(log_v)) / 2 + np.sum((coefficients[1:] - prior) ** 2) / 2 / 0.25**2
+
+    return np.exp(x @ optimize.minimize(loss, np.zeros(3), method="BFGS", jac="3-point", tol=1e-10).x)
+
+
+def expected_squares(cell, units, v):
+    """q, the groups' residuals, and their weights in the estimate."""
+    loading = (
+        pd.get_dummies(units["group"]).to_numpy(float) * (np.sqrt(units["omega"].to_numpy()) * cell.inside)[:, None]
+    )
+    mean = np.linalg.pinv(loading)
+    return (mean @ cell.maker @ loading) ** 2 @ v, mean @ cell.residuals, cell.w @ loading
+
+
+def second_term(found, units, v, unseen):
+    """S * (F F'), where `unseen(hidden share)` picks the groups whose variance is borrowed."""
+    u, f = [], []
+    for cell in found:
+        q, residuals, weights = expected_squares(cell, units, v)
+        u.append(np.where(q > 1e-6 * v, residuals / np.sqrt(q + 1e-300), np.nan))
+        f.append(weights * np.sqrt(np.maximum(v - q, 0)) * unseen(1 - q / v))
+    return np.array([[np.nanmean(one * other) for other in u] for one in u]) * (np.array(f) @ np.array(f).T)
+
+
+def covariance(found, units, v):
+    scores = []
+    for cell in found:
+        hidden = 1 - expected_squares(cell, units, v)[0] / v
+        factor = 1 / np.sqrt(1 - np.where((hidden > 0) & (hidden <= 0.03), hidden, 0))
+        scores.append(
+            (cell.w * cell.residuals * pd.Series(factor[units["group"]], units.index)).groupby(units["cluster"]).sum()
+        )
+    return np.array(scores) @ np.array(scores).T + second_term(found, units, v, lambda hidden: hidden > 0.03)
+
+
+def period_effects(data, covariates=()):
+    """Each row's period effect, from a regression of the untreated rows on unit dummies and periods by covariate."""
+    periods = pd.get_dummies(data["period"]).to_numpy(float)
+    by_period = np.hstack([periods, *(periods * data[[name]].to_numpy() for name in covariates)])
+    x, untreated = np.hstack([by_period, pd.get_dummies(data["unit"])]), (data["treat"] == 0).to_numpy()
+    return by_period @ np.linalg.lstsq(x[untreated], data["y"][untreated], rcond=None)[0][: by_period.shape[1]]
