@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 
 import lwdid_formula as lw
+from lwdid_formula.model.results import state_of
 from tests.montecarlo.runner import percent, table
 
 # Cohorts, never-treated units and periods.
@@ -13,6 +14,7 @@ SHAPES = {
     "one-unit cohorts": ({5: 1, 7: 1, 9: 1}, 20, 10),
     "castle": ({6: 1, 7: 13, 8: 4, 9: 2, 10: 1}, 29, 11),
     "large cohorts": ({5: 40, 7: 40, 9: 40}, 40, 10),
+    "three treated units": ({7: 3}, 30, 10),
     "10 v 60": ({7: 10}, 60, 10),
     "10 v 60, 17 leads": ({19: 10}, 60, 20),
     "3 cohorts of 10 v 10": ({5: 10, 7: 10, 9: 10}, 10, 10),
@@ -20,6 +22,12 @@ SHAPES = {
 }
 SMALL_SAMPLES = list(SHAPES)[:4]
 DRIFT = 0.2
+NORMAL_ERRORS = {
+    "iid": {},
+    "walk": {"errors": "walk"},
+    "ar1, 10% missing": {"errors": "ar1", "missing": 0.1, "period_sd": 0},
+    "ar1, treated spread x2": {"errors": "ar1", "treated_sd": 2},
+}
 
 
 def fitted(seed, shape, design, options):
@@ -60,7 +68,7 @@ def rates(results, low, high, pretrend_low):
     ]
 
 
-RATES = ["Headline", "Event times", "Their range", "Pre-trends"]
+RATES = ["ATT", "Event times", "Their range", "Pre-trends"]
 
 
 def classical(run):
@@ -101,6 +109,22 @@ def robust(run):
     return table(["Design", "Errors", "`vce`", *RATES], rows)
 
 
+def beside_the_default(seed, shape, design):
+    """The adaptive tests, and whether the default fit warns that they disagree with it."""
+    warned = state_of(fitted(seed, shape, design, {})).notes.has("adaptive-disagrees")
+    return rejections(seed, shape, design, {"vce": "adaptive"}) | {"warned": warned}
+
+
+def adaptive(run):
+    rows = []
+    for shape, (name, design) in product([*SMALL_SAMPLES, "three treated units", "10 v 60"], NORMAL_ERRORS.items()):
+        results = run(beside_the_default, shape, design)
+        sound = "treated_sd" not in design
+        warned = percent(results.pop("warned").mean(), 0, 10 if sound else 100)
+        rows.append([shape, name, *rates(results, 2, 8, 1.5), warned])
+    return table(["Design", "Errors", *RATES, "Default warns"], rows)
+
+
 def drifting(seed, shape, errors):
     fit = fitted(seed, shape, {"errors": errors, "drift": DRIFT}, {})
     return {"leads": rejects(fit.pretrends), "slopes": rejects(fit.pretrends, slopes=True)}
@@ -123,7 +147,7 @@ def power(run):
     return table(["Design", "Errors", "Power, leads", "Power, slopes", "Size, slopes"], rows)
 
 
-WARNINGS = {"collapsed": "collapsed regression's", "variances": "residual variance is", "leak": "time effects leak"}
+WARNINGS = ("collapsed-error", "leak", "attrition")
 
 
 def warned(seed, shape, missing, shocks):
@@ -133,7 +157,7 @@ def warned(seed, shape, missing, shocks):
         fit = lw.fit(sim.formula, sim.data)
     except lw.LwdidError:
         return {}
-    said = {name: any(words in note for note in fit.notes) for name, words in WARNINGS.items()}
+    said = {code: state_of(fit).notes.has(code) for code in WARNINGS}
     return said | {"rejects": fit.pvalue < 0.05}
 
 
@@ -151,8 +175,8 @@ def warnings(run):
         "Missing",
         "Period effects' SD",
         "Collapsed v joint",
-        "Unequal variances",
         "Leak",
-        "Default headline's size",
+        "Attrition",
+        "Default ATT's size",
     ]
     return table(header, rows)
