@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -67,11 +69,8 @@ def pooled_weights(reader: UnitReader, totals: Floats) -> Floats:
 
 
 def read_regions(reader: UnitReader, spec: Spec) -> tuple[Ints, pd.Index]:
-    names = spec.region or ()
-    columns = [_unit_labels(reader, name, "region", spec) for name in names]
-    name = "^".join(names)
-    regions = columns[0] if len(columns) == 1 else joined(columns, names)
-    codes, labels = _codes(regions, name, "region")
+    name = "^".join(spec.region or ())
+    codes, labels = _groups(reader, spec.region or (), "region", spec)
     if len(labels) == 1:
         reader.notes.add(
             "one-region",
@@ -83,13 +82,14 @@ def read_regions(reader: UnitReader, spec: Spec) -> tuple[Ints, pd.Index]:
 
 def read_clusters(reader: UnitReader, spec: Spec) -> tuple[Ints, pd.Index]:
     name = str(spec.cluster)
-    if name == spec.time:
+    parts = reader.layout.scope.parts(name)
+    if spec.time in parts:
         raise DataError(
             f"Errors cannot be clustered by {name}, since each unit must lie in one "
             f"cluster. Use vce=cluster to cluster by {spec.unit}, or name a group of "
             "units."
         )
-    codes, labels = _codes(_unit_labels(reader, name, "cluster", spec), name, "cluster")
+    codes, labels = _groups(reader, parts, "cluster", spec)
     if len(labels) < 2:
         raise DataError(
             f"{name} puts every unit in one cluster. Cluster at a finer level."
@@ -129,7 +129,13 @@ def _unit_labels(reader: UnitReader, name: str, role: str, spec: Spec) -> pd.Ser
     return reader.constant(column, name, lambda: _keep_first(name, role, spec))
 
 
-def _codes(values: pd.Series, name: str, role: str) -> tuple[Ints, pd.Index]:
+def _groups(
+    reader: UnitReader, names: Sequence[str], role: str, spec: Spec
+) -> tuple[Ints, pd.Index]:
+    """Each unit's code, and the labels, for the combinations of some columns."""
+    columns = [_unit_labels(reader, name, role, spec) for name in names]
+    values = columns[0] if len(columns) == 1 else joined(columns, names)
+    name = "^".join(names)
     codes, labels = factorize(values, name)
     if (codes == UNKNOWN).any():
         raise Unusable(codes == UNKNOWN, f"for which the {role} {name} is missing")

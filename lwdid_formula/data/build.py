@@ -224,7 +224,7 @@ def _read_units(
 ) -> dict[str, Any]:
     """The `Panel`'s fields that have a row a unit, read anew after each drop."""
     while True:
-        sample.settle()
+        _settle(sample, notes)
         n_before = int(sample.periods[sample.cohort.min() - 1]) + 1
         reader = UnitReader(
             layout, sample.units, timing.cohort[sample.units], n_before, Notes()
@@ -236,6 +236,17 @@ def _read_units(
         else:
             notes.extend(reader.notes)
             return fields
+
+
+def _settle(sample: Selection, notes: Notes) -> None:
+    """`if cohort != 2006` loses the never treated if their cohort is missing."""
+    try:
+        sample.settle()
+    except DataError as error:
+        causes = [note.text for note in notes if note.code == "undecided-rows"]
+        if not causes:
+            raise
+        raise DataError(f"{causes[0]} {error}") from None
 
 
 def _unit_fields(reader: UnitReader, spec: Spec, weighs_units: bool) -> dict[str, Any]:

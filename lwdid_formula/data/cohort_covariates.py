@@ -62,7 +62,7 @@ def read_by_cohort(
         grid[np.ix_(usable, columns)] = layer.values
     _fill_unused(values, np.array([usable for usable, _ in layers]), terms)
     _note_earlier_values(reader, terms, dates)
-    if len(dates) == 1:
+    if (values == values[0]).all():
         return Covariates(values[0], names)
     by_cohort = {date.cohort: grid for date, grid in zip(dates, values, strict=True)}
     return Covariates(values[0], names, by_cohort)

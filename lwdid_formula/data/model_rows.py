@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._utils.arrays import Bools
 from .._utils.notes import Notes, counted
 from ..errors import DataError
 from ..formula import Spec
-from ..formula.expressions import Scope
+from ..formula.expressions import Expression, Scope
 from ..formula.roles import find_roles
+from ..formula.text import quoted
 from .columns import UNKNOWN, factorize
 from .layout import check_ids
 from .subsets import judge
@@ -33,13 +35,26 @@ def model_rows(
             n_rows=len(frame),
             n_kept=int(kept.sum()),
             n_undecided=int(truth.isna().sum()),
+            lacking=_lacking(frame, condition, truth.isna().to_numpy()),
         )
         frame = frame[kept]
     return join_units(frame, spec)
 
 
+def _lacking(frame: pd.DataFrame, condition: Expression, rows: Bools) -> list[str]:
+    """The condition's columns that are missing in some of these rows."""
+    columns = dict.fromkeys(condition.columns)
+    return [str(name) for name in columns if frame[name][rows].isna().any()]
+
+
 def note_subset(
-    spec: Spec, notes: Notes, *, n_rows: int, n_kept: int, n_undecided: int
+    spec: Spec,
+    notes: Notes,
+    *,
+    n_rows: int,
+    n_kept: int,
+    n_undecided: int,
+    lacking: Sequence[str] = (),
 ) -> None:
     """Count what the subset left out, or refuse one that leaves nothing."""
     undecided = (
@@ -53,10 +68,12 @@ def note_subset(
         "subset", f"Kept {n_kept:,} of {counted(n_rows, 'row')}, where {spec.subset}."
     )
     if n_undecided:
+        name = ", ".join(map(quoted, lacking)) or "x"
         # Stata, for which a missing value is a large number, may keep these rows.
         notes.warn(
             "undecided-rows",
-            f"{undecided} To keep the rows where x is missing, add | missing(x).",
+            f"{undecided} To keep the rows where {name} is missing, add "
+            f"| missing({name}) to the condition.",
         )
 
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import ast
 import operator
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import date
@@ -21,7 +22,7 @@ from .._utils.notes import Notes, some
 from ..errors import DataError
 from ..formula.expressions import Expression, plain_reason
 from .columns import as_floats, factorize, is_numeric, read_numbers
-from .terms import evaluate_rows
+from .terms import evaluate_rows, operand
 
 _SIGNS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Lt: operator.lt,
@@ -31,6 +32,8 @@ _SIGNS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
 }
+# With each digit as 0: codes of one width, and dates that begin with the year.
+_SORTABLE = re.compile(r"0+|0000[-/.QqMmWw]+0[-/.0]*")
 
 
 def judge(frame: pd.DataFrame, condition: Expression, notes: Notes) -> pd.Series:
@@ -103,7 +106,9 @@ class _Judge:
             first = self._as_rows(first)
         first = self._comparable(first, second, left)
         second = self._comparable(second, first, right)
-        if isinstance(sign, ast.Eq | ast.NotEq) and isinstance(second, str):
+        if not isinstance(sign, ast.Eq | ast.NotEq):
+            self._check_order(first, second, left)
+        elif isinstance(second, str):
             self._warn_of_absent(first, [second], left)
         result = self._apply(_SIGNS[type(sign)], first, second)
         return result.astype("boolean").mask(pd.isna(first) | pd.isna(second))
@@ -119,15 +124,19 @@ class _Judge:
 
     def _value(self, node: ast.expr) -> Any:
         """A Series with a fresh index, or a constant."""
-        is_test = isinstance(node, ast.BoolOp | ast.Compare) or ast.unparse(
-            node
-        ).startswith(("not ", "missing("))
-        if is_test:
+        if _is_test(node):
             return pd.Series(as_floats(self.truth(node)))
         part = self._part(node)
         if not part.inputs:
             value = part.evaluate({})
             return pd.Timestamp(value) if isinstance(value, date) else value
+        if _is_statistic(node):
+            return part.evaluate(
+                {
+                    alias: operand(self.frame[column], str(column), part)
+                    for alias, column in part.inputs.items()
+                }
+            )
         return _plain(evaluate_rows(self.frame, part), part.text)
 
     def _part(self, node: ast.expr) -> Expression:
@@ -162,6 +171,19 @@ class _Judge:
         examples = some(values.dropna().unique(), 3)
         raise self._error(f"{self._name(node)} holds {examples}, so {advice}")
 
+    def _check_order(self, first: Any, second: Any, node: ast.expr) -> None:
+        """The alphabet puts 2005m10 before 2005m9, and college before primary."""
+        if not _kind(first) == _kind(second) == "text":
+            return
+        texts = pd.concat([pd.Series(first), pd.Series(second)]).dropna().unique()
+        shapes = {re.sub(r"\d", "0", text) for text in texts}
+        if len(shapes) > 1 or not all(map(_SORTABLE.fullmatch, shapes)):
+            raise self._error(
+                f"{self._name(node)} holds text such as {some(texts, 3)}, which has no "
+                "reliable order. List the values with inlist(), or convert the column "
+                "to dates or numbers"
+            )
+
     def _warn_of_absent(self, values: pd.Series, wanted: list, node: ast.expr) -> None:
         if _kind(values) != "text":
             return
@@ -180,6 +202,21 @@ class _Judge:
         return DataError(
             f"The condition {self.condition.text} cannot be tested: {reason}."
         )
+
+
+def _is_test(node: ast.expr) -> bool:
+    match node:
+        case ast.UnaryOp(op=ast.Not()) | ast.Call(func=ast.Name(id="missing")):
+            return True
+    return isinstance(node, ast.BoolOp | ast.Compare)
+
+
+def _is_statistic(node: ast.expr) -> bool:
+    """One number from a whole column, such as x.median()."""
+    match node:
+        case ast.Call(func=ast.Attribute(attr=name)):
+            return name in ("mean", "median", "quantile", "min", "max", "std")
+    return False
 
 
 def _plain(column: pd.Series, name: str) -> pd.Series:

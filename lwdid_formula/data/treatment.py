@@ -45,6 +45,8 @@ def read_treatment(layout: Layout, spec: Spec, notes: Notes) -> Treatment | None
         other = _factor(layout, others[0], spec, notes)
         _warn_of_moderator({name: status, others[0]: other}, layout, notes)
         status = _both(status, other)
+    else:
+        _refuse_post_alone(status, spec)
     if spec.post is None:
         return _summarise(spec.treatment, status)
     post = layout.spread(indicator(layout.column(spec.post), spec.post), UNKNOWN)
@@ -78,18 +80,36 @@ def _factor(layout: Layout, text: str, spec: Spec, notes: Notes) -> Ints:
     try:
         status = indicator(values, f"The treatment {text}")
     except DataError as error:
-        others = [other for other in factors(spec.treatment) if other != text]
-        if not others:
-            raise
-        raise DataError(
-            f"{spec.treatment} was read as a product of two indicators. For effects "
-            f"that differ by {text}, write {others[0]} + {text} and read "
-            f"fit.moderation(). Otherwise: {error}"
-        ) from None
+        raise DataError(f"{_other_meaning(text, spec)}{error}") from None
     grid = layout.spread(status, UNKNOWN)
     if expression.is_bare:
         return grid
     return with_never_treated(grid, expression, layout, spec, notes)
+
+
+def _other_meaning(text: str, spec: Spec) -> str:
+    """What the user may have meant by a treatment that is no indicator."""
+    if others := [other for other in factors(spec.treatment) if other != text]:
+        return (
+            f"{spec.treatment} was read as a product of two indicators. For effects "
+            f"that differ by {text}, write {others[0]} + {text} and read "
+            "fit.moderation(). "
+        )
+    if spec.covariates:
+        return "The treatment is the first term after ~, so put it before the rest. "
+    return ""
+
+
+def _refuse_post_alone(status: Ints, spec: Spec) -> None:
+    """In `post + d:post`, the first term is not the treatment."""
+    for term in spec.covariates:
+        is_product = len(factors(term)) == 2 and spec.treatment in factors(term)
+        if is_product and _is_constant(status, axis=0):
+            raise DataError(
+                f"The treatment is the first term, but {spec.treatment} is the same "
+                f"for all units in a period. Write {term} first, and leave "
+                f"{spec.treatment} out: period effects are removed already."
+            )
 
 
 def _is_constant(grid: Ints, axis: int) -> bool:

@@ -8,6 +8,7 @@ import re
 from collections.abc import Hashable
 
 import numpy as np
+import pandas as pd
 
 from .._utils.arrays import Floats
 from ..formula import Spec
@@ -24,6 +25,13 @@ def covariate_advice(
     name = quoted(str(column))
     if str(column) in (*map(unquoted, factors(spec.treatment)), spec.post):
         return _about_the_treatment(name, spec)
+    product = {spec.treatment, factor}
+    is_textbook = product in [set(factors(term)) for term in spec.covariates]
+    if is_textbook and _is_indicator(reader.layout.frame[column]):
+        return (
+            f"If {name} marks the periods after treatment, write {spec.treatment}:"
+            f"{factor} as the first term, and leave both out of the covariates."
+        )
     if str(column) == spec.time:
         return _about_time(spec)
     choices = (
@@ -38,7 +46,7 @@ def covariate_advice(
     grid = reader.layout.spread(as_floats(values), np.nan)[reader.units]
     if _is_common(grid):
         return _about_a_common_series(name, spec)
-    if _switches_on(grid):
+    if _is_indicator(values) and _never_falls(grid):
         return (
             f"If {name} is a second treatment, no covariate can adjust for it: take it "
             f"out, and keep the rows without it by adding if {name} == 0 after the "
@@ -85,10 +93,14 @@ def _is_common(grid: Floats) -> bool:
     return not (np.fmax.reduce(grid, axis=0) > np.fmin.reduce(grid, axis=0)).any()
 
 
-def _switches_on(grid: Floats) -> bool:
-    """An indicator that, once it is 1, stays so."""
-    is_indicator = np.isin(grid[~np.isnan(grid)], (0, 1)).all()
-    return bool(is_indicator and not (grid < np.fmax.accumulate(grid, axis=1)).any())
+def _is_indicator(values: pd.Series) -> bool:
+    return is_numeric(values) and bool(
+        np.isin(as_floats(values.dropna()), (0, 1)).all()
+    )
+
+
+def _never_falls(grid: Floats) -> bool:
+    return not (grid < np.fmax.accumulate(grid, axis=1)).any()
 
 
 def _wrapped(factor: str, column: str) -> str:

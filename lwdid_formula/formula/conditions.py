@@ -30,7 +30,13 @@ _SIGNS = {
     "~": " not ",
     "^": "**",
 }
-_WORDS = {"TRUE": "True", "FALSE": "False", "NA": "None", "is.na": "missing"}
+_WORDS = {
+    "TRUE": "True",
+    "FALSE": "False",
+    "NA": "None",
+    "np.nan": "None",
+    "is.na": "missing",
+}
 _PIECE = re.compile(
     rf"(?P<kept>{QUOTED})|(?P<word>{NAME})"
     r"|(?P<range>(?<![\w.)])(?P<low>-?[0-9]{1,18})\s*:\s*(?P<high>-?[0-9]{1,18}))"
@@ -48,6 +54,8 @@ def read_condition(span: Span) -> str:
         raise span.error(
             f"A condition may be at most {MAX_PIECE_LENGTH:,} characters long."
         )
+    if not span.text:
+        raise span.error("The condition is empty.")
     outline = span.outline()
     if lone := re.search(r"(?<![=!<>~])=(?!=)", outline):
         raise span.part(*lone.span()).error(

@@ -108,10 +108,17 @@ class Expression:
             raise
         # a formula is the user's own code, and can raise anything
         except Exception as error:
-            raise DataError(
-                f"{self.text} could not be computed ({plain_reason(error)}). Check "
-                "its arguments and the types of its columns, or compute it as a "
+            advice = (
+                "Check its arguments and the types of its columns, or compute it as a "
                 "column first."
+            )
+            if isinstance(error, TypeError) and re.search("[&|]", self.code):
+                advice = (
+                    "Around & and |, each comparison needs brackets, as in "
+                    "I((d == 1) & (year >= 2005))."
+                )
+            raise DataError(
+                f"{self.text} could not be computed ({plain_reason(error)}). {advice}"
             ) from None
 
 
@@ -158,6 +165,10 @@ class Scope:
 
     def __contains__(self, name: str) -> bool:
         return name in self._columns
+
+    def parts(self, name: str) -> list[str]:
+        """The names in state^county, unless that is a column's own name."""
+        return [name] if name in self else name.split("^")
 
     def error(self, piece: str, sentence: str) -> FormulaError:
         formula = self._formula()

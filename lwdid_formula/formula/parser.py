@@ -127,7 +127,8 @@ def _text_of(formula: str | Spec) -> Span:
 
 def _read_outcomes(left: Span) -> list[str]:
     parts = left.split(r"\+")
-    if listed := re.fullmatch(r"(?:c|cbind)\s*\((_*)\)", left.outline()):
+    listed = re.fullmatch(r"(?:c|cbind)\s*\((_*)\)", left.outline())
+    if listed and "," in left.part(*listed.span(1)).outline():
         parts = left.part(*listed.span(1)).split(",")
     outcomes = [read_factor(part) for part in parts]
     if len(set(outcomes)) < len(outcomes):

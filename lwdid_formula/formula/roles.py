@@ -10,6 +10,7 @@ from typing import Any
 from .algebra import factors
 from .expressions import Expression, Scope, UnitSummary
 from .spec import Spec
+from .wide import wide_advice
 
 _READS_LABELS = re.compile(r"""\bC\s*\(\s*_input\d+\s*[,)]|['"]""")
 
@@ -59,6 +60,8 @@ def find_roles(
 ) -> Roles:
     """`by` is a further column, or an expression, that sorts the units into groups."""
     scope = Scope(available, context, spec.__str__)
+    if spec.time not in scope and (advice := wide_advice(spec, available)):
+        raise scope.error(spec.time, advice)
 
     def named(*names: str | None) -> list[Hashable]:
         return [scope.column(name) for name in names if name is not None]
@@ -75,8 +78,8 @@ def find_roles(
     covariates = in_terms(*spec.covariates, *(spec.ps or ()))
     unit_parts, time = named(*spec._unit_columns), scope.column(spec.time)
     unit = unit_parts[0] if len(unit_parts) == 1 else spec.unit
-    cluster = None if spec.cluster == spec.unit else spec.cluster
-    groups = unit_parts + named(cluster, spec.season, *(spec.region or ()))
+    cluster = () if spec.cluster is None else scope.parts(spec.cluster)
+    groups = unit_parts + named(*cluster, spec.season, *(spec.region or ()))
     if by is not None and by in scope:
         groups += named(by)
     elif by is not None and by != spec.unit:

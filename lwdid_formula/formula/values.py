@@ -155,15 +155,18 @@ class Column(Kind):
 
 class Cluster(Column):
     def read(self, span: Span, key: str) -> str:
-        columns = _without_tilde(span).split(r"\s*[+,]\s*|\s+")
+        span = _without_tilde(span)
+        columns = span.split(r"\s*[+,]\s*|(?<![\s^])\s+(?![\s^])")
         if len(columns) > 1 and all(column.text for column in columns):
+            choices = " or ".join(f"{key}={column.text}" for column in columns)
             raise span.error(
-                "Errors are clustered by one column. If one of these lies within the "
-                "other, as counties lie within states, cluster by the larger alone: "
-                "that allows for both. Clustering by period is not offered. Put a "
-                "name with spaces in backticks."
+                "Errors are clustered by one column. If one lies within the other, as "
+                "counties lie within states, the larger allows for both: write "
+                f"{choices}, whichever that is. Clustering by period is not offered. "
+                "Put a name with spaces in backticks."
             )
-        return super().read(span, key)
+        parts = [read_name(part, f"{key}=") for part in span.split(r"\^")]
+        return writable("^".join(parts), span)
 
     def as_text(self, value: Any) -> str:
         if isinstance(value, list | tuple) and len(value) > 1:
