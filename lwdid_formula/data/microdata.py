@@ -15,7 +15,7 @@ from ..errors import DataError
 from ..formula.roles import Roles
 from ..formula.spec import Spec
 from ..io.dtypes import plain_column
-from .columns import UNKNOWN, factorize, is_numeric, numbers
+from .columns import UNKNOWN, category_order, factorize, is_numeric, numbers
 from .model_rows import model_rows
 from .terms import evaluate_outcome
 from .time.timeline import read_time
@@ -77,24 +77,23 @@ def collapse_frame(
     for name, levels in labels.items():
         sums[name] = _labelled(sums[name], levels)
     cells = cell_means(sums, spec, roles, notes)
-    for column in roles.carried:
+    is_ordered = category_order(frame[roles.time]) is not None
+    keeps_order = is_ordered and labels["time"].isin(frame[roles.time].dtype.categories).all()
+    for column in (roles.time, *roles.carried) if keeps_order else roles.carried:
         # Its order and its being a category matter.
-        if isinstance(frame[column].dtype, pd.CategoricalDtype):
-            cells.frame[column] = pd.Categorical(
-                cells.frame[column], dtype=frame[column].dtype
-            )
+        if isinstance(dtype := frame[column].dtype, pd.CategoricalDtype):
+            cells.frame[column] = pd.Categorical(cells.frame[column], dtype=dtype)
     return cells
 
 
 def _periods(time: pd.Series, spec: Spec, notes: Notes) -> tuple[Ints, pd.Index]:
-    """Each row's period. Labels that name one period, such as interview dates under
-    freq=, share a code.
-    """
+    """Each row's period. Dates that freq= puts in one period share a code."""
     codes, labels = factorize(time, spec.time, missing_text=True)
     if not len(labels):
         return codes, labels
     guesses = Notes()
-    column, timeline = read_time(labels, spec.time, spec.freq, guesses)
+    order = category_order(time)
+    column, timeline = read_time(labels, spec.time, spec.freq, guesses, order)
     if len(timeline.labels) == len(labels):
         return codes, labels
     notes.extend(guesses)

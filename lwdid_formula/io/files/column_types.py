@@ -8,6 +8,7 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 from datetime import datetime
+from functools import cached_property
 from string import ascii_lowercase
 from typing import Any
 
@@ -20,18 +21,18 @@ from . import numbers
 from .framing import Block, tidy
 from .reading import Reading
 
-_MISSING = {"", ".", "#N/A", "N/A", "n/a", "NaN", "nan", "NULL", "<NA>", "NaT", "\\N"}
+MISSING = {"", ".", "#N/A", "N/A", "n/a", "NaN", "nan", "NULL", "<NA>", "NaT", "\\N"}
 # These may also be names: Namibia, North America, a category called "None".
 _MISSING_UNLESS_NAME = {"NA", "na", "null", "None", "..", ":"}
 _MISSING_UNLESS_NAME |= {f".{letter}" for letter in ascii_lowercase}
-MARKERS = _MISSING | _MISSING_UNLESS_NAME
+MARKERS = MISSING | _MISSING_UNLESS_NAME
 _NOT_A_NAME = re.compile(
     r"(?i).*(?<!\d)(q\d)?(1[6-9]|2[01])\d\d(?!\d).*|\d+[-/.]\w+[-/.]\d+|yes|no|[yntf]"
 )
 _CODE = re.compile(r"[A-Z]{2,5}")
 _LEADING_ZERO = re.compile(r"0\d")
 _BOOLEANS = {"true": True, "false": False}
-_SAMPLE = 1000  # distinct cells, which tell names from numbers with strays
+_SAMPLE = 200  # distinct cells, which tell names from numbers with strays
 
 
 class _Column:
@@ -39,17 +40,24 @@ class _Column:
 
     def __init__(self, name: str, raw: pd.Series, declared: set[str]) -> None:
         self.name, self.raw = name, raw
-        self.codes, distinct = pd.factorize(raw, use_na_sentinel=False)
-        self.written = distinct.tolist()
-        self.cells = [tidy(c) if isinstance(c, str) else c for c in self.written]
+        self.written = [cell for cell in raw.unique().tolist() if cell == cell]
         absent = MARKERS | declared
+        if _is_tidy_text(self.written) and absent.isdisjoint(self.written):
+            self.cells = self.present = self.texts = self.written
+            return
+        self.cells = [tidy(c) if isinstance(c, str) else c for c in self.written]
         self.present = [cell for cell in self.cells if cell not in absent]
         self.texts = [cell for cell in self.present if isinstance(cell, str)]
+
+    @cached_property
+    def codes(self) -> np.ndarray:
+        """Each row's position among the cells."""
+        return pd.factorize(self.raw)[0]
 
     def spread(self, values: dict[Any, Any], dtype: Any = None) -> pd.Series:
         """The whole column, given each cell's value; the other cells are missing."""
         distinct = pd.Series([values.get(cell) for cell in self.cells], dtype=dtype)
-        return pd.Series(distinct.array.take(self.codes))
+        return pd.Series(distinct.array.take(self.codes, allow_fill=True))
 
     def row_of(self, text: str) -> int:
         return int(np.argmax(self.codes == self.cells.index(text)))
@@ -81,9 +89,8 @@ class Typist:
         return self._as_numbers(column)
 
     def _as_names(self, column: _Column, is_quoted: bool) -> pd.Series:
-        is_untouched = column.present == column.written and self.separator
-        if is_untouched:
-            return column.raw.astype(pd.Series(["text"]).dtype)
+        if self.separator and column.present == column.written:
+            return column.raw
         values = _as_text(column)
         if all(map(_NOT_A_NAME.fullmatch, values.values())):
             return column.spread(values)
@@ -204,6 +211,13 @@ class Typist:
             f"({counted(len(strays), 'distinct value')} in all). {advice}; if the "
             "column is a category, write C(...).",
         )
+
+
+def _is_tidy_text(cells: list[Any]) -> bool:
+    try:
+        return "".join(cells).isascii() and list(map(str.strip, cells)) == cells
+    except TypeError:  # a sheet's numbers or dates
+        return False
 
 
 def _as_text(column: _Column) -> dict[Any, str]:

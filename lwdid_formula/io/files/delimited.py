@@ -20,15 +20,17 @@ import pandas as pd
 
 from ...errors import DataError
 from ..dtypes import LARGEST_EXACT_FLOAT
-from .column_types import MARKERS, Typist
+from .column_types import MARKERS, MISSING, Typist
 from .decoding import decode
 from .framing import Block, may_be_footer
+from .numbers import MARKS
 from .reading import Reading
 from .records import survey
 from .regularity import scan
 from .remarks import Remarks
 
 _HEAD_LINES = 1000
+_WORD = re.compile(r"[A-DF-Za-df-z]|\d[-/:]\d")
 # Before 3.1, pandas' faster conversion may miss the last bit.
 _VERSION = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT = {} if _VERSION >= (3, 1) else {"float_precision": "round_trip"}
@@ -56,7 +58,6 @@ class _Rows:
                 names=range(len(self.table.header)),
                 usecols=positions,
                 nrows=len(self.table.lines),
-                skipinitialspace=True,
                 skip_blank_lines=False,
                 keep_default_na=False,
                 **_EXACT,
@@ -133,45 +134,55 @@ def _tidied_rows(text: str, reading: Reading) -> _Rows:
 
 
 def _typed_columns(rows: _Rows, reading: Reading) -> dict[int, pd.Series]:
-    positions = rows.table.positions(reading)
     absent = MARKERS | reading.keywords.missing_texts
     samples = {
-        k: [row[k] for row in rows.table.rows if row[k] not in absent]
-        for k in positions
+        k: list(dict.fromkeys(row[k] for row in rows.table.rows if row[k] not in absent))
+        for k in rows.table.positions(reading)
     }
-    plain = {
-        mark: [
-            k for k in positions if k not in rows.padded and _is_plain(samples[k], mark)
-        ]
-        for mark in reading.keywords.decimal
-        or ("." if "," in (rows.delimiter, rows.separator) else ".,")
-    }
-    # This choice changes only the speed: the other columns come as text.
-    mark = max(plain, key=lambda each: len(plain[each]))
-    numeric = plain[mark] if mark != rows.delimiter else []
+    mark, numeric = _plain_numbers(samples, rows, reading.keywords.decimal)
+    # pandas finds text by itself faster than it follows an order to keep text.
+    worded = {k for k, cells in samples.items() if any(map(_WORD.search, cells[:20]))}
     markers = [text for text in absent if not re.fullmatch(r"[-+\d.,]*\d", text)]
     columns = rows.parse(
-        positions,
-        decimal=mark if numeric else ".",
-        dtype={k: object for k in positions if k not in numeric},
-        na_values=dict.fromkeys(numeric, markers),
+        list(samples),
+        decimal=mark,
+        dtype={k: str for k in samples if k not in numeric and k not in worded},
+        na_values={k: markers if k in numeric else [*MISSING] for k in samples},
     )
     is_settled = reading.keywords.decimal is not None or rows.separator == ","
-    again = [k for k in numeric if not _is_sound(columns[k], samples[k], is_settled)]
-    if again:
-        columns |= rows.parse(again, dtype=object)
-
+    sound = {k for k in numeric if _is_sound(columns[k], samples[k], is_settled)}
+    texts = [k for k in samples if k not in sound]
+    if again := [k for k in texts if k in numeric or not _is_text(columns[k])]:
+        columns |= rows.parse(again, dtype=str)
     typist = Typist(rows.table, reading, rows.separator)
-    for k in positions:
-        if k in again or k not in numeric:
-            # A writer that quotes text which needs no quotes quotes all of it.
-            simple = [
-                cell for cell in samples[k][:50] if cell.replace("_", "").isalnum()
-            ]
-            is_quoted = bool(simple) and f'"{simple[0]}"' in rows.head
-            is_quoted |= any(cell == "NA " for cell in samples[k])
-            columns[k] = typist.convert(k, columns[k], is_quoted)
+    for k in texts:
+        columns[k] = typist.convert(k, columns[k], _is_quoted(samples[k], rows.head))
     return columns
+
+
+def _plain_numbers(
+    samples: dict[int, list[str]], rows: _Rows, given: str | None
+) -> tuple[str, list[int]]:
+    """The decimal mark that lets pandas convert the most columns, and those columns.
+
+    The choice changes only the speed, since the others are converted from their text.
+    """
+    plain = {
+        mark: [k for k in samples if k not in rows.padded and _is_plain(samples[k], mark)]
+        for mark in given or MARKS
+        if mark != rows.delimiter
+    }
+    return max(plain.items(), key=lambda item: len(item[1]), default=(".", []))
+
+
+def _is_text(column: pd.Series) -> bool:
+    return pd.api.types.infer_dtype(column, skipna=True) == "string"
+
+
+def _is_quoted(sample: list[str], head: str) -> bool:
+    """A writer that quotes text which needs no quotes quotes all of it."""
+    simple = [cell for cell in sample[:50] if not re.search(r'[,;|"\n]', cell)]
+    return "NA " in sample or bool(simple) and f'"{simple[0]}"' in head
 
 
 def _is_plain(sample: list[str], mark: str) -> bool:

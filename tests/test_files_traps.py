@@ -1,0 +1,354 @@
+"""Files that invite a misreading: each gives the fit that the clean frame gives."""
+
+import csv
+import datetime
+import pickle
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyreadstat
+import pytest
+import rdata
+import xlwt
+from hypothesis import given
+from hypothesis import strategies as st
+from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH
+
+import lwdid_formula as lw
+from lwdid_formula.io.files import delimited, regularity
+from lwdid_formula.io.files.remarks import Remarks
+
+from .file_writers import GVAR, TREAT, as_csv, book_of, days, right, saved, stata, yearly
+from .panels import assert_same, noted
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(params=["short file", "long file"])
+def either_route(request, monkeypatch):
+    """A file longer than its surveyed head goes straight to pandas if it is regular."""
+    if request.param == "long file":
+        monkeypatch.setattr(delimited, "_HEAD_LINES", 20)
+        monkeypatch.setattr(regularity, "_BLOCK", 512)
+
+
+NAMED = yearly().assign(id=lambda frame: "New " + frame["id"].astype(str) + "x")[["id", "t", "y", "treat"]]
+ORDINARY = {
+    "spaces": as_csv(sep=" "),
+    "spaces, quoted names": as_csv(NAMED, sep=" ", quoting=csv.QUOTE_NONNUMERIC),
+    "spaces, decimal commas": as_csv(sep=" ", decimal=","),
+    "spaces, row names": yearly().to_csv(sep=" ", index_label=False, na_rep="NA"),
+    "aligned": yearly().to_string(index=False, float_format="%.6f"),
+    "title with commas": "Table 1,Sales by state,2020\n" + as_csv(),
+    "title as wide as the table": "Table 1, sales by state, in dollars, 2020\n" + as_csv(),
+    "title wider than the table": "Sales, by state, year, size, and kind, in dollars\n" + as_csv(),
+    "comments": "# made on 2020-01-01, at 10:00, by us\n# rows: 420\n" + as_csv(),
+    "footnote with a comma": as_csv() + "Source: BLS, LAUS\n",
+    "footnote with a year": as_csv(NAMED) + "Source: BLS, 2020\n",
+    "footnote with many commas": as_csv() + "Excludes Guam, Samoa, Puerto Rico, Wake, and Midway\n",
+    "wrapped footnotes": as_csv() + '"---"\n"Replaces the data released on December 22,"\n"2020."\n"Last note."\n',
+    "blank rows": as_csv().replace("\n20,2001", "\n,,,\n20,2001").replace("\n25,2001", "\n\n25,2001"),
+    "padded blank row": as_csv().replace("\n20,2001", "\n,,,\n20,2001"),
+    "total": as_csv() + "Total,,12.5,66\n",
+    "long cell": as_csv(yearly().assign(shape=["POLYGON ((" + "-86.9 32.6, " * 12_000 + "))"] + ["POINT"] * 419)),
+    "line ends in cells": as_csv(yearly().assign(remark=["a"] * 400 + ["two\nlines, 2"] * 20)),
+    "inches": as_csv(yearly().assign(pipe=["a"] * 400 + ["5in"] * 20)).replace("5in", '5"'),
+    "quoted word in a cell": as_csv(yearly().assign(city="BIG Apple")).replace("BIG", '"Big"'),
+    "bad byte, unused": as_csv(yearly().assign(city=["Québec"] * 419 + ["L@on"])).encode().replace(b"@", b"\xe9"),
+    "stray text, unused": as_csv(yearly().assign(x=["1,5"] * 419 + ["n.d."])),
+    "code page": as_csv(NAMED.replace("New", "Né", regex=True)).encode("cp1252"),
+    "semicolons": as_csv(sep=";", decimal=","),
+    "all quoted": as_csv(quoting=csv.QUOTE_ALL).replace("\n", "\r\n"),
+}
+
+
+@pytest.mark.parametrize("form", ORDINARY)
+def test_ordinary_text(either_route, form):
+    fit = lw.fit(TREAT, saved(ORDINARY[form]))
+    assert_same(fit, right())
+    assert fit.nobs == 420 and not noted(fit, "Dropped")
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [("29,2013,1,5,0", "Line 420 .* 5 values"), ('29,2013,"1.5,0', "Line 420 .* quot"), ("29,2013,?,0", "line 420")],
+)
+def test_a_late_fault_is_found_and_placed(either_route, line, words):
+    lines = as_csv().splitlines(keepends=True)
+    lines[419] = line + "\n"
+    with pytest.raises(lw.DataError, match=words):
+        lw.fit("y ~ treat | id + t", saved("".join(lines)))
+
+
+CELLS = st.sampled_from(
+    ["", "NA", ":", "7", "-12", "01", "1.5", "1.234", "1,234", "2,5", "1e3", "9007199254740993", "TRUE", "a b", " 3"]
+)
+
+
+@given(st.lists(st.tuples(CELLS, CELLS), min_size=1, max_size=4), st.sampled_from(",;\t"), st.booleans())
+def test_both_routes_read_the_same(pairs, separator, quote_all):
+    columns = {f"c{k}": [early] * 30 + [late] for k, (early, late) in enumerate(pairs)}
+    frame = pd.DataFrame({"id": range(31), "t": 1, "y": 2, **columns})
+    path = saved(as_csv(frame, sep=separator, quoting=csv.QUOTE_ALL if quote_all else csv.QUOTE_MINIMAL))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(delimited, "_is_plain", lambda *_: False)  # every cell is judged as text
+        careful = lw.read(path)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(delimited, "_HEAD_LINES", 20)
+        quick = lw.read(path)
+    pd.testing.assert_frame_equal(quick, careful, check_exact=True)
+    assert Remarks.of(quick) == Remarks.of(careful)
+
+
+def thousands(values, mark="."):
+    return [f"{value:,.0f}".replace(",", mark) for value in values]
+
+
+def test_thousands_beside_a_marker(either_route):
+    frame = yearly().assign(y=lambda frame: frame["y"] * 64 + 1000)
+    expected = lw.fit(TREAT, frame.drop(index=30))
+    for marker, mend in ((":", lambda x: x), ("(D)", lambda x: x.replace("(D)", np.nan))):
+        cells = pd.Series(thousands(frame["y"])).mask(frame.index == 30, marker)
+        path = saved(as_csv(frame.assign(y=cells), sep=";"))
+        assert_same(lw.fit(TREAT, mend(lw.read(path, decimal=","))), expected)
+
+
+@pytest.mark.parametrize(("separator", "mark"), [(";", "."), (",", ","), ("\t", ".")])
+@pytest.mark.parametrize("other", ["0.5", "0,5", "1"])
+def test_another_column_never_decides_the_decimal_mark(separator, mark, other):
+    values = np.arange(900, 1320)
+    path = saved(as_csv(yearly().assign(x=thousands(values, mark), other=other), sep=separator))
+    assert lw.read(path)["x"].tolist() == values.tolist()
+    path = saved(as_csv(yearly().assign(x=thousands(values + 1000, mark), other=other), sep=separator))
+    assert lw.read(path)["x"][0] == (1.9 if separator == "\t" else f"1{mark}900")
+
+
+def test_a_doubtful_column_is_not_guessed_after_a_merge():
+    frame = yearly()
+    path = saved(as_csv(frame[["id", "t"]].assign(y=thousands(frame["y"] * 64 + 5000)), sep=";"))
+    with pytest.raises(lw.DataError, match="decimals or thousands"):
+        lw.fit(TREAT, lw.read(path).merge(frame[["id", "t", "treat"]]))
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (['"employed"', "NA", '"idle"'], ["employed", None, "idle"]),
+        (["employed", "NA", "idle"], ["employed", None, "idle"]),
+        (['"ZA"', "NA", '"BW"'], ["ZA", None, "BW"]),
+        (['"ZA"', "NA", '"NA"'], ["ZA", None, "NA"]),
+        (['"Europe"', '"NA"', '"Asia"'], ["Europe", "NA", "Asia"]),
+    ],
+)
+def test_a_bare_na_as_r_writes_it_is_missing(either_route, cells, expected):
+    column = lw.read(saved("id,t,s\n" + "".join(f"1,2,{cell}\n" for cell in [cells[0]] * 30 + cells)))["s"]
+    assert [None if pd.isna(cell) else cell for cell in column[30:]] == expected
+
+
+WRITERS = {
+    "csv": lambda frame, path: frame.to_csv(path, index=False),
+    "xlsx": lambda frame, path: frame.to_excel(path, index=False),
+    "dta": lambda frame, path: frame.to_stata(path, write_index=False),
+    "sav": pyreadstat.write_sav,
+    "parquet": lambda frame, path: frame.to_parquet(path),
+    "feather": lambda frame, path: frame.to_feather(path),
+    "rds": lambda frame, path: rdata.write_rds(path, frame.astype({"region": "string"})),
+    "RData": lambda frame, path: rdata.write_rda(path, {"panel": frame.astype({"region": "string"}), "n": 1}),
+}
+
+
+@pytest.mark.parametrize("extension", WRITERS)
+def test_further_markers_of_missing(extension):
+    frame = yearly()
+    frame.loc[5, "y"], frame.loc[6, "region"] = -99, "unknown"
+    WRITERS[extension](frame, f"p.{extension}")
+    read = lw.read(f"p.{extension}", missing=[-99, "unknown"])
+    assert np.argwhere(read[["y", "region"]].isna()).tolist() == [[5, 0], [6, 1]]
+    assert_same(lw.fit(TREAT, read), lw.fit(TREAT, frame.drop(index=5)))
+
+
+@pytest.mark.parametrize("extension", WRITERS)
+def test_a_refit_reads_further_columns_as_they_were(extension):
+    path = Path(f"p.{extension}")
+    WRITERS[extension](yearly(), str(path))
+    fit = lw.fit(TREAT, path)
+    path.write_text("gone")
+    fit = pickle.loads(pickle.dumps(fit))
+    assert_same(lw.update(fit, weights="x"), right(TREAT + ", weights=x"))
+    pd.testing.assert_frame_equal(lw.subgroups(fit, "region").table, lw.subgroups(right(), "region").table)
+
+
+def test_only_the_models_columns_are_parsed(monkeypatch):
+    parsed, read_csv = [], pd.read_csv
+    monkeypatch.setattr(pd, "read_csv", lambda *a, **k: parsed.append(k["usecols"]) or read_csv(*a, **k))
+    lw.fit(TREAT, saved(as_csv(yearly())))
+    assert parsed == [[0, 1, 3, 4]]
+
+
+def test_remarks_that_the_first_release_left_in_a_frame():
+    frame = yearly()
+    frame.attrs["lwdid_formula"] = (
+        '{"notes": [["y", "Of y.", false]], "doubts": {"region": ["east", "Of region."]}, "merged": {}, '
+        '"stata_formats": {}}'
+    )
+    frame.to_parquet("p.parquet")
+    for data in (frame, "p.parquet"):
+        assert "Of y." in lw.fit(TREAT, data).notes
+        with pytest.raises(lw.DataError, match="Of region"):
+            lw.fit("region ~ treat | id + t", data)
+
+
+def r_vector(values, classes, **attributes):
+    """An object with R's attributes, for which rdata has no public writer."""
+    from rdata.conversion import to_r
+
+    converter = to_r.ConverterFromPythonToR()
+    made = converter.convert_to_r_object(values)
+    made.attributes = converter.convert_to_r_attributes({"class": np.array(classes), **attributes})
+    made.info.attributes = made.info.object = True
+    return made
+
+
+def test_rs_dates_factors_and_labels():
+    frame = yearly()
+    columns = {
+        "id": r_vector((frame["id"] + 2**60).to_numpy().view("float64"), ["integer64"]),
+        "t": r_vector(days(frame["t"], "1970").to_numpy("int32"), ["IDate", "Date"]),
+        "g": r_vector(days(frame["g"], "1970").to_numpy(), ["Date"]),
+        "at": r_vector(days(frame["t"], "1970").to_numpy() * 86400.0, ["POSIXct", "POSIXt"], tzone="UTC"),
+        "y": r_vector(frame["y"].to_numpy(), ["haven_labelled", "vctrs_vctr", "double"]),
+        "kind": pd.Categorical(frame["id"] % 3).rename_categories(["b", "a", "c"]),
+        "part": pd.Categorical(["a", None] * 210),
+    }
+    tibble = r_vector(list(columns.values()), ["tbl_df", "tbl", "data.frame"], names=np.array(list(columns)))
+    data = rdata.conversion.convert_python_to_r_data(1)
+    data.object = tibble
+    rdata.unparser.unparse_file("p.rds", data)
+    read = lw.read("p.rds")
+    assert read["id"][14] == 2**60 + 1 and read["t"][0] == pd.Timestamp("2001-01-01")
+    assert read["part"].isna().tolist() == [False, True] * 210
+    for time in ("t", "at"):
+        assert_same(lw.fit(f"y ~ 1 + kind | id + {time}", "p.rds", gvar="g"), right("y ~ treat + region | id + t"))
+
+
+def test_a_category_of_integers_stays_one_in_parquet():
+    frame = yearly().assign(region=lambda frame: pd.Categorical(frame["id"] % 3))
+    frame.to_parquet("p.parquet")
+    formula = "y ~ treat + region | id + t"
+    assert_same(lw.fit(formula, "p.parquet"), right(formula))
+
+
+def test_an_arrow_stream_and_a_far_date_are_not_damage():
+    table = pa.Table.from_pandas(yearly())
+    with pa.ipc.new_stream("p.arrow", table.schema) as writer:
+        writer.write_table(table)
+    assert_same(lw.fit(TREAT, "p.arrow"), right())
+    pyreadstat.write_sav(yearly().assign(stamp=6.3e12), "p.sav", variable_format={"stamp": "DATETIME20"})
+    assert_same(lw.fit(TREAT, lw.read("p.sav")), right())
+
+
+@pytest.mark.parametrize("display", ["MONYY7.", "YYMMDD10.", "YYQ6.", "YEAR4.", "WORDDATE18.", "DATETIME20."])
+def test_sas_date_formats(display):
+    frame = yearly()
+    scale = 86400 if "TIME" in display else 1
+    frame = frame.assign(t=days(frame["t"]), g=days(frame["g"]) * scale)
+    pyreadstat.write_xport(frame, "p.xpt", variable_format={"t": "DATE9.", "g": display})
+    assert_same(lw.fit(GVAR, "p.xpt"), right())
+
+
+@pytest.mark.parametrize("display", ["MOYR8", "QYR8", "WKYR10", "SDATE10", "DATETIME20"])
+def test_spss_date_formats(display):
+    frame = yearly()
+    frame[["t", "g"]] = (frame[["t", "g"]].apply(days) + 137_775) * 86400.0  # seconds since 14 October 1582
+    pyreadstat.write_sav(frame, "p.sav", variable_format={"t": "ADATE10", "g": display})
+    assert lw.read("p.sav")["g"][0] == pd.Timestamp("2008-01-01")
+    assert_same(lw.fit(GVAR, "p.sav"), right())
+
+
+@pytest.mark.parametrize("version", [114, 117, 118, 119])
+def test_stata_date_formats_in_each_version(version):
+    frame = yearly().assign(t=lambda frame: pd.to_datetime(frame["t"], format="%Y"))
+    frame.to_stata("p.dta", version=version, convert_dates={"t": "tq"})
+    assert lw.read("p.dta")["t"][0] == pd.Period("2001Q1")
+
+
+@pytest.mark.parametrize("time_is_dated", [True, False])
+@pytest.mark.parametrize("first", [1981, 2001])  # day 9999 is in May 1987
+def test_9999_under_a_stata_date_format(first, time_is_dated):
+    frame = yearly(first)
+    frame["g"] = days(frame["g"]).fillna(9999)
+    if time_is_dated:
+        assert_same(lw.fit(GVAR, stata(frame.assign(t=days(frame["t"])), t="%td", g="%td")), right())
+    else:
+        assert_same(lw.fit(TREAT, stata(frame, g="%td"), gvar="g"), right())
+
+
+@pytest.mark.parametrize("epoch", [WINDOWS_EPOCH, MAC_EPOCH])
+@pytest.mark.parametrize("code", [0, 9999])
+def test_a_code_for_never_under_an_excel_date_format(code, epoch):
+    frame = yearly()[["id", "t", "y", "g"]]
+    book = book_of(frame.assign(g=[datetime.date(int(g), 1, 1) if g > 0 else code for g in frame["g"]]))
+    book.epoch = epoch
+    for cell in book.active["D"][1:]:
+        cell.number_format = "yyyy-mm-dd"
+    book.save("p.xlsx")
+    assert_same(lw.fit(GVAR, "p.xlsx"), right())
+
+
+def test_stata_dates_in_the_1960s():
+    frame = yearly(0)
+    ends = 90 + 91 * frame["t"]
+    path = stata(frame.assign(end=ends, later=ends + 400 + frame["id"]), t="%tq", end="%td", later="%td")
+    for data in (path, lw.read(path)):
+        assert lw.fit(TREAT, data).nobs == 420
+    frame = yearly(1957)  # as days, the cohorts 1964 and 1967 would be in May 1965
+    assert_same(lw.fit(GVAR, stata(frame.assign(t=days(frame["t"])), t="%td")), right())
+    assert_same(lw.fit(GVAR, stata(frame.assign(g=days(frame["g"])), g="%td")), right())
+
+
+def test_cells_merged_down_an_old_workbook():
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("a")
+    frame = yearly()[["id", "t", "y", "treat"]]
+    for column, name in enumerate(frame):
+        sheet.write_merge(0, 1, column, column, name)
+    for row, (unit, *values) in enumerate(frame.to_numpy().tolist(), start=2):
+        if values[0] == 2001:
+            sheet.write_merge(row, row + 13, 0, 0, unit)
+        for column, value in enumerate(values, start=1):
+            sheet.write(row, column, value)
+    book.save("p.xls")
+    assert_same(lw.fit(TREAT, "p.xls"), right())
+
+
+def test_tall_headings_and_merged_ids():
+    book = book_of(yearly()[["id", "t", "y", "treat"]], rows_below_header=1)
+    for cells in ("A1:A2", "B1:B2", "C1:C2", "D1:D2", "A3:A16"):
+        book.active.merge_cells(cells)
+    book.save("p.xlsx")
+    assert lw.read("p.xlsx").equals(yearly()[["id", "t", "y", "treat"]])
+
+
+@pytest.mark.parametrize(("stored", "is_known"), [("", False), ("0", False), ("2008", True)])
+def test_a_formula_needs_its_stored_result(stored, is_known):
+    frame = yearly().astype({"g": object})
+    book_of(frame.replace({"g": {2008: "=2007+1"}})).save("draft.xlsx")
+    with zipfile.ZipFile("draft.xlsx") as old, zipfile.ZipFile("p.xlsx", "w") as new:
+        for name in old.namelist():
+            xml = old.read(name).decode()
+            for empty in ("<v></v>", "<v />", "<v/>"):
+                xml = xml.replace(f"</f>{empty}", f"</f><v>{stored}</v>")
+            new.writestr(name, xml)
+    if is_known:
+        assert_same(lw.fit(GVAR, "p.xlsx"), right())
+    else:
+        assert_same(lw.fit(TREAT, "p.xlsx"), right())
+        for formula in (GVAR, TREAT + ", cluster=g"):
+            with pytest.raises(lw.DataError, match=r"'=2007\+1' in row 2 .* no stored result"):
+                lw.fit(formula, "p.xlsx")
