@@ -12,6 +12,7 @@ from ..errors import DataError
 from ..formula import Spec
 from .columns import UNKNOWN
 from .layout import Layout
+from .shapes import advise_on_cross_sections
 from .stated_cohorts import settle_cohorts
 from .time.adoption import read_adoption
 from .time.order import doubt_about_order
@@ -64,6 +65,9 @@ def _check_shape(treatment: Treatment, layout: Layout, spec: Spec) -> None:
     name = treatment.name
     if spec.gvar is None and not treatment.ever.any():
         raise DataError(f"There are no treated units: {name} is never 1.")
+    if not treatment.has_timing and spec.gvar is None and layout.is_cross_section:
+        advice = advise_on_cross_sections(layout.frame, spec)
+        raise DataError(f"Most units appear in only one period. {advice}")
     if not treatment.has_timing and spec.paths:
         raise DataError(
             f"paths=true needs the indicator of being treated now, but {name} changes "

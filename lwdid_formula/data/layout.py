@@ -48,6 +48,11 @@ class Layout:
         """By unit and then by time, with no row repeated."""
         return bool((self.cell[1:] > self.cell[:-1]).all())
 
+    @property
+    def is_cross_section(self) -> bool:
+        """Nearly every unit has a single row."""
+        return len(self.cell) < 1.2 * len(self.units)
+
     def column(self, name: str) -> pd.Series:
         return self.frame[self.scope.column(name)]
 

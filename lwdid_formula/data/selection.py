@@ -96,6 +96,7 @@ class Selection:
             before = len(self.units)
             self._drop_empty_periods()
             self._drop_early_cohorts()
+        self._check_for_cross_section()
         self._check_design()
         self._warn_of_assumed_steps()
 
@@ -143,6 +144,19 @@ class Selection:
             f"{needed}{after}",
         )
 
+    def _check_for_cross_section(self) -> None:
+        """A survey in which a few ids recur is still no panel."""
+        layout = self._layout
+        if self._observed is None or not layout.is_cross_section:
+            return
+        advice = advise_on_cross_sections(layout.frame, self._spec)
+        sentence = f"Most units appear in only one period. {advice}"
+        seen = self._observed[self.units]
+        is_after = np.arange(layout.shape[1]) >= self._cohort[self.units, None]
+        if not ((seen & is_after).any(axis=1) & (seen & ~is_after).any(axis=1)).any():
+            raise DataError(sentence)
+        self._notes.warn("cross-section", sentence)
+
     def _check_design(self) -> None:
         sizes = np.bincount(self.cohort, minlength=len(self.periods) + 1)
         if not sizes[:-1].any():
@@ -167,9 +181,6 @@ class Selection:
 
     def _where_timing_comes_from(self) -> str:
         spec, labels = self._spec, self._layout.timeline.labels
-        if len(self._layout.cell) < 1.5 * self._layout.shape[0]:
-            advice = advise_on_cross_sections(self._layout.frame, spec)
-            return f"Most units appear in only one period. {advice}"
         if self._drops or spec.gvar is None:
             return (
                 "A treated unit needs outcomes both before and after its treatment "

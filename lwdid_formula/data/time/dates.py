@@ -25,7 +25,7 @@ _MONTH = {
 }
 _YEAR, _GAP, _NAMED = r"(?P<year>\d{4})", r"[-/.,:_ ]*", f"(?P<part>{'|'.join(_MONTH)})"
 _CLOCK = (
-    r"(?:[t ](?P<clock>\d\d?:\d\d(?::\d\d)?)(?:\.\d+)?"
+    r"(?:[t :](?P<clock>\d\d?:\d\d(?::\d\d)?(?:\.\d+)?(?: ?[ap]m)?)"
     r" ?(?:z|utc|[-+]\d\d(?::?\d\d)?)?)?"
 )
 _ISO = re.compile(
@@ -136,9 +136,16 @@ def _fields(texts: list[str], forms: tuple[str, ...]) -> dict[str, Ints] | None:
 
 def _field(text: str) -> int:
     if ":" in text:
-        parts = zip(text.split(":"), (3600, 60, 1), strict=False)
-        return sum(int(part) * seconds for part, seconds in parts)
+        return _seconds(text)
     return _MONTH.get(text) or int(text)
+
+
+def _seconds(clock: str) -> int:
+    """Since midnight, which is 0:00 or 12:00 am."""
+    hour, minute, second = map(int, [*re.findall(r"\d+", clock), 0][:3])
+    if clock.endswith("m"):
+        hour = hour % 12 + (12 if clock.endswith("pm") else 0)
+    return 3600 * hour + 60 * minute + second
 
 
 def _text_periods(texts: list[str], freq: str | None, iso: bool | None) -> Dates | None:

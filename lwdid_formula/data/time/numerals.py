@@ -47,39 +47,49 @@ def from_integers(
     if int(values.max()) - int(values.min()) >= 2**63:
         raise _enormous(name)
     line = Timeline.of_numbers(labels, values, freq)
-    if freq != "D" and (serial := as_serial_dates(line, name, notes)):
-        return serial
-    if values.max() < 2**62:
-        values = values.astype(np.int64)
-        if packing := find_packing(np.unique(values), name, freq):
-            dates = packing.decoder(values)
-            assert dates is not None
-            earliest, latest = (
-                labels[dates.first.argmin()],
-                labels[dates.first.argmax()],
-            )
-            notes.add(
-                "time-reading",
-                f"{name} was read as {packing.meaning} ({earliest} to {latest}).",
-            )
-            if packing.caution:
-                notes.warn("time-doubt", f"{name} {packing.caution}")
-            line = from_dates(labels, dates, name, freq, notes)
-            return replace(line, decoder=packing.decoder)
-    if freq not in (None, "D"):
+    # Day numbers of five digits often look like a year and a quarter.
+    if values.max() < 100_000:
+        found = as_serial_dates(line, name, notes) or _unpacked(
+            line, values, name, notes
+        )
+    else:
+        found = _unpacked(line, values, name, notes) or as_serial_dates(
+            line, name, notes
+        )
+    if found is None and freq not in (None, "D"):
         _check_count(values, name, str(freq), notes)
-    return line
+    return found or line
+
+
+def _unpacked(
+    plain: Timeline, values: Ints, name: str, notes: Notes
+) -> Timeline | None:
+    """The timeline of numbers whose digits spell dates."""
+    if values.max() >= 2**62:
+        return None
+    labels, values = plain.labels, values.astype(np.int64)
+    packing = find_packing(np.unique(values), name, plain.freq)
+    if packing is None or (dates := packing.decoder(values)) is None:
+        return None
+    span = f"{labels[dates.first.argmin()]} to {labels[dates.first.argmax()]}"
+    notes.add("time-reading", f"{name} was read as {packing.meaning} ({span}).")
+    if packing.caution:
+        notes.warn("time-doubt", f"{name} {packing.caution}")
+    line = from_dates(labels, dates, name, plain.freq, notes)
+    return replace(line, decoder=packing.decoder)
 
 
 def as_serial_dates(line: Timeline, name: str, notes: Notes) -> Timeline | None:
     """Excel's day numbers and Unix times, where they are whole months or days apart."""
-    if len(line.position) < 3:
+    if len(line.position) < 3 or line.freq == "D":
         return None
+    # A few small numbers, such as 1900, 1928 and 1960, fit months by chance.
+    is_weak = len(line.position) < 6 and line.anchor.max() < 3_000
     for ticks in (*_TICKS_A_DAY.values(), 1):
         days = _whole_days(line.position, ticks)
         if days is None:
             continue
-        found, position = _in_months(days, line.freq)
+        found, position = _in_months(days, line.freq, is_weak)
         if found is None and (line.position % ticks).any():  # summer time, or rounding
             found, position = "D", days
         if found is None or line.freq not in (None, found):
@@ -104,13 +114,15 @@ def _whole_days(position: Ints, ticks: int) -> Ints | None:
     return days if len(np.unique(days)) == len(days) else None
 
 
-def _in_months(days: Ints, freq: str | None) -> tuple[str | None, Ints]:
+def _in_months(days: Ints, freq: str | None, exactly: bool) -> tuple[str | None, Ints]:
     """The frequency and the positions, if the days are calendar months apart."""
     gaps = np.diff(np.sort(days))
     months = np.round(days / MONTH_DAYS).astype(np.int64)
     # Gaps of 92 and 182 days share a divisor by chance; a larger one is a step.
-    has_step = np.gcd.reduce(gaps) > 4
-    if gaps.min() < 26 or has_step or np.ptp(days - months * MONTH_DAYS) > 6:
+    has_step = np.gcd.reduce(gaps) > (1 if exactly else 4)
+    errors = days - months * MONTH_DAYS
+    is_off = np.abs(errors).max() > 3 if exactly else np.ptp(errors) > 6
+    if gaps.min() < 26 or has_step or is_off:
         return None, days
     for found, length in MONTHS_IN.items():
         if freq in (None, found) and not (months % length).any():

@@ -68,7 +68,7 @@ def _interpret(
     if labels.dtype.kind == "m":
         seconds = labels.to_numpy().astype("timedelta64[s]").astype(np.int64)
         line = Timeline.of_numbers(labels, seconds, freq)
-        return (freq != "D" and as_serial_dates(line, name, notes)) or line
+        return as_serial_dates(line, name, notes) or line
     if labels.dtype.kind in "iu":
         return from_integers(labels, labels.to_numpy(), name, freq, notes)
     if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex):
