@@ -1,5 +1,6 @@
 """`Fit.export`, and the command's --json, --plot and --export."""
 
+import datetime
 import errno
 import html
 import json
@@ -155,6 +156,14 @@ def test_users_text_stays_text(text, exported):
     book = openpyxl.load_workbook(exported(fit, "xlsx"))
     assert book["Effects"]["A2"].value == text
     assert not [cell for sheet in book for row in sheet.rows for cell in row if cell.data_type == "f"]
+
+
+def test_dates_before_1677_export(exported):
+    years = np.array([f"{1600 + t}-01-01" for t in range(N_PERIODS)], "datetime64[s]")
+    fit = lw.fit(TREAT, relabelled(pd.DatetimeIndex(years)))
+    days = pd.read_stata(exported(fit, "dta", "cohort"), convert_dates=False).cohort
+    assert days[0] == (datetime.date(1607, 1, 1) - datetime.date(1960, 1, 1)).days
+    assert read(exported(fit, "xlsx", "cohort")).cohort[0] == "1607-01-01"  # Excel's dates begin in 1900
 
 
 def test_only_excel_needs_an_extra(castle, exported, monkeypatch):

@@ -26,12 +26,13 @@ def test_the_summary_reads_like_statas(reference_file):
     reference_file("smoking_data.csv")
     summary = lw.fit("log(cigsale) ~ treat | state + year, rolling=detrend", lw.datasets.prop99()).summary()
     lines = str(summary).splitlines()
-    assert lines[:9] == [
+    assert lines[:10] == [
         "Rolling difference-in-differences               Number of obs     =       1,209",
         "Outcome:        log(cigsale)                    Treated units     =           1",
         "Transformation: unit-specific linear trend      Control units     =          38",
-        "Design:         common timing, from 1989        Pre / post        =     19 / 12",
-        "Estimator:      regression adjustment           Std. errors       = exact t(37)",
+        "Design:         common timing, from 1989        Periods before    =          19",
+        "Estimator:      regression adjustment           Periods after     =          12",
+        "                                                Std. errors       = exact t(37)",
         "-" * 79,
         "log(cigsale) | Coefficient  Std. err.      t    P>|t|     [95% conf. interval]",
         "-" * 13 + "+" + "-" * 65,

@@ -1,4 +1,4 @@
-"""Whether the outcome moved before the treatment began: section 2.6."""
+"""Whether the outcome moved before the treatment began (Lee, 2025, section 2.6)."""
 
 from __future__ import annotations
 
@@ -6,15 +6,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._utils import arguments
 from .._utils.notes import counted
 from ..errors import EstimationError
-from ..formula import Spec
 from ..model.results import Fit, state_of
 from ..postestimation.refits import Refits, headlines, sample_change
-from ..report.findings import Report, drawing, fixed, grid, p_text
-from ..report.tables.stata import effect_lines
+from ..report import plots
+from ..report.printable import Result
+from ..report.tables import Block, estimates, fixed, grid, p_text
 from ..transform.keys import GAP
 from .contrasts import leak_note, pooled
 from .multiplicity import ALPHA, any_of, holm
@@ -23,93 +24,109 @@ _FURTHER = 3
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Anticipation(Report):
-    """`table` has a row for each `exclude_pre`: the effect, and the `lead` in the
-    earliest period left out.
+class Anticipation(Result):
+    """The result of `anticipation`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each value of `exclude_pre`, with the overall ATT as in `Fit.effects`.
+        `lead`, `lead_std_error` and `lead_p_adjusted` describe the effect in the
+        earliest period that the row leaves out.
+    exclude_pre : int
+        The recommended number of periods to leave out.
+    pvalue : float
+        For the hypothesis that none of the periods tried shows an effect.
+    notes : tuple of str
+    verdict : str
     """
 
+    table: pd.DataFrame
     exclude_pre: int
-    """The recommended number of periods to leave out."""
     pvalue: float
-    """Of the hypothesis that none of the periods tried shows an effect."""
-    _spec: Spec
+    _outcome: str
 
     def plot(self, ax: Any = None) -> Any:
-        baseline = self.table["estimate"].iloc[0]
-        return drawing().path(
-            self.table, "exclude_pre", "Periods left out", baseline, self._spec, ax
-        )
+        """Draw the overall ATT against the number of periods left out."""
+        reference = ("With every period", self.table["estimate"].iloc[0])
+        labels = ("Periods left out", f"Effect on {self._outcome}")
+        return plots.profile(self.table, "exclude_pre", *labels, ax, reference)
 
 
 def anticipation(fit: Fit, most: int | None = None) -> Anticipation:
-    """Refit with 0 to `most` periods left out; by default three more than the fit
-    leaves out.
+    """Test whether the outcome moved just before the treatment began.
 
-    Each period left out is tested against the fit on the periods before it, with Holm's
-    correction. The recommendation reaches back to the earliest that shows an effect.
+    The model is refitted with `exclude_pre` from 0 to `most`. Each period left out is
+    tested against the fit on the periods before it, with Holm's correction. The
+    recommendation reaches back to the earliest period that shows an effect.
+
+    Parameters
+    ----------
+    fit : Fit
+        The result of `lw.fit`.
+    most : int, optional
+        The most periods to leave out. By default, three more than the fit leaves out.
+
+    Returns
+    -------
+    Anticipation
+
+    Examples
+    --------
+    >>> import lwdid_formula as lw
+    >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+    >>> lw.diagnostics.anticipation(fit).table["exclude_pre"].tolist()
+    [0, 1, 2, 3]
     """
     spec, refits = state_of(fit).spec, Refits(fit)
-    most = (
-        spec.exclude_pre + _FURTHER
-        if most is None
-        else arguments.whole_number("most", most, 1)
-    )
+    if most is None:
+        most = spec.exclude_pre + _FURTHER
     fits = {}
-    for left_out in range(most + 1):
-        if (
-            result := refits.with_options(
-                f"exclude_pre={left_out}", exclude_pre=left_out
-            )
-        ) is None:
+    for left_out in range(arguments.whole_number("most", most, 1) + 1):
+        result = refits.with_options(f"exclude_pre={left_out}", exclude_pre=left_out)
+        if result is None:
             break
         fits[left_out] = result
-    leads = np.array([_earliest_left_out(result) for result in fits.values()]).reshape(
-        -1, 3
+    leads = np.reshape([_earliest_left_out(each) for each in fits.values()], (-1, 3))
+    lead, error, pvalues = leads.T
+    if np.isnan(pvalues).all():
+        cause = "No period before treatment can be left out and tested."
+        raise EstimationError(" ".join([cause, *refits.notes]))
+    table = headlines("exclude_pre", fits).assign(
+        lead=lead, lead_std_error=error, lead_p_adjusted=holm(pvalues)
     )
-    if np.isnan(leads[:, 2]).all():
-        raise EstimationError(
-            " ".join(
-                [
-                    "No period before treatment can be left out and tested.",
-                    *refits.notes,
-                ]
-            )
-        )
-    table = headlines("exclude_pre", fits)
-    table[["lead", "lead_std_error", "lead_p_adjusted"]] = np.column_stack(
-        [leads[:, :2], holm(leads[:, 2])]
+    recommended = int(np.flatnonzero(table["lead_p_adjusted"] < ALPHA).max(initial=0))
+    pvalue = any_of(pvalues)
+    return Anticipation(
+        table,
+        recommended,
+        pvalue,
+        spec.outcome,
+        notes=refits.notes + sample_change(table) + leak_note(state_of(fit).model),
+        verdict=_verdict(recommended, len(table) - 1, pvalue),
+        _title=f"Effect on {spec.outcome} by the number of periods left out before "
+        "treatment",
+        _body=_body(table, spec.level),
     )
-    recommended = int(
-        np.max(np.flatnonzero(table["lead_p_adjusted"] < ALPHA), initial=0)
-    )
-    pvalue, tested = any_of(leads[:, 2]), table.iloc[1:]
+
+
+def _body(table: pd.DataFrame, level: float) -> list[Block]:
+    tested = table.iloc[1:]
     columns = {
         "Event time": -tested["exclude_pre"],
         "Effect": tested["lead"],
         "Std. err.": tested["lead_std_error"],
+        "Adjusted p": fixed(tested["lead_p_adjusted"]),
     }
-    body = [
-        f"Effect on {spec.outcome} by the number of periods left out before treatment",
-        *effect_lines(table, table["exclude_pre"], "exclude_pre", spec.level),
-        "Each of those periods against the ones before it",
-        *grid(columns | {"Adjusted p": fixed(tested["lead_p_adjusted"])}),
+    return [
+        estimates(table, table["exclude_pre"], "exclude_pre", level),
+        "The effect in each of those periods, measured from the periods before it",
+        grid(columns),
     ]
-    notes = refits.notes + sample_change(table) + leak_note(state_of(fit).model)
-    return Anticipation(
-        table,
-        notes,
-        body,
-        _verdict(recommended, len(tested), pvalue),
-        recommended,
-        pvalue,
-        spec,
-    )
 
 
 def _earliest_left_out(fit: Fit) -> tuple[float, float, float]:
-    """The effect in the period just after the window, with its standard error and
-    p-value.
-    """
+    """The effect, its standard error and its p-value, just after the window."""
     cells = state_of(fit).analysis.cells
     keys = cells.keys
     wanted = (
@@ -137,6 +154,6 @@ def _verdict(recommended: int, tried: int, pvalue: float) -> str:
     if recommended < tried:
         return f"{found}. {advice}"
     return (
-        f"{found}, which is as far back as was tried: it may begin earlier, or be a "
-        f"trend (see trends). {advice}"
+        f"{found}, which is as far back as was tried. The movement may begin earlier, "
+        f"or be a trend: see lw.diagnostics.trends(fit). {advice}"
     )

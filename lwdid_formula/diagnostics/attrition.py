@@ -1,6 +1,4 @@
-"""Which outcomes are missing, and whether that is related to treatment or to earlier
-outcomes: section 2.6.
-"""
+"""Which outcomes are missing, and whether at random (Lee, 2025, section 2.6)."""
 
 from __future__ import annotations
 
@@ -17,8 +15,10 @@ from ..inference.distributions import two_sided_p
 from ..inference.resampling.batches import batches
 from ..inference.vcov.clusters import Clusters
 from ..model.results import Fit, state_of
-from ..report.findings import Report, drawing, fixed, grid, p_text
 from ..report.labels import groups
+from ..report.plots import diagnostic_plots
+from ..report.printable import Result
+from ..report.tables import Block, fixed, grid, p_text
 from .multiplicity import ALPHA, any_of, holm
 
 _DRAWS = 1999
@@ -26,11 +26,11 @@ _DRAWS = 1999
 # Each test's name, what it relates missing outcomes to, and what follows if it does.
 _TESTS = {
     "treatment, before": (
-        "cohort, before its adoption",
-        "Use unbalanced=adjust, so that time effects do not leak in.",
+        "the cohort, before its adoption",
+        "Use unbalanced=adjust, so that period effects do not bias the estimate.",
     ),
     "treatment, after": (
-        "cohort, after its adoption",
+        "the cohort, after its adoption",
         "The effect is for the units that stay, and may be biased.",
     ),
     "level": (
@@ -39,94 +39,124 @@ _TESTS = {
     ),
     "shock": (
         "a unit's latest shock",
-        "That can bias the estimate; detrending helps only if the shocks are trends.",
+        "That can bias the estimate. Detrending helps only if the shocks are trends.",
     ),
 }
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Attrition(Report):
-    """`table` has each cohort's pattern of missing outcomes; the never treated come
-    last, with no `cohort`.
+class Attrition(Result):
+    """The result of `attrition`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each `cohort`, with its counts of units that are complete, enter late,
+        leave or have gaps. The never treated come last, with a missing `cohort`.
+    tests : DataFrame
+        Each `test`, with its `statistic`, `p_value` and Holm's `p_adjusted`.
+    pvalue : float
+        For the hypothesis that outcomes are missing completely at random. It is 1 if
+        none is missing.
+    notes : tuple of str
+    verdict : str
     """
 
+    table: pd.DataFrame
     tests: pd.DataFrame
     pvalue: float
-    """Of the hypothesis that outcomes are missing completely at random; 1 if none is
-    missing.
-    """
     _panel: Panel
     _spec: Spec
 
     def plot(self, ax: Any = None) -> Any:
-        """The share of each cohort's outcomes that is missing in each period."""
-        return drawing().missing_shares(self._panel, self._spec, ax)
+        """Draw the share of each cohort's outcomes that is missing in each period."""
+        return diagnostic_plots.missing_shares(self._panel, self._spec, ax)
 
 
 def attrition(fit: Fit) -> Attrition:
-    """Late entries, exits and gaps by cohort, and four tests of whether outcomes are
-    missing at random.
+    """Count late entries, exits and gaps, and test whether they occur at random.
+
+    Two permutation tests ask whether missing outcomes are related to the cohort, before
+    and after its adoption. Two score tests ask whether they are related to a unit's
+    earlier mean outcome, and to its latest shock.
+
+    Parameters
+    ----------
+    fit : Fit
+        The result of `lw.fit`.
+
+    Returns
+    -------
+    Attrition
+
+    Examples
+    --------
+    >>> import lwdid_formula as lw
+    >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+    >>> lw.diagnostics.attrition(fit).verdict
+    'The panel is balanced: no outcome is missing.'
     """
     panel, spec = state_of(fit).panel, fit.spec
     names, cohorts, members = zip(*groups(panel), strict=True)
     table = pd.DataFrame([_pattern(panel.observed[units]) for units in members])
     table.insert(0, "cohort", pd.Series(panel.periods).reindex(cohorts).array)
-    results = (
-        [(0.0, 1.0)] * 4
-        if panel.balanced
-        else [*_by_treatment(panel), *_by_outcomes(panel)]
-    )
-    tests = pd.DataFrame(results, columns=["statistic", "p_value"]).assign(
-        p_adjusted=lambda t: holm(t["p_value"])
-    )
-    tests.insert(0, "test", list(_TESTS))
-    counts = {
-        "Units": "n_units",
-        "Complete": "n_complete",
-        "Enter late": "n_late",
-        "Leave": "n_leave",
-        "Gaps": "n_gaps",
-    }
-    columns = {"Cohort": names} | {
-        heading: table[column] for heading, column in counts.items()
-    }
-    body = [
-        f"Missing values of {spec.outcome}",
-        *grid(columns | {"Missing": map("{:.1%}".format, table["share_missing"])}),
-    ]
-    notes = []
+    tests, notes = _tests(panel), []
     if state_of(fit).notes.has("dropped-units", "dropped-periods"):
         notes.append(
             "Units and periods that the fit dropped altogether are not counted here; "
             "see fit.notes."
         )
+    if spec.gvar is None and table["n_leave"].any():
+        notes.append(
+            "Without gvar=, a unit that leaves before its adoption may be counted as "
+            "never treated."
+        )
+    body = [_pattern_grid(table, names)]
     if not panel.balanced:
-        about = {
-            "Are they related to": [subject for subject, _ in _TESTS.values()],
-            "z": fixed(tests["statistic"], 2),
-        }
-        body += grid(
-            about
-            | {
-                "p-value": fixed(tests["p_value"]),
-                "Adjusted": fixed(tests["p_adjusted"]),
-            }
-        )[1:]
-        if spec.gvar is None and table["n_leave"].any():
-            notes.append(
-                "Without gvar=, a unit that leaves before its adoption may be "
-                "counted as never treated."
-            )
+        body.append(_test_grid(tests))
     return Attrition(
         table,
-        tuple(notes),
-        body,
-        _verdict(tests, panel),
         tests,
         any_of(tests["p_value"]),
         panel,
         spec,
+        notes=tuple(notes),
+        verdict=_verdict(tests, panel),
+        _title=f"Missing values of {spec.outcome}",
+        _body=body,
     )
+
+
+def _tests(panel: Panel) -> pd.DataFrame:
+    results = [(0.0, 1.0)] * len(_TESTS)
+    if not panel.balanced:
+        results = [*_by_treatment(panel), *_by_outcomes(panel)]
+    tests = pd.DataFrame(results, columns=["statistic", "p_value"])
+    tests.insert(0, "test", list(_TESTS))
+    return tests.assign(p_adjusted=holm(tests["p_value"]))
+
+
+def _pattern_grid(table: pd.DataFrame, names: tuple[str, ...]) -> Block:
+    columns = {
+        "Cohort": names,
+        "Units": table["n_units"],
+        "Complete": table["n_complete"],
+        "Enter late": table["n_late"],
+        "Leave": table["n_leave"],
+        "Gaps": table["n_gaps"],
+        "Missing": table["share_missing"].map("{:.1%}".format),
+    }
+    return grid(columns)
+
+
+def _test_grid(tests: pd.DataFrame) -> Block:
+    columns = {
+        "Are missing outcomes related to": [subject for subject, _ in _TESTS.values()],
+        "z": fixed(tests["statistic"], 2),
+        "p-value": fixed(tests["p_value"]),
+        "Adjusted p": fixed(tests["p_adjusted"]),
+    }
+    return grid(columns)
 
 
 def _pattern(observed: Bools) -> dict[str, Any]:
@@ -142,8 +172,7 @@ def _pattern(observed: Bools) -> dict[str, Any]:
 
 
 def _by_treatment(panel: Panel) -> list[tuple[float, float]]:
-    """Permutation tests of the treated units' shares missing before and after their
-    dates.
+    """Permutation tests of the treated units' shares missing, before and after.
 
     The shares are far from normal, and a permutation holds its size with one treated
     unit.
@@ -184,8 +213,9 @@ def _by_treatment(panel: Panel) -> list[tuple[float, float]]:
 
 
 def _by_outcomes(panel: Panel) -> list[tuple[float, float]]:
-    """Score tests of going missing on the ranks of the earlier level and of the latest
-    shock, by cohort and period.
+    """Score tests of going missing, on the earlier level and on the latest shock.
+
+    Both are ranked within each cohort and period.
     """
     scores = np.zeros((2, panel.n_units))
     for cohort in runs(panel.cohort):

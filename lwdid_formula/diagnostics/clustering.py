@@ -17,7 +17,8 @@ from ..inference.analysis import by_unit
 from ..inference.distributions import f_tail
 from ..model.results import Fit, state_of
 from ..postestimation.refits import Refits
-from ..report.findings import Report, as_text, fixed, grid
+from ..report.printable import Result
+from ..report.tables import Block, as_text, fixed, grid
 from .multiplicity import ALPHA, holm
 
 _ENOUGH, _VERY_FEW = 20, 10
@@ -25,29 +26,51 @@ _MOST_MIXED = 0.05
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Clustering(Report):
-    """`table` has a row for each candidate `cluster`, and one for the unit."""
+class Clustering(Result):
+    """The result of `clustering`.
 
-    cluster: str
-    """The recommended column; the unit's own, if nothing calls for a coarser level."""
-    bootstrap: bool
-    """Whether the clusters are so few or so unequal that `wildboot` should give the
-    p-value.
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each candidate `cluster`, and one for the unit, with the numbers and
+        sizes of its clusters and the overall ATT's `std_error` at that level.
+    cluster : str
+        The recommended column. It is the unit's own if nothing calls for a coarser one.
+    bootstrap : bool
+        Whether the clusters are so few or so unequal that `Fit.wildboot` should give
+        the p-value.
+    notes : tuple of str
+    verdict : str
     """
+
+    table: pd.DataFrame
+    cluster: str
+    bootstrap: bool
 
 
 def clustering(fit: Fit, candidates: str | Iterable[str] | None = None) -> Clustering:
-    """Describe each candidate column, and recommend the level at which treatment was
-    assigned.
+    """Recommend a level of clustering: the one at which treatment was assigned.
 
-    Without candidates, the fit's own cluster is examined.
+    Parameters
+    ----------
+    fit : Fit
+        The result of `lw.fit`.
+    candidates : str or list of str, optional
+        Columns that are constant within a unit. By default, the fit's own cluster.
+
+    Returns
+    -------
+    Clustering
+
+    Examples
+    --------
+    >>> import lwdid_formula as lw
+    >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+    >>> lw.diagnostics.clustering(fit, "region").cluster
+    'state'
     """
-    spec, analysis, notes, refits = (
-        state_of(fit).spec,
-        by_unit(state_of(fit).analysis),
-        Notes(),
-        Refits(fit),
-    )
+    spec, analysis = state_of(fit).spec, by_unit(state_of(fit).analysis)
+    notes, refits = Notes(), Refits(fit)
     treated, control = analysis.cells.arms(analysis.cells.first_spell)
     used = treated | control
     names = _names(candidates, spec.cluster, spec.unit)
@@ -72,14 +95,15 @@ def clustering(fit: Fit, candidates: str | Iterable[str] | None = None) -> Clust
     table["p_grouped"] = holm(table["p_grouped"])
     best, reason = _choose(table)
     bootstrap, advice = _inference(best, fit)
-    verdict = f"{reason} {advice}".strip()
     return Clustering(
         table,
-        notes.sentences + refits.notes,
-        _lines(table, fit),
-        verdict,
         best["cluster"],
         bootstrap,
+        notes=notes.sentences + refits.notes,
+        verdict=f"{reason} {advice}",
+        _title=f"Levels of clustering for {spec.outcome}; the fit's standard error is "
+        f"{as_text(fit.se)}",
+        _body=_body(table, spec.unit),
     )
 
 
@@ -138,16 +162,12 @@ def _describe(code: Ints, cohort: Ints, treated: Bools) -> dict[str, Any]:
 
 
 def _grouped_p(code: Ints, cohort: Ints) -> float:
-    """The analysis of variance of the adoption dates: are they more alike within
-    clusters than by chance?
-    """
+    """The F test that adoption dates are no more alike within clusters than across."""
     sizes = np.bincount(code)
     if len(sizes) < 2:
         return np.nan
-    means, df = (
-        (np.bincount(code, cohort) / sizes)[code],
-        (len(sizes) - 1, len(code) - len(sizes)),
-    )
+    means = (np.bincount(code, cohort) / sizes)[code]
+    df = (len(sizes) - 1, len(code) - len(sizes))
     return f_tail(means.var() / df[0] / (np.var(cohort - means) / df[1]), *df)
 
 
@@ -180,8 +200,9 @@ def _std_error(name: str, fit: Fit, refits: Refits) -> float:
 
 
 def _choose(table: pd.DataFrame) -> tuple[pd.Series, str]:
-    """The coarsest level that treatment respects; else a level with enough clusters
-    that it follows in part.
+    """The coarsest level within which treatment does not vary.
+
+    Failing that, a level with enough clusters within which it varies little.
     """
     unit = table.iloc[-1]
     coarser = table[table["n_clusters"] < unit["n_clusters"]].sort_values(
@@ -207,8 +228,8 @@ def _choose(table: pd.DataFrame) -> tuple[pd.Series, str]:
         )
     return (
         unit,
-        f"No candidate calls for a level above {unit['cluster']}, which has one row "
-        "in each cross-section.",
+        f"No candidate calls for a coarser level than {unit['cluster']}. Serial "
+        "correlation needs no clustering, since each unit enters a regression once.",
     )
 
 
@@ -241,7 +262,7 @@ def _inference(best: pd.Series, fit: Fit) -> tuple[bool, str]:
     return False, f"With {clusters:,} clusters there is no need to bootstrap."
 
 
-def _lines(table: pd.DataFrame, fit: Fit) -> list[str]:
+def _body(table: pd.DataFrame, unit: str) -> list[Block]:
     columns = {
         "Level": table["cluster"],
         "Clusters": table["n_clusters"],
@@ -252,11 +273,10 @@ def _lines(table: pd.DataFrame, fit: Fit) -> list[str]:
         "Mixed": map("{:.0%}".format, table["share_mixed"]),
         "Std. err.": table["std_error"],
     }
-    nested = table[(table["nested_in"] != "") & (table["cluster"] != fit.spec.unit)]
+    nested = table[(table["nested_in"] != "") & (table["cluster"] != unit)]
     return [
-        f"Levels of clustering for {fit.spec.outcome}; the fit's standard error is "
-        f"{as_text(fit.se)}",
-        *grid(columns),
+        grid(columns),
+        "CV: the standard deviation of the clusters' sizes over their mean.",
         "Mixed: the share of treated clusters within which treatment or its date "
         "varies.",
         *map("{} is nested in {}.".format, nested["cluster"], nested["nested_in"]),

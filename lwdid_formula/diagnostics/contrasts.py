@@ -11,11 +11,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .._utils.arrays import Bools, Floats, Ints
 from .._utils.notes import Notes
-from ..data.panel import Panel
 from ..errors import EstimationError
 from ..estimators.dispatch import estimate_cells
 from ..estimators.task import Model
@@ -34,6 +32,7 @@ UnitStatistic = Callable[[Floats, Bools, int], tuple[Floats, Bools] | None]
 
 def contrast(model: Model, summary: UnitStatistic, otherwise: str) -> Covariance:
     """A cell for each cohort and summary, whose `spell` numbers the summary.
+
     `otherwise` says why none exists.
     """
     rows = unit_rows(model.panel, model.spec)
@@ -65,9 +64,7 @@ def _sections(
 
 
 def pooled(covariance: Covariance, row: Ints) -> Effects:
-    """The cells averaged by their numbers of treated units, into the rows given; -1
-    leaves a cell out.
-    """
+    """The cells averaged by size into these rows, where -1 leaves a cell out."""
     return Effects(
         covariance,
         Grouping("simple", {}, row, np.zeros(max(int(row.max()), 0) + 1, dtype=bool)),
@@ -82,9 +79,7 @@ def all_zero(effects: Effects, hypothesis: str) -> FTest:
 
 
 def with_common_controls(model: Model) -> Model:
-    """The model with one control group for all cohorts: the last cohort's, in the
-    periods when it is untreated.
-    """
+    """The model with the last cohort's controls for all, while they are untreated."""
     panel, spec = model.panel, model.spec
     start = int(
         first_cell(compared_cohorts(panel, spec)[-1], panel, spec)["controls_from"][0]
@@ -106,14 +101,10 @@ def with_common_controls(model: Model) -> Model:
     return replace(model, panel=panel, spec=replace(spec, control="never", paths=False))
 
 
-def period_names(labels: pd.Series, panel: Panel) -> list[str]:
-    return [panel.period_name(column) for column in panel.periods.get_indexer(labels)]
-
-
 def leak_note(model: Model) -> tuple[str, ...]:
     if model.panel.balanced or model.spec.unbalanced == "adjust":
         return ()
     return (
-        "Units are observed in different periods, so common shocks can show up here; "
-        "unbalanced=adjust removes them.",
+        "Units are observed in different periods, so period effects can bias this "
+        "check. unbalanced=adjust removes them.",
     )

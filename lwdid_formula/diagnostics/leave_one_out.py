@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._utils.arrays import Bools, Floats, Ints, ratio
-from .._utils.notes import counted
+from .._utils.notes import counted, some
 from ..estimators.cells import Cells
 from ..inference.analysis import Analysis, by_unit
 from ..inference.combination import Combination
@@ -18,45 +18,72 @@ from ..inference.resampling.batches import batches
 from ..inference.resampling.linear import is_linear
 from ..model.results import Fit, state_of
 from ..postestimation.refits import Refits
-from ..report.findings import Report, as_text, drawing, p_text
-from ..report.tables.stata import effect_lines, shortened
+from ..report import plots
+from ..report.printable import Result
+from ..report.tables import Block, as_text, estimates, p_text
+from ..report.tables.figures import shortened
 from .multiplicity import ALPHA, holm
 
 # the controls that move the estimate most are refitted, for their standard errors
 _SHOWN = 5
 _FEWEST_REFITS, _MOST_REFITS, _REFIT_ENTRIES = 10, 200, 4_000_000
+_DF_FOR_EVERY_TERM = 13
 _INFERENCE = ["std_error", "statistic", "df", "p_value", "conf_low", "conf_high"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class LeaveOneOut(Report):
-    """`table` has a row for each control and cohort (`kind`) that is `left_out`, the
-    largest `change` first.
+class LeaveOneOut(Result):
+    """The result of `leave_one_out`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each control and each cohort (`kind`) that is `left_out`, with the
+        largest `change` in the overall ATT first. `p_outlier` tests whether it stands
+        out from the others, and `exact` is False where the change is approximate.
+    pvalue : float
+        For the hypothesis that no control is an outlier, and that no cohort's effect
+        differs from the others'.
+    notes : tuple of str
+    verdict : str
     """
 
+    table: pd.DataFrame
     pvalue: float
-    """Of the hypothesis that no control is an outlier, and no cohort's effect differs
-    from the rest's.
-    """
     _shown: pd.DataFrame
     _att: float
     _outcome: str
 
     def plot(self, ax: Any = None) -> Any:
-        """The estimate without each cohort, and without the controls that move it
+        """Draw the ATT without each cohort, and without the controls that matter
         most.
         """
-        return drawing().forest(
-            self._shown, f"Effect on {self._outcome}", "Left out", ax, self._att
-        )
+        title, reference = f"Effect on {self._outcome}", ("With every unit", self._att)
+        return plots.forest(self._shown, title, "Left out", ax, reference)
 
 
 def leave_one_out(fit: Fit) -> LeaveOneOut:
-    """Leave out each unit that serves only as a control, and then each cohort.
+    """Estimate the overall ATT without each control unit, and without each cohort.
 
     Regression adjustment has an exact formula for the controls. Other estimators are
-    refitted; in a large panel only for the most influential controls, and the rows of
-    the others have `exact` False.
+    refitted. In a large panel that is done only for the most influential controls, and
+    the others get a first-order approximation.
+
+    Parameters
+    ----------
+    fit : Fit
+        The result of `lw.fit`.
+
+    Returns
+    -------
+    LeaveOneOut
+
+    Examples
+    --------
+    >>> import lwdid_formula as lw
+    >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+    >>> lw.diagnostics.leave_one_out(fit).table["kind"].value_counts().to_dict()
+    {'control': 29, 'cohort': 5}
     """
     analysis, refits = by_unit(state_of(fit).analysis), Refits(fit)
     parts = [
@@ -76,31 +103,29 @@ def leave_one_out(fit: Fit) -> LeaveOneOut:
             f"For the {approximate:,} least influential controls the change is a "
             "first-order approximation.",
         )
-    body = [
-        f"Effect on {fit.spec.outcome}: {fit.att:.4g} with every unit (std. err. "
-        f"{as_text(fit.se)})"
-    ]
-    for kind, rows in shown.groupby("kind", sort=False):
-        total = int((table["kind"] == kind).sum())
-        body.append(
-            f"Without each {kind}"
-            + f": the {len(rows)} of {total:,} that move it most" * (len(rows) < total)
-        )
-        body += effect_lines(rows, rows["name"], "Left out", fit.spec.level)
-    labelled = shown.assign(
-        label=shown["kind"] + " " + shown["name"].map(lambda name: shortened(name, 22))
-    )
-    pvalue, verdict = float(table["p_outlier"].min()), _verdict(table, fit)
+    names = shown["name"].map(lambda name: shortened(name, 22))
     return LeaveOneOut(
         table.drop(columns="name"),
-        notes,
-        body,
-        verdict,
-        pvalue,
-        labelled,
+        float(table["p_outlier"].min()),
+        shown.assign(label=shown["kind"] + " " + names),
         fit.att,
         fit.spec.outcome,
+        notes=notes,
+        verdict=_verdict(table, fit),
+        _title=f"Effect on {fit.spec.outcome}: {fit.att:.4g} with every unit (std. "
+        f"err. {as_text(fit.se)})",
+        _body=_body(table, shown, fit.spec.level),
     )
+
+
+def _body(table: pd.DataFrame, shown: pd.DataFrame, level: float) -> list[Block]:
+    body: list[Block] = []
+    for kind, rows in shown.groupby("kind", sort=False):
+        heading, total = f"Without each {kind}", int((table["kind"] == kind).sum())
+        if len(rows) < total:
+            heading += f": the {len(rows)} of {total:,} that move the estimate most"
+        body += [heading, estimates(rows, rows["name"], "Left out", level)]
+    return body
 
 
 def _by_size(table: pd.DataFrame, att: float) -> pd.DataFrame:
@@ -122,10 +147,8 @@ def _by_size(table: pd.DataFrame, att: float) -> pd.DataFrame:
 
 def _controls(fit: Fit, analysis: Analysis, refits: Refits) -> pd.DataFrame:
     panel, cells = analysis.panel, analysis.headline.covariance.cells
-    used, shares = (
-        analysis.headline.combination.cells,
-        analysis.headline.combination.weights,
-    )
+    combination = analysis.headline.combination
+    used, shares = combination.cells, combination.weights
     units = np.flatnonzero(cells.arms(used)[1])
     spare = 1 - cells.leverage()[cells.sample[used]][:, units]
     residuals = cells.residuals[used][:, units]
@@ -137,11 +160,10 @@ def _controls(fit: Fit, analysis: Analysis, refits: Refits) -> pd.DataFrame:
         change = -shares @ cells.influence.values[used][:, units]
     exact = np.full(len(units), is_linear(analysis))
     again = _changes_design(cells, used, units, spare)
-    again[
-        np.argsort(-np.abs(change))[
-            : _SHOWN if is_linear(analysis) else _affordable(analysis)
-        ]
-    ] = True
+    if analysis.spec.baseline == "learned":  # a small sample may lose a baseline term
+        again |= cells.design.df[cells.sample[used]].min() < _DF_FOR_EVERY_TERM
+    refitted = _SHOWN if is_linear(analysis) else _affordable(analysis)
+    again[np.argsort(-np.abs(change))[:refitted]] = True
     figures = np.full((len(units), 1 + len(_INFERENCE)), np.nan)
     figures[:, 0] = fit.att + change
     names = [str(label) for label in panel.units[units]]
@@ -158,11 +180,9 @@ def _controls(fit: Fit, analysis: Analysis, refits: Refits) -> pd.DataFrame:
 
 
 def _changes_design(cells: Cells, used: Ints, units: Ints, spare: Floats) -> Bools:
-    """The controls without which some cell would lose a regressor or its last degree of
-    freedom.
-    """
+    """The controls that some cell needs for a regressor or a degree of freedom."""
     samples = cells.sample[used]
-    n_controls, columns = cells.design.n[samples, 1], len(cells.rows.z)
+    n_controls, columns = cells.design.n[samples, 1], len(cells.regressors(0))
     tight = (n_controls <= columns + 1) | (cells.design.df[samples] <= 1)
     return np.any(
         cells.control[samples][:, units] & (tight[:, None] | (spare < 1e-6)), axis=0
@@ -210,9 +230,7 @@ def _cohorts(fit: Fit, analysis: Analysis, refits: Refits) -> pd.DataFrame:
 
 
 def _differs_p(analysis: Analysis, cohorts: Ints) -> Floats:
-    """Each cohort's effect against the average of the others', with the joint
-    covariance.
-    """
+    """The test of each cohort's effect against the average of the others'."""
     weights = analysis.joint_headline.combination.matrix.toarray()
     own = weights * (analysis.cells.keys["cohort"] == cohorts[:, None])
     share = own.sum(axis=1, keepdims=True)
@@ -263,22 +281,22 @@ def _verdict(table: pd.DataFrame, fit: Fit) -> str:
     ]
     for kind, finding in (
         ("control", "is an outlier among the controls"),
-        ("cohort", "has an effect unlike the rest"),
+        ("cohort", "has an effect unlike the other cohorts'"),
     ):
         flagged = table[
             (table["kind"] == kind) & (table["p_outlier"] < ALPHA)
         ].sort_values("p_outlier")
         if len(flagged):
-            first, more = (
-                flagged.iloc[0],
-                f", as with {len(flagged) - 1} more" * (len(flagged) > 1),
-            )
+            first, others = flagged.iloc[0], flagged["name"].iloc[1:]
             sentences.append(
                 f"{kind.capitalize()} {first['name']} {finding} "
-                f"({p_text(first['p_outlier'])}){more}."
+                f"({p_text(first['p_outlier'])})."
             )
+            if len(others):
+                also = f"The same holds for {kind} {some(others)}"
+                sentences.append(also.rstrip(".") + ".")
     if len(sentences) == 1 and table["p_outlier"].notna().any():
         sentences.append("Nothing stands out from the rest by more than chance.")
     if flips := int((known["estimate"] * fit.att < 0).sum()):
-        sentences.append(f"The sign changes in {counted(flips, 'case')}.")
+        sentences.append(f"The estimate changes sign in {counted(flips, 'case')}.")
     return " ".join(sentences)

@@ -1,6 +1,4 @@
-"""The level at which the checks speak up, and the allowance for making several
-tests.
-"""
+"""The level at which the checks reject, and the correction for several tests."""
 
 from __future__ import annotations
 
@@ -14,8 +12,9 @@ ALPHA = 0.05
 
 
 def holm(pvalues: Any) -> Floats:
-    """Holm's (1979) adjusted p-values, valid under any dependence. A NaN is a test that
-    was not made.
+    """Holm's (1979) adjusted p-values, valid under any dependence.
+
+    A NaN is a test that was not made.
     """
     pvalues = np.asarray(pvalues, dtype=float)
     order = np.argsort(pvalues)[: np.count_nonzero(~np.isnan(pvalues))]
@@ -27,7 +26,5 @@ def holm(pvalues: Any) -> Floats:
 
 
 def any_of(pvalues: Any) -> float:
-    """The p-value of the hypothesis that all these nulls hold; NaN if none was
-    tested.
-    """
+    """The p-value for the hypothesis that all these nulls hold, if any was tested."""
     return float(np.fmin.reduce(holm(pvalues), initial=np.nan))

@@ -1,4 +1,4 @@
-"""A false adoption date in the middle of the pre-treatment periods: section 2.5."""
+"""A false adoption date before the true one (Lee, 2025, section 2.5)."""
 
 from __future__ import annotations
 
@@ -16,39 +16,66 @@ from ..formula import Spec
 from ..inference.aggregate import group
 from ..inference.effects import Effects
 from ..model.results import Fit, state_of
-from ..report.findings import Report, drawing, p_text
-from ..report.tables.stata import effect_lines
+from ..report import plots
+from ..report.labels import period_names
+from ..report.printable import Result
+from ..report.tables import estimates, p_text
 from ..transform.keys import compared_cohorts
 from ..transform.rolling import transform
 from ..transform.sections import post_mean, slope_window
-from .contrasts import contrast, leak_note, period_names
+from .contrasts import contrast, leak_note
 from .multiplicity import ALPHA
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Placebo(Report):
-    """`table` has a row a cohort, with its `false_date`; `att`, `se` and `pvalue` are
-    for their average.
+class Placebo(Result):
+    """The result of `placebo`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each `cohort`, with its `false_date` and the columns of `Fit.effects`.
+    att, se, pvalue : float
+        The average placebo effect, its standard error and its p-value.
+    notes : tuple of str
+    verdict : str
     """
 
+    table: pd.DataFrame
     att: float
     se: float
     pvalue: float
     _shown: pd.DataFrame
-    _spec: Spec
+    _outcome: str
 
     def plot(self, ax: Any = None) -> Any:
-        """The placebo effects, with their intervals."""
-        return drawing().forest(
-            self._shown, f"Placebo effect on {self._spec.outcome}", "Cohort", ax
-        )
+        """Draw the placebo effects, with their intervals."""
+        title = f"Placebo effect on {self._outcome}"
+        return plots.forest(self._shown, title, "Cohort", ax)
 
 
 def placebo(fit: Fit) -> Placebo:
-    """The fit's own estimator, with each cohort dated from the middle of its window and
-    cut off at its end.
+    """Estimate the effect of a false adoption date, before the true one.
 
-    No treated observation is used, nor any that `exclude_pre` leaves out.
+    Each cohort is dated from the middle of its pre-treatment periods, and the fit's own
+    estimator is applied. No treated observation is used, nor any that `exclude_pre`
+    leaves out, so the true effect is zero.
+
+    Parameters
+    ----------
+    fit : Fit
+        The result of `lw.fit`.
+
+    Returns
+    -------
+    Placebo
+
+    Examples
+    --------
+    >>> import lwdid_formula as lw
+    >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+    >>> lw.diagnostics.placebo(fit).table["false_date"].tolist()
+    [2003, 2003, 2004, 2004, 2005]
     """
     model = state_of(fit).model
     panel, spec = model.panel, model.spec
@@ -56,10 +83,8 @@ def placebo(fit: Fit) -> Placebo:
     def false_effect(
         y: Floats, observed: Bools, cohort: int
     ) -> tuple[Floats, Bools] | None:
-        window, stop = (
-            _false_window(cohort, panel, spec),
-            slope_window(cohort, spec).stop,
-        )
+        window = _false_window(cohort, panel, spec)
+        stop = slope_window(cohort, spec).stop
         if window.stop >= stop:
             return None
         transformed, defined = transform(y, observed, window, panel, spec)
@@ -67,7 +92,7 @@ def placebo(fit: Fit) -> Placebo:
         return mean[None], periods > 0
 
     too_short = (
-        f"a placebo under rolling={spec.rolling} takes {_needed(panel, spec) + 1} "
+        f"a placebo under rolling={spec.rolling} needs {_needed(panel, spec) + 1} "
         "pre-treatment periods"
     )
     covariance = contrast(model, false_effect, f"No cohort has a placebo: {too_short}.")
@@ -82,41 +107,32 @@ def placebo(fit: Fit) -> Placebo:
             "variation before treatment."
         )
     cohorts = panel.periods.get_indexer(table["cohort"])
-    table.insert(
-        1,
-        "false_date",
-        panel.periods[[_false_window(cohort, panel, spec).stop for cohort in cohorts]],
-    )
-    without = np.setdiff1d(compared_cohorts(panel, spec), cohorts)
-    notes = (
-        (f"Cohort {some(map(panel.period_name, without))} is left out: {too_short}.",)
-        if len(without)
-        else ()
-    )
+    dates = [_false_window(cohort, panel, spec).stop for cohort in cohorts]
+    table.insert(1, "false_date", panel.periods[dates])
+    notes = leak_note(model)
+    if len(without := np.setdiff1d(compared_cohorts(panel, spec), cohorts)):
+        left_out = some(map(panel.period_name, without))
+        notes = (f"Cohort {left_out} is left out: {too_short}.", *notes)
     names = period_names(table["cohort"], panel)
     shown = table.assign(label=names)
     if len(table) > 1:
-        shown = pd.concat(
-            [overall.assign(label="All"), shown[[*overall, "label"]]], ignore_index=True
-        )
-    body = [
-        f"Placebo effect on {spec.outcome}, from untreated periods only",
-        *effect_lines(shown, shown["label"], "Cohort", spec.level),
-        "False dates: "
-        + ", ".join(
-            map("{} for {}".format, period_names(table["false_date"], panel), names)
-        ),
-    ]
+        parts = [overall.assign(label="All"), shown[[*overall, "label"]]]
+        shown = pd.concat(parts, ignore_index=True)
+    false_dates = map("{} for cohort {}".format, map(panel.period_name, dates), names)
     return Placebo(
         table,
-        notes + leak_note(model),
-        body,
-        _verdict(att, pvalue, fit),
         att,
         se,
         pvalue,
         shown,
-        spec,
+        spec.outcome,
+        notes=notes,
+        verdict=_verdict(att, pvalue, fit),
+        _title=f"Placebo effect on {spec.outcome}, from untreated periods only",
+        _body=[
+            estimates(shown, shown["label"], "Cohort", spec.level),
+            f"False dates: {', '.join(false_dates)}",
+        ],
     )
 
 
@@ -127,9 +143,7 @@ def _needed(panel: Panel, spec: Spec) -> int:
 
 
 def _false_window(cohort: int, panel: Panel, spec: Spec) -> range:
-    """The first half of the window, or as much of it as the transformation needs; it
-    ends at the false date.
-    """
+    """The first half of the window, or more if the transformation needs it."""
     whole = slope_window(cohort, spec)
     date = whole.start + max((len(whole) + 1) // 2, _needed(panel, spec))
     return range(
@@ -138,11 +152,13 @@ def _false_window(cohort: int, panel: Panel, spec: Spec) -> range:
 
 
 def _verdict(att: float, pvalue: float, fit: Fit) -> str:
-    figures = f"{att:.4g} ({p_text(pvalue)}), beside an estimate of {fit.att:.4g}"
+    figures = (
+        f"{att:.4g} ({p_text(pvalue)}), against an actual estimate of {fit.att:.4g}"
+    )
     if pvalue >= ALPHA:
         return f"No evidence of an effect before treatment: the placebo is {figures}."
     return (
         "The method finds an effect where there can be none: the placebo is "
-        f"{figures}. Doubt the trends that rolling={fit.spec.rolling} assumes, or "
-        "look for anticipation."
+        f"{figures}. Either the trends are not parallel in the way that "
+        f"rolling={fit.spec.rolling} assumes, or the treatment was anticipated."
     )

@@ -12,11 +12,11 @@ import pandas as pd
 from .._utils import arguments
 from .._utils.notes import counted
 from ..errors import EstimationError, FormulaError
-from ..formula import Spec
 from ..model.results import Fit, state_of
 from ..postestimation.refits import Refits, headlines, sample_change
-from ..report.findings import Report, drawing
-from ..report.tables.stata import effect_lines
+from ..report import plots
+from ..report.printable import Result
+from ..report.tables import estimates
 from ..transform.keys import compared_cohorts
 from .multiplicity import ALPHA
 
@@ -30,40 +30,65 @@ _GRADES = (
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class PrePeriods(Report):
-    """`table` has a row for each `pre`. The last uses every period, and is the
-    baseline.
+class PrePeriods(Result):
+    """The result of `pre_periods`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each value of `pre`, with the overall ATT as in `Fit.effects`. The
+        last row uses every period, and is the benchmark.
+    ratio : float
+        The range of the estimates, over the absolute value of the benchmark.
+    grade : str
+        From "highly robust" to "highly sensitive", or "meaningless" if the benchmark
+        is not significantly different from zero.
+    notes : tuple of str
+    verdict : str
     """
 
+    table: pd.DataFrame
     ratio: float
-    """The range of the estimates over the size of the baseline."""
     grade: str
-    """From "highly robust" to "highly sensitive"; "meaningless" if the baseline cannot
-    be told from zero.
-    """
-    _spec: Spec
+    _outcome: str
 
     def plot(self, ax: Any = None) -> Any:
-        baseline = self.table["estimate"].iloc[-1]
-        return drawing().path(
-            self.table, "pre", "Pre-treatment periods used", baseline, self._spec, ax
-        )
+        """Draw the overall ATT against the number of pre-treatment periods used."""
+        reference = ("With every period", self.table["estimate"].iloc[-1])
+        labels = ("Pre-treatment periods used", f"Effect on {self._outcome}")
+        return plots.profile(self.table, "pre", *labels, ax, reference)
 
 
 def pre_periods(fit: Fit, pre: Iterable[int] | None = None) -> PrePeriods:
-    """Refit with each number of pre-treatment periods, or with those in `pre`, and
-    grade the spread.
+    """Refit with each number of pre-treatment periods, and grade the spread.
+
+    Parameters
+    ----------
+    fit : Fit
+        The result of `lw.fit`.
+    pre : list of int, optional
+        The numbers of periods to try, beside all of them. By default every number, or
+        40 of them in a long panel.
+
+    Returns
+    -------
+    PrePeriods
+
+    Examples
+    --------
+    >>> import lwdid_formula as lw
+    >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+    >>> lw.diagnostics.pre_periods(fit, pre=[2, 4]).table["pre"].tolist()
+    [2, 4, 9]
     """
     spec, panel = state_of(fit).spec, state_of(fit).panel
     if spec._transformation.window is not None:
         raise EstimationError(
-            f"rolling={spec.rolling} always uses one and the same window. To "
-            "vary it, use rolling=demean."
+            f"rolling={spec.rolling} always uses one pre-treatment period. To "
+            "vary the number of periods, use rolling=demean."
         )
-    fewest, most = (
-        spec._periods_needed(spec._n_seasons),
-        compared_cohorts(panel, spec)[-1] - spec.exclude_pre,
-    )
+    fewest = spec._periods_needed(spec._n_seasons)
+    most = compared_cohorts(panel, spec)[-1] - spec.exclude_pre
     lengths = _spaced(fewest, most) if pre is None else _chosen(pre, fewest, most)
     if len(lengths) < 2:
         raise EstimationError(
@@ -82,19 +107,8 @@ def pre_periods(fit: Fit, pre: Iterable[int] | None = None) -> PrePeriods:
         raise EstimationError(
             "Too few windows give an estimate. " + " ".join(refits.notes)
         )
-    table, baseline = headlines("pre", fits), fits[most]
-    ratio = (
-        float(np.ptp(table["estimate"].to_numpy())) / abs(baseline.att)
-        if baseline.att
-        else np.inf
-    )
-    # A ratio has no bounded confidence set when its denominator is not significant
-    # (Fieller, 1954).
-    grade = (
-        next(name for bound, name in _GRADES if ratio < bound)
-        if baseline.pvalue < ALPHA
-        else "meaningless"
-    )
+    table = headlines("pre", fits)
+    ratio, grade = _graded(table, fits[most])
     notes = refits.notes + sample_change(table)
     if pre is None and len(lengths) <= most - fewest:
         notes += (
@@ -102,15 +116,32 @@ def pre_periods(fit: Fit, pre: Iterable[int] | None = None) -> PrePeriods:
             "pre= chooses others.",
         )
     if len(panel.cohorts) > 1:
-        notes += ("A cohort with fewer than pre periods uses all that it has.",)
-    body = [
-        f"Effect on {spec.outcome} by the number of pre-treatment periods used",
-        *effect_lines(table, table["pre"], "pre", spec.level),
-        f"Sensitivity ratio, the range over the last row's size: {ratio:.3f} ({grade})",
-    ]
+        notes += (
+            "A cohort with fewer pre-treatment periods than pre= uses all it has.",
+        )
     return PrePeriods(
-        table, notes, body, _verdict(table, ratio, grade), ratio, grade, spec
+        table,
+        ratio,
+        grade,
+        spec.outcome,
+        notes=notes,
+        verdict=_verdict(table, ratio, grade),
+        _title=f"Effect on {spec.outcome} by the number of pre-treatment periods used",
+        _body=[
+            estimates(table, table["pre"], "pre", spec.level),
+            f"Sensitivity ratio (the range over the last estimate): {ratio:.3f}",
+        ],
     )
+
+
+def _graded(table: pd.DataFrame, benchmark: Fit) -> tuple[float, str]:
+    spread = float(np.ptp(table["estimate"].to_numpy()))
+    ratio = spread / abs(benchmark.att) if benchmark.att else np.inf
+    # A ratio has no bounded confidence set when its denominator is not significant
+    # (Fieller, 1954).
+    if not benchmark.pvalue < ALPHA:
+        return ratio, "meaningless"
+    return ratio, next(name for bound, name in _GRADES if ratio < bound)
 
 
 def _spaced(fewest: int, most: int) -> list[int]:
@@ -137,21 +168,18 @@ def _chosen(pre: Any, fewest: int, most: int) -> list[int]:
 
 
 def _verdict(table: pd.DataFrame, ratio: float, grade: str) -> str:
-    estimates, baseline = table["estimate"], table["estimate"].iloc[-1]
-    spread = f"Estimates run from {estimates.min():.4g} to {estimates.max():.4g}"
-    covering = int(
-        ((table["conf_low"] <= baseline) & (baseline <= table["conf_high"])).sum()
-    )
-    noise = (
-        f"{covering} of the {table['conf_low'].count()} intervals hold the baseline."
-    )
+    values, benchmark = table["estimate"], table["estimate"].iloc[-1]
+    spread = f"Estimates run from {values.min():.4g} to {values.max():.4g}"
+    full = "the estimate from all periods"
     if np.isnan(table["std_error"].iloc[-1]):
-        return (
-            f"{spread}. The ratio is not graded, as the baseline has no standard error."
-        )
+        return f"{spread}. The ratio is not graded, as {full} has no standard error."
+    covers = (table["conf_low"] <= benchmark) & (benchmark <= table["conf_high"])
+    noise = (
+        f"It lies inside {covers.sum()} of the {table['conf_low'].count()} intervals."
+    )
     if grade == "meaningless":
         return (
-            f"{spread}. The ratio is meaningless, as the baseline cannot be told from "
-            f"zero. {noise}"
+            f"{spread}. The ratio is meaningless, as {full} is not significantly "
+            f"different from zero. {noise}"
         )
-    return f"{grade.capitalize()}. {spread}, {ratio:.0%} of the baseline. {noise}"
+    return f"{grade.capitalize()}. {spread}, a range of {ratio:.0%} of {full}. {noise}"

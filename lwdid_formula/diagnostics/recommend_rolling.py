@@ -13,7 +13,8 @@ from ..errors import EstimationError
 from ..inference.slopes import slopes_test
 from ..model.results import Fit, state_of
 from ..postestimation.refits import Refits
-from ..report.findings import Report, p_text, wrapped
+from ..report.printable import Result
+from ..report.tables import Facts, p_text
 from ..transform.keys import compared_cohorts
 from ..transform.sections import slope_window
 from .multiplicity import ALPHA, any_of
@@ -28,11 +29,22 @@ _PRETEST = (
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Recommendation(Report):
-    """`table` has each `criterion`, with its `p_value` if it is a test, and its
-    `reason`.
+class Recommendation(Result):
+    """The result of `recommend_rolling`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each `criterion`, with its `reason` and any `p_value`.
+    rolling : str
+        The recommended value of `rolling=`.
+    reasons : tuple of str
+        The table's reasons.
+    notes : tuple of str
+    verdict : str
     """
 
+    table: pd.DataFrame
     rolling: str
     reasons: tuple[str, ...]
 
@@ -43,11 +55,27 @@ class _Finding(NamedTuple):
 
 
 def recommend_rolling(fit: Fit) -> Recommendation:
-    """Detrend if slopes differed before treatment, and remove seasons if they differ
-    between units.
+    """Recommend demeaning or detrending, with or without seasons.
 
-    The leads, the number of pre-treatment periods and the panel's balance say how far
-    to trust the choice.
+    It detrends if slopes differed before treatment, and removes seasons if they differ
+    between units. The leads, the number of pre-treatment periods and the panel's
+    balance say how far to trust the choice.
+
+    Parameters
+    ----------
+    fit : Fit
+        The result of `lw.fit`.
+
+    Returns
+    -------
+    Recommendation
+
+    Examples
+    --------
+    >>> import lwdid_formula as lw
+    >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+    >>> lw.diagnostics.recommend_rolling(fit).rolling
+    'demean'
     """
     refits = Refits(fit)
     suffix, seasons = _seasons(fit)
@@ -78,38 +106,37 @@ def recommend_rolling(fit: Fit) -> Recommendation:
     }
     table = pd.DataFrame(findings.values())
     table.insert(0, "criterion", list(findings))
-    body = [f"Which transformation for {fit.spec.outcome}?"]
-    for name, finding in findings.items():
-        body += wrapped(f"{name.capitalize() + ':':<14}{finding.reason}", 14)
-    verdict = f"Use rolling={rolling}" + (
-        ", as the fit does."
-        if rolling == fit.spec.rolling
-        else f"; the fit has {fit.spec.rolling}."
-    )
+    if rolling == fit.spec.rolling:
+        verdict = f"Use rolling={rolling}, as the fit does."
+    else:
+        verdict = f"Use rolling={rolling}; the fit has {fit.spec.rolling}."
     if findings["leads"].p_value < ALPHA:
         verdict += (
             " It still leaves leads that are not zero, so read its estimate with care."
         )
+    reasons = [(name.capitalize(), each.reason) for name, each in findings.items()]
     return Recommendation(
-        table, (*refits.notes, _PRETEST), body, verdict, rolling, tuple(table["reason"])
+        table,
+        rolling,
+        tuple(table["reason"]),
+        notes=(*refits.notes, _PRETEST),
+        verdict=verdict,
+        _title=f"Which transformation for {fit.spec.outcome}?",
+        _body=[Facts(reasons)],
     )
 
 
 def _slopes(fit: Fit) -> _Finding:
-    """The average difference has power against a shared drift, and the joint test
-    against drifts that cancel.
-    """
+    """The average has power against a shared drift, the joint test against any."""
+    analysis = state_of(fit).analysis
     try:
-        average, joint = (
-            slopes_test(state_of(fit).analysis),
-            equal_slopes(state_of(fit).analysis, Notes()),
-        )
+        average, joint = slopes_test(analysis), equal_slopes(analysis, Notes())
     except EstimationError as reason:
         return _Finding(np.nan, f"Not tested. {reason}")
-    pvalue = any_of([average.pvalue, joint.pvalue]) if joint.df1 > 1 else average.pvalue
-    shown = p_text(pvalue) + ", allowing for an average and a joint test" * (
-        joint.df1 > 1
-    )
+    pvalue, shown = average.pvalue, p_text(average.pvalue)
+    if joint.df1 > 1:
+        pvalue = any_of([average.pvalue, joint.pvalue])
+        shown = f"{p_text(pvalue)}, from an average and a joint test"
     if pvalue < ALPHA:
         return _Finding(
             pvalue,
@@ -126,13 +153,14 @@ def _leads(fit: Fit) -> _Finding:
         pvalue = fit.pretrends().pvalue
     except EstimationError as reason:
         return _Finding(np.nan, f"Not tested. {reason}")
-    found = "differ from zero" if pvalue < ALPHA else "are consistent with zero"
-    advice = " See anticipation and pre_periods." * (pvalue < ALPHA)
-    return _Finding(
-        pvalue,
-        f"Under rolling={fit.spec.rolling} the leads {found} "
-        f"({p_text(pvalue)}).{advice}",
-    )
+    leads = f"Under rolling={fit.spec.rolling} the leads"
+    if pvalue < ALPHA:
+        return _Finding(
+            pvalue,
+            f"{leads} differ from zero ({p_text(pvalue)}). See the anticipation and "
+            "pre_periods diagnostics.",
+        )
+    return _Finding(pvalue, f"{leads} are consistent with zero ({p_text(pvalue)}).")
 
 
 def _length(demeaned: Fit) -> _Finding:
@@ -141,15 +169,11 @@ def _length(demeaned: Fit) -> _Finding:
         panel.period_name(g): len(slope_window(g, spec))
         for g in compared_cohorts(panel, spec)
     }
-    fewest, most, needed = (
-        min(lengths.values()),
-        max(lengths.values()),
-        spec._n_seasons + 1,
-    )
-    reason = (
-        "The window has "
-        f"{f'{fewest} to ' * (fewest < most)}{counted(most, 'pre-treatment period')}"
-    )
+    fewest, most = min(lengths.values()), max(lengths.values())
+    needed, periods = spec._n_seasons + 1, counted(most, "pre-treatment period")
+    if fewest < most:
+        periods = f"{fewest} to {periods}"
+    reason = f"The window has {periods}"
     if most < needed:
         return _Finding(np.nan, f"{reason}, and detrending needs {needed}.")
     if fewest < needed:
@@ -166,14 +190,14 @@ def _balance(fit: Fit) -> _Finding:
     panel = state_of(fit).panel
     if panel.balanced:
         return _Finding(np.nan, "The panel is balanced.")
-    advice = " Add unbalanced=adjust, so that common trends and seasons do not leak in."
-    return _Finding(
-        np.nan,
+    reason = (
         f"The panel is unbalanced, with {1 - panel.observed.mean():.1%} of outcomes "
-        "missing. Detrending lets that depend on a unit's trend as well as its level."
-        + advice
-        * (fit.spec.unbalanced != "adjust"),
+        "missing. Demeaning allows missing outcomes to depend on a unit's level, and "
+        "detrending on its trend as well."
     )
+    if fit.spec.unbalanced != "adjust":
+        reason += " Add unbalanced=adjust, so that period effects cause no bias."
+    return _Finding(np.nan, reason)
 
 
 def _seasons(fit: Fit) -> tuple[str, _Finding]:

@@ -16,7 +16,9 @@ from ..estimators.task import Model
 from ..formula import Spec
 from ..inference.cautions import variance_ratio
 from ..model.results import Fit, state_of
-from ..report.findings import Report, drawing, fixed, grid, p_text
+from ..report.plots import diagnostic_plots
+from ..report.printable import Result
+from ..report.tables import fixed, grid, p_text
 from ..transform.rolling import transform
 from ..transform.sections import post_mean
 from .contrasts import contrast, with_common_controls
@@ -28,25 +30,50 @@ _MOST_FOR_SHAPIRO = 5_000
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Residuals(Report):
-    """`table` has a row for each `test`: "normality", and "equal variance" of the
-    treated and the controls.
+class Residuals(Result):
+    """The result of `residuals`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each `test`, "normality" and "equal variance" of the treated and the
+        controls, with its `statistic`, `p_value` and Holm's `p_adjusted`.
+    pvalue : float
+        For the hypothesis that both hold.
+    notes : tuple of str
+    verdict : str
     """
 
+    table: pd.DataFrame
     pvalue: float
-    """Of the hypothesis that both hold."""
     _arms: dict[str, Floats]
 
     def plot(self, ax: Any = None) -> Any:
-        """Each arm's residuals against normal quantiles; a steeper line is a larger
-        variance.
-        """
-        return drawing().quantiles(self._arms, ax)
+        """Draw the residuals against normal quantiles. Steeper means more variance."""
+        return diagnostic_plots.quantiles(self._arms, ax)
 
 
 def residuals(fit: Fit) -> Residuals:
-    """Test the residuals of the regressions (3.38) of each unit's mean transformed
-    outcome after treatment.
+    """Test the normality and equal variance on which exact inference rests.
+
+    The residuals are those of the cross-sectional regressions of each unit's mean
+    transformed outcome after treatment (Lee, 2025, equation 3.38).
+
+    Parameters
+    ----------
+    fit : Fit
+        The result of `lw.fit`.
+
+    Returns
+    -------
+    Residuals
+
+    Examples
+    --------
+    >>> import lwdid_formula as lw
+    >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+    >>> lw.diagnostics.residuals(fit).table["test"].tolist()
+    ['normality', 'equal variance']
     """
     model = state_of(fit).model
     cells = _regressions(model) if np.isfinite(fit.se) else None
@@ -66,41 +93,38 @@ def residuals(fit: Fit) -> Residuals:
         columns=["test", "statistic", "p_value"],
     )
     table["p_adjusted"] = holm(table["p_value"])
+    columns = {
+        "Test": [f"Normality: {method}", "Variance, treated over controls"],
+        "Statistic": table["statistic"],
+        "p-value": fixed(table["p_value"]),
+        "Adjusted p": fixed(table["p_adjusted"]),
+    }
+    sizes = ", ".join(f"{len(arm):,} {name}" for name, arm in arms.items())
+    return Residuals(
+        table,
+        any_of(table["p_value"]),
+        arms,
+        notes=_notes(model, len(arms)),
+        verdict=_verdict(table, fit.spec),
+        _title=f"Residuals of the cross-section: {sizes}",
+        _body=[grid(columns)],
+    )
+
+
+def _notes(model: Model, n_arms: int) -> tuple[str, ...]:
     notes = []
-    if len(arms) < 2:
+    if n_arms < 2:
         notes.append(
             "A group of one unit has a residual of zero, so equal variance is "
             "assumed and cannot be tested."
         )
-    if fit.spec.control != "never" and len(model.panel.cohorts) > 1:
+    if model.spec.control != "never" and len(model.panel.cohorts) > 1:
         notes.append("Only the controls that all the cohorts share are used.")
-    if fit.spec.paths:
+    if model.spec.paths:
         notes.append(
             "Under paths=true only each cohort's first treated period is used."
         )
-    columns = {
-        "Test": [f"Normality: {method}", "Variance, treated over controls"],
-        "Statistic": table["statistic"],
-    }
-    body = [
-        "Residuals of the cross-section: "
-        + ", ".join(f"{len(arm):,} {name}" for name, arm in arms.items()),
-        *grid(
-            columns
-            | {
-                "p-value": fixed(table["p_value"]),
-                "Adjusted": fixed(table["p_adjusted"]),
-            }
-        ),
-    ]
-    return Residuals(
-        table,
-        tuple(notes),
-        body,
-        _verdict(table, fit.spec),
-        any_of(table["p_value"]),
-        arms,
-    )
+    return tuple(notes)
 
 
 def _regressions(model: Model) -> Cells:
@@ -121,8 +145,9 @@ def _regressions(model: Model) -> Cells:
 
 
 def _standardized(cells: Cells) -> dict[str, Floats]:
-    """One residual a unit, in standard deviations of the controls; a control's is its
-    mean over the cohorts.
+    """One residual for each unit, in standard deviations of the controls.
+
+    A control's residual is its mean over the cohorts.
     """
     used = np.flatnonzero(cells.estimated)
     samples = cells.sample[used]
@@ -132,15 +157,10 @@ def _standardized(cells: Cells) -> dict[str, Floats]:
     )
     scaled = ratio(cells.residuals[used], np.sqrt(np.maximum(spare, 0)))
     reference = control if control.any() else treated
-    scaled = ratio(
-        scaled,
-        np.sqrt(ratio(np.sum(scaled**2 * reference, axis=1), reference.sum(axis=1)))[
-            :, None
-        ],
-    )
-    controls = ratio(cells.size[used] @ (scaled * control), cells.size[used] @ control)[
-        control.any(axis=0)
-    ]
+    variance = ratio(np.sum(scaled**2 * reference, axis=1), reference.sum(axis=1))
+    scaled = ratio(scaled, np.sqrt(variance)[:, None])
+    means = ratio(cells.size[used] @ (scaled * control), cells.size[used] @ control)
+    controls = means[control.any(axis=0)]
     if controls.any():
         controls = controls / np.sqrt(np.mean(controls**2))
     return {
@@ -158,24 +178,23 @@ def _normality(values: Floats) -> tuple[str, float, float]:
 
 def _verdict(table: pd.DataFrame, spec: Spec) -> str:
     (_, variance), (normal_p, variance_p) = table["statistic"], table["p_adjusted"]
-    findings = []
+    findings, classical = [], spec._variance.classical
     if normal_p < ALPHA:
-        remedy = (
-            " With few treated units or few controls, prefer fit.ritest()."
-            * spec._variance.classical
-        )
-        findings.append(f"The residuals are not normal ({p_text(normal_p)}).{remedy}")
+        findings.append(f"The residuals are not normal ({p_text(normal_p)}).")
+        if classical:
+            findings.append("With few treated units or controls, prefer fit.ritest().")
     if variance_p < ALPHA:
-        remedy = " Use vce=hc3." * spec._variance.classical
         findings.append(
             f"The treated have {variance:.2g} times the controls' variance "
-            f"({p_text(variance_p)}).{remedy}"
+            f"({p_text(variance_p)})."
         )
+        if classical:
+            findings.append("Use vce=hc3.")
     if not findings:
         tested = "normality" if np.isnan(variance_p) else "normality or equal variance"
         findings.append(
             f"No evidence against {tested} ({p_text(any_of(table['p_value']))})."
         )
-    if not spec._variance.classical:
-        findings.append("This fit's robust errors rest on a large sample instead.")
+    if not classical:
+        findings.append(f"The fit has vce={spec.vce}, which assumes neither.")
     return " ".join(findings)

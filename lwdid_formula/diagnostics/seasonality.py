@@ -1,5 +1,6 @@
-"""Seasons that matter: those that differ between units. A pattern common to all cancels
-in every comparison.
+"""Whether seasonal patterns differ between units.
+
+A pattern that is common to all units cancels in every comparison.
 """
 
 from __future__ import annotations
@@ -17,8 +18,7 @@ from .multiplicity import any_of
 
 
 def seasonal_pvalue(model: Model, season: Ints) -> float:
-    """Of the hypothesis that all units share one seasonal pattern; NaN where that
-    cannot be tested.
+    """Test that all units share one seasonal pattern, or give NaN if it cannot be.
 
     Both tests read changes from one period to the next, so that unit levels and trends
     drop out.
@@ -47,9 +47,7 @@ def _treated_against_controls(model: Model, season: Ints) -> float:
 
 
 def _recurring_within_units(model: Model, season: Ints) -> float:
-    """A one-sided t test that a unit's pattern in the first half of its untreated
-    periods recurs in the second.
-    """
+    """A one-sided t test that a unit's early pattern recurs, while it is untreated."""
     panel = model.panel
     until = np.where(
         panel.cohort < panel.n_periods,
@@ -86,9 +84,7 @@ def _changes(y: Floats, used: Bools, panel: Panel) -> tuple[Floats, Bools]:
 
 
 def _season_means(changes: Floats, known: Bools, season: Ints) -> tuple[Floats, Bools]:
-    """Seasons by units, centred on each unit's mean; and the units that have every
-    season.
-    """
+    """Centred means, seasons by units; and the units that have every season."""
     dummies = (season == np.unique(season)[:, None]).astype(float)
     counts = dummies @ known
     means = ratio(dummies @ (changes * known), counts)

@@ -23,13 +23,17 @@ from ..inference.ftest import FTest
 from ..inference.slopes import slope_gaps, slopes_test
 from ..inference.vcov.covariance import Covariance
 from ..model.results import Fit, state_of
-from ..report.findings import Report, drawing, fixed, grid, p_text
-from ..report.tables.stata import effect_lines
+from ..postestimation.refits import in_family
+from ..report.labels import period_names
+from ..report.plots import diagnostic_plots
+from ..report.printable import Result
+from ..report.tables import Block, estimates, fixed, grid, p_text
+from ..report.wald import WaldTest, presented
 from ..transform.keys import compared_cohorts
 from ..transform.rows import relative_weights, unit_rows
 from ..transform.sections import slope_sections, slope_window
 from ..transform.unit_fits import unit_slopes
-from .contrasts import all_zero, leak_note, period_names, with_common_controls
+from .contrasts import all_zero, leak_note, with_common_controls
 from .multiplicity import ALPHA, holm
 
 _PAIRS_SHOWN = 6
@@ -47,14 +51,27 @@ _PAIR_COLUMNS = [
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Trends(Report):
-    """`table` has each cohort's `slope`, and as its `estimate` the difference from its
-    controls' slope.
+class Trends(Result):
+    """The result of `trends`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each `cohort`, with its own `slope`. The `estimate` is that slope less
+        its controls' slope.
+    test : WaldTest
+        The F test that all those differences are zero.
+    pvalue : float
+        That test's p-value.
+    pairs : DataFrame
+        Each `cohort`'s slope less each `other` cohort's, with Holm's `p_adjusted`.
+    notes : tuple of str
+    verdict : str
     """
 
-    test: FTest
+    table: pd.DataFrame
+    test: WaldTest
     pairs: pd.DataFrame
-    """Each cohort's slope less each `other` cohort's, with Holm's `p_adjusted`."""
     _panel: Panel
     _spec: Spec
 
@@ -63,16 +80,31 @@ class Trends(Report):
         return self.test.pvalue
 
     def plot(self, ax: Any = None) -> Any:
-        """Each cohort's mean outcome over time."""
-        return drawing().cohort_means(self._panel, self._spec, ax)
+        """Draw each cohort's mean outcome over time."""
+        return diagnostic_plots.cohort_means(self._panel, self._spec, ax)
 
 
 def trends(fit: Fit) -> Trends:
-    """Each cohort's pre-treatment slope, the F test that all equal their controls', and
-    the pairwise differences.
+    """Test whether each cohort had the same slope as its controls before treatment.
 
-    Common time effects are not linear, so a slope is always set against the controls'
-    in the same periods.
+    Period effects need not be linear, so a cohort's slope is always set against its
+    controls' slope in the same periods.
+
+    Parameters
+    ----------
+    fit : Fit
+        The result of `lw.fit`.
+
+    Returns
+    -------
+    Trends
+
+    Examples
+    --------
+    >>> import lwdid_formula as lw
+    >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+    >>> lw.diagnostics.trends(fit).test.df1
+    5
     """
     analysis, notes = state_of(fit).analysis, Notes()
     panel, spec = analysis.panel, analysis.spec
@@ -86,25 +118,24 @@ def trends(fit: Fit) -> Trends:
             "units for a slope.",
         )
     test, pairs = equal_slopes(analysis, notes), _pairs(analysis.model, notes)
-    body = [
-        f"Slope of {spec.outcome} before treatment: each cohort's less its controls'",
-        *effect_lines(
-            table, period_names(table["cohort"], panel), "Cohort", spec.level
-        ),
-        "Own slopes: "
-        + ", ".join(
-            map(
-                "{}: {:.3g}".format,
-                period_names(table["cohort"], panel),
-                table["slope"],
-            )
-        ),
-        repr(test),
-        *_pair_lines(pairs, panel),
-    ]
-    said = notes.sentences + leak_note(analysis.model)
+    names = period_names(table["cohort"], panel)
+    own_slopes = map("{}: {:.3g}".format, names, table["slope"])
     return Trends(
-        table, said, body, _verdict(test.pvalue, spec), test, pairs, panel, spec
+        table,
+        presented(test),
+        pairs,
+        panel,
+        spec,
+        notes=notes.sentences + leak_note(analysis.model),
+        verdict=_verdict(test.pvalue, spec),
+        _title=f"Slope of {spec.outcome} before treatment: each cohort's less its "
+        "controls'",
+        _body=[
+            estimates(table, names, "Cohort", spec.level),
+            f"The cohorts' own slopes: {', '.join(own_slopes)}",
+            repr(test),
+            *_pair_blocks(pairs, panel),
+        ],
     )
 
 
@@ -138,9 +169,7 @@ def _own_slope(cohort: int, panel: Panel, spec: Spec) -> float:
 
 
 def _pairs(model: Model, notes: Notes) -> pd.DataFrame:
-    """Differences between the cohorts' gaps to one control group, in which the time
-    effects cancel.
-    """
+    """Differences in the cohorts' gaps to one control group."""
     try:
         common = with_common_controls(model)
         rows = unit_rows(common.panel, common.spec)
@@ -180,33 +209,25 @@ def _pairs(model: Model, notes: Notes) -> pd.DataFrame:
     )
 
 
-def _pair_lines(pairs: pd.DataFrame, panel: Panel) -> list[str]:
+def _pair_blocks(pairs: pd.DataFrame, panel: Panel) -> list[Block]:
     if pairs.empty:
         return []
-    shown, differing = (
-        pairs.sort_values("p_value").head(_PAIRS_SHOWN),
-        int((pairs["p_adjusted"] < ALPHA).sum()),
-    )
-    names = map(
-        "{} less {}".format,
-        period_names(shown["cohort"], panel),
-        period_names(shown["other"], panel),
-    )
+    shown = pairs.sort_values("p_value").head(_PAIRS_SHOWN)
+    first, second = (period_names(shown[side], panel) for side in ("cohort", "other"))
     columns = {
-        "Cohorts": names,
+        "Cohorts": map("{} less {}".format, first, second),
         "Difference": shown["estimate"],
         "Std. err.": shown["std_error"],
+        "p-value": fixed(shown["p_value"]),
+        "Adjusted p": fixed(shown["p_adjusted"]),
     }
-    return [
-        "",
-        f"Of {counted(len(pairs), 'pair')} of cohorts, {differing} differ at 5% after "
-        "Holm's correction"
-        + (f"; the clearest {_PAIRS_SHOWN}:" if len(pairs) > _PAIRS_SHOWN else ":"),
-        *grid(
-            columns
-            | {"P>|t|": fixed(shown["p_value"]), "Adjusted": fixed(shown["p_adjusted"])}
-        ),
-    ]
+    heading = (
+        f"Slopes differ in {(pairs['p_adjusted'] < ALPHA).sum()} of "
+        f"{counted(len(pairs), 'pair')} of cohorts, at 5% after Holm's correction."
+    )
+    if len(pairs) > _PAIRS_SHOWN:
+        heading += f" These {_PAIRS_SHOWN} have the smallest p-values:"
+    return [heading, grid(columns)]
 
 
 def _verdict(pvalue: float, spec: Spec) -> str:
@@ -219,5 +240,6 @@ def _verdict(pvalue: float, spec: Spec) -> str:
         )
     return (
         f"Slopes differed before treatment ({p_text(pvalue)}). If that went on, "
-        f"rolling={spec.rolling} is biased; consider detrending."
+        f"rolling={spec.rolling} is biased; consider "
+        f"rolling={in_family(spec, trend=True)}."
     )

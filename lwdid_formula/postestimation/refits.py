@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._utils.notes import Note, Notes, some
+from .._utils.notes import Note, Notes, cause_of, some
 from ..data.panel import Panel
 from ..errors import LwdidError
 from ..formula import Spec, revise
@@ -21,9 +21,7 @@ _FAILED = "no-estimate"
 
 
 class Refits:
-    """Each refit has a label. One that fails gives None, and its reason becomes a
-    note.
-    """
+    """Labelled refits. One that fails gives None, and its reason becomes a note."""
 
     def __init__(self, fit: Fit) -> None:
         self._fit, self._state = fit, state_of(fit)
@@ -54,9 +52,7 @@ class Refits:
         try:
             result = make(notes)
         except LwdidError as reason:
-            self._notes.add(
-                _FAILED, f"No estimate. {str(reason).splitlines()[0]}", about=label
-            )
+            self._notes.add(_FAILED, f"No estimate. {cause_of(reason)}", about=label)
             return None
         known = {note.code for note in self._state.notes.warnings}
         self._notes.extend(
@@ -67,8 +63,10 @@ class Refits:
 
 def _said_once(notes: list[Note]) -> str:
     first, *others = dict.fromkeys(label for note in notes for label in note.about)
-    likewise = f" Likewise: {some(others, 4)}".rstrip(".") + "." if others else ""
-    return f"{first}: {notes[0].text}{likewise}"
+    said = f"{first}: {notes[0].text}"
+    if others:
+        said += f" The same holds for: {some(others, 4)}".rstrip(".") + "."
+    return said
 
 
 def headlines(key: str, fits: Mapping[Any, Fit]) -> pd.DataFrame:
@@ -86,13 +84,11 @@ def headlines(key: str, fits: Mapping[Any, Fit]) -> pd.DataFrame:
 
 def sample_change(table: pd.DataFrame) -> tuple[str, ...]:
     low, high = np.min(table["n_treated"]), np.max(table["n_treated"])
+    if low == high:
+        return ()
     return (
-        ()
-        if low == high
-        else (
-            f"The rows are not about the same units: they have {low:,} to {high:,} "
-            "treated.",
-        )
+        f"The rows are not about the same units: they have {low:,} to {high:,} "
+        "treated units.",
     )
 
 

@@ -4,113 +4,147 @@ from __future__ import annotations
 
 import inspect
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
-from graphlib import TopologicalSorter
-from itertools import pairwise
 from typing import TYPE_CHECKING, Any
+
+import pandas as pd
 
 from .._utils import arguments
 from .._utils.extras import require
 from ..errors import FormulaError, LwdidError
-from ..inference.aggregate import BY
+from ..inference.requests import table_name
 from ..model.results import Fit, state_of
-from ..report.labels import decimals
+from ..report.tables.column import TableColumn
+from ..report.tables.figures import decimals
+from ..report.tables.other_packages import ForeignColumn
 from ..report.tables.plugin import FitColumn
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from ..report.tables.etable import Table
 
 
-def table(fits: Any, *, by: str = "overall", **options: Any) -> Table:
-    """A regression table with a column for each fit: print it, show it in a notebook,
-    or `export` it.
+_Column = TableColumn | ForeignColumn
+# What maketables raises on a bad argument.
+_FAILURES = (ValueError, TypeError, KeyError, AttributeError, AssertionError, re.error)
 
-    `fits` is a fit, a list of them, or a dict whose keys head the columns; results of
-    pyfixest, linearmodels and statsmodels may stand among them. `by` adds the rows of
-    `effects(by)` beneath the headline. Other keywords are those of `maketables.ETable`,
-    such as `caption`, `labels`, `notes` and `digits`; their text is never read as LaTeX
-    or HTML.
+
+def table(fits: Any, *, by: str = "overall", **options: Any) -> Table:
+    """Make a regression table with a column for each fit.
+
+    Beneath the estimates it states each fit's sample, the treated units' mean outcome
+    before treatment, and the model's options. Its notes carry each fit's warnings.
+
+    Parameters
+    ----------
+    fits : Fit, list or dict
+        The keys of a dict, such as that of `lw.fit_many`, head the columns. Results of
+        `lw.twfe`, `lw.synthetic`, pyfixest, linearmodels and statsmodels may stand
+        among the fits. The result of `lw.subgroups` gives a column for each level.
+    by : str, default "overall"
+        Adds the rows of `Fit.effects(by)` beneath the overall ATT.
+    **options
+        Keywords of `maketables.ETable`, such as `caption`, `tab_label`, `labels`,
+        `notes`, `digits` and `model_stats`. Their text is never read as LaTeX or HTML.
+
+    Returns
+    -------
+    Table
+        A `maketables.ETable`. Print it, show it in a notebook, or `export` it as .tex,
+        .html, .md or .docx. It needs the `tables` extra.
+
+    Examples
+    --------
+    >>> import lwdid_formula as lw
+    >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+    >>> table = lw.table({"Mean": fit, "Trend": lw.update(fit, rolling="detrend")})
+    >>> [cell.split() for cell in table.df.loc["coef", "treat"]]
+    [['0.092', '(0.057)'], ['0.067', '(0.056)']]
     """
     maketables = require("maketables", "tables", "lw.table")
     from ..report.tables.etable import Table
 
-    by = arguments.choice("by", by, BY)
+    by = table_name(by)
     _check_keywords(options, maketables)
+    if isinstance(getattr(fits, "fits", None), Mapping):
+        fits = fits.fits
+    columns = [_column(model, by, maketables) for model in _listed(fits)]
+    ours = [column for column in columns if isinstance(column, TableColumn)]
+    if by != "overall" and not ours:
+        raise FormulaError("by= applies to results of lw.fit, and this table has none.")
+    try:
+        options["model_heads"] = _heads(fits, columns, options)
+        made = Table(columns, **_with_defaults(options, columns, ours))
+    except LwdidError:
+        raise
+    except _FAILURES as error:
+        raise FormulaError(
+            f"maketables cannot make this table: {error} See help(maketables.ETable)."
+        ) from None
+    made.notes = "\n".join(filter(None, [made.notes, *_warnings(columns)]))
+    return made
+
+
+def _listed(fits: Any) -> list[Any]:
+    if isinstance(fits, Mapping):
+        given = list(fits.values())
+    elif isinstance(fits, Iterable) and not isinstance(fits, (str, pd.DataFrame)):
+        given = list(fits)
+    else:
+        given = [fits]
+    if not given:
+        raise FormulaError("lw.table needs at least one fit.")
+    # pyfixest holds several models in one result
+    groups = (each.to_list() if hasattr(each, "to_list") else [each] for each in given)
+    return [model for group in groups for model in group]
+
+
+def _column(model: Any, by: str, maketables: Any) -> _Column:
+    if isinstance(model, Fit):
+        state = state_of(model)
+        warnings = [note.text for note in state.notes.warnings]
+        return FitColumn(state.analysis, by, warnings)
+    if hasattr(model, "_table_column"):
+        return model._table_column(by)
+    try:
+        return ForeignColumn(model, maketables.get_extractor(model))
+    except TypeError:
+        raise FormulaError(
+            "lw.table takes results of lw.fit, lw.synthetic, pyfixest, linearmodels or "
+            f"statsmodels, in a list or a dict; it was given a {type(model).__name__}."
+        ) from None
+
+
+def _heads(fits: Any, columns: list[_Column], options: Mapping[str, Any]) -> Any:
+    outcomes = [column.__maketables_depvar__ for column in columns]
+    heads = options.get("model_heads")
     if isinstance(fits, Mapping):
         if "model_heads" in options:
             raise FormulaError(
                 "The dict's keys already head the columns. Pass a list, or leave out "
                 "model_heads=."
             )
-        options["model_heads"] = [str(head) for head in fits]
-    models = [
-        FitColumn(state_of(fit).analysis, by) if isinstance(fit, Fit) else fit
-        for fit in _listed(fits, maketables)
-    ]
+        heads = [str(key) for key in fits]
+        if heads == outcomes and "head_order" not in options:
+            return None
+    elif not heads:
+        heads = [
+            column.optional("sample_split") if isinstance(column, ForeignColumn) else ""
+            for column in columns
+        ]
+        return [head or "" for head in heads]
     # great_tables cannot have a heading twice, in different rows
-    if "model_heads" in options:
-        outcomes = {
-            model.__maketables_depvar__
-            for model in models
-            if isinstance(model, FitColumn)
-        }
-        options["model_heads"] = [
-            f"{head} " if head in outcomes else head
-            for head in options["model_heads"] or ()
-        ] or None
-    ours = [
-        model.__maketables_coef_table__
-        for model in models
-        if isinstance(model, FitColumn)
-    ]
-    if by != "overall" and not ours:
-        raise FormulaError("by= applies to results of lw.fit, and this table has none.")
-    try:
-        return Table(models, **_with_defaults(options, ours))
-    except LwdidError:
-        raise
-    except (
-        ValueError,
-        TypeError,
-        KeyError,
-        AttributeError,
-        AssertionError,
-        re.error,
-    ) as error:
-        raise FormulaError(
-            f"maketables cannot make this table: {error} See help(maketables.ETable)."
-        ) from None
+    return [f"{head} " if head in outcomes else head for head in heads]
 
 
-def _listed(fits: Any, maketables: Any) -> list[Any]:
-    several = (
-        isinstance(fits, Iterable)
-        and not isinstance(fits, str)
-        and not hasattr(fits, "columns")
-    )
-    models = (
-        list(fits.values())
-        if isinstance(fits, Mapping)
-        else list(fits)
-        if several
-        else [fits]
-    )
-    if not models:
-        raise FormulaError("lw.table needs at least one fit.")
-    for model in models:
-        try:
-            if not hasattr(model, "to_list"):  # pyfixest's several models in one
-                maketables.get_extractor(model)
-        except TypeError:
-            raise FormulaError(
-                "lw.table takes results of lw.fit, pyfixest, linearmodels or "
-                "statsmodels, in a list or a dict; it was given a "
-                f"{type(model).__name__}."
-            ) from None
-    return models
+def _warnings(columns: list[_Column]) -> list[str]:
+    """Each once, with the columns that it applies to."""
+    numbers = defaultdict(list)
+    for number, column in enumerate(columns, 1):
+        for warning in column.warnings:
+            numbers[" ".join(warning.split())].append(f"({number})")
+    return [f"Warning for {', '.join(at)}: {text}" for text, at in numbers.items()]
 
 
 def _check_keywords(options: Mapping[str, Any], maketables: Any) -> None:
@@ -134,29 +168,46 @@ def _check_keywords(options: Mapping[str, Any], maketables: Any) -> None:
 
 
 def _with_defaults(
-    options: dict[str, Any], coefficients: list[pd.DataFrame]
+    given: dict[str, Any], columns: list[_Column], ours: list[TableColumn]
 ) -> dict[str, Any]:
-    options = dict(options)
+    options = dict(given)
     if "coef_fmt" not in options:
         digits = options.pop("digits", None)
         if digits is None:
-            digits = decimals([se for frame in coefficients for se in frame["se"]])
+            digits = decimals([se for each in ours for se in each.effects["std_error"]])
         places = arguments.whole_number("digits", digits, 0)
         options["coef_fmt"] = f"b:.{places}f* \n (se:.{places}f)"
-    if any(len(frame) > 1 for frame in coefficients) and not options.keys() & {
-        "order",
-        "keep",
-    }:
-        options["order"] = _merged(coefficients)
+        if options.get("notes", "") == "":
+            options["notes"] = _legend(options.get("signif_code"))
+    if options.get("model_stats") is None:
+        keys = _merged(column.__maketables_default_stat_keys__ for column in columns)
+        options["model_stats"] = keys
+    terms = [list(column.effects.index) for column in ours]
+    if any(len(each) > 1 for each in terms) and not options.keys() & {"order", "keep"}:
+        options["order"] = _merged(terms)
     return options
 
 
-def _merged(coefficients: list[pd.DataFrame]) -> list[str]:
-    """All the terms, in an order that keeps each fit's own: a lead that the first fit
-    lacks does not come last.
+def _legend(levels: list[float] | None) -> str:
+    from maketables import ETable
+
+    three, two, one = ETable.DEFAULT_SIGNIF_CODE if levels is None else levels
+    return (
+        f"Standard errors in parentheses. * p < {one}, ** p < {two}, *** p < {three}."
+    )
+
+
+def _merged(lists: Iterable[list[str]]) -> list[str]:
+    """All the rows, each after those that precede it in its own column.
+
+    So a lead that the first fit lacks does not come last.
     """
-    order: TopologicalSorter[str] = TopologicalSorter()
-    for frame in coefficients:
-        for earlier, later in pairwise(frame.index):
-            order.add(later, earlier)
-    return list(order.static_order())
+    merged: list[str] = []
+    for labels in lists:
+        position = len(merged)
+        for label in reversed(labels):
+            if label in merged:
+                position = min(position, merged.index(label))
+            else:
+                merged.insert(position, label)
+    return merged

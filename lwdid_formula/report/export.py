@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
-import json
-import math
 import os
 from dataclasses import asdict
 from typing import Any, Protocol
 
-import numpy as np
 import pandas as pd
 
 from .._utils.notes import Notes
 from ..errors import EstimationError
 from ..inference.analysis import Analysis
+from ..inference.averages import mean_of_leads
 from ..inference.effects import Effects
 from ..inference.requests import table_of
-from .labels import decimals, named_rows, outcome_name, p_value
+from .labels import named_rows, outcome_name
 from .saving import save
-from .summary import summarize
-from .tables import markup, spreadsheets
+from .summary import TITLE, described, tests_of
+from .tables import Document, Facts, TextGrid, estimates, spreadsheets
+from .tables.latex import to_latex
+from .tables.markdown import to_markdown
+from .tables.strict_json import to_json_text
+from .tables.web import to_page
 
 _COLUMNS = {
     "outcome": "Outcome",
@@ -52,17 +54,15 @@ class Fitted(Protocol):
 
 def export(fit: Fitted, path: str | os.PathLike[str], by: str | None) -> None:
     analysis = fit.analysis
-    tables = [
-        table_of(analysis, each)
-        for each in (_summarized(analysis) if by is None else [by])
-    ]
+    wanted = _summarized(analysis) if by is None else [by]
+    tables = [table_of(analysis, each) for each in wanted]
     frame = _stacked(analysis, tables)
     save(
         path,
         {
-            ".tex": lambda: markup.to_latex(_for_reading(fit, frame, tables)),
-            ".html": lambda: markup.to_html(_for_reading(fit, frame, tables)),
-            ".md": lambda: markup.to_markdown(_for_reading(fit, frame, tables)),
+            ".tex": lambda: to_latex(_for_reading(fit, frame, tables)),
+            ".html": lambda: to_page(_for_reading(fit, frame, tables)),
+            ".md": lambda: to_markdown(_for_reading(fit, frame, tables)),
             ".xlsx": lambda: spreadsheets.to_excel(
                 {"Effects": frame, "Model": _model_sheet(fit)}
             ),
@@ -75,9 +75,8 @@ def export(fit: Fitted, path: str | os.PathLike[str], by: str | None) -> None:
 
 def _summarized(analysis: Analysis) -> list[str]:
     """The summary's own tables."""
-    return ["overall", "period" if len(analysis.panel.cohorts) == 1 else "cohort"] + [
-        "path"
-    ] * analysis.spec.paths
+    wanted = ["overall", "period" if len(analysis.panel.cohorts) == 1 else "cohort"]
+    return [*wanted, "path"] if analysis.spec.paths else wanted
 
 
 def _stacked(analysis: Analysis, tables: list[Effects]) -> pd.DataFrame:
@@ -93,101 +92,83 @@ def _stacked(analysis: Analysis, tables: list[Effects]) -> pd.DataFrame:
     return frame[[name for name in _COLUMNS if name in frame]]
 
 
-def _for_reading(
-    fit: Fitted, frame: pd.DataFrame, tables: list[Effects]
-) -> markup.TextTable:
-    spec, summary = fit.analysis.spec, summarize(fit.analysis, fit.notes.sentences)
-    places = decimals(frame["std_error"])
-
-    def number(value: float) -> str:
-        return "" if math.isnan(value) else f"{value:,.{places}f}"
-
+def _for_reading(fit: Fitted, frame: pd.DataFrame, tables: list[Effects]) -> Document:
+    analysis, spec = fit.analysis, fit.analysis.spec
+    figures = estimates(frame, frame["label"], "", spec.level).rounded()
+    counts = frame[["n_treated", "n_control"]].to_numpy().tolist()
     rows = [
-        [row.label, number(row.estimate), number(row.std_error), p_value(row.p_value)]
-        + [
-            ""
-            if math.isnan(row.conf_low)
-            else f"[{number(row.conf_low)}, {number(row.conf_high)}]"
-        ]
-        + [f"{count:,}" if count else "" for count in (row.n_treated, row.n_control)]
-        for row in frame.itertuples()
-    ]
-    header = [
-        "",
-        "Estimate",
-        "Std. err.",
-        "p-value",
-        f"{100 * spec.level:g}% interval",
-        "Treated",
-        "Controls",
-    ]
-    notes = [
-        " ".join(
-            f"{name}: {value}." for name, value in (*summary._model, *summary._counts)
+        [*row, *(f"{count:,}" if count else "" for count in pair)]
+        for *row, pair in zip(
+            *(column[1:] for column in figures.columns), counts, strict=True
         )
     ]
+    model, sample = described(analysis)
+    remarks = [str(test) for test in tests_of(analysis)]
     if any(table.grouping.anchor.any() for table in tables):
-        notes.append(
-            "A 0 without a standard error is an anchor, which the transformation "
-            "sets to 0."
+        remarks.append(
+            "A 0 without a standard error is an anchor: a reference period, which the "
+            "transformation sets to 0."
         )
-    notes += [
-        *map(str, summary._tests),
-        *(f"Note: {note}" for note in fit.notes.sentences),
-    ]
-    return markup.TextTable(
-        f"Rolling difference-in-differences: effects on {outcome_name(spec)}",
-        header,
-        rows,
-        notes,
+    return Document(
+        f"{TITLE}: effects on {outcome_name(spec)}",
+        [
+            TextGrid([*figures.header, "Treated", "Controls"], rows),
+            Facts([*model, *sample]),
+            *remarks,
+        ],
+        fit.notes.sentences,
     )
 
 
 def _model_sheet(fit: Fitted) -> pd.DataFrame:
-    spec, summary = fit.analysis.spec, summarize(fit.analysis, fit.notes.sentences)
+    spec, (model, sample) = fit.analysis.spec, described(fit.analysis)
     entries = [
         ("Formula", str(spec)),
-        *summary._model,
-        *summary._counts,
+        *model,
+        *sample,
         ("Confidence level", spec.level),
-    ]
-    entries += [
-        *(("Test", str(test)) for test in summary._tests),
+        *(("Test", str(test)) for test in tests_of(fit.analysis)),
         *(("Note", note) for note in fit.notes.sentences),
     ]
     return pd.DataFrame(entries, columns=["item", "value"])
 
 
 def to_json(fit: Fitted, by: str | None = None) -> str:
-    """Strict JSON: what is missing or infinite is null. It holds every table of
-    effects, or the one asked for.
-    """
+    """The fit with every table of effects, or with the one asked for."""
     analysis, spec = fit.analysis, fit.analysis.spec
     every = ["overall", "simple", "cohort", "period", "event", "cell"]
-    every += ["path"] if spec.paths else [] if analysis.panel.n_never else ["contrast"]
+    if spec.paths:
+        every.append("path")
+    elif not analysis.panel.n_never:
+        every.append("contrast")
     tables = [table_of(analysis, each) for each in (every if by is None else [by])]
-    (headline,) = analysis.headline.table(spec.level).to_dict("records")
     renamed = {
         "estimate": "att",
         "std_error": "se",
         "statistic": "tstat",
         "p_value": "pvalue",
     }
+    overall = _only_row(analysis.headline, spec.level)
+    leads, (model, sample) = mean_of_leads(analysis), described(analysis)
     content = {
         "formula": str(spec),
-        **{renamed.get(name, name): value for name, value in headline.items()},
+        **{renamed.get(name, name): value for name, value in overall.items()},
         "nobs": analysis.used_panel.nobs,
         "pretrends": _pretrends(analysis),
+        "mean_of_leads": None if leads is None else _only_row(leads, spec.level),
         "notes": fit.notes.sentences,
         "spec": asdict(spec),
+        "description": dict([*model, *sample]),
         "effects": {
-            table.grouping.by: named_rows(table, analysis.panel, spec.level).to_dict(
-                "records"
-            )
+            table.grouping.by: named_rows(table, analysis.panel, spec.level)
             for table in tables
         },
     }
-    return json.dumps(_strict(content), indent=2, allow_nan=False)
+    return to_json_text(content)
+
+
+def _only_row(effects: Effects, level: float) -> dict[str, Any]:
+    return effects.table(level).to_dict("records")[0]
 
 
 def _pretrends(analysis: Analysis) -> dict[str, Any] | None:
@@ -195,14 +176,3 @@ def _pretrends(analysis: Analysis) -> dict[str, Any] | None:
         return asdict(analysis.pretrends)
     except EstimationError:
         return None
-
-
-def _strict(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {name: _strict(item) for name, item in value.items()}
-    if isinstance(value, (list, tuple)):
-        return [_strict(item) for item in value]
-    if isinstance(value, pd.Timestamp):
-        return value.isoformat().removesuffix("T00:00:00")
-    value = value.item() if isinstance(value, np.generic) else value
-    return None if isinstance(value, float) and not math.isfinite(value) else value

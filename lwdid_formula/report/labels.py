@@ -1,15 +1,11 @@
-"""How the exports, the regression tables and the plots write outcomes, rows and
-numbers.
-"""
+"""How the exports, regression tables and plots name outcomes, rows and cohorts."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from .._utils.arrays import Bools
 from ..data.panel import Panel
@@ -27,7 +23,6 @@ _NAMES = {
     "path": "{state}, spell time {spell_time}",
     "contrast": "Contrast of cohort {cohort} in {period}",
 }
-_MOST_DECIMALS = 15
 
 
 def outcome_name(spec: Spec) -> str:
@@ -36,14 +31,15 @@ def outcome_name(spec: Spec) -> str:
 
 
 def named_rows(effects: Effects, panel: Panel, level: float) -> pd.DataFrame:
-    """The table of effects with a `label` first. Its periods are numbers, dates without
-    a time zone, or text.
+    """The table of effects, with a `label` first.
+
+    Its periods are numbers, dates without a time zone, or text.
     """
     table, by = effects.table(level), effects.grouping.by
-    names = {key: _period_names(table[key], panel) for key in _DATES if key in table}
-    template = _NAMES[by] + " ({state}, spell time {spell_time})" * (
-        by == "cell" and "state" in table
-    )
+    names = {key: period_names(table[key], panel) for key in _DATES if key in table}
+    template = _NAMES[by]
+    if by == "cell" and "state" in table:
+        template += " ({state}, spell time {spell_time})"
     labels = [
         template.format(**row) for row in table.assign(**names).to_dict("records")
     ]
@@ -55,25 +51,12 @@ def named_rows(effects: Effects, panel: Panel, level: float) -> pd.DataFrame:
     return table if portable else table.assign(**names)
 
 
-def _period_names(labels: pd.Series, panel: Panel) -> list[str]:
+def period_names(labels: pd.Series, panel: Panel) -> list[str]:
     return [panel.period_name(column) for column in panel.periods.get_indexer(labels)]
 
 
-def decimals(errors: ArrayLike) -> int:
-    """Three, or as many as show two digits of the smallest standard error."""
-    sizes = np.abs(np.asarray(errors, dtype=float))
-    smallest = sizes[sizes > 0].min(initial=1.0)
-    return min(max(3, 1 - math.floor(math.log10(smallest))), _MOST_DECIMALS)
-
-
-def p_value(value: float) -> str:
-    return "" if math.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
-
-
 def groups(panel: Panel) -> Iterator[tuple[str, int, Bools]]:
-    """Each cohort's name, first treated column and units; the never treated come
-    last.
-    """
+    """Each cohort's name, first treated column and units, then the never treated."""
     for cohort in np.unique(panel.cohort).tolist():
         yield (
             "never" if cohort == panel.n_periods else panel.period_name(cohort),

@@ -1,117 +1,105 @@
-"""The summary, as text for a terminal and as HTML for a notebook."""
+"""The summary of a fit."""
 
 from __future__ import annotations
 
 import math
-import textwrap
-from collections.abc import Callable
-from dataclasses import dataclass
-from html import escape
-from itertools import zip_longest
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
 from ..errors import EstimationError
 from ..inference.analysis import Analysis
+from ..inference.averages import mean_of_leads
 from ..inference.ftest import FTest
 from ..inference.slopes import slopes_test
 from . import names
-from .tables import stata
+from .labels import period_names
+from .printable import Result
+from .tables import Divider, Document, Estimates, Facts, p_text
+from .tables.blocks import EstimateRow, Pairs, estimate_rows
+from .tables.terminal import to_text
 
-_TITLE = "Rolling difference-in-differences"
-_LEFT = 48
+TITLE = "Rolling difference-in-differences"
+_OVERALL = {
+    "collapse": "one regression on unit means",
+    "joint": "weighted mean of cohort ATTs",
+}
 
 
-@dataclass(frozen=True, repr=False)
-class Summary:
-    """Print it, or leave it as the last line of a notebook cell."""
+@dataclass(frozen=True, repr=False, eq=False)
+class Summary(Result):
+    """A fit's report: print it, show it in a notebook, or `export` it.
 
-    _model: list[tuple[str, str]]
-    _counts: list[tuple[str, str]]
-    _outcome: str
-    _letter: str
-    _level: float
-    _blocks: list[tuple[str, list[stata.Row]]]
-    _tests: list[FTest | str]
-    _notes: tuple[str, ...]
+    Attributes
+    ----------
+    table : DataFrame
+        The rows shown, with the `section` and the `label` of each.
+    notes : tuple of str
+        The fit's notes.
+    verdict : str
+        The overall ATT in a sentence.
+
+    Examples
+    --------
+    >>> import lwdid_formula as lw
+    >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+    >>> fit.summary().table["label"].tolist()[:3]
+    ['ATT', 'Leads (mean)', '2005']
+    """
+
+    table: pd.DataFrame
 
     def text(self, *, notes: bool = True) -> str:
-        left = [_TITLE]
-        for label, value in self._model:
-            left += textwrap.wrap(
-                value,
-                _LEFT - 1,
-                initial_indent=f"{label + ':':<16}",
-                subsequent_indent=" " * 16,
-            )
-        width = max(11, *(len(value) for _, value in self._counts))
-        right = [
-            f"{label:<{stata.WIDTH - _LEFT - 2 - width}}= {value:>{width}}"
-            for label, value in self._counts
-        ]
-        lines = [
-            f"{one:<{_LEFT}}{other}".rstrip()
-            for one, other in zip_longest(left, right, fillvalue="")
-        ]
-        lines += stata.table(self._outcome, self._letter, self._level, self._blocks)
-        for test in self._tests:
-            lines += (
-                textwrap.wrap(test, stata.WIDTH)
-                if isinstance(test, str)
-                else _test_lines(test)
-            )
-        return "\n".join([*lines, *map(stata.note, self._notes if notes else ())])
+        """The printout, with or without the notes."""
+        document = self._document()
+        return to_text(document if notes else replace(document, notes=()))
 
-    def __repr__(self) -> str:
-        return self.text()
-
-    def _repr_html_(self) -> str:
-        pairs = zip_longest(self._model, self._counts, fillvalue=("", ""))
-        header = "".join(
-            _html_row([*model, *count], left=(0, 1, 2)) for model, count in pairs
-        )
-        letter, interval = self._letter, [f"[{100 * self._level:g}% conf.", "interval]"]
-        body = _html_row(
-            [
-                self._outcome,
-                "Coefficient",
-                "Std. err.",
-                letter,
-                f"P>|{letter}|",
-                *interval,
-            ],
-            tag="th",
-        )
-        for title, rows in self._blocks:
-            body += _html_row([title, *[""] * 6], tag="th") if title else ""
-            body += "".join(_html_row(stata.cells(row)) for row in rows)
-        after = [*map(str, self._tests), *(f"Note: {note}" for note in self._notes)]
-        paragraphs = "".join(f"<p>{escape(line)}</p>" for line in after)
-        # The classes keep MathJax from reading a user's dollar signs as mathematics.
-        return (
-            f'<div class="tex2jax_ignore mathjax_ignore">'
-            f"<p><strong>{_TITLE}</strong></p>"
-            f"<table>{header}</table><table>{body}</table>{paragraphs}</div>"
-        )
+    def _document(self) -> Document:
+        return Document(self._title, self._body, self.notes)
 
 
 def summarize(analysis: Analysis, notes: tuple[str, ...]) -> Summary:
-    spec = analysis.spec
-    tests = [_attempt(lambda: analysis.pretrends, "No pre-trend test")]
-    if spec._transformation.needs_equal_slopes and isinstance(tests[0], FTest):
-        tests.insert(
-            0, _attempt(lambda: slopes_test(analysis), "No test of equal slopes")
-        )
+    spec, sections = analysis.spec, dict(_sections(analysis))
+    rows: list[EstimateRow | Divider] = []
+    for title, section in sections.items():
+        rows += [Divider(title), *estimate_rows(section, section["label"])]
     letter = "z" if math.isinf(analysis.headline.df[0]) else "t"
+    table = pd.concat(sections, names=["section"]).reset_index(level=0)
     return Summary(
-        _model(analysis),
-        _counts(analysis),
-        spec.outcome,
-        letter,
-        spec.level,
-        _blocks(analysis),
-        tests,
-        notes,
+        table[["section", "label", *analysis.headline.table(spec.level)]].reset_index(
+            drop=True
+        ),
+        notes=notes,
+        verdict=_verdict(analysis),
+        _title=TITLE,
+        _body=[
+            Facts(*described(analysis)),
+            Estimates(spec.outcome, rows, spec.level, letter),
+            *map(_test_line, tests_of(analysis)),
+        ],
+    )
+
+
+def described(analysis: Analysis) -> tuple[Pairs, Pairs]:
+    """The model, and the sample, as every report of a fit states them."""
+    return _model(analysis), _sample(analysis)
+
+
+def tests_of(analysis: Analysis) -> list[FTest | str]:
+    """The tests under the table, or why they cannot be made."""
+    leads = _attempt(lambda: analysis.pretrends, "No pre-trend test")
+    if isinstance(leads, str) or not analysis.spec._transformation.needs_equal_slopes:
+        return [leads]
+    return [_attempt(lambda: slopes_test(analysis), "No test of equal slopes"), leads]
+
+
+def _test_line(test: FTest | str) -> str:
+    if isinstance(test, str):
+        return test
+    return (
+        f"{test.hypothesis + ': ':<31}{test._distribution} = {test.statistic:5.2f}    "
+        f"Prob > F = {test.pvalue:.4f}"
     )
 
 
@@ -122,125 +110,85 @@ def _attempt(test: Callable[[], FTest], otherwise: str) -> FTest | str:
         return f"{otherwise}. {reason}"
 
 
-def _model(analysis: Analysis) -> list[tuple[str, str]]:
+def _model(analysis: Analysis) -> Pairs:
     spec, panel = analysis.spec, analysis.panel
-    window = [
-        f"last {spec.pre}" if spec.pre else "",
-        f"{spec.exclude_pre} left out" if spec.exclude_pre else "",
-    ]
+    staggered, weights = len(panel.cohorts) > 1, spec.weights
+    if weights and spec.repeated == "mean":
+        weights += ", within each unit and period"
     entries = {
         "Outcome": spec.outcome,
         "Transformation": names.transformation_name(spec),
-        "Pre-periods": ", ".join(filter(None, window)),
         "Design": names.design_name(panel),
-        "Controls": {"never": "never treated", "notyet": "not yet treated"}[
-            str(spec.control)
-        ]
-        * (len(panel.cohorts) > 1),
+        "Controls": names.control_name(spec) if staggered else None,
         "Estimator": spec._estimator.label,
+        "Overall ATT": _OVERALL[str(spec.overall)] if staggered else None,
         "Covariates": ", ".join(spec.covariates),
         "Propensity": ", ".join(spec.ps or ()),
-        "Weights": spec.weights
-        and spec.weights + ", in the means" * (spec.repeated == "mean"),
+        "Weights": weights,
+        **{option.label: option.in_full for option in names.stated_options(spec)},
         "Clustered by": spec._clustered_by,
     }
     return [(label, value) for label, value in entries.items() if value]
 
 
-def _counts(analysis: Analysis) -> list[tuple[str, str]]:
+def _sample(analysis: Analysis) -> Pairs:
     panel, (treated, controls) = analysis.panel, analysis.headline.counts[0]
-    counts = [
-        ("Number of obs", f"{analysis.used_panel.nobs:,}"),
-        ("Treated units", f"{treated:,}"),
-        ("Control units", f"{controls:,}"),
-    ]
+    counts = {
+        "Number of obs": analysis.used_panel.nobs,
+        "Treated units": treated,
+        "Control units": controls,
+    }
     if len(panel.cohorts) == 1:
-        counts.append(
-            ("Pre / post", f"{panel.cohorts[0]} / {panel.n_periods - panel.cohorts[0]}")
-        )
+        counts["Periods before"] = panel.cohorts[0]
+        counts["Periods after"] = panel.n_periods - panel.cohorts[0]
     else:
-        counts += [
-            ("Periods", f"{panel.n_periods:,}"),
-            ("Headline", str(analysis.spec.overall)),
-        ]
-    return [*counts, ("Std. errors", _errors(analysis))]
+        counts["Periods"] = panel.n_periods
+    pairs = [(label, f"{count:,}") for label, count in counts.items()]
+    return [*pairs, ("Std. errors", _errors(analysis))]
 
 
 def _errors(analysis: Analysis) -> str:
     headline, spec = analysis.headline, analysis.spec
     df, name = float(headline.df[0]), names.vce_name(spec)
     if headline.covariance.is_classical(headline.combination)[0]:
-        name = (
-            "exact"
-            if spec.overall == "collapse" and len(analysis.panel.cohorts) == 1
-            else "OLS"
-        )
-    return (
-        f"{name} t({round(df, 1 if df < 100 else None):,})".replace(".0)", ")")
-        if math.isfinite(df)
-        else name
-    )
+        exact = spec.overall == "collapse" and len(analysis.panel.cohorts) == 1
+        name = "exact" if exact else "OLS"
+    if not math.isfinite(df):
+        return name
+    return f"{name} t({round(df, 1 if df < 100 else None):,})".replace(".0)", ")")
 
 
-def _blocks(analysis: Analysis) -> list[tuple[str, list[stata.Row]]]:
+def _sections(analysis: Analysis) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Each part of the table under its title, with a `label` for each row."""
     panel, level = analysis.panel, analysis.spec.level
-
-    def by_date(table: pd.DataFrame, key: str) -> list[stata.Row]:
-        return stata.rows(
-            table, map(panel.period_name, panel.periods.get_indexer(table[key]))
-        )
-
-    by = "period" if len(panel.cohorts) == 1 else "cohort"
-    blocks = [("", stata.rows(analysis.headline.table(level), ["ATT"]))]
-    blocks.append((by.title(), by_date(analysis.effects(by).table(level), by)))
+    staggered = len(panel.cohorts) > 1
+    averages = [analysis.headline.table(level).assign(label="ATT")]
+    if staggered and (leads := mean_of_leads(analysis)) is not None:
+        averages.append(leads.table(level).assign(label="Leads (mean)"))
+    yield "", pd.concat(averages)
+    by = "cohort" if staggered else "period"
+    table = analysis.effects(by).table(level)
+    yield by.title(), table.assign(label=period_names(table[by], panel))
     if analysis.spec.paths:
-        path = analysis.effects("path").table(level)
-        blocks.append(
-            (
-                "Path",
-                stata.rows(path, path["state"] + " " + path["spell_time"].astype(str)),
-            )
-        )
+        table = analysis.effects("path").table(level)
+        labels = table["state"] + " " + table["spell_time"].astype(str)
+        yield "Path", table.assign(label=labels)
     elif not panel.n_never:
-        contrast, last = (
-            analysis.effects("contrast").table(level),
-            panel.period_name(panel.cohort[-1]),
-        )
+        table = analysis.effects("contrast").table(level)
+        table = table[table["period"] == panel.periods[-1]]
         title = (
-            f"Contrast with cohort {last} in {panel.period_name(-1)}, by cohort (not "
-            "an effect)"
+            f"Contrast with cohort {panel.period_name(panel.cohort[-1])} in "
+            f"{panel.period_name(-1)}, by cohort (not an effect: both are treated)"
         )
-        blocks.append(
-            (
-                title,
-                by_date(contrast[contrast["period"] == panel.periods[-1]], "cohort"),
-            )
-        )
-    return blocks
+        yield title, table.assign(label=period_names(table["cohort"], panel))
 
 
-def _test_lines(test: FTest) -> list[str]:
-    result = (
-        f"{test._distribution} = {test.statistic:5.2f}    Prob > F = {test.pvalue:.4f}"
-    )
-    line = f"{test.hypothesis + ': ':<31}{result}"
+def _verdict(analysis: Analysis) -> str:
+    overall = analysis.headline
+    estimate = f"The overall ATT is {overall.estimate[0]:.4g}"
+    if math.isnan(overall.se[0]):
+        return f"{estimate}, and has no standard error."
     return (
-        [line]
-        if len(line) <= stata.WIDTH
-        else [f"{test.hypothesis}:", f"{result:>{stata.WIDTH}}"]
-    )
-
-
-def _html_row(values: list[str], tag: str = "td", left: tuple[int, ...] = ()) -> str:
-    aligned = (
-        (value, "left" if position in left else "right")
-        for position, value in enumerate(values)
-    )
-    return (
-        "<tr>"
-        + "".join(
-            f'<{tag} style="text-align: {side}">{escape(value)}</{tag}>'
-            for value, side in aligned
-        )
-        + "</tr>"
+        f"{estimate}, with a standard error of {overall.se[0]:.4g} "
+        f"({p_text(overall.pvalue[0])})."
     )

@@ -10,7 +10,7 @@ import pandas as pd
 from ..._utils.notes import counted
 from ...inference.analysis import Analysis
 from ...inference.requests import table_of
-from ..labels import outcome_name
+from ..labels import outcome_name, period_names
 from .legend import legend
 from .style import axes, dodge, intervals, plain, series_style, zero_line
 from .time_axis import event_axis
@@ -28,16 +28,11 @@ _PATHS = {
 
 
 def cohorts(analysis: Analysis, ax: Axes | None) -> Axes:
-    """A row for each cohort, and the headline beneath them."""
+    """A row for each cohort, and the overall ATT beneath them."""
     panel, spec = analysis.panel, analysis.spec
-    table, overall = (
-        analysis.effects("cohort").table(spec.level),
-        analysis.headline.table(spec.level),
-    )
-    names = [
-        *map(panel.period_name, panel.periods.get_indexer(table["cohort"])),
-        "Overall",
-    ]
+    table = analysis.effects("cohort").table(spec.level)
+    overall = analysis.headline.table(spec.level)
+    names = [*period_names(table["cohort"], panel), "Overall"]
     sizes = pd.concat([table, overall])["n_treated"]
     labels = [
         f"{plain(name)} ({counted(size, 'unit')})"
@@ -68,17 +63,15 @@ def cohorts(analysis: Analysis, ax: Axes | None) -> Axes:
 
 
 def paths(analysis: Analysis, ax: Axes | None) -> Axes:
-    """Table 4.1's three states, each by the time since it began."""
+    """The three states of Lee's (2025) Table 4.1, by the time since each began."""
     spec = analysis.spec
     table = table_of(analysis, "path").table(spec.level)
     states = [state for state in _PATHS if (table["state"] == state).any()]
     ax, handles = axes(ax), []
     zero_line(ax)
     for number, state in enumerate(states):
-        rows, look = (
-            table[table["state"] == state],
-            series_style(list(_PATHS).index(state)),
-        )
+        rows = table[table["state"] == state]
+        look = series_style(list(_PATHS).index(state))
         x = rows["spell_time"] + dodge(number, len(states)) / 2
         handles.append(
             intervals(

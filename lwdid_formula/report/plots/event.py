@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..._utils.notes import cause_of
 from ...errors import EstimationError, FormulaError
 from ...formula import Spec
 from ...inference.analysis import Analysis
@@ -16,7 +17,16 @@ from ...inference.requests import table_of
 from ..labels import outcome_name
 from ..tables import p_text
 from .legend import key, legend
-from .style import GREY, axes, dodge, intervals, plain, series_style, zero_line
+from .style import (
+    GREY,
+    axes,
+    dodge,
+    intervals,
+    plain,
+    reference_line,
+    series_style,
+    zero_line,
+)
 from .time_axis import event_axis
 
 if TYPE_CHECKING:
@@ -28,48 +38,50 @@ _MOST_TICKS = 13
 def event_study(
     analysis: Analysis,
     ax: Axes | None,
-    window: Any = None,
     others: Any = None,
     label: str | None = None,
+    **rows: Any,
 ) -> Axes:
+    """`rows` are the `window`, `ends` and `balanced` of `Fit.effects`."""
     labels, analyses = _series(analysis, others, label)
-    studies = [table_of(each, "event", window) for each in analyses]
+    studies = [table_of(each, "event", **rows) for each in analyses]
     level, ax = analysis.spec.level, axes(ax)
     zero_line(ax)
-    rule = ax.axvline(-0.5, color=GREY, linewidth=0.8, linestyle="--")
+    rule = reference_line(ax, -0.5, vertical=True)
     points = [
         _draw(ax, study, level, i, len(studies), labels[i])
         for i, study in enumerate(studies)
     ]
     event_axis(ax, analysis.panel)
-    if window is not None:
-        _mark_bins(ax, analyses, *window)
-    outcomes = {each.spec.outcome for each in analyses}
-    ax.set_ylabel(
-        f"Effect on {plain(outcome_name(analysis.spec))}"
-        if len(outcomes) == 1
-        else "Effect"
-    )
-    named = len(analyses) > 1
-    remarks = [
-        f"{plain(name)}: " * named + _pretrends(each)
-        for name, each in zip(labels, analyses, strict=True)
-    ]
-    colour = GREY if named else series_style(0)["color"]
-    legend(
-        ax,
-        [*points * (named or label is not None), *_keys(studies, level, colour)],
-        remarks,
-        rule,
-    )
+    if "window" in rows:
+        _mark_bins(ax, studies)
+    if len({each.spec.outcome for each in analyses}) == 1:
+        ax.set_ylabel(f"Effect on {plain(outcome_name(analysis.spec))}")
+    else:
+        ax.set_ylabel("Effect")
+    remarks, colour = [_pretrends(each) for each in analyses], series_style(0)["color"]
+    if len(analyses) > 1:
+        remarks = list(map("{}: {}".format, map(plain, labels), remarks))
+        colour = GREY
+    elif label is None:
+        points = []
+    if "balanced" in rows:
+        remarks.append(
+            f"Shown: the cohorts observed through event time {rows['balanced']}. "
+            "Tested: all cohorts."
+        )
+    legend(ax, [*points, *_keys(studies, level, colour)], remarks, rule)
     return ax
 
 
 def _series(
     analysis: Analysis, others: Any, label: str | None
 ) -> tuple[list[str], list[Analysis]]:
-    given = others.values() if isinstance(others, Mapping) else others or ()
-    analyses = [analysis, *given]
+    """The fit comes first, and is drawn once even if it is among the others."""
+    keyed = others if isinstance(others, Mapping) else dict(enumerate(others or ()))
+    rest = {name: each for name, each in keyed.items() if each is not analysis}
+    rest = rest or dict(keyed)
+    analyses = [analysis, *rest.values()]
     if len({each.spec.level for each in analyses}) > 1:
         raise FormulaError(
             "These fits differ in their confidence level. Align them with "
@@ -77,7 +89,8 @@ def _series(
         )
     labels = _telling_apart([each.spec for each in analyses])
     if isinstance(others, Mapping):
-        labels[1:] = map(str, others)
+        own = (name for name in keyed if name not in rest)
+        labels = [str(name) for name in (next(own, labels[0]), *rest)]
     if label is not None:
         labels[0] = str(label)
     return labels, analyses
@@ -111,15 +124,9 @@ def _telling_apart(specs: list[Spec]) -> list[str]:
 def _draw(
     ax: Axes, study: Effects, level: float, series: int, count: int, label: str
 ) -> Any:
-    pointwise, band, anchor = (
-        study.table(level),
-        study.table(level, uniform=True),
-        study.grouping.anchor,
-    )
-    x, look = (
-        pointwise["event_time"].to_numpy() + dodge(series, count),
-        series_style(series),
-    )
+    pointwise, band = study.table(level), study.table(level, uniform=True)
+    anchor, look = study.grouping.anchor, series_style(series)
+    x = pointwise["event_time"].to_numpy() + dodge(series, count)
     # thinner marks where they crowd
     size = float(np.clip(35 / (len(x) * count), 0.35, 1))
     look |= {"linestyle": "none", "markersize": 6 * size**0.5, "zorder": 3}
@@ -143,25 +150,11 @@ def _keys(studies: list[Effects], level: float, colour: str) -> list[Any]:
         key(f"{100 * level:g}% pointwise", markeredgewidth=2.8, **bar),
         key(f"{100 * level:g}% simultaneous", markeredgewidth=0.9, **bar),
     ]
+    dot = {"color": colour, "linestyle": "none", "marker": "o"}
     if all(np.isnan(study.se).all() for study in studies):
-        keys = [
-            key(
-                "Estimate, without a standard error",
-                color=colour,
-                linestyle="none",
-                marker="o",
-            )
-        ]
+        keys = [key("Estimate, without a standard error", **dot)]
     if any(study.grouping.anchor.any() for study in studies):
-        keys.append(
-            key(
-                "Anchor, 0 by construction",
-                color=colour,
-                linestyle="none",
-                marker="o",
-                mfc="white",
-            )
-        )
+        keys.append(key("Anchor, 0 by construction", mfc="white", **dot))
     return keys
 
 
@@ -169,26 +162,29 @@ def _pretrends(analysis: Analysis) -> str:
     try:
         test = analysis.pretrends
     except EstimationError as reason:
-        return f"No pre-trend test. {plain(str(reason).split('. ')[0].rstrip('.'))}."
+        return f"No pre-trend test. {plain(cause_of(reason))}"
     return (
         f"{test.hypothesis}: {test._distribution} = {test.statistic:.2f}, "
         f"{p_text(test.pvalue)}"
     )
 
 
-def _mark_bins(ax: Axes, analyses: list[Analysis], first: int, last: int) -> None:
+def _mark_bins(ax: Axes, studies: list[Effects]) -> None:
     """Say which ends hold more than their own event time."""
-    times = np.concatenate(
-        [each.effects("event").grouping.labels["event_time"] for each in analyses]
-    )
-    first, last = max(first, times.min()), min(last, times.max())
+    times, binned = [], set()
+    for study in studies:
+        own = study.grouping.labels["event_time"]
+        times += own.tolist()
+        if study.grouping.binned is not None:
+            binned.update(own[study.grouping.binned].tolist())
+    first, last = min(times), max(times)
     stride = -(-(last - first + 1) // _MOST_TICKS)
     inner = [
         time for time in range(first + stride, last - stride + 1) if time % stride == 0
     ]
     ticks = {time: str(time) for time in (first, *inner, last)}
-    ticks[first] = "≤" * int(times.min() < first) + ticks[first]
-    ticks[last] = "≥" * int(times.max() > last) + ticks[last]
+    for time in binned:
+        ticks[time] = f"≤{time}" if time < 0 else f"≥{time}"
     ax.set_xticks(
         list(ticks), [text.replace("-", "\N{MINUS SIGN}") for text in ticks.values()]
     )

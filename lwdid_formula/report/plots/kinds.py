@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 from ..._utils import arguments
 from ...errors import FormulaError
 from ...inference.analysis import Analysis
+from .baseline import baseline
+from .cohort_studies import cohort_studies
 from .estimates import cohorts, paths
 from .event import event_study
 from .outcome_paths import gap, trajectories
@@ -16,20 +18,20 @@ from .treatment_map import adoption
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_KINDS: dict[str, tuple[Callable[..., Axes], tuple[str, ...]]] = {
-    "event": (event_study, ("window", "others", "label")),
+_KINDS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
+    "event": (event_study, ("window", "ends", "balanced", "others", "label")),
+    "cell": (cohort_studies, ("window", "cohort")),
     "trajectories": (trajectories, ("unit", "cohort")),
     "gap": (gap, ("unit", "cohort")),
     "cohort": (cohorts, ()),
     "path": (paths, ()),
     "adoption": (adoption, ()),
+    "baseline": (baseline, ()),
 }
 
 
-def plot(analysis: Analysis, kind: str, ax: Axes | None, **options: Any) -> Axes:
-    """Each kind checks and computes before it asks for axes, so that an error leaves no
-    empty figure.
-    """
+def plot(analysis: Analysis, kind: str, ax: Axes | None, **options: Any) -> Any:
+    """The axes that were drawn on, or a figure if the plot has several panels."""
     kind = arguments.choice("kind", kind, tuple(_KINDS))
     draw, accepted = _KINDS[kind]
     given = {name: value for name, value in options.items() if value is not None}

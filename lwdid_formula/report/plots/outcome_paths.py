@@ -1,4 +1,4 @@
-"""Treated against control transformed outcomes, and their gap: Figures 3.1 to 3.3."""
+"""Treated and control transformed outcomes (Lee, 2025, Figures 3.1-3.3)."""
 
 from __future__ import annotations
 
@@ -30,13 +30,12 @@ def trajectories(
     analysis: Analysis, ax: Axes | None, unit: Any = None, cohort: Any = None
 ) -> Axes:
     series, first, who = _chosen(analysis, unit, cohort)
-    adjusted = analysis.panel.x.names or analysis.panel.ps.names
-    lines = {
-        plain(who): series.treated,
-        "Controls" + ", adjusted for covariates" * bool(adjusted): series.control,
-    }
+    controls = "Controls"
+    if analysis.panel.x.names or analysis.panel.ps.names:
+        controls += ", adjusted for covariates"
+    lines = [(plain(who), series.treated), (controls, series.control)]
     ax = axes(ax)
-    _draw(ax, analysis, series, first, list(lines.items()))
+    _draw(ax, analysis, series, first, lines)
     ax.set_ylabel(_transformed(analysis))
     return ax
 
@@ -65,18 +64,14 @@ def _draw(
     first: int | None,
     lines: list[tuple[str, Floats]],
 ) -> None:
-    """In calendar time where there is one `first` treated period, and otherwise in
-    event time.
-    """
+    """In calendar time if there is one `first` treated period, else in event time."""
     panel = analysis.panel
     if first is None:
         x, start = series.event_time, 0.0
         event_axis(ax, panel)
     else:
-        x, start = (
-            positions(panel, panel.time[first] + series.event_time),
-            float(positions(panel, panel.time[first])),
-        )
+        x = positions(panel, panel.time[first] + series.event_time)
+        start = float(positions(panel, panel.time[first]))
         calendar_axis(ax, panel, analysis.spec.time)
     zero_line(ax)
     size = 4 if len(x) <= 60 else 1.5
@@ -93,9 +88,7 @@ def _draw(
 def _chosen(
     analysis: Analysis, unit: Any, cohort: Any
 ) -> tuple[Trajectories, int | None, str]:
-    """The series, the column in which their treatment began if there is only one, and
-    whom they describe.
-    """
+    """The series, their first treated column if they share one, and their name."""
     panel, model = analysis.panel, analysis.model
     if unit is not None and cohort is not None:
         raise FormulaError(
@@ -109,7 +102,7 @@ def _chosen(
             _unit_name(analysis, row),
         )
     if cohort is not None:
-        first = _cohort_column(analysis, cohort)
+        first = cohort_column(analysis, cohort)
         return (
             average_trajectories(model, first),
             first,
@@ -128,12 +121,12 @@ def _unit_name(analysis: Analysis, row: int) -> str:
     return label if isinstance(label, str) else f"{analysis.spec.unit} {label}"
 
 
-def _with_effects(analysis: Analysis) -> list[int]:
+def cohorts_with_effects(analysis: Analysis) -> list[int]:
     return np.unique(analysis.cells.keys["cohort"][analysis.cells.first_spell]).tolist()
 
 
-def _cohort_column(analysis: Analysis, cohort: Any) -> int:
-    panel, columns = analysis.panel, _with_effects(analysis)
+def cohort_column(analysis: Analysis, cohort: Any) -> int:
+    panel, columns = analysis.panel, cohorts_with_effects(analysis)
     for column in columns:
         if _is(cohort, panel.periods[column]) or str(cohort) == panel.period_name(
             column
@@ -154,7 +147,7 @@ def _treated_row(analysis: Analysis, unit: Any) -> int:
             "counterfactual for one unit. Use cohort=, or refit with lw.update(fit, "
             "estimator='ra')."
         )
-    rows = np.flatnonzero(np.isin(panel.cohort, _with_effects(analysis)))
+    rows = np.flatnonzero(np.isin(panel.cohort, cohorts_with_effects(analysis)))
     for row, label in zip(rows.tolist(), panel.units[rows], strict=True):
         if _is(unit, label):
             return row

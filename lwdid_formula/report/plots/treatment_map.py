@@ -53,9 +53,7 @@ def adoption(analysis: Analysis, ax: Axes | None) -> Axes:
 
 
 def _fill(ax: Axes, panel: Panel, state: Ints, order: Ints) -> None:
-    """Of very many units, evenly spaced ones stand for those up to the next, and each
-    cohort keeps its height.
-    """
+    """Among very many units, evenly spaced ones stand for their neighbours."""
     from matplotlib.colors import ListedColormap
 
     starts = [cohort.start for cohort in runs(panel.cohort)]
@@ -66,11 +64,8 @@ def _fill(ax: Axes, panel: Panel, state: Ints, order: Ints) -> None:
     edges = np.union1d(panel.time - 0.5, panel.time + 0.5)
     grid = np.full((len(rows), len(edges) - 1), _UNOBSERVED)
     grid[:, np.searchsorted(edges, panel.time - 0.5)] = state[order[rows]]
-    x, y, colours = (
-        positions(panel, edges),
-        -np.r_[rows, panel.n_units],
-        ListedColormap(list(_STATES.values())),
-    )
+    x, y = positions(panel, edges), -np.r_[rows, panel.n_units]
+    colours = ListedColormap(list(_STATES.values()))
     ax.pcolormesh(
         x, y, grid, cmap=colours, vmin=_TREATED, vmax=_UNOBSERVED, rasterized=True
     )

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
@@ -28,6 +29,14 @@ class TextGrid:
     header: Sequence[str]
     rows: Sequence[Sequence[str] | Divider]
     align: str = ""  # l, c or r for each column; by default lrr...
+    # Rows of headings above the header, in which equal neighbours are one heading.
+    spanners: Sequence[Sequence[str]] = ()
+
+    @property
+    def stacked_header(self) -> list[str]:
+        """For the formats in which no heading spans columns."""
+        columns = zip(*self.spanners, self.header, strict=True)
+        return ["\n".join(column) if any(column) else "" for column in columns]
 
     @property
     def alignment(self) -> str:
@@ -133,6 +142,15 @@ class Document:
 
 
 Block: TypeAlias = str | TextGrid | Facts | Estimates | Document
+
+
+def spans(headings: Sequence[str]) -> Iterator[tuple[str, range]]:
+    """Each heading of a row of spanners, with the columns that it covers."""
+    start = 0
+    for text, run in groupby(headings):
+        stop = start + len(list(run))
+        yield text, range(start, stop)
+        start = stop
 
 
 def grid(columns: Mapping[str, Iterable[Any]], align: str = "") -> TextGrid:

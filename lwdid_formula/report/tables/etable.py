@@ -1,121 +1,182 @@
-"""maketables' regression table, made safe for users' text. Importing this module needs
-the `tables` extra.
+"""maketables' regression table, made safe for users' text.
+
+Importing this module needs the `tables` extra. maketables passes text to LaTeX as it
+is, and escapes too little for Typst, so those formats are made from an escaped copy.
 """
 
 from __future__ import annotations
 
-import copy
 import io
 import os
-import re
-from itertools import zip_longest
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
-from maketables import ETable
+from maketables import ETable, MTable
 
 from ..saving import save
-from . import markup
+from .blocks import Document
+from .journal import as_document
+from .latex import latex_text, to_latex
+from .markdown import to_markdown
+from .terminal import to_text
+from .web import html_page, without_mathjax
+
+_STYLES = ("tex_style", "typst_style", "docx_style", "gt_style")
+# maketables would escape a backslash of ours, so these pass through it in disguise, as
+# characters of Unicode's private area.
+_TYPST = {character: chr(0xF0000 + i) for i, character in enumerate("$@`~/")}
+_DISGUISE = str.maketrans(_TYPST)
+_REVEAL = str.maketrans({mask: "\\" + character for character, mask in _TYPST.items()})
 
 
 class Table(ETable):
-    """A `maketables.ETable` whose labels are plain text in every format, and which
-    prints in a terminal.
+    """The result of `lw.table`: a `maketables.ETable` whose labels are plain text.
+
+    It prints in a terminal, shows in a notebook, and has maketables' `make` and `save`.
+
+    Attributes
+    ----------
+    df : DataFrame
+        The cells, as text.
+    caption, notes : str
+        Either may be replaced. The notes end with the fits' warnings, one a line.
     """
 
+    def __init__(self, models: Any, **options: Any) -> None:
+        super().__init__(models, **options)
+        self._styles = {name: options.get(name) or {} for name in _STYLES}
+
     def export(self, path: str | os.PathLike[str]) -> None:
-        """Save as .tex, .html, .md or .docx. A failure leaves an existing file as it
-        was.
-        """
+        """Save as .tex, .html, .md or .docx. A failure leaves a file as it was."""
+        title = self.caption or "Table"
         save(
             path,
             {
-                ".tex": lambda: self._made("tex") + "\n",
-                ".html": lambda: markup.html_page(
-                    self.caption or "Table", self._made("gt").as_raw_html()
-                ),
-                ".md": lambda: markup.to_markdown(self._as_text()),
+                ".tex": lambda: self.make("tex").rstrip("\n") + "\n",
+                ".html": lambda: html_page(title, self.make("gt").as_raw_html()),
+                ".md": lambda: to_markdown(self._document()),
                 ".docx": self._as_word,
             },
         )
 
-    def _as_word(self) -> bytes:
-        buffer = io.BytesIO()
-        self._made("docx").save(buffer)
-        return buffer.getvalue()
+    def make(self, type: str | None = None, **kwargs: Any) -> Any:
+        """As maketables' `make`. Without a `tex_style`, LaTeX is fitted to the page."""
+        kwargs = self._styles | kwargs
+        if type == "tex" and not kwargs["tex_style"]:
+            return to_latex(self._document(for_print=True), self.tab_label)
+        if type == "tex":
+            return self._copy(latex_text).make(type, **kwargs)
+        if type == "typst":
+            return str(self._copy(_disguised).make(type, **kwargs)).translate(_REVEAL)
+        if type == "quarto":
+            return self._for_quarto(kwargs)
+        return super().make(type, **kwargs)
 
-    def _made(self, kind: str) -> Any:
-        """`make` does not itself apply the styles that the table was given."""
-        return self.make(
-            kind, **{f"{kind}_style": self._display_styles[f"{kind}_style"]}
-        )
+    def save(
+        self,
+        type: str = MTable.DEFAULT_SAVE_TYPE,
+        file_name: str | None = None,
+        show: bool = True,
+        replace: bool = MTable.DEFAULT_REPLACE,
+        **kwargs: Any,
+    ) -> Any:
+        """As maketables' `save`."""
+        shown = super().save(type, file_name, show, replace, **kwargs)
+        if type in ("tex", "typst"):
+            if file_name and not os.path.splitext(file_name)[1]:
+                file_name += f".{type}"
+            folder = self.default_paths.get(type) or ""
+            path = os.path.join(folder, file_name or f"{folder}{self.tab_label}")
+            Path(path).write_text(self.make(type, **kwargs), encoding="utf-8")
+        return shown
 
-    def _as_text(self) -> markup.TextTable:
-        heads = [
-            "\n".join(map(str, head)) if isinstance(head, tuple) else str(head)
-            for head in self.df.columns
-        ]
-        rows = [
-            [str(label), *map(str, cells)]
-            for (_, label), *cells in self.df.itertuples()
-        ]
-        return markup.TextTable(
-            self.caption or "", ["", *heads], rows, [self.notes] if self.notes else []
-        )
+    def update_tex(self, *args: Any, **kwargs: Any) -> Any:
+        """As maketables' `update_tex`."""
+        shown = self._copy(latex_text).update_tex(*args, **kwargs)
+        return None if shown is None else self.make("gt")
+
+    def update_typst(
+        self,
+        file_name: str | None = None,
+        tab_label: str | None = None,
+        *args: Any,
+        **kwargs: Any,
+    ) -> Any:
+        """As maketables' `update_typst`."""
+        copy = self._copy(_disguised)
+        shown = copy.update_typst(file_name, tab_label, *args, **kwargs)
+        folder = self.default_paths.get("typst") or ""
+        path = Path(folder, file_name or tab_label or str(self.tab_label))
+        path = path if path.suffix else path.with_suffix(".typ")
+        path.write_text(path.read_text("utf-8").translate(_REVEAL), encoding="utf-8")
+        return None if shown is None else self.make("gt")
 
     def __repr__(self) -> str:
-        table = self._as_text()
-        head, *body = (
-            [cell.split("\n") for cell in row] for row in (table.header, *table.rows)
-        )
-        lines = [
-            [cell.strip() for cell in line]
-            for row in (head, *body)
-            for line in zip_longest(*row, fillvalue="")
-        ]
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        text = [
-            "  ".join(
-                [line[0].ljust(widths[0]), *map(str.center, line[1:], widths[1:])]
-            ).rstrip()
-            for line in lines
-        ]
-        rule, depth = "-" * (sum(widths) + 2 * len(widths) - 2), max(map(len, head))
-        return "\n".join(
-            [table.title, rule, *text[:depth], rule, *text[depth:], rule, *table.notes]
-        ).strip("\n")
+        return to_text(self._document())
 
     def _repr_mimebundle_(self, *args: Any, **kwargs: Any) -> dict[str, str]:
-        bundle = super()._repr_mimebundle_(*args, **kwargs)
-        return bundle | {
-            "text/html": markup.without_mathjax(bundle["text/html"]),
+        """IPython's protocol. Quarto picks its format from the Markdown."""
+        latex, typst = self.make("tex"), self.make("typst")
+        return {
             "text/plain": repr(self),
+            "text/html": without_mathjax(self.make("gt").as_raw_html()),
+            "text/markdown": f"{_raw('latex', latex)}\n\n{_raw('typst', typst)}",
+            "text/latex": latex,
+            "text/typst": typst,
         }
 
-    def _extract_depvar(self, model: Any) -> str:
-        """maketables would fail on a `PanelOLS` result made without a formula, as that
-        of `lw.twfe` is.
-        """
-        dependent = getattr(getattr(model, "model", None), "dependent", None)
-        names = getattr(dependent, "vars", None)
-        return (
-            str(names[0]).replace("`", "") if names else super()._extract_depvar(model)
+    def _document(self, *, for_print: bool = False) -> Document:
+        caption, notes = self.caption or "", self.notes or ""
+        return as_document(self.df, caption, notes, for_print=for_print)
+
+    def _as_word(self) -> bytes:
+        buffer = io.BytesIO()
+        self.make("docx").save(buffer)
+        return buffer.getvalue()
+
+    def _for_quarto(self, kwargs: dict[str, Any]) -> Any:
+        """maketables finds out which format Quarto wants."""
+        made = super().make("quarto", **kwargs)
+        if isinstance(made, str):
+            for kind, language in (("tex", "latex"), ("typst", "typst")):
+                if made == super().make(kind, **kwargs):
+                    return _QuartoBlock(self.make(kind, **kwargs), language)
+        return made
+
+    def _copy(self, escape: Callable[[str], str]) -> MTable:
+        def escaped(value: Any) -> Any:
+            return escape(value) if isinstance(value, str) else value
+
+        return MTable(
+            self.df.map(escaped).rename(index=escaped, columns=escaped),
+            notes=escaped(self.notes),
+            caption=escaped(self.caption),
+            tab_label=self.tab_label,
+            rgroup_sep=self.rgroup_sep,
+            rgroup_display=self.rgroup_display,
+            default_paths=self.default_paths,
         )
 
-    def _extract_fixef_string(self, model: Any) -> str | None:
-        """maketables would mark pyfixest's "state + year" as absent, for its spaces."""
-        fixed_effects = super()._extract_fixef_string(model)
-        return fixed_effects and re.sub(r"\s*\+\s*", "+", fixed_effects)
 
-    def _output_tex(self, *args: Any, **kwargs: Any) -> str:
-        """maketables passes text to LaTeX as it is."""
-        escaped = copy.copy(self)
-        escaped.df = self.df.map(_latex).rename(index=_latex, columns=_latex)
-        escaped.caption, escaped.notes = _latex(self.caption), _latex(self.notes)
-        return ETable._output_tex(escaped, *args, **kwargs)
+class _QuartoBlock(str):
+    """LaTeX or Typst that Quarto passes through when it ends a cell."""
 
-    def _escape_typst(self, *args: Any, **kwargs: Any) -> str:
-        return re.sub(r"[$@`~/]", r"\\\g<0>", super()._escape_typst(*args, **kwargs))
+    language: str
+
+    def __new__(cls, text: str, language: str) -> _QuartoBlock:
+        block = super().__new__(cls, text)
+        block.language = language
+        return block
+
+    def _repr_mimebundle_(self, *args: Any, **kwargs: Any) -> dict[str, str]:
+        raw = _raw(self.language, self)
+        return {"text/markdown": raw, f"text/{self.language}": str(self)}
 
 
-def _latex(value: Any) -> Any:
-    return markup.latex_text(value) if isinstance(value, str) else value
+def _raw(language: str, text: str) -> str:
+    return f"```{{={language}}}\n{text}\n```"
+
+
+def _disguised(text: str) -> str:
+    return text.translate(_DISGUISE)

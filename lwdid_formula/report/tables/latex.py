@@ -8,7 +8,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 
-from .blocks import Block, Divider, Document, Estimates, Facts, TextGrid
+from .blocks import Block, Divider, Document, Estimates, Facts, TextGrid, spans
 from .page_fit import Fitting, fit_to_page, width_of
 
 _NAMED = {
@@ -26,7 +26,9 @@ _ESCAPES = str.maketrans(
     | {character: rf"\text{name}{{}}" for character, name in _NAMED.items()}
     | {"≤": r"$\leq$", "≥": r"$\geq$", "\N{MINUS SIGN}": "$-$"}
 )
-_LINES_ON_A_PAGE = 36
+_LINES_ON_A_PAGE = 40
+_LETTERS_ON_A_LINE = 90
+_STARS = re.compile(r"(?<=\d)\*{1,3}(?![\w(*])")
 _RAGGED = {"l": r"\raggedright", "c": r"\centering", "r": r"\raggedleft"}
 
 
@@ -37,27 +39,31 @@ def latex_text(text: str) -> str:
     return re.sub(r"(?m)^\*", "{*}", escaped)  # \\ would swallow a star
 
 
-def to_latex(document: Document) -> str:
-    """One float, or what breaks across pages if it is too long for that."""
+def to_latex(document: Document, label: str | None = None) -> str:
+    """One float, or what breaks across pages if it is too long for that.
+
+    Without a title or a label it is no float, so that it can go inside the user's own.
+    """
     parts = list(_flattened(document))
     caption = rf"\caption{{{_words(document.title)}}}" if document.title else ""
-    depth = sum(_depth(part) for part in parts if isinstance(part, TextGrid))
-    long = depth > _LINES_ON_A_PAGE
+    if label:
+        caption += rf"\label{{{label}}}"
+    if sum(map(_depth, parts)) > _LINES_ON_A_PAGE:
+        lines = [r"% Needs \usepackage{booktabs,longtable}"]
+        for part in parts:
+            if isinstance(part, str):
+                lines.append(_paragraph(part))
+            else:
+                lines += _longtable(part, caption)
+                caption = ""
+        return "\n".join([*lines, ""])
     lines = []
     for part in parts:
-        if isinstance(part, str):
-            lines.append(_paragraph(part))
-        elif long:
-            lines += _longtable(part, caption)
-            caption = ""
-        else:
-            lines += _tabular(part)
-    if long:
-        return "\n".join([r"% Needs \usepackage{booktabs,longtable}", *lines, ""])
-    opening = [r"% Needs \usepackage{booktabs}", r"\begin{table}[htbp]", r"\centering"]
+        lines += [_paragraph(part)] if isinstance(part, str) else _tabular(part)
     if caption:
-        opening.append(caption + r"\smallskip")
-    return "\n".join([*opening, *lines, r"\end{table}", ""])
+        opening = [r"\begin{table}[htbp]", caption + r"\smallskip"]
+        lines = [*opening, *lines, r"\end{table}"]
+    return "\n".join([r"% Needs \usepackage{booktabs}", *lines, ""])
 
 
 def _flattened(document: Document) -> Iterator[TextGrid | str]:
@@ -79,11 +85,22 @@ def _parts(block: Block) -> Iterator[TextGrid | str]:
         yield block
 
 
-def _depth(table: TextGrid) -> int:
-    return sum(
-        1 if isinstance(row, Divider) else 1 + max(cell.count("\n") for cell in row)
-        for row in table.rows
-    )
+def _depth(part: TextGrid | str) -> float:
+    """Roughly how many lines of normal type it takes."""
+    if isinstance(part, str):
+        return 0.8 * (1 + len(part) // _LETTERS_ON_A_LINE)
+    fitting = fit_to_page(part)
+    lines = 2 + len(part.spanners)
+    for row in part.rows:
+        if isinstance(row, Divider):
+            lines += 1
+        else:
+            lines += max(map(_lines_in, row, fitting.widths))
+    return lines * (1 if fitting.size in ("", r"\small") else 0.82)
+
+
+def _lines_in(cell: str, width: float) -> int:
+    return sum(1 + int(width_of(line) / width) for line in cell.split("\n"))
 
 
 def _words(text: str) -> str:
@@ -97,7 +114,7 @@ def _paragraph(text: str) -> str:
 def _tabular(table: TextGrid) -> list[str]:
     fitting = fit_to_page(table)
     return [
-        rf"\smallskip{{{fitting.preamble}",
+        rf"\smallskip{{\centering{fitting.preamble}",
         rf"\begin{{tabular}}{{{table.alignment}}}",
         *_head(table, fitting),
         *_body(table, fitting),
@@ -122,7 +139,16 @@ def _longtable(table: TextGrid, caption: str) -> list[str]:
 
 
 def _head(table: TextGrid, fitting: Fitting) -> list[str]:
-    return [r"\toprule", _row(table.header, table, fitting), r"\midrule"]
+    lines = [r"\toprule"]
+    for headings in table.spanners:
+        cells, rules = [], []
+        for text, columns in spans(headings):
+            heading = _cell(text, sum(fitting.widths[i] for i in columns), "c")
+            cells.append(rf"\multicolumn{{{len(columns)}}}{{c}}{{{heading}}}")
+            if text and len(columns) > 1:
+                rules.append(rf"\cmidrule(lr){{{columns.start + 1}-{columns.stop}}}")
+        lines.append(" & ".join(cells) + r" \\" + "".join(rules))
+    return [*lines, _row(table.header, table, fitting), r"\midrule"]
 
 
 def _body(table: TextGrid, fitting: Fitting) -> list[str]:
@@ -148,7 +174,7 @@ def _row(cells: Sequence[str], table: TextGrid, fitting: Fitting) -> str:
 def _cell(text: str, width: float, side: str) -> str:
     """In a box of its own if it has several lines, or is wider than its column."""
     parts = text.split("\n")
-    lines = r"\\ ".join(map(_words, parts))
+    lines = _STARS.sub(r"$^{\g<0>}$", r"\\ ".join(map(_words, parts)))
     if max(map(width_of, parts)) > width:
         return rf"\parbox[t]{{{width:.1f}em}}{{{_RAGGED[side]} {lines}\strut}}"
     if len(parts) > 1:

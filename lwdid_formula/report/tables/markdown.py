@@ -62,7 +62,7 @@ def _grid(table: TextGrid) -> str:
         return "| " + " | ".join(cells) + " |"
 
     lines = [
-        line(cell.translate(_ESCAPES) for cell in table.header),
+        line(cell.translate(_ESCAPES) for cell in table.stacked_header),
         "|" + "|".join(_RULES[side] for side in table.alignment) + "|",
     ]
     for row in table.rows:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-from .blocks import TextGrid
+from .blocks import TextGrid, spans
 
 # In ems, the line of the standard classes at 11 points: the shortest of the three.
 _LINE = 32.8
@@ -16,7 +17,9 @@ _SIZES = {
     r"\scriptsize": 0.8,
     r"\tiny": 0.69,
 }
-_PADDING = 0.35  # ems on each side of a cell
+_PADDING, _MOST_PADDING = 0.35, 0.6  # ems on each side of a cell
+_MANY_LINES = 30
+_ROUNDING = 0.05  # widths are written to a tenth of an em
 # Computer Modern's widths in ems, rounded up. The rest are as wide as a digit.
 _WIDTHS = {
     character: width
@@ -24,7 +27,7 @@ _WIDTHS = {
         ("il.,:;'![]|", 0.28),
         (" fj", 0.335),
         ("trs()I", 0.395),
-        ("cez", 0.445),
+        ("cez*", 0.445),
         ("bdhknpquvxy", 0.556),
         ("ABCDEFGHKLNOPQRTUVXYZw-+<>=&#@≤≥", 0.78),
         ("Sm%M", 0.92),
@@ -40,7 +43,9 @@ class Fitting(NamedTuple):
 
     @property
     def preamble(self) -> str:
-        return rf"{self.size}\setlength{{\tabcolsep}}{{{_PADDING}em}}"
+        spare = _LINE / _SIZES[self.size] - sum(self.widths)
+        padding = min(max(spare / (2 * len(self.widths)) - 0.01, 0.2), _MOST_PADDING)
+        return rf"{self.size}\setlength{{\tabcolsep}}{{{padding:.2f}em}}"
 
 
 def width_of(text: str) -> float:
@@ -50,16 +55,15 @@ def width_of(text: str) -> float:
 
 def fit_to_page(table: TextGrid) -> Fitting:
     """The largest type that fits: without wrapping, if that is still easy to read."""
-    natural = [
-        max(width_of(line) for cell in column for line in cell.split("\n"))
-        for column in table.columns
-    ]
-    least = [max(map(_unbreakable, column)) for column in table.columns]
+    natural, least = _needed(table, _unwrapped), _needed(table, unbreakable)
     rooms = {
         size: _LINE / share - 2 * _PADDING * len(natural)
         for size, share in _SIZES.items()
     }
-    for size, room in list(rooms.items())[:3]:
+    lines = sum(1 + cell.count("\n") for cell in table.columns[-1])
+    # A long table is set smaller, so that it may still go on one page.
+    sizes = slice(2, 4) if lines > _MANY_LINES else slice(0, 3)
+    for size, room in list(rooms.items())[sizes]:
         if sum(natural) <= room:
             return Fitting(size, natural)
     for size, room in list(rooms.items())[2:]:
@@ -68,10 +72,25 @@ def fit_to_page(table: TextGrid) -> Fitting:
     return Fitting(r"\tiny", least)
 
 
-def _unbreakable(cell: str) -> float:
-    """The widest word, with a margin for rounding; an interval is one word."""
+def _needed(table: TextGrid, measure: Callable[[str], float]) -> list[float]:
+    """Each column's width, with its share of the headings that span it."""
+    widths = [max(map(measure, column)) for column in table.columns]
+    for headings in table.spanners:
+        for text, columns in spans(headings):
+            lacking = measure(text) - sum(widths[i] for i in columns)
+            for i in columns:
+                widths[i] += max(lacking, 0) / len(columns)
+    return widths
+
+
+def _unwrapped(cell: str) -> float:
+    return max(map(width_of, cell.split("\n"))) + _ROUNDING
+
+
+def unbreakable(cell: str) -> float:
+    """The widest word; an interval is one word."""
     words = [cell] if cell.startswith("[") else cell.split()
-    return max(map(width_of, words), default=0.0) + 0.05
+    return max(map(width_of, words), default=0.0) + _ROUNDING
 
 
 def _narrowed(natural: list[float], least: list[float], room: float) -> list[float]:

@@ -1,107 +1,83 @@
-"""A fit as maketables reads it: one column of a regression table."""
+"""A fit as one column of a regression table."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 
 from ...errors import EstimationError
 from ...inference.analysis import Analysis
-from ...inference.effects import Effects
 from ...inference.requests import table_of
 from .. import names
-from ..labels import named_rows, outcome_name, p_value
+from ..labels import named_rows, outcome_name
+from .column import TableColumn
+from .figures import p_value
 
 
-@dataclass(frozen=True)
-class FitColumn:
-    """The headline, and beneath it the effects `by` something else."""
+class FitColumn(TableColumn):
+    """The overall ATT, and beneath it the effects `by` something else."""
 
-    analysis: Analysis
-    by: str = "overall"
-
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        analysis = self.analysis
-        headline = _coefficients(analysis.headline, [names.effect_name(analysis.spec)])
-        if self.by == "overall":
-            return headline
-        effects = table_of(analysis, self.by)
-        labels = named_rows(effects, analysis.panel, analysis.spec.level)[
-            "label"
-        ].tolist()
-        return pd.concat(
-            [headline, _coefficients(effects, labels)[~effects.grouping.anchor]]
+    def __init__(
+        self, analysis: Analysis, by: str = "overall", warnings: Sequence[str] = ()
+    ) -> None:
+        spec = analysis.spec
+        # The transformation removes the unit effects, and each cross-section's
+        # constant the period effects.
+        super().__init__(
+            _effects(analysis, by),
+            outcome_name(spec),
+            (spec.unit, spec.time),
+            _statistics(analysis),
+            warnings,
         )
 
-    @property
-    def __maketables_depvar__(self) -> str:
-        return outcome_name(self.analysis.spec)
 
-    @property
-    def __maketables_fixef_string__(self) -> str:
-        """The transformation removes the unit effects, and each cross-section's
-        constant the period effects.
-        """
-        return f"{self.analysis.spec.unit}+{self.analysis.spec.time}"
-
-    @property
-    def __maketables_vcov_info__(self) -> dict[str, Any]:
-        return {
-            "vcov_type": names.vce_name(self.analysis.spec),
-            "clustervar": self._cluster,
-        }
-
-    @property
-    def __maketables_default_stat_keys__(self) -> list[str]:
-        return [key for key, value in self._statistics().items() if value is not None]
-
-    def __maketables_stat__(self, key: str) -> Any:
-        return self._statistics().get(key)
-
-    @property
-    def _cluster(self) -> str | None:
-        return self.analysis.spec._clustered_by
-
-    def _statistics(self) -> dict[str, Any]:
-        """The keys are their own labels, since maketables asks only a table's first
-        model for labels.
-        """
-        analysis, spec = self.analysis, self.analysis.spec
-        errors = names.vce_name(spec)
-        if self._cluster:
-            errors = f"{errors} by: {self._cluster}".removeprefix("cluster ")
-        return {
-            "N": analysis.used_panel.nobs,
-            "Treated units": int(analysis.headline.counts[0, 0]),
-            "Control units": int(analysis.headline.counts[0, 1]),
-            "Transformation": spec.rolling,
-            "Estimator": spec.estimator.upper(),
-            "Control group": "never treated"
-            if spec.control == "never"
-            else "not yet treated",
-            "Covariates": ", ".join(dict.fromkeys((*spec.covariates, *(spec.ps or ()))))
-            or None,
-            "Weights": spec.weights,
-            "se_type": errors,
-            "Pre-trend p-value": _pretrend_pvalue(analysis),
-        }
+def _effects(analysis: Analysis, by: str) -> pd.DataFrame:
+    spec = analysis.spec
+    overall = analysis.headline.table(spec.level).set_axis([names.effect_name(spec)])
+    if by == "overall":
+        return overall
+    effects = table_of(analysis, by)
+    rows = named_rows(effects, analysis.panel, spec.level).set_index("label")
+    return pd.concat([overall, rows.loc[~effects.grouping.anchor, overall.columns]])
 
 
-def _coefficients(effects: Effects, terms: list[str]) -> pd.DataFrame:
-    columns = {
-        "b": effects.estimate,
-        "se": effects.se,
-        "t": effects.estimate / effects.se,
-        "p": effects.pvalue,
+def sample_statistics(analysis: Analysis) -> dict[str, Any]:
+    """The rows that hold for any estimator on the fit's sample."""
+    cells, (treated, controls) = analysis.cells, analysis.headline.counts[0]
+    cohorts = cells.keys["cohort"][cells.first_spell]
+    return {
+        "N": analysis.used_panel.nobs,
+        "Treated units": int(treated),
+        "Control units": int(controls),
+        "Pre-treatment mean": names.pre_treatment_mean(analysis.used_panel, cohorts),
     }
-    for percent in (95, 90):
-        columns[f"ci{percent}l"], columns[f"ci{percent}u"] = effects.interval(
-            percent / 100
-        )
-    return pd.DataFrame(columns, index=pd.Index(terms, name="Coefficient"))
+
+
+def _statistics(analysis: Analysis) -> dict[str, Any]:
+    spec = analysis.spec
+    errors, cluster = names.vce_name(spec), spec._clustered_by
+    covariates = dict.fromkeys((*spec.covariates, *(spec.ps or ())))
+    return {
+        **sample_statistics(analysis),
+        "Transformation": spec.rolling,
+        "Estimator": spec.estimator.upper(),
+        "Control group": names.control_name(spec),
+        "Covariates": ", ".join(covariates) or None,
+        "Weights": spec.weights,
+        **{option.label: option.brief for option in names.stated_options(spec)},
+        "se_type": _with_cluster(errors, cluster),
+        "Pre-trend p-value": _pretrend_pvalue(analysis),
+        "vcov_type": errors,
+        "clustervar": cluster,
+    }
+
+
+def _with_cluster(errors: str, cluster: str | None) -> str:
+    """As maketables writes other packages' errors: "by: state"."""
+    return f"{errors} by: {cluster}".removeprefix("cluster ") if cluster else errors
 
 
 def _pretrend_pvalue(analysis: Analysis) -> str | None:

@@ -19,6 +19,7 @@ _WIDEST_COLUMN = 100
 _LONGEST_SHEET_NAME = 31
 _LONGEST_STATA_LABEL = 80
 _FIRST_EXCEL_YEAR = 1900
+_ANY_DATES = int(pd.__version__.partition(".")[0]) >= 3
 
 
 def to_csv(frame: pd.DataFrame) -> bytes:
@@ -90,8 +91,8 @@ def to_stata(
     columns, dates, buffer = {}, {}, io.BytesIO()
     for name, values in frame.items():
         if pd.api.types.is_datetime64_dtype(values):
-            # As objects, since nanoseconds, which pandas would use, begin in 1677.
-            columns[name] = values.astype(object)
+            # Before version 3 pandas would use nanoseconds, which begin in 1677.
+            columns[name] = values if _ANY_DATES else values.astype(object)
             dates[name] = "td" if values.equals(values.dt.normalize()) else "tc"
         elif pd.api.types.is_numeric_dtype(values):
             columns[name] = values.astype(float).replace([np.inf, -np.inf], np.nan)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import zip_longest
 
 from .blocks import Block, Divider, Document, Estimates, Facts, TextGrid
@@ -12,8 +13,10 @@ from .figures import shortened
 WIDTH = 79
 _STUB = 12
 _LEFT = 48  # the width of the facts that have others beside them
+_VALUE = 11  # the least width of those others' values
 _GAP = 2
 _NARROWEST = 12  # no column is wrapped to less
+_ROOMY = 24
 _JUSTIFY = {"l": str.ljust, "c": str.center, "r": str.rjust}
 
 
@@ -68,9 +71,9 @@ def _labelled(facts: Facts, width: int) -> list[str]:
 
 
 def _two_columns(title: list[str], facts: Facts) -> list[str]:
-    label_width = 1 + max(len(label) for label, _ in facts.beside)
-    value_width = max(len(value) for _, value in facts.beside)
-    value_width = max(value_width, WIDTH - _LEFT - 2 - label_width)
+    value_width = max(_VALUE, *(len(value) for _, value in facts.beside))
+    longest = max(len(label) for label, _ in facts.beside)
+    label_width = max(longest + 1, WIDTH - _LEFT - 2 - value_width)
     right = [
         f"{label:<{label_width}}= {value:>{value_width}}"
         for label, value in facts.beside
@@ -108,6 +111,7 @@ def _stub(label: str) -> str:
 
 
 def _grid(table: TextGrid) -> list[str]:
+    table = replace(table, header=table.stacked_header, spanners=())
     widths = _widths(table)
     rule = "-" * (sum(widths) + _GAP * (len(widths) - 1))
     lines = [rule, *_row(table.header, widths, table.alignment), rule]
@@ -125,11 +129,15 @@ def _widths(table: TextGrid) -> list[int]:
     cells = ["\n".join(column) for column in table.columns]
     widths = [max(map(len, text.split("\n"))) for text in cells]
     least = [max([_NARROWEST, *map(len, text.split())]) for text in cells]
-    spare = WIDTH - sum(widths) - _GAP * (len(widths) - 1)
+    room = WIDTH - _GAP * (len(widths) - 1)
+    if sum(map(min, widths, least)) > room:  # it is too wide in any case
+        return [
+            min(width, max(low, _ROOMY))
+            for width, low in zip(widths, least, strict=True)
+        ]
+    spare = room - sum(widths)
     while spare < 0:
         loose = [i for i, width in enumerate(widths) if width > least[i]]
-        if not loose:
-            return widths
         widths[max(loose, key=widths.__getitem__)] -= 1
         spare += 1
     widths[0] += spare

@@ -78,7 +78,7 @@ def _grid(table: TextGrid) -> str:
         elif row.text:
             look = f'colspan="{len(table.header)}" style="text-align: left"'
             rows.append(f"<tr><th {look}>{escape(row.text)}</th></tr>")
-    head, body = _row(table.header, table.alignment, "th"), "\n".join(rows)
+    head, body = _row(table.stacked_header, table.alignment, "th"), "\n".join(rows)
     return f"<table><thead>{head}</thead><tbody>\n{body}\n</tbody></table>"
 
 
