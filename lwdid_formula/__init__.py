@@ -1,6 +1,14 @@
 """Lee and Wooldridge's rolling difference-in-differences behind one formula.
 
-The names in `__all__` are the public interface. Every other module and name is private.
+Start with `help(lw.fit)`. The names in `__all__`, and `Table`, are the public
+interface. Every other module and name is private.
+
+Examples
+--------
+>>> import lwdid_formula as lw
+>>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+>>> round(fit.att, 4)
+0.0917
 """
 
 from importlib import import_module as _import_module
@@ -13,26 +21,42 @@ if _TYPE_CHECKING:
     from .formula import Spec, parse
     from .io.files import read
     from .model.fitting import fit, update
+    from .model.many import fit_many
+    from .model.resampled import Bootstrap, Resampled
     from .model.results import Fit
-    from .postestimation.comparison import compare
-    from .postestimation.heterogeneity import subgroups
+    from .postestimation.comparison import Comparison, compare
+    from .postestimation.heterogeneity import Subgroups, subgroups
     from .postestimation.regression_table import table
     from .postestimation.two_way import twfe
+    from .report.printable import Result
+    from .report.summary import Summary
+    from .report.tables.etable import Table as Table
+    from .report.wald import WaldTest
+    from .simulate import Simulation
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Bootstrap",
+    "Comparison",
     "DataError",
     "EstimationError",
     "Fit",
     "FormulaError",
     "LwdidError",
     "LwdidWarning",
+    "Resampled",
+    "Result",
+    "Simulation",
     "Spec",
+    "Subgroups",
+    "Summary",
+    "WaldTest",
     "compare",
     "datasets",
     "diagnostics",
     "fit",
+    "fit_many",
     "parse",
     "read",
     "simulate",
@@ -43,13 +67,23 @@ __all__ = [
 ]
 
 # Everything is imported on first use, so that nobody waits for parts that they do not
-# need.
+# need. `Table` is not in `__all__`, since `import *` must work without its extra.
 _MODULES = ("datasets", "diagnostics", "simulate")
 _HOMES = {
+    "Bootstrap": "model.resampled",
+    "Comparison": "postestimation.comparison",
     "Fit": "model.results",
+    "Resampled": "model.resampled",
+    "Result": "report.printable",
+    "Simulation": "simulate",
     "Spec": "formula",
+    "Subgroups": "postestimation.heterogeneity",
+    "Summary": "report.summary",
+    "Table": "report.tables.etable",
+    "WaldTest": "report.wald",
     "compare": "postestimation.comparison",
     "fit": "model.fitting",
+    "fit_many": "model.many",
     "parse": "formula",
     "read": "io.files",
     "subgroups": "postestimation.heterogeneity",
@@ -62,6 +96,10 @@ _HOMES = {
 def __getattr__(name: str) -> object:
     if name in _MODULES:
         return _import_module(f".{name}", __name__)
+    if name == "Table":
+        from ._utils.extras import require
+
+        require("maketables", "tables", "lw.Table")
     if name in _HOMES:
         return getattr(_import_module(f".{_HOMES[name]}", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -18,12 +18,23 @@ _SMOKING_SHA256 = "a13dd4d5d6e411839c1617c6b7df773129eac0559f064b848a235651fb330
 
 
 def castle() -> pd.DataFrame:
-    """Castle-doctrine laws and homicides in 50 states, 2000 to 2010.
+    """Load castle-doctrine laws and homicides in 50 states, 2000 to 2010.
 
-    From Cheng and Hoekstra (2013), through Cunningham (2021). `cohort` is the year of
-    adoption, missing for the 29 states that adopted no law. `poverty`, `unemployrt` and
-    `l_income` vary over time, so enter them as `first(x)` or `premean(x)`; `region`
-    does not.
+    The data are from Cheng and Hoekstra (2013), through Cunningham (2021).
+
+    Returns
+    -------
+    pandas.DataFrame
+        `state`, `year`, the log homicide rate `l_homicide`, `treat`, and `cohort`: the
+        year of adoption, missing for the 29 states that adopted no law. `region` and the
+        population weight `popwt` are constant within a state. `poverty`, `unemployrt`
+        and `l_income` vary over time, so enter them as `first(x)` or `premean(x)`.
+
+    Examples
+    --------
+    >>> import lwdid_formula as lw
+    >>> lw.datasets.castle().shape
+    (550, 10)
     """
     from causaldata import castle as source
 
@@ -53,11 +64,29 @@ def castle() -> pd.DataFrame:
 
 
 def prop99() -> pd.DataFrame:
-    """Cigarette sales in 39 states, 1970 to 2000; California is treated from 1989.
+    """Load cigarette sales in 39 states, 1970 to 2000, around Proposition 99.
 
-    From Abadie, Diamond and Hainmueller (2010). The file is downloaded once, unless the
-    folder named by the environment variable `LWDID_FORMULA_DATA` holds
+    The data are from Abadie, Diamond and Hainmueller (2010). The file is downloaded
+    once, unless the folder named by the environment variable `LWDID_FORMULA_DATA` holds
     `smoking_data.csv`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        `state`, `year`, packs per head `cigsale`, and `treat`, which is 1 for California
+        from 1989.
+
+    Raises
+    ------
+    DataError
+        If the file cannot be downloaded.
+
+    Examples
+    --------
+    >>> import lwdid_formula as lw
+    >>> fit = lw.fit("log(cigsale) ~ treat | state + year", lw.datasets.prop99())
+    >>> round(fit.att, 3)
+    -0.422
     """
     raw = pd.read_csv(_smoking_path())
     return raw[["state", "year", "cigsale"]].assign(

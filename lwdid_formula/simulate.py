@@ -1,6 +1,4 @@
-"""Simulated panels whose true effects are known: the designs of Lee (2025), and a
-general staggered one.
-"""
+"""Simulated panels with known effects: Lee's (2025) designs, and a staggered one."""
 
 from __future__ import annotations
 
@@ -16,41 +14,39 @@ from .errors import FormulaError
 
 __all__ = ["Simulation", "confounded", "staggered", "unit_trends"]
 
-_PERIOD_EFFECTS = [
-    0,
-    0,
-    0,
-    0,
-    0.2,
-    0.6,
-    0.7,
-    0.8,
-    0.6,
-    0.9,
-    0.9,
-    1,
-    1.1,
-    1.3,
-    1.2,
-    1.5,
-    0.6,
-    1.4,
-    1.8,
-    1.9,
+_PERIOD_EFFECTS = np.r_[
+    [0, 0, 0, 0, 0.2, 0.6, 0.7, 0.8, 0.6, 0.9],  # before treatment
+    [0.9, 1, 1.1, 1.3, 1.2, 1.5, 0.6, 1.4, 1.8, 1.9],
 ]
 _SELECTION = {1: (-1, -1 / 3, 1 / 4), 2: (-1.5, 1 / 3, 1 / 4), 3: (-2, 1 / 3, 1 / 4)}
 
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """A panel with the truth beside it: `lw.fit(sim.formula, sim.data)` estimates
-    `sim.att`.
+    """A simulated panel, with the truth beside it.
+
+    Attributes
+    ----------
+    data : pandas.DataFrame
+        `unit`, `period`, `cohort` (missing if never treated), `treat`, `y`, each row's
+        true `effect`, and the design's covariates.
+    formula : str
+        A formula that suits the data.
+    att : float
+        The true overall ATT.
+    cells : pandas.DataFrame
+        The true effect of each cohort in each of its treated periods.
+
+    Examples
+    --------
+    >>> import lwdid_formula as lw
+    >>> sim = lw.simulate.staggered(effect=2, seed=0)
+    >>> low, high = lw.fit(sim.formula, sim.data).conf_int()
+    >>> low < sim.att < high
+    True
     """
 
     data: pd.DataFrame
-    """`unit`, `period`, `cohort` (missing if never treated), `treat`, `y`, and each
-    row's true `effect`.
-    """
     formula: str
 
     @property
@@ -62,9 +58,7 @@ class Simulation:
 
     @property
     def att(self) -> float:
-        """The true headline: each cohort's mean over its cells, weighted by its share
-        of the treated.
-        """
+        """The true overall ATT: the cohorts' mean effects, weighted by their sizes."""
         cohort, _, effect, _ = self._cells()
         unit, first = self._treated("unit"), self._treated("cohort").astype(int)
         sizes = np.bincount(first[np.unique(unit, return_index=True)[1]])
@@ -104,94 +98,120 @@ def staggered(
     missing: float = 0.0,
     seed: int | None = None,
 ) -> Simulation:
-    """A staggered panel over periods 1 to `periods`, with normal unit and period
-    effects.
+    """Simulate a staggered panel, with normal unit and period effects.
 
-    `cohorts` maps a first treated period to its number of units, and `never` counts the
-    never treated. `effect` is a number, or a function of arrays of cohorts and event
-    times.
+    Parameters
+    ----------
+    cohorts : dict, optional
+        The number of units first treated in each period. The default is ten each in
+        periods 4, 6 and 8.
+    never : int, default 30
+        The number of never-treated units.
+    periods : int, default 10
+        The panel runs from period 1 to this one.
+    effect : float or callable, default 1.0
+        The true effect, or a function of arrays of cohorts and event times.
+    errors : {"iid", "ar1", "walk", "skewed"}, default "iid"
+        Normal, autoregressive with coefficient 0.7, a random walk, or exponential. The
+        innovations have variance 1.
+    treated_sd : float, default 1.0
+        Multiplies the treated units' errors.
+    drift : float, default 0.0
+        The treated units' extra trend per period, which breaks parallel trends.
+    common_trend : float, default 0.0
+        Everyone's trend per period.
+    period_sd : float, default 1.0
+        The standard deviation of the period effects.
+    confounding : float, default 0.0
+        Shifts the treated units' covariate `x`, and makes trends depend on it.
+    cluster_size : int, default 1
+        Above 1, `cohorts` and `never` count clusters of this many units, which share
+        half their error variance.
+    missing : float, default 0.0
+        The share of rows lost at random.
+    seed : int, optional
+        The same seed gives the same panel.
 
-    `errors` is "iid", "ar1" (0.7), "walk" or "skewed" (exponential), with innovations
-    of variance 1; `treated_sd` scales the treated units', and `period_sd` the period
-    effects. `drift` is the treated units' extra trend a period, which breaks parallel
-    trends, and `common_trend` everyone's. `confounding` shifts the treated units'
-    covariate `x`, and makes trends depend on it. With a `cluster_size` above 1 the
-    counts are of clusters, whose units share half their error variance. `missing` is
-    the share of rows lost at random.
+    Returns
+    -------
+    Simulation
+
+    Examples
+    --------
+    >>> import lwdid_formula as lw
+    >>> sim = lw.simulate.staggered({9: 5}, effect=lambda cohort, event: 1 + event)
+    >>> sim.cells
+       cohort  period  event_time  effect  n_treated
+    0       9       9           0     1.0          5
+    1       9      10           1     2.0          5
     """
     rng = np.random.default_rng(arguments.seed(seed))
-    size, periods = (
-        arguments.whole_number("cluster_size", cluster_size, 1),
-        arguments.whole_number("periods", periods, 2),
-    )
-    first = np.repeat(
-        _first_periods(
-            {4: 10, 6: 10, 8: 10} if cohorts is None else cohorts, never, periods
-        ),
-        size,
-    )
-    time, cluster, ever = (
-        np.arange(1, periods + 1),
-        np.arange(len(first)) // size,
-        first <= periods,
-    )
-    noise = _errors(errors, (len(first), periods), rng)
-    if size > 1:
-        noise = (
-            noise + _errors(errors, (len(first) // size, periods), rng)[cluster]
-        ) / np.sqrt(2)
-    x = rng.standard_normal(len(first)) + confounding * ever
-    slope = common_trend + drift * ever + confounding * x
-    y = (
-        rng.standard_normal((len(first), 1))
-        + period_sd * rng.standard_normal(periods)
-        + slope[:, None] * time
-    )
-    truth = (
-        effect(*np.broadcast_arrays(first[:, None], time - first[:, None]))
-        if callable(effect)
-        else effect
-    )
-    untreated = y + noise * np.where(ever, treated_sd, 1.0)[:, None]
-    data = _frame(untreated, truth, first, x=x, cluster=cluster + 1)
+    size = arguments.whole_number("cluster_size", cluster_size, 1)
+    periods = arguments.whole_number("periods", periods, 2)
     if not 0 <= missing < 1:
         raise FormulaError(
             f"missing must be a share from 0 up to 1; it is {missing!r}."
         )
-    data = (
-        data[rng.random(len(data)) >= missing].reset_index(drop=True)
-        if missing
-        else data
-    )
-    return Simulation(
-        data, f"y ~ treat{' + x' if confounding else ''} | unit + period, gvar=cohort"
-    )
+    cohorts = {4: 10, 6: 10, 8: 10} if cohorts is None else cohorts
+    first = np.repeat(_first_periods(cohorts, never, periods), size)
+    units, time = len(first), np.arange(1, periods + 1)
+    cluster = np.arange(units) // size
+    ever = first <= periods
+    noise = _errors(errors, (units, periods), rng)
+    if size > 1:
+        shared = _errors(errors, (units // size, periods), rng)
+        noise = (noise + shared[cluster]) / np.sqrt(2)
+    x = rng.standard_normal(units) + confounding * ever
+    slope = common_trend + drift * ever + confounding * x
+    level = rng.standard_normal((units, 1))
+    mean = level + period_sd * rng.standard_normal(periods) + slope[:, None] * time
+    untreated = mean + noise * np.where(ever, treated_sd, 1.0)[:, None]
+    cohort, event = np.broadcast_arrays(first[:, None], time - first[:, None])
+    truth = effect(cohort, event) if callable(effect) else effect
+    data = _frame(untreated, truth, first, x=x, cluster=cluster + 1)
+    if missing:
+        data = data[rng.random(len(data)) >= missing].reset_index(drop=True)
+    terms = "treat + x" if confounding else "treat"
+    return Simulation(data, f"y ~ {terms} | unit + period, gvar=cohort")
 
 
 def unit_trends(
     scenario: int = 1, units: int = 20, *, seed: int | None = None
 ) -> Simulation:
-    """Section 3.5: 20 periods, treatment from the 11th, selected on unit trends;
-    scenario 1, 2 or 3 of Table 3.1.
+    """Simulate selection on unit trends, as in section 3.5 of Lee (2025).
 
-    Treatment is drawn again until there is a treated unit and a control.
+    There are 20 periods, and treatment starts in the 11th. It is drawn again until
+    there is a treated unit and a control.
+
+    Parameters
+    ----------
+    scenario : {1, 2, 3}, default 1
+        Of Table 3.1. The share of treated units falls from 1 to 3.
+    units : int, default 20
+        The number of units.
+    seed : int, optional
+        The same seed gives the same panel.
+
+    Returns
+    -------
+    Simulation
+
+    Examples
+    --------
+    >>> import lwdid_formula as lw
+    >>> lw.simulate.unit_trends(seed=0).formula
+    'y ~ treat | unit + period, rolling=detrend'
     """
-    rng, units = (
-        np.random.default_rng(arguments.seed(seed)),
-        arguments.whole_number("units", units, 3),
-    )
+    rng = np.random.default_rng(arguments.seed(seed))
+    units = arguments.whole_number("units", units, 3)
     constant, on_level, on_slope = _SELECTION[_scenario(scenario, 3)]
-    level, slope, time = (
-        rng.normal(0, 2, units),
-        rng.normal(1, 1, units),
-        np.arange(1, 21),
-    )
+    level, slope = rng.normal(0, 2, units), rng.normal(1, 1, units)
+    time = np.arange(1, 21)
     treated = _select(constant - on_level * level + on_slope * slope, rng)
     errors = np.sqrt(2) * _autoregression(rng.standard_normal((units, 20)), 0.75)
     untreated = _PERIOD_EFFECTS - level[:, None] + slope[:, None] * time + errors
-    effect = np.r_[np.zeros(10), 1, 2, 3, 3, 3, 2, 2, 2, 1, 1] + rng.normal(
-        0, np.sqrt(2), (units, 20)
-    )
+    mean_effect = np.r_[np.zeros(10), 1, 2, 3, 3, 3, 2, 2, 2, 1, 1]
+    effect = mean_effect + rng.normal(0, np.sqrt(2), (units, 20))
     data = _frame(untreated, effect, np.where(treated, 11, 21))
     return Simulation(data, "y ~ treat | unit + period, rolling=detrend")
 
@@ -203,18 +223,36 @@ def confounded(
     linear_effect: bool = False,
     seed: int | None = None,
 ) -> Simulation:
-    """Appendix 2B: six periods, treatment from the fourth, selected on `x1` and `x2`,
-    which drive the trends.
+    """Simulate selection on covariates, as in appendix 2B of Lee (2025).
 
-    Of Table 2B.1's scenarios, 2 and 4 have a propensity score that is not a linear
-    logit, and 3 and 4 a conditional mean that is not linear. `linear_effect` takes the
-    effect from section 4.4 instead, where its slopes in periods 4 to 6 are (0.5, 0.6,
-    0.8) times 1/2 in `x1` and 1/3 in `x2`.
+    There are six periods, and treatment starts in the fourth. It depends on `x1` and
+    `x2`, which also drive the trends.
+
+    Parameters
+    ----------
+    scenario : {1, 2, 3, 4}, default 1
+        Of Table 2B.1. In 2 and 4 the propensity score is not a linear logit, and in 3
+        and 4 the conditional mean is not linear.
+    units : int, default 1000
+        The number of units.
+    linear_effect : bool, default False
+        Take the effect from section 4.4 instead. Its slopes in periods 4 to 6 are (0.5,
+        0.6, 0.8) times 1/2 in `x1`, and times 1/3 in `x2`.
+    seed : int, optional
+        The same seed gives the same panel.
+
+    Returns
+    -------
+    Simulation
+
+    Examples
+    --------
+    >>> import lwdid_formula as lw
+    >>> lw.simulate.confounded(scenario=3, seed=0).formula
+    'y ~ treat + x1 + x2 | unit + period'
     """
-    rng, units = (
-        np.random.default_rng(arguments.seed(seed)),
-        arguments.whole_number("units", units, 3),
-    )
+    rng = np.random.default_rng(arguments.seed(seed))
+    units = arguments.whole_number("units", units, 3)
     curved_score, curved_mean = _scenario(scenario, 4) in (2, 4), scenario in (3, 4)
     # The text says Gamma(2, 2). The tables' true effects and treated share fit the mean
     # of six such draws.
@@ -271,13 +309,9 @@ def _errors(kind: str, shape: tuple[int, int], rng: np.random.Generator) -> Floa
         if kind == "skewed"
         else rng.standard_normal(shape)
     )
-    return (
-        _autoregression(shocks, 0.7)
-        if kind == "ar1"
-        else shocks.cumsum(axis=1)
-        if kind == "walk"
-        else shocks
-    )
+    if kind == "ar1":
+        return _autoregression(shocks, 0.7)
+    return shocks.cumsum(axis=1) if kind == "walk" else shocks
 
 
 def _autoregression(shocks: Floats, rho: float) -> Floats:

@@ -24,9 +24,7 @@ def runs(codes: Ints) -> list[slice]:
 
 
 def cache_sized(items: int, width: int, least: int = 1) -> list[slice]:
-    """Batches of items, `width` numbers each, small enough that a chain of operations
-    stays in the cache.
-    """
+    """Batches of items, `width` numbers each, small enough to stay in the cache."""
     step = max(40_000 // width, least)
     return [slice(start, start + step) for start in range(0, items, step)]
 

@@ -54,9 +54,7 @@ class Notes:
         self._record(Note(code, text, severity, () if about is None else (about,)))
 
     def warn(self, code: str, text: str) -> None:
-        """Record a note that could change a conclusion; `raise_warnings` announces
-        it.
-        """
+        """Record a note that could change a conclusion, for `raise_warnings`."""
         self.add(code, text, warn=True)
 
     def extend(

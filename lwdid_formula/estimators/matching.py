@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._utils.arrays import Floats, ratio
+from .._utils.arrays import Bools, Floats, ratio
 from .._utils.notes import some
 from ..formula import Spec
+from .bias_adjustment import correction
 from .by_sample import by_sample
 from .least_squares import single_orthonormalizer
 from .neighbours import Matches, Pool
@@ -31,7 +32,10 @@ def psm(task: Task) -> CohortEstimator:
 
 def _matcher(spec: Spec) -> Matcher:
     return Matcher(
-        spec.neighbors or 1, spec.caliper or np.inf, spec.replace is not False
+        neighbours=spec.neighbors or 1,
+        caliper=spec.caliper or np.inf,
+        replace=spec.replace is not False,
+        bias_adjust=bool(spec.bias_adjust),
     )
 
 
@@ -40,6 +44,7 @@ class Matcher:
     neighbours: int
     caliper: float
     replace: bool
+    bias_adjust: bool
 
     def on_covariates(self, sample: Sample) -> SampleEstimate:
         """By Mahalanobis distance."""
@@ -49,14 +54,14 @@ class Matcher:
 
     def on_score(self, score: Score) -> SampleEstimate:
         """By the propensity score, allowing for its estimation."""
-        matched, kept = self._match(
-            score.sample, score.probability[:, None], score.sample.ps_names
-        )
+        positions = score.probability[:, None]
+        matched, kept = self._match(score.sample, positions, score.sample.ps_names)
         assert matched.covariance is not None
-        adjustment = _estimated_score_adjustment(
-            score.subset(kept), matched.estimate, self.neighbours
+        # Under bias_adjust, the outcomes that were matched are residuals.
+        score = replace(score.subset(kept), sample=matched.sample)
+        adjusted = matched.covariance + _estimated_score_adjustment(
+            score, matched.estimate, self.neighbours
         )
-        adjusted = matched.covariance + adjustment
         if np.all(adjusted.diagonal() > 0):
             return replace(matched, covariance=adjusted)
         score.sample.notes.add(
@@ -68,11 +73,10 @@ class Matcher:
 
     def _match(
         self, sample: Sample, positions: Floats, names: tuple[str, ...]
-    ) -> tuple[SampleEstimate, Floats]:
-        n0, needed = (
-            len(positions) - sample.n1,
-            self.neighbours * (1 if self.replace else sample.n1),
-        )
+    ) -> tuple[SampleEstimate, Bools]:
+        """The estimate, and the units that it keeps."""
+        n0 = len(positions) - sample.n1
+        needed = self.neighbours if self.replace else self.neighbours * sample.n1
         if n0 < needed:
             raise NotEstimable(
                 f"matching on {some(names)} needs {needed} controls and has {n0}. "
@@ -91,35 +95,49 @@ class Matcher:
         matches = Matches(
             matches.share[np.flatnonzero(found)], matches.point, matches.count[found]
         )
-        return _estimate(sample.subset(kept), positions[kept], pool, matches), kept
+        return self._estimate(sample.subset(kept), positions[kept], pool, matches), kept
+
+    def _estimate(
+        self, sample: Sample, positions: Floats, pool: Pool, matches: Matches
+    ) -> SampleEstimate:
+        """The mean gap, with the variance of Abadie and Imbens (2006), theorem 7:
+
+            V = [sum_i (gap_i - mean gap)^2 + sum_j (K_j^2 - K'_j) s_j^2] / n1^2
+
+        K_j and K'_j are the sums of control j's weights and of their squares, and s_j^2
+        its variance among its neighbours. Gaps are (cells, treated units). Literal
+        twin: `tests.test_matching.matching`.
+
+        Under bias_adjust the outcomes are residuals, and K_j includes the weight that
+        the control has through the regression's slopes.
+        """
+        n1, use = sample.n1, matches.use()
+        if self.bias_adjust:
+            corrected = correction(sample, _regressors(sample), use)
+            sample = replace(sample, y=corrected.residuals)
+            use = use + n1 * corrected.weights
+        y0 = sample.y[:, sample.control]
+        gaps = sample.y[:, sample.treated] - matches.mean(y0)
+        estimate = gaps.mean(axis=1)
+        gaps -= estimate[:, None]
+        local = pool.nearest(positions[sample.control], _FOR_VARIANCE)
+        reuse = _local_covariance(y0, y0, local, use**2 - matches.use(2))
+        weights = np.concatenate([np.ones(n1), -use]) / n1
+        influence = _smoothed_residuals(sample, positions, pool) * weights
+        covariance = (gaps @ gaps.T + reuse) / n1**2
+        return SampleEstimate(
+            sample, estimate, influence, weights, covariance=covariance
+        )
 
 
-def _estimate(
-    sample: Sample, positions: Floats, pool: Pool, matches: Matches
-) -> SampleEstimate:
-    y1, y0, n1 = sample.y[:, sample.treated], sample.y[:, sample.control], sample.n1
-    gaps = y1 - matches.mean(y0)
-    estimate = gaps.mean(axis=1)
-    gaps -= estimate[:, None]
-    use = matches.use()
-    # Abadie and Imbens (2006), theorem 7: the spread of the matched gaps, and the cost
-    # of reusing controls.
-    reuse = _local_covariance(
-        y0,
-        y0,
-        pool.nearest(positions[sample.control], _FOR_VARIANCE),
-        use**2 - matches.use(2),
-    )
-    weights = np.concatenate([np.ones(n1), -use]) / n1
-    influence = _smoothed_residuals(sample, positions, pool) * weights
-    return SampleEstimate(
-        sample, estimate, influence, weights, covariance=(gaps @ gaps.T + reuse) / n1**2
-    )
+def _regressors(sample: Sample) -> Floats:
+    """The covariates, and any further terms of the propensity score."""
+    further = [name not in sample.x_names for name in sample.ps_names]
+    return np.vstack([sample.x, sample.ps[1:][further]])
 
 
 def _smoothed_residuals(sample: Sample, positions: Floats, pool: Pool) -> Floats:
-    """Outcomes less a local mean of the controls, which give the covariance between
-    different samples.
+    """Outcomes less a local mean of the controls, for covariances between samples.
 
     One neighbour would do within a sample, but its noise is not shared by a sample that
     picks another.
@@ -138,9 +156,7 @@ def _smoothed_residuals(sample: Sample, positions: Floats, pool: Pool) -> Floats
 
 
 def _local_covariance(a: Floats, b: Floats, matches: Matches, weight: Floats) -> Floats:
-    """The weighted sum, over the queries, of the sample covariance of a and b among
-    each one's neighbours.
-    """
+    """The weighted sum of the covariances of a and b among each query's neighbours."""
     weight = weight * ratio(matches.count, matches.count - 1)
     a, b = a - a.mean(axis=1, keepdims=True), b - b.mean(axis=1, keepdims=True)
     by_unit = (matches.share.T @ weight)[matches.point]
@@ -150,8 +166,10 @@ def _local_covariance(a: Floats, b: Floats, matches: Matches, weight: Floats) ->
 def _estimated_score_adjustment(
     score: Score, estimate: Floats, neighbours: int
 ) -> Floats:
-    """-c'Vc + d'Vd of Abadie and Imbens (2016), theorem 2, with V the variance of the
-    logit's coefficients.
+    """d'Vd - c'Vc of Abadie and Imbens (2016), theorem 2: (cells, cells).
+
+    V is the variance of the logit's coefficients, and c and d are (coefficients,
+    cells). Literal twin: `test_matching_on_the_score_allows_for_its_estimation`.
     """
     sample, z, p = score.sample, score.gradient, score.probability
     density, arms = p * (1 - p), (sample.treated, sample.control)
@@ -180,9 +198,7 @@ def _estimated_score_adjustment(
 
 
 def _whitened(x: Floats) -> tuple[Floats, Floats]:
-    """Positions whose Euclidean distances are Mahalanobis distances, and which columns
-    of x they use.
-    """
+    """Positions at Mahalanobis distances apart, and the rows of x that they use."""
     factor = single_orthonormalizer(x @ x.T)
     kept = factor.diagonal() > 0
     if kept.sum() == 1:

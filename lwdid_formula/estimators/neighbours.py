@@ -15,9 +15,7 @@ _TIED = 1e-10  # distances this close count as equal
 
 @dataclass(frozen=True)
 class Matches:
-    """Each query's neighbours. Units at one point are handled together, so ties cost no
-    memory.
-    """
+    """Each query's neighbours. Units at one point go together, so ties are cheap."""
 
     # sparse (queries, points): the weight of each unit at that point in the query's
     # mean
@@ -32,16 +30,12 @@ class Matches:
         return (self.share @ (at_point @ values.T)).T
 
     def use(self, power: int = 1) -> Floats:
-        """For each unit, the sum of its weights, or of their squares: Abadie and
-        Imbens's K and K'.
-        """
+        """Each unit's sum of weights, or of their squares: Abadie and Imbens' K, K'."""
         return np.asarray(self.share.power(power).sum(axis=0)).ravel()[self.point]
 
 
 class Pool:
-    """The units among which neighbours are sought; positions are (units,
-    dimensions).
-    """
+    """The units among which to seek neighbours; positions are (units, dimensions)."""
 
     def __init__(self, positions: Floats) -> None:
         self._points, point, self._units_at = np.unique(
@@ -53,24 +47,17 @@ class Pool:
     def nearest(
         self, queries: Floats, neighbours: int, caliper: float = np.inf
     ) -> Matches:
-        """The nearest units within the caliper, and all that tie with the last of
-        them.
-        """
+        """The nearest units within the caliper, and all that tie with the last."""
         pairs, pending, reach = [], np.arange(len(queries)), neighbours + 1
         while len(pending):
             reach = min(reach, len(self._points))
             distance, point = self._tree.query(
                 queries[pending], np.arange(1, reach + 1)
             )
-            last = np.minimum(
-                np.sum(np.cumsum(self._units_at[point], axis=1) < neighbours, axis=1),
-                reach - 1,
-            )
-            chosen = (
-                distance
-                <= np.minimum(distance[np.arange(len(pending)), last], caliper)[:, None]
-                + _TIED
-            )
+            too_few = np.cumsum(self._units_at[point], axis=1) < neighbours
+            last = np.minimum(too_few.sum(axis=1), reach - 1)
+            radius = np.minimum(distance[np.arange(len(pending)), last], caliper)
+            chosen = distance <= radius[:, None] + _TIED
             settled = ~chosen[:, -1] | (reach == len(self._points))
             query, rank = np.nonzero(chosen & settled[:, None])
             pairs.append((pending[query], point[query, rank]))
@@ -81,13 +68,13 @@ class Pool:
     def nearest_unused(
         self, queries: Floats, neighbours: int, caliper: float = np.inf
     ) -> Matches:
-        """Without replacement: in each round every query asks for its nearest free
-        unit, and the closest gets it.
+        """The nearest units, without replacement.
+
+        In each round every query asks for its nearest free unit, and the closest gets
+        it.
         """
-        free, pairs = (
-            self._units_at.copy(),
-            [(np.zeros(0, dtype=int), np.zeros(0, dtype=int))],
-        )
+        free = self._units_at.copy()
+        pairs = [(np.zeros(0, dtype=int), np.zeros(0, dtype=int))]
         for _ in range(neighbours):
             pending = np.arange(len(queries))
             while len(pending) and free.any():

@@ -1,6 +1,4 @@
-"""Propensity scores: a logit on the cell's sample, or one multinomial logit for all
-cohorts (4.10).
-"""
+"""Propensity scores, by default from a logit on the cell's sample, and overlap."""
 
 from __future__ import annotations
 
@@ -14,12 +12,11 @@ from .._utils.arrays import Bools, Floats, Ints
 from .._utils.notes import some
 from ..errors import EstimationError
 from .least_squares import single_orthonormalizer
+from .multinomial import CellMultinomials
+from .newton import DRIFT, maximize
 from .sample import NotEstimable, Sample
 from .task import Task
 
-_MOST_STEPS = 200
-# log odds that the last Newton step still moves by more than this have no limit
-_DRIFT = 0.01
 _WEAK_OVERLAP = 0.99
 
 
@@ -44,12 +41,12 @@ class Score:
         return odds_weights(self.sample, self.log_odds)
 
     def first_stage(self, sensitivity: Floats) -> tuple[Ints, Floats]:
-        """The stacked moment conditions' extra term, from d(estimate) / d(each
-        control's log odds).
+        """The influence that comes through the coefficients, and whose it is.
+
+        `sensitivity` is d(estimate) / d(log odds): (cells, controls).
         """
-        return self.units, (
-            sensitivity @ self.gradient[:, self.sample.control].T
-        ) @ self.influence
+        to_coefficients = sensitivity @ self.gradient[:, self.sample.control].T
+        return self.units, to_coefficients @ self.influence
 
     def subset(self, keep: Bools) -> Score:
         return Score(
@@ -63,23 +60,29 @@ class Score:
 
 def scorer(task: Task) -> Callable[[Sample], Score]:
     """The score that the model asks for, on the units that `trim` keeps."""
-    model = task.model
-    try:
-        multinomial = model.spec.pscore == "multinomial"
-        fit: Callable[[Sample], Score] = (
-            MultinomialLogit(task.everyone, model.panel.cohort)
-            if multinomial
-            else Logit()
-        )
-    except NotEstimable as reason:
-        raise EstimationError(f"No cell can be estimated: {reason}.") from None
+    spec = task.model.spec
+    fit = _multinomial(task) if spec.pscore == "multinomial" else Logit()
 
     def score(sample: Sample) -> Score:
         fitted = fit(sample)
-        keep = overlap(fitted.sample, fitted.log_odds, model.spec.trim)
+        keep = overlap(fitted.sample, fitted.log_odds, spec.trim)
         return fitted if keep.all() else fitted.subset(keep)
 
     return score
+
+
+def _multinomial(task: Task) -> Callable[[Sample], Score]:
+    try:
+        models = CellMultinomials(task.everyone, task.model.panel.cohort)
+    except NotEstimable as reason:
+        raise EstimationError(f"No cell can be estimated: {reason}.") from None
+
+    def fit(sample: Sample) -> Score:
+        model = models.of(sample)
+        log_odds, gradient = model.log_odds(sample)
+        return Score(sample, log_odds, model.units, model.influence, gradient)
+
+    return fit
 
 
 def odds_weights(sample: Sample, log_odds: Floats) -> Floats:
@@ -89,7 +92,10 @@ def odds_weights(sample: Sample, log_odds: Floats) -> Floats:
 
 
 class Logit:
-    """Fits one sample after another, each from where the last one ended."""
+    """P(D = 1 | x) = 1 / (1 + exp(-x'b)), by weighted maximum likelihood.
+
+    It fits one sample after another, each from where the last one ended.
+    """
 
     def __init__(self) -> None:
         self._start: Floats | None = None
@@ -103,10 +109,10 @@ class Logit:
         start = (
             np.zeros(len(z)) if self._start is None else factor.T @ gram @ self._start
         )
-        coefficients, step, hessian = _maximize(
+        coefficients, step, hessian = maximize(
             lambda at: _logit_terms(at, z, d, sample.weight), lambda at: at @ z, start
         )
-        diverging = np.abs(step @ z) > _DRIFT
+        diverging = np.abs(step @ z) > DRIFT
         if diverging.any():
             return self(_without_separated(sample, diverging, factor @ step))
         remark_dropped(sample, sample.ps_names, kept)
@@ -131,50 +137,8 @@ def _logit_terms(
     )
 
 
-def _maximize(
-    terms: Callable[[Floats], tuple[float, Floats, Floats]],
-    index: Callable[[Floats], Floats],
-    start: Floats,
-) -> tuple[Floats, Floats, Floats]:
-    """Newton's method with step halving: the maximum, the step that remains and the
-    information matrix.
-
-    Under separation the likelihood levels off while the steps do not shrink. `index`
-    gives the log odds.
-    """
-    at = start
-    loss, gradient, hessian = terms(at)
-    for _ in range(_MOST_STEPS):
-        step = np.linalg.solve(hessian + 1e-14 * np.eye(len(at)), gradient)
-        if gradient @ step < 1e-12:
-            break
-        for length in 0.5 ** np.arange(50):
-            trial = terms(at + length * step)
-            if trial[0] <= loss * (1 + 1e-12):
-                break
-        at, (loss, gradient, hessian) = at + length * step, trial
-    return at + step, _runaway(step, hessian, index), hessian
-
-
-def _runaway(
-    step: Floats, hessian: Floats, index: Callable[[Floats], Floats]
-) -> Floats:
-    """The direction of any separation: the last step, unless probabilities have rounded
-    to 0 or 1 and stopped it.
-
-    The regressors are orthonormal, so an eigenvalue of the information is a weighted
-    mean of p (1 - p).
-    """
-    values, directions = np.linalg.eigh(hessian)
-    if values[0] > 1e-13 or np.abs(index(step)).max() > _DRIFT:
-        return step
-    return directions[:, 0] / np.abs(index(directions[:, 0])).max()
-
-
 def _without_separated(sample: Sample, diverging: Bools, direction: Floats) -> Sample:
-    """Controls unlike any treated unit have odds of 0 and can go; treated units unlike
-    any control cannot.
-    """
+    """Drop the controls whose odds are 0; treated units without controls cannot go."""
     name = sample.ps_names[int(np.argmax(np.abs(direction[1:])))]
     if diverging[sample.treated].any() or diverging[sample.control].all():
         raise NotEstimable(
@@ -190,87 +154,8 @@ def _without_separated(sample: Sample, diverging: Bools, direction: Floats) -> S
     return sample.subset(~diverging)
 
 
-class MultinomialLogit:
-    """(4.10), fitted once. A control's odds are p_g over the sum of p_h across the
-    cell's control cohorts.
-    """
-
-    def __init__(self, everyone: Sample, cohort: Ints) -> None:
-        factor = single_orthonormalizer((everyone.ps * everyone.weight) @ everyone.ps.T)
-        factor = factor[:, factor.diagonal() > 0]
-        self._z, self._group = (
-            factor.T @ everyone.ps,
-            np.unique(cohort, return_inverse=True)[1],
-        )
-        self._chosen, self._weight = (
-            np.eye(self._group.max() + 1)[:, self._group],
-            everyone.weight,
-        )
-        start = np.zeros((len(self._chosen) - 1) * len(self._z))
-        coefficients, step, hessian = _maximize(self._terms, self._index, start)
-        if np.abs(self._index(step)).max() > _DRIFT:
-            direction = np.abs(step.reshape(-1, len(self._z)) @ factor.T).max(axis=0)
-            raise NotEstimable(
-                f"{everyone.ps_names[int(np.argmax(direction[1:]))]} separates the "
-                "cohorts in the multinomial logit. Drop or coarsen it (ps= sets the "
-                "propensity terms), or use pscore=logit"
-            )
-        self._indices = self._index(coefficients)
-        misses = (
-            self._chosen - scipy.special.softmax(self._indices, axis=0)
-        ) * self._weight
-        self._influence = np.linalg.solve(hessian, _by_group(misses, self._z))
-
-    def _index(self, coefficients: Floats) -> Floats:
-        """The last group, the never treated if there are any, is the base."""
-        return np.vstack(
-            [
-                coefficients.reshape(-1, len(self._z)) @ self._z,
-                np.zeros(self._z.shape[1]),
-            ]
-        )
-
-    def _terms(self, coefficients: Floats) -> tuple[float, Floats, Floats]:
-        log_p = scipy.special.log_softmax(self._index(coefficients), axis=0)
-        p, z, weight = np.exp(log_p), self._z, self._weight
-        expanded = _by_group(p, z)
-        hessian = scipy.linalg.block_diag(
-            *((z * (weight * share)) @ z.T for share in p[:-1])
-        )
-        gradient = ((self._chosen - p)[:-1] * weight) @ z.T
-        loss = -float(np.sum(self._chosen * log_p * weight))
-        return loss, gradient.ravel(), hessian - (expanded * weight) @ expanded.T
-
-    def __call__(self, sample: Sample) -> Score:
-        own, controls = (
-            self._group[sample.units[0]],
-            np.unique(self._group[sample.units[sample.control]]),
-        )
-        indices = self._indices[:, sample.units]
-        pooled = scipy.special.logsumexp(indices[controls], axis=0)
-        change = np.zeros(indices.shape)
-        change[own], change[controls] = 1, -np.exp(indices[controls] - pooled)
-        gradient = _by_group(change, self._z[:, sample.units])
-        return Score(
-            sample,
-            indices[own] - pooled,
-            np.arange(len(self._group)),
-            self._influence,
-            gradient,
-        )
-
-
-def _by_group(values: Floats, z: Floats) -> Floats:
-    """Each non-base group's values times each column of z, in the coefficients'
-    order.
-    """
-    return (values[:-1, None] * z).reshape(-1, z.shape[1])
-
-
 def overlap(sample: Sample, log_odds: Floats, trim: float | None) -> Bools:
-    """The units to keep: all, unless `trim` asks otherwise. Remarks on weak overlap
-    among them.
-    """
+    """The units that `trim` keeps, with a warning if their overlap is weak."""
     keep = np.ones(len(log_odds), dtype=bool)
     if trim is not None:
         keep = np.abs(log_odds) <= scipy.special.logit(1 - trim)

@@ -28,12 +28,13 @@ def f_tail(statistic: float, df1: float, df2: float) -> float:
 
 
 def simultaneous_level(covariance: Floats, level: float) -> float:
-    """The pointwise level at which all the intervals cover together with probability
-    `level`: a sup-t band.
+    """The pointwise level at which the intervals cover together: a sup-t band.
 
-    The largest of the correlated normal statistics is simulated, always from the same
-    seed. Returning a level, not a critical value, lets each row keep its own degrees of
-    freedom.
+        P(max_k |Z_k| <= c) = level,  and the result is P(|Z_1| <= c)
+
+    Z is normal with the correlations of `covariance` (rows, rows), and is simulated,
+    always from the same seed. Returning a level, not a critical value, lets each row
+    keep its own degrees of freedom.
     """
     if len(covariance) < 2:
         return level

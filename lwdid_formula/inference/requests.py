@@ -1,4 +1,4 @@
-"""The table of effects that a user's arguments ask for."""
+"""The table of effects, or the test, that a user's arguments ask for."""
 
 from __future__ import annotations
 
@@ -14,6 +14,9 @@ from ..errors import EstimationError, FormulaError
 from .aggregate import BY, event_times, group
 from .analysis import Analysis
 from .effects import Effects
+from .ftest import FTest
+from .pretrends import pretrend_test
+from .slopes import slopes_test
 
 # The words of R's did, and of Stata's csdid.
 _SYNONYMS = {"dynamic": "event", "group": "cohort", "calendar": "period"}
@@ -54,6 +57,20 @@ def table_of(
             "for good in the end."
         )
     return analysis.effects(by)
+
+
+def pretrends_of(analysis: Analysis, leads: Any, slopes: Any) -> FTest:
+    """The test that `Fit.pretrends` shows for these arguments."""
+    if arguments.flag("slopes", slopes):
+        if leads is not None:
+            raise FormulaError(
+                "The test of equal slopes uses the whole window, so it takes no "
+                "leads. Set pre= instead."
+            )
+        return slopes_test(analysis)
+    if leads is None:
+        return analysis.pretrends
+    return pretrend_test(analysis.effects("event"), leads)
 
 
 def _event_study(

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._utils import arguments
-from .._utils.notes import counted, warn_user
+from .._utils.notes import Notes, counted, warn_user
 from ..errors import EstimationError
 from ..inference.analysis import Analysis
 from ..inference.effects import Effects
+from ..inference.moderation import moderation
 from ..inference.requests import table_of
 from ..report.names import effect_name
 from ..transform.keys import CONTRAST, STATES
@@ -32,6 +34,20 @@ def effects_frame(
         warn_user(
             f"No standard error for {rows}: the estimated variance is not positive."
         )
+    return table
+
+
+def moderating_effects(
+    analysis: Analysis, by: str, already_said: Collection[str]
+) -> pd.DataFrame:
+    if not analysis.spec._estimator.moderation or not analysis.panel.x.names:
+        raise EstimationError(
+            "Moderating effects need covariates, and estimator=ra or ipwra. For "
+            "effects by group under any estimator, use lw.subgroups."
+        )
+    notes = Notes()
+    table = moderation(analysis.model, table_of(analysis, by).grouping.by, notes)
+    notes.raise_warnings(already=already_said)
     return table
 
 
@@ -112,8 +128,7 @@ def _attributes(analysis: Analysis, cohort: int) -> dict[str, Any]:
     panel, spec = analysis.panel, analysis.spec
     found: dict[str, Any] = {}
     for terms in (panel.x, panel.ps):
-        values = terms.by_cohort[cohort] if terms.by_cohort else terms.values
-        found.update(zip(terms.names, values.T, strict=True))
+        found.update(zip(terms.names, terms.for_cohort(cohort).values.T, strict=True))
     if panel.weights is not None:
         found[spec.weights or "weight"] = panel.weights
     if spec.cluster is not None and panel.cluster_labels is not None:

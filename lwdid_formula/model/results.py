@@ -1,4 +1,4 @@
-"""`Fit`, whose methods delegate."""
+"""`Fit`, whose methods delegate. Nearly all of this file is their documentation."""
 
 from __future__ import annotations
 
@@ -10,19 +10,18 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from .._utils import arguments
-from .._utils.notes import Notes
-from ..errors import EstimationError, FormulaError
+from ..errors import FormulaError
 from ..formula import Spec
 from ..inference import averages
 from ..inference.analysis import Analysis
-from ..inference.ftest import FTest
-from ..inference.moderation import moderation
-from ..inference.pretrends import pretrend_test
-from ..inference.requests import table_of
-from ..inference.slopes import slopes_test
+from ..inference.baseline_weights import baseline_weights
+from ..inference.requests import pretrends_of, table_of
+from ..report import plots
 from ..report.summary import Summary, summarize
 from ..report.tables.plugin import FitColumn
-from . import frames, regressions, resampled
+from ..report.wald import WaldTest, presented
+from . import frames, regressions, resample
+from .resampled import Bootstrap, Resampled
 from .state import FitState
 
 if TYPE_CHECKING:
@@ -31,7 +30,30 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit:
-    """A fitted model, as `lw.fit` returns it. It never changes, and can be pickled."""
+    """A fitted model, as `lw.fit` returns it.
+
+    A fit never changes: `lw.update` makes another. It holds a copy of the data, and can
+    be pickled. A *cell* is one cohort in one period, and every effect that a fit
+    reports is a weighted mean of the cells' estimates.
+
+    Attributes
+    ----------
+    att, se, tstat, pvalue, df : float
+        The overall ATT, its standard error, and its two-sided t test.
+    n_treated, n_control, nobs : int
+        The treated units, the units that serve only as controls, and their rows.
+    spec : Spec
+        The specification, with its defaults resolved.
+    notes : tuple of str
+        Everything that was dropped, recoded or chosen for you.
+
+    Examples
+    --------
+    >>> import lwdid_formula as lw
+    >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+    >>> print(f"{fit.att:.4f} ({fit.se:.4f}), {fit.n_treated} treated states")
+    0.0917 (0.0571), 21 treated states
+    """
 
     _state: FitState
 
@@ -41,7 +63,7 @@ class Fit:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """All that was dropped, recoded or chosen for the user."""
+        """Everything that was dropped, recoded or chosen for you."""
         return self._state.notes.sentences
 
     @property
@@ -51,48 +73,83 @@ class Fit:
 
     @property
     def att(self) -> float:
-        """The headline: the average effect on the treated."""
+        """The overall ATT: the cohorts' mean effects, weighted by their sizes."""
         return float(self._analysis.headline.estimate[0])
 
     @property
     def se(self) -> float:
+        """The standard error of the overall ATT."""
         return float(self._analysis.headline.se[0])
 
     @property
     def tstat(self) -> float:
+        """The overall ATT over its standard error."""
         return self.att / self.se
 
     @property
     def pvalue(self) -> float:
+        """The two-sided p-value for an overall ATT of zero."""
         return float(self._analysis.headline.pvalue[0])
 
     @property
     def df(self) -> float:
-        """The headline's degrees of freedom: infinite for a z test."""
+        """The degrees of freedom of that test, which are infinite for a z test."""
         return float(self._analysis.headline.df[0])
 
     @property
     def n_treated(self) -> int:
+        """The number of treated units behind the overall ATT."""
         return int(self._analysis.headline.counts[0, 0])
 
     @property
     def n_control(self) -> int:
-        """The units that serve only as controls."""
+        """The number of units that serve only as controls."""
         return int(self._analysis.headline.counts[0, 1])
 
     @property
     def nobs(self) -> int:
-        """The observed rows of the units that enter some cell."""
+        """The number of observed rows of the units that enter some cell."""
         return self._analysis.used_panel.nobs
 
     def conf_int(self, *, level: float | None = None) -> tuple[float, float]:
-        low, high = self._analysis.headline.interval(
-            arguments.confidence_level(level, self.spec.level)
-        )
+        """Give the confidence interval of the overall ATT.
+
+        Parameters
+        ----------
+        level : float, optional
+            A confidence level such as 0.9 or 90. The default is the fit's.
+
+        Returns
+        -------
+        tuple of float
+            The lower and upper ends.
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> [round(end, 3) for end in fit.conf_int(level=90)]
+        [-0.004, 0.188]
+        """
+        level = arguments.confidence_level(level, self.spec.level)
+        low, high = self._analysis.headline.interval(level)
         return float(low[0]), float(high[0])
 
     def summary(self) -> Summary:
-        """The Stata-like report."""
+        """Report the fit as Stata would, with its pre-trend test and its notes.
+
+        Returns
+        -------
+        Summary
+            It is text when printed, and HTML in a notebook.
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> "Pre-trends" in str(fit.summary())
+        True
+        """
         return summarize(self._analysis, self.notes)
 
     def effects(
@@ -104,11 +161,48 @@ class Fit:
         balanced: int | None = None,
         uniform: bool = False,
     ) -> pd.DataFrame:
-        """Effects by "overall", "simple", "cohort", "period", "event", "cell", "path"
-        or "contrast".
+        """Give a table of effects.
 
-        `window=(-5, 5)` bins the event times beyond those two into them. `uniform=True`
-        makes `conf_low` and `conf_high` a band that covers all the rows at once.
+        Parameters
+        ----------
+        by : str, default "overall"
+            What the rows are:
+
+            - "overall": the overall ATT, which weights cohorts by their sizes;
+            - "simple": the mean of all post-treatment cells, weighted by size;
+            - "cohort" (or "group"), "period" (or "calendar");
+            - "event" (or "dynamic"): event times, leads included;
+            - "cell": every cohort in every period;
+            - "path": states and the time spent in them, under `paths=true`;
+            - "contrast": cells compared with the last cohort once it is treated too.
+        window : tuple of int, optional
+            The first and last event times to show, such as (-5, 5).
+        ends : {"bin", "drop"}, default "bin"
+            Whether event times beyond the window join its end rows, or are left out.
+        balanced : int, optional
+            Keep the cohorts that are seen through this event time, and end the table
+            there, so that the effects from 0 on are all of the same cohorts.
+        uniform : bool, default False
+            Make `conf_low` and `conf_high` a band that covers all the rows at once.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows' labels, then `estimate`, `std_error`, `statistic`, `df`,
+            `p_value`, `conf_low`, `conf_high`, `n_treated` and `n_control`. Under a
+            window that bins, `binned` marks the rows that hold further event times. An
+            *anchor* is a row that the transformation sets to 0; it has no error.
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> table = fit.effects("event", window=(0, 2), ends="drop")
+        >>> table[["event_time", "estimate", "std_error", "n_treated"]].round(3)
+           event_time  estimate  std_error  n_treated
+        0           0     0.081      0.056         21
+        1           1     0.095      0.064         21
+        2           2     0.083      0.075         20
         """
         effects = table_of(self._analysis, by, window, ends, balanced)
         return frames.effects_frame(self._analysis, effects, uniform)
@@ -120,7 +214,38 @@ class Fit:
         cohorts: Any = None,
         equal: bool = False,
     ) -> pd.DataFrame:
-        """The mean of the chosen cells."""
+        """Give the mean effect over some event times, periods or cohorts.
+
+        Each choice is a pair for a closed range, such as (0, 5), with None for an open
+        end; a list for a set; or a single value. A cell must meet them all.
+
+        Parameters
+        ----------
+        events : tuple, list or int, optional
+            Event times. The default is all from 0; negative ones pick leads. Anchors,
+            which are 0 by construction, do not count.
+        periods : tuple, list or label, optional
+            Calendar periods, labelled as in the data or as they are printed.
+        cohorts : tuple, list or label, optional
+            Cohorts, labelled by their first treated period.
+        equal : bool, default False
+            By default a cell counts by its treated units, or by their total weight.
+            If True, each event time counts alike; or each period, if you chose
+            `periods` and no `events`; or each cohort, if you chose only `cohorts`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row, with the columns of `effects()`.
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> fit.average(events=(0, 2), equal=True)[["estimate", "std_error"]].round(3)
+           estimate  std_error
+        0     0.086      0.057
+        """
         mean = averages.average(self._analysis, events, periods, cohorts, equal)
         return frames.effects_frame(self._analysis, mean)
 
@@ -133,7 +258,32 @@ class Fit:
         ends: str = "bin",
         balanced: int | None = None,
     ) -> pd.DataFrame:
-        """A linear combination of the rows of `effects(by)`."""
+        """Give a linear combination of the rows of a table of effects.
+
+        Parameters
+        ----------
+        by : str
+            The table, as in `effects`.
+        weights : array_like or dict
+            A number for every row, anchors included, or a dict from some rows' labels
+            to numbers. The labels are the index of `cov(by)`, so a cell's is (cohort,
+            period). The weights are taken as fixed, and need not sum to one.
+        window, ends, balanced
+            As in `effects`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row, with the columns of `effects()`.
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> fit.lincom("cohort", {2007: 1, 2006: -1})[["estimate", "p_value"]].round(3)
+           estimate  p_value
+        0     0.046    0.668
+        """
         effects = table_of(self._analysis, by, window, ends, balanced)
         combined = averages.lincom(effects, weights, self._analysis.panel)
         return frames.effects_frame(self._analysis, combined)
@@ -146,7 +296,26 @@ class Fit:
         ends: str = "bin",
         balanced: int | None = None,
     ) -> pd.DataFrame:
-        """The joint covariance of the rows of `effects(by)`."""
+        """Give the joint covariance of the rows of a table of effects.
+
+        Parameters
+        ----------
+        by, window, ends, balanced
+            The table, as in `effects`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A square frame, indexed by the rows' labels. An anchor's entries are 0, and
+            those of a row without a standard error are missing.
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> fit.cov("cohort").index.tolist()
+        [2005, 2006, 2007, 2008, 2009]
+        """
         return table_of(self._analysis, by, window, ends, balanced).cov()
 
     def test(
@@ -158,58 +327,118 @@ class Fit:
         window: tuple[int, int] | None = None,
         ends: str = "bin",
         balanced: int | None = None,
-    ) -> FTest:
-        """The Wald F test of R effects = q."""
-        return table_of(self._analysis, by, window, ends, balanced).test(R, q)
+    ) -> WaldTest:
+        """Test the linear restrictions R effects = q, by a small-sample Wald F test.
+
+        Parameters
+        ----------
+        by : str
+            The table, as in `effects`.
+        R : array_like
+            A row for each restriction, and a column for each row of the table, anchors
+            included.
+        q : float or array_like, default 0
+            The restrictions' values under the null.
+        window, ends, balanced
+            As in `effects`.
+
+        Returns
+        -------
+        WaldTest
+
+        Examples
+        --------
+        Are the five cohorts' effects equal?
+
+        >>> import numpy as np
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> test = fit.test("cohort", np.diff(np.eye(5), axis=0))
+        >>> test.df1, round(test.pvalue, 2)
+        (4, 0.95)
+        """
+        effects = table_of(self._analysis, by, window, ends, balanced)
+        return presented(effects.test(R, q))
 
     def pretrends(
         self, leads: int | Iterable[int] | None = None, *, slopes: bool = False
-    ) -> FTest:
-        """The joint F test that the leads are zero.
+    ) -> WaldTest:
+        """Test that the event study's leads are all zero.
 
-        `leads` is a number of leads nearest to treatment, or a list of event times.
-        `slopes=True` tests instead that the treated and the controls had the same
-        pre-treatment slope.
+        Parameters
+        ----------
+        leads : int or list of int, optional
+            A number of leads nearest to treatment, or their event times. The default
+            is as many as the sample supports.
+        slopes : bool, default False
+            Test instead that the treated and the controls had the same slope before
+            treatment. That test has more power against a steady drift.
+
+        Returns
+        -------
+        WaldTest
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> fit.pretrends(3).leads
+        (-4, -3, -2)
         """
-        if arguments.flag("slopes", slopes) and leads is not None:
-            raise FormulaError(
-                "The test of equal slopes uses the whole window, so it takes no "
-                "leads. Set pre= instead."
-            )
-        if slopes:
-            return slopes_test(self._analysis)
-        return (
-            self._analysis.pretrends
-            if leads is None
-            else pretrend_test(self._analysis.effects("event"), leads)
-        )
+        return presented(pretrends_of(self._analysis, leads, slopes))
 
     def moderation(self, by: str = "overall") -> pd.DataFrame:
-        """The effect's slope in each covariate: a `term` column, then as
-        `effects(by)`.
+        """Give the effect's slope in each covariate, under `estimator=ra` or `ipwra`.
+
+        Parameters
+        ----------
+        by : str, default "overall"
+            The table, as in `effects`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A `term` column, then those of `effects(by)`.
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> sim = lw.simulate.confounded(seed=1)
+        >>> lw.fit(sim.formula, sim.data).moderation()["term"].tolist()
+        ['x1', 'x2']
         """
-        if not self.spec._estimator.moderation or not self._analysis.panel.x.names:
-            raise EstimationError(
-                "Moderating effects need covariates, and estimator=ra or ipwra. "
-                "For effects by group under any estimator, use lw.subgroups."
-            )
-        notes = Notes()
-        table = moderation(
-            self._analysis.model, table_of(self._analysis, by).grouping.by, notes
-        )
-        notes.raise_warnings(already=self.notes)
-        return table
+        return frames.moderating_effects(self._analysis, by, already_said=self.notes)
 
     def ritest(
         self, reps: int = 9999, seed: int | None = None, *, method: str = "permutation"
-    ) -> resampled.Resampled:
-        """Randomization inference on the headline: exact when there are no more
-        assignments than `reps`.
+    ) -> Resampled:
+        """Test the overall ATT by randomization inference.
 
-        Cohorts are reassigned across units, or across clusters when each cluster has
-        one cohort. `method="bootstrap"` draws the labels with replacement.
+        Cohorts are dealt anew across units or, under `cluster=`, across clusters. A few
+        units that differ from the rest of their cluster keep their own cohort. The test
+        is exact if there are no more assignments than `reps`.
+
+        Parameters
+        ----------
+        reps : int, default 9999
+            The most assignments to try.
+        seed : int, optional
+            By default one is chosen, and recorded in the result.
+        method : {"permutation", "bootstrap"}, default "permutation"
+            "bootstrap" draws the cohort labels with replacement.
+
+        Returns
+        -------
+        Resampled
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> round(fit.ritest(seed=1).pvalue, 1)
+        0.1
         """
-        return resampled.ritest(self._analysis, reps, seed, method)
+        return resample.ritest(self._analysis, reps, seed, method)
 
     def wildboot(
         self,
@@ -218,42 +447,190 @@ class Fit:
         seed: int | None = None,
         *,
         impose_null: bool = True,
-    ) -> resampled.Resampled:
-        """The wild bootstrap of the headline, by the fit's cluster or else by unit.
+    ) -> Resampled:
+        """Test the overall ATT by the wild bootstrap, by cluster or else by unit.
 
-        `weights` is "rademacher", "mammen" or "webb".
-        """
-        return resampled.wildboot(self._analysis, reps, weights, seed, impose_null)
+        Parameters
+        ----------
+        reps : int, default 9999
+            The most draws to make.
+        weights : {"rademacher", "mammen", "webb"}, default "rademacher"
+            The multipliers' distribution. Use "webb" with fewer than ten clusters.
+        seed : int, optional
+            By default one is chosen, and recorded in the result.
+        impose_null : bool, default True
+            Whether to draw from the model without an effect.
 
-    def bootstrap(
-        self, reps: int = 999, seed: int | None = None
-    ) -> resampled.Bootstrap:
-        """The panel bootstrap of whole units or clusters; its `effects(by)` gives
-        errors for any table.
+        Returns
+        -------
+        Resampled
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> round(fit.wildboot(weights="webb", seed=1).pvalue, 1)
+        0.1
         """
-        return resampled.bootstrap(self._analysis, reps, seed)
+        return resample.wildboot(self._analysis, reps, weights, seed, impose_null)
+
+    def bootstrap(self, reps: int = 999, seed: int | None = None) -> Bootstrap:
+        """Draw whole units, or whole clusters, with replacement, and refit.
+
+        Parameters
+        ----------
+        reps : int, default 999
+            The number of draws.
+        seed : int, optional
+            By default one is chosen, and recorded in the result.
+
+        Returns
+        -------
+        Bootstrap
+            It has `se`, and its `effects(by)` gives bootstrap errors for any table.
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> round(fit.bootstrap(seed=1).se, 2)
+        0.06
+        """
+        return resample.bootstrap(self._analysis, reps, seed)
+
+    def baseline_weights(self) -> pd.DataFrame:
+        """Give the weight of each pre-treatment period in each cohort's baseline.
+
+        A cohort's effect compares its post-treatment mean, less this weighted sum of
+        its earlier outcomes, with the same for its controls. Under `baseline=learned`
+        the data choose the weights. In an unbalanced panel they are those of a unit
+        that is observed in every period.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns `cohort`, `period` and `weight`. A cohort's weights sum to one.
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> sim = lw.simulate.staggered({5: 10}, 30, 6, errors="ar1", seed=0)
+        >>> fit = lw.fit(sim.formula, sim.data, baseline="learned")
+        >>> round(float(fit.baseline_weights()["weight"].sum()), 6)
+        1.0
+        """
+        return baseline_weights(self._analysis)
+
+    def transformed(self) -> pd.DataFrame:
+        """Give every cohort's transformed outcomes, to hand to another estimator.
+
+        Each cohort and period is a cross-section of the cohort's units and its
+        controls, before any trimming. A control appears once for each cell it serves.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns `cohort`, `period` and `event_time` name the cell. The unit, its
+            transformed outcome, a dummy for the cohort's own units, and any covariates,
+            weights and clusters follow under your names for them. One of these that a
+            cell's column has taken gains an underscore.
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> fit.transformed().query("event_time == 0").head(3).round(3)
+             cohort  period  event_time  state  l_homicide  treat
+        120    2005    2005           0     10      -0.096      1
+        121    2005    2005           0      4       0.129      0
+        122    2005    2005           0      5       0.055      0
+        """
+        return frames.transformed(self._analysis)
 
     def cross_section(self, *, cohort: Any = None, period: Any = None) -> pd.DataFrame:
-        """The collapsed data behind the headline, a row a unit; or those behind one
-        cell.
+        """Give the collapsed data behind the overall ATT, or those behind one cell.
+
+        Parameters
+        ----------
+        cohort, period : label, optional
+            The cell. Name one if no single regression gives the overall ATT.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each unit, with its transformed outcome and its regressors.
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> fit.cross_section(cohort=2006, period=2008).shape
+        (42, 2)
         """
         return regressions.cross_section(self._analysis, cohort, period)
 
     def regression(self, *, cohort: Any = None, period: Any = None) -> Any:
-        """The regression on `cross_section()`, as a linearmodels result."""
+        """Run the regression on `cross_section()` with linearmodels.
+
+        Parameters
+        ----------
+        cohort, period : label, optional
+            The cell, as in `cross_section`.
+
+        Returns
+        -------
+        linearmodels.iv.results.OLSResults
+            Its clustered p-values use N - k degrees of freedom, where ours use G - 1.
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> print(f"{fit.regression().params['treat']:.4f}")
+        0.0917
+        """
         return regressions.regression(self._analysis, cohort, period)
 
     def tidy(self, by: str = "overall") -> pd.DataFrame:
-        """`effects(by)` with a `term` column first, in broom's style."""
+        """Give a table of effects in the style of R's broom.
+
+        Parameters
+        ----------
+        by : str, default "overall"
+            The table, as in `effects`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A `term` column, then those of `effects(by)`.
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> fit.tidy("cohort")["term"][0]
+        'treat:cohort=2005'
+        """
         return frames.tidy(self._analysis, by)
 
     def glance(self) -> pd.DataFrame:
-        """One row that describes the fit, in broom's style."""
-        return frames.glance(self._analysis)
+        """Describe the fit in one row, in the style of R's broom.
 
-    def transformed(self) -> pd.DataFrame:
-        """Every cohort's transformed outcomes."""
-        return frames.transformed(self._analysis)
+        Returns
+        -------
+        pandas.DataFrame
+            The overall ATT and its test, the sample's sizes, the pre-trend p-value, and
+            the main options as they were carried out.
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> fit.glance()[["n_treated", "n_control", "n_cohorts", "rolling"]]
+           n_treated  n_control  n_cohorts rolling
+        0         21         29          5  demean
+        """
+        return frames.glance(self._analysis)
 
     def plot(
         self,
@@ -267,17 +644,44 @@ class Fit:
         label: str | None = None,
         unit: Any = None,
         cohort: Any = None,
-    ) -> Axes:
-        """Draw the "event" study, "trajectories", their "gap", effects by "cohort" or
-        "path", or "adoption".
+    ) -> Any:
+        """Draw the event study, or another view of the fit.
 
-        The event study takes `window=(-5, 5)`, which bins its ends, `others`, fits to
-        overlay, and `label`, this fit's name among them. Trajectories and their gap
-        take one `unit` or one `cohort`.
+        Parameters
+        ----------
+        kind : str, default "event"
+            - "event": the event study, with pointwise and simultaneous intervals;
+            - "cell": an event study for each cohort;
+            - "trajectories": the treated and the controls' transformed outcomes;
+            - "gap": the difference between those two;
+            - "cohort", "path": the effects by cohort, or by treatment path;
+            - "adoption": who is treated when;
+            - "baseline": the weights of `baseline_weights`.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+        window, ends, balanced
+            The event study's rows, as in `effects`.
+        others : list or dict of Fit, optional
+            Fits to overlay on the event study. A dict's keys label them.
+        label : str, optional
+            This fit's name among them.
+        unit : label, optional
+            One treated unit, for "trajectories" and "gap".
+        cohort : label, optional
+            One cohort, for "trajectories", "gap" and "cell".
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Or a `matplotlib.figure.Figure`, if the plot has several panels.
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> ax = fit.plot(window=(-5, 3), others=[lw.update(fit, rolling="detrend")])
         """
-        from ..report.plots import plot
-
-        return plot(
+        return plots.plot(
             self._analysis,
             kind,
             ax,
@@ -291,10 +695,22 @@ class Fit:
         )
 
     def export(self, path: str | os.PathLike[str], by: str | None = None) -> None:
-        """Save the summary's effects, or `effects(by)`, as .tex, .html, .md, .xlsx,
-        .csv, .dta or .json.
+        """Save the effects to a file. A failure leaves an existing file as it was.
 
-        A failure leaves an existing file as it was.
+        Parameters
+        ----------
+        path : str or path
+            Its extension sets the format: .tex, .html, .md, .xlsx, .csv, .dta or .json.
+        by : str, optional
+            One table, as in `effects`. The default is the summary's effects.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.export(pathlib.Path(folder, "event_study.tex"), by="event")
         """
         from ..report.export import export
 
@@ -322,6 +738,9 @@ class Fit:
 
     def __maketables_stat__(self, key: str) -> Any:
         return FitColumn(self._analysis).__maketables_stat__(key)
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
 
     def __repr__(self) -> str:
         return f"<Fit {self.spec}: ATT = {self.att:.6g}, std. err. = {self.se:.6g}>"

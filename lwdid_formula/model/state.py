@@ -40,7 +40,5 @@ class FitState:
         return self.analysis.model
 
     def unit_values(self, column: str) -> pd.Series:
-        """A column of the data, or an expression, with one value for each of the
-        panel's units.
-        """
+        """A column or an expression, with one value for each of the panel's units."""
         return self.source.unit_values(self.stated, self.panel, column)

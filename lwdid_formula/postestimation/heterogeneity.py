@@ -1,147 +1,159 @@
-"""Effects by subgroup, and the test that they are equal."""
+"""Effects by subgroup, their differences, and the test that they are equal."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
-from .._utils.arrays import Floats, Ints
-from .._utils.notes import Notes, counted
-from ..errors import DataError, EstimationError
-from ..inference.ftest import FTest, f_test
-from ..inference.vcov.clusters import Clusters
-from ..inference.vcov.conley import smooth
-from ..model.fitting import estimate
+from .._utils.notes import Notes
+from ..errors import EstimationError
+from ..formula import Spec
 from ..model.results import Fit, state_of
-from ..model.state import FitState
-from ..report.tables import stata
+from ..report import plots
+from ..report.labels import outcome_name
+from ..report.printable import Result
+from ..report.tables import Document, estimates, p_text
+from ..report.wald import WaldTest, presented
+from .level_contrasts import LevelEffects
+from .level_fits import fit_levels
 
-_MOST_LEVELS = 50
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Subgroups:
-    table: pd.DataFrame
-    """A `level` column, then as `Fit.effects`."""
-    test: FTest
-    notes: tuple[str, ...]
-    _column: str
-    _level: float
+class Subgroups(Result):
+    """The overall ATT within each level of a column, from `lw.subgroups`.
 
-    def __repr__(self) -> str:
-        lines = stata.effect_lines(
-            self.table, self.table["level"], self._column, self._level
-        )
-        return "\n".join([*lines, repr(self.test), *map(stata.note, self.notes)])
+    `lw.table` gives it a column for each level, and one for each difference.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        A `level` column, then those of `Fit.effects`.
+    differences : pandas.DataFrame
+        The same columns, for each level's effect less the first level's. These are
+        triple differences.
+    test : WaldTest
+        The F test that all the levels' effects are equal.
+    fits : dict
+        Each level's `Fit`. `lw.update` on one of them stays within its level.
+    notes : tuple of str
+        The levels' notes, and the levels that have no estimate.
+    verdict : str
+        Whether the effects differ.
+
+    Examples
+    --------
+    >>> import lwdid_formula as lw
+    >>> sim = lw.simulate.confounded(seed=1)
+    >>> result = lw.subgroups(lw.fit(sim.formula, sim.data), "x2")
+    >>> list(result.fits), result.test.df1
+    ([0, 1], 1)
+    """
+
+    table: pd.DataFrame
+    differences: pd.DataFrame
+    test: WaldTest
+    fits: dict[Any, Fit]
+    _column: str
+    _spec: Spec
+
+    def plot(self, *, ax: Axes | None = None) -> Axes:
+        """Draw each level's effect, with its confidence interval.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> sim = lw.simulate.confounded(seed=1)
+        >>> ax = lw.subgroups(lw.fit(sim.formula, sim.data), "x2").plot()
+        """
+        rows = self.table.assign(label=[str(level) for level in self.fits])
+        interval = f"{100 * self._spec.level:g}% interval"
+        title = f"Effect on {outcome_name(self._spec)}, with its {interval}"
+        return plots.forest(rows, title, self._column, ax)
+
+    @property
+    def _difference_labels(self) -> list[str]:
+        first, *others = self.fits
+        return [f"{level} less {first}" for level in others]
+
+    def _document(self) -> Document:
+        level, test = self._spec.level, self.test
+        blocks = [
+            estimates(self.table, self.fits, self._column, level),
+            estimates(self.differences, self._difference_labels, "Difference", level),
+        ]
+        statistic = f"{test._distribution} = {test.statistic:.2f}"
+        result = f"{test.hypothesis}: {statistic}, {p_text(test.pvalue)}"
+        title = f"Effects on {outcome_name(self._spec)} by {self._column}"
+        return Document(title, [*blocks, result], self.notes, self.verdict)
 
 
 def subgroups(fit: Fit, column: str) -> Subgroups:
-    """The headline within each level of a unit-level column, and an F test that the
-    levels' effects are equal.
+    """Estimate the overall ATT within each level of a column, and compare the levels.
 
     Each level is fitted by itself, so its treated units are compared with controls of
-    the same level.
+    the same level. The difference between two levels is then a triple difference: any
+    trend that differs by level, or by treatment group, drops out of it. With staggered
+    timing, each level weights the cohorts by their sizes within that level.
+
+    Parameters
+    ----------
+    fit : Fit
+        A result of `lw.fit`.
+    column : str
+        A column, or an expression, that is constant within a unit. Levels are sorted,
+        and the first is the reference. If the column varies within a unit, add it to
+        the unit in the formula, as in ``| state^group + year``.
+
+    Returns
+    -------
+    Subgroups
+
+    Examples
+    --------
+    >>> import lwdid_formula as lw
+    >>> sim = lw.simulate.confounded(seed=1)
+    >>> result = lw.subgroups(lw.fit(sim.formula, sim.data), "x2")
+    >>> result.differences[["level", "estimate", "std_error"]].round(2)
+       level  estimate  std_error
+    0      1      -0.2        0.6
     """
-    notes = Notes()
-    fits, units = _fit_levels(state_of(fit), column, notes)
+    state, notes = state_of(fit), Notes()
+    fits, units = fit_levels(state, column, notes)
     if len(fits) < 2:
         raise EstimationError(
             f"Fewer than two levels of {column} have an effect to compare. "
             + " ".join(notes.sentences[-3:])
         )
-    table = pd.concat(
-        [part.effects("overall") for part in fits.values()], ignore_index=True
-    )
+    table = pd.concat([part.effects() for part in fits.values()], ignore_index=True)
     table.insert(0, "level", list(fits))
-    test = _equality(fit, list(fits.values()), units, f"Equal effects across {column}")
+    analyses = [state_of(part).analysis for part in fits.values()]
+    effects = LevelEffects.of(state.analysis, analyses, units)
+    test = presented(effects.equality(f"Equal effects across {column}"))
+    differences = effects.differences(fit.spec.level)
+    differences.insert(0, "level", list(fits)[1:])
     notes.raise_warnings(already=fit.notes)
-    return Subgroups(table, test, notes.sentences, column, fit.spec.level)
-
-
-def _fit_levels(
-    state: FitState, column: str, notes: Notes
-) -> tuple[dict[object, Fit], list[Ints]]:
-    panel, learners = state.panel, state.model.learners
-    values = state.unit_values(column)
-    code, levels = pd.factorize(values, sort=True)
-    if len(levels) > _MOST_LEVELS:
-        raise DataError(
-            f"{column} has {len(levels):,} levels. Bin it, or enter it as a covariate "
-            "and use fit.moderation()."
-        )
-    if np.any(code < 0):
-        notes.add(
-            "missing-level",
-            f"{column} is missing for {counted(int(np.sum(code < 0)), 'unit')}, left "
-            "out of every subgroup.",
-        )
-    fits, units = {}, []
-    for number, level in enumerate(levels):
-        rows, said = np.flatnonzero(code == number), Notes()
-        try:
-            fits[level] = estimate(
-                panel.take(rows), state.stated, state.source, learners, said
-            )
-        except EstimationError as reason:
-            notes.warn(
-                "no-estimate",
-                f"{column} = {level} has no estimate, and stays out of the test. "
-                f"{reason}",
-            )
-            continue
-        if np.isnan(fits[level].se):
-            raise EstimationError(
-                f"{column} = {level} has no standard error, so the effects cannot be "
-                "compared."
-            )
-        units.append(rows)
-        notes.extend(said, prefix=f"{column} = {level}: ")
-    return fits, units
-
-
-def _equality(fit: Fit, parts: list[Fit], units: list[Ints], hypothesis: str) -> FTest:
-    """Welch's degrees of freedom, in Krishnamoorthy and Yu's form; G - 1 where the
-    levels share clusters.
-    """
-    variance, df = np.array([[part.se**2, part.df] for part in parts]).T
-    covariance = _cross_covariance(fit, parts, units)
-    np.fill_diagonal(covariance, variance)
-    differences = np.diff(np.eye(len(parts)), axis=0)
-    matrix, size = differences @ covariance @ differences.T, len(differences)
-    if np.linalg.eigvalsh(matrix)[0] <= 1e-10 * variance.min():
-        raise EstimationError(
-            "The subgroups' covariance is not positive definite: there are too few "
-            "clusters for them."
-        )
-    shares = variance * np.sum(
-        differences * np.linalg.solve(matrix, differences), axis=0
-    )
-    spread = float(np.sum(2 * shares**2 / df))
-    nu = size * (size + 1) / spread if spread else np.inf
-    if np.count_nonzero(covariance) > len(parts):
-        nu = fit.df
-    return f_test(differences @ [part.att for part in parts], matrix, nu, hypothesis)
-
-
-def _cross_covariance(fit: Fit, parts: list[Fit], units: list[Ints]) -> Floats:
-    """Levels hold different units, so only shared clusters or nearness can tie them
-    together.
-    """
-    panel, spec = state_of(fit).panel, fit.spec
-    if panel.cluster is None and not spec._variance.spatial:
-        return np.zeros((len(parts), len(parts)))
-    scores = np.zeros((len(parts), Clusters(panel).number))
-    for number, (part, rows) in enumerate(zip(parts, units, strict=True)):
-        headline = state_of(part).analysis.headline
-        own = (headline.combination @ headline.covariance.robust.scores)[0]
-        scores[number, rows if panel.cluster is None else slice(len(own))] = own
-    return (
-        scores
-        @ (
-            scores
-            if panel.coords is None or spec.cutoff is None
-            else smooth(scores, panel.coords, spec.cutoff)
-        ).T
+    found = "differ" if test.pvalue < 0.05 else "do not differ significantly"
+    return Subgroups(
+        table,
+        differences,
+        test,
+        fits,
+        _column=column,
+        _spec=fit.spec,
+        notes=notes.sentences,
+        verdict=f"At the 5% level, the effects {found} by {column}.",
     )

@@ -1,5 +1,4 @@
-"""Two-way fixed effects and Wooldridge's (2021) pooled regression, both run by
-linearmodels.
+"""Two-way fixed effects and Wooldridge's (2021) pooled regression, by linearmodels.
 
 Vectors here have an entry for each observed row of the panel, in the order of
 `np.nonzero(panel.observed)`.
@@ -22,7 +21,7 @@ from ..formula import Spec
 from ..inference.effects import t_columns
 from ..inference.vcov.clusters import Clusters
 from ..transform.rows import relative_weights, standardized
-from .two_way import panel_ols
+from .two_way import panel_ols, period_effects
 
 # of a dense matrix, of which linearmodels makes several copies
 _MOST_ENTRIES = 30_000_000
@@ -30,18 +29,14 @@ _FEW_CLUSTERS = 10
 
 
 def two_way(panel: Panel, spec: Spec, by: str, notes: Notes) -> pd.DataFrame:
-    """One treatment dummy; or one for each event time, against the last period before
-    those left out.
-    """
+    """One treatment dummy, or one for each event time but the reference period."""
     if by == "overall":
         row = np.where(panel.treated_now[panel.observed], 0, -1)
         return _estimates(panel, spec, row, row, None, notes)
     panel = _without(panel, _after_first_spell(panel))
     unit, period = np.nonzero(panel.observed)
-    ever, event = (
-        panel.cohort[unit] < panel.n_periods,
-        _event_time(panel, panel.cohort[unit], period),
-    )
+    ever = panel.cohort[unit] < panel.n_periods
+    event = _event_time(panel, panel.cohort[unit], period)
     times = np.unique(event[ever])
     base = times[times < -spec.exclude_pre][-1:].tolist()
     if not panel.n_never:  # event time is then a sum of unit and period effects
@@ -60,10 +55,10 @@ def two_way(panel: Panel, spec: Spec, by: str, notes: Notes) -> pd.DataFrame:
 
 
 def pooled_regression(panel: Panel, spec: Spec, by: str, notes: Notes) -> pd.DataFrame:
-    """A dummy for each treated cohort and period, with the covariates by period and,
-    centred, by dummy.
+    """The regression with a dummy for each treated cohort and period.
 
-    The dummies are recombined so that each average wanted is itself a coefficient.
+    The covariates enter by period and, centred, by dummy. The dummies are recombined so
+    that each average wanted is itself a coefficient.
     """
     panel = _identified(panel, spec)
     unit, period = np.nonzero(panel.observed)
@@ -91,9 +86,7 @@ def pooled_regression(panel: Panel, spec: Spec, by: str, notes: Notes) -> pd.Dat
 
 
 def _identified(panel: Panel, spec: Spec) -> Panel:
-    """Less the periods that exclude_pre leaves out, and the periods and units with
-    nothing untreated.
-    """
+    """Without exclude_pre's periods, and periods or units with nothing untreated."""
     ahead = panel.cohort[:, None] - np.arange(panel.n_periods)
     left_out = (
         (panel.cohort < panel.n_periods)[:, None]
@@ -112,9 +105,7 @@ def _identified(panel: Panel, spec: Spec) -> Panel:
 
 
 def _deviations(row: Ints, share: Floats) -> Any:
-    """Cells by contrasts: a basis of the cell effects whose weighted mean in every row
-    is zero.
-    """
+    """A basis of the cell effects with mean 0 in every row: (cells, contrasts)."""
     first = np.unique(row, return_index=True)[1]
     contrasts = _dummies(np.arange(len(row))) - _dummies(first[row], len(row)).T * (
         share / share[first[row]]
@@ -125,9 +116,7 @@ def _deviations(row: Ints, share: Floats) -> Any:
 
 
 def _covariate_terms(panel: Panel, dummies: Any) -> list[Any]:
-    """As in (2.21), a cell has slopes of its own only if it has more than K + 1
-    units.
-    """
+    """As in (2.21), only a cell with more than K + 1 units has its own slopes."""
     unit, period = np.nonzero(panel.observed)
     weight, terms = relative_weights(panel)[unit], []
     large = dummies[:, np.flatnonzero(dummies.sum(axis=0) > len(panel.x.names) + 1)]
@@ -140,9 +129,7 @@ def _covariate_terms(panel: Panel, dummies: Any) -> list[Any]:
 def _estimates(
     panel: Panel, spec: Spec, row: Ints, cell: Ints, others: Any, notes: Notes
 ) -> pd.DataFrame:
-    """The coefficient on the dummy of each `row`, with clustered errors and t(G -
-    1).
-    """
+    """The coefficient on each `row`'s dummy, with clustered errors and t(G - 1)."""
     size, extra = int(row.max()) + 1, 0
     if (
         max(size * len(row), 0 if others is None else others.shape[1] ** 2)
@@ -156,14 +143,9 @@ def _estimates(
         columns, extra = _partialled(columns, others, panel)
     grids = np.full((1 + size, *panel.y.shape), np.nan)
     grids[:, panel.observed] = columns.T
-    result = panel_ols(
-        replace(panel, y=grids[0]),
-        spec,
-        {str(k): grid for k, grid in enumerate(grids[1:])},
-    )
-    # linearmodels' small-sample factor has not counted the regressors that were
-    # partialled out.
-    variance = np.diag(result.cov) * (len(row) - size) / max(len(row) - size - extra, 1)
+    regressors = {str(number): grid for number, grid in enumerate(grids[1:])}
+    result = panel_ols(replace(panel, y=grids[0]), spec, regressors, extra)
+    variance = np.diag(result.cov)
     n_treated, n_clusters, blind = _support(panel, row, cell, notes)
     rounding = (1e-13 * np.nanmax(np.abs(panel.y))) ** 2
     se = np.sqrt(np.where(blind | (variance <= rounding), np.nan, variance))
@@ -175,40 +157,40 @@ def _estimates(
 
 
 def _partialled(columns: Floats, others: Any, panel: Panel) -> tuple[Floats, int]:
-    """Frisch and Waugh's residuals from these regressors and the fixed effects, and the
-    regressors' rank.
+    """The residuals from `others` and the fixed effects, and the rank of `others`.
 
-    They are hundreds, and sparse. linearmodels would hold them densely, and take many
-    times as long.
+    Those regressors are hundreds, and sparse. linearmodels would hold them densely, and
+    take many times as long.
     """
-    unit, period = np.nonzero(panel.observed)
-    weight, units, periods = (
-        relative_weights(panel)[unit, None],
-        _dummies(unit),
-        _dummies(period),
-    )
+    unit = np.nonzero(panel.observed)[0]
+    weight = relative_weights(panel)[unit, None]
+    units, periods = _dummies(unit), _dummies(period_effects(panel)[panel.observed])
     means = scipy.sparse.csr_array(
         units.T * ratio(np.ones(1), np.bincount(unit))[:, None]
     )
     x = scipy.sparse.csr_array(scipy.sparse.hstack([others, periods]))
     weighted, within = (x * weight).T, columns - units @ (means @ columns)
     gram = (weighted @ x - (weighted @ units) @ (means @ x)).toarray()
-    coefficients, _, rank, _ = np.linalg.lstsq(gram, weighted @ within, rcond=1e-11)
+    coefficients, _, rank, singular_values = np.linalg.lstsq(
+        gram, weighted @ within, rcond=1e-11
+    )
     fitted = x @ coefficients
     residuals = within - fitted + units @ (means @ fitted)
     if np.any(np.linalg.norm(residuals[:, 1:], axis=0) < 1e-6):
         raise EstimationError(
             "The covariates and fixed effects leave an effect unidentified."
         )
-    return residuals, int(rank) - (len(np.unique(period)) - 1)
+    first_period = others.shape[1]
+    period_rank = np.linalg.matrix_rank(
+        gram[first_period:, first_period:], tol=1e-11 * singular_values[0]
+    )
+    return residuals, int(rank - period_rank)
 
 
 def _support(
     panel: Panel, row: Ints, cell: Ints, notes: Notes
 ) -> tuple[Ints, int, Bools]:
-    """Each row's treated units; the clusters; and the rows whose variance a clustered
-    formula cannot see.
-    """
+    """Each row's treated units, the clusters, and the rows that rest on just one."""
     unit = np.nonzero(panel.observed)[0]
     rows = pd.DataFrame(
         {"row": row, "cell": cell, "unit": unit, "cluster": Clusters(panel).code[unit]}

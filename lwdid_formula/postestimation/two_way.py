@@ -2,83 +2,98 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from .._utils.arrays import Ints
 from .._utils.notes import warn_user
 from ..data.panel import Panel
 from ..errors import EstimationError
 from ..formula import Spec
+from ..inference.vcov.clusters import Clusters
 from ..model.results import Fit, state_of
 from ..report.names import effect_name
 
+if TYPE_CHECKING:
+    from linearmodels.panel.results import PanelEffectsResults
 
-def twfe(fit: Fit) -> Any:
-    """Two-way fixed effects on the fit's sample, as linearmodels' `PanelOLS` result.
 
-    Errors are clustered by the fit's cluster, or else by unit. The unit effects absorb
-    any covariates.
+def twfe(fit: Fit) -> PanelEffectsResults:
+    """Estimate two-way fixed effects on a fit's sample, for comparison.
+
+    The regression has one treatment dummy, unit effects, and period effects (by region
+    if the fit compares within regions). The unit effects absorb any covariates, and the
+    fit's weights apply. Errors are clustered by the fit's cluster, or else by unit,
+    with the small-sample factor and the G - 1 degrees of freedom of fixest and reghdfe.
+
+    Parameters
+    ----------
+    fit : Fit
+        A result of `lw.fit`.
+
+    Returns
+    -------
+    linearmodels.panel.results.PanelEffectsResults
+        It goes into `lw.table` beside the fit.
+
+    Examples
+    --------
+    >>> import lwdid_formula as lw
+    >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+    >>> result = lw.twfe(fit)
+    >>> print(f"{result.params['treat']:.4f} ({result.std_errors['treat']:.4f})")
+    0.0818 (0.0589)
     """
     panel = state_of(fit).analysis.used_panel
-    if min(fit.n_treated, fit.n_control) == 1 and len(panel.cohorts) == 1:
+    clusters, ever = Clusters(panel), panel.cohort < panel.n_periods
+    fewest = min(len(clusters.among(side)) for side in (ever, ~ever))
+    if fewest == 1 and len(panel.cohorts) == 1:
         warn_user(
-            "Clustered errors cannot see the variance of a single unit: use this "
-            "result's estimate only."
+            "Clustered errors cannot see the variance of a single treated or control "
+            "unit or cluster: use this result's estimate only."
         )
-    return panel_ols(
-        panel, fit.spec, {effect_name(fit.spec): panel.treated_now.astype(float)}
-    )
+    treatment = {effect_name(fit.spec): panel.treated_now.astype(float)}
+    return panel_ols(panel, fit.spec, treatment)
 
 
-def long_frame(panel: Panel, spec: Spec, columns: dict[str, Any]) -> pd.DataFrame:
-    """Arrays that broadcast to units by periods, as the observed rows of a frame that
-    linearmodels takes.
-    """
-    unit, period = np.nonzero(panel.observed)
-    numeric = pd.api.types.is_numeric_dtype(panel.periods) or isinstance(
-        panel.periods, pd.DatetimeIndex
+def period_effects(panel: Panel) -> Ints:
+    """The period effect that each observation has, numbered: (units, periods)."""
+    region = (
+        np.zeros(panel.n_units, dtype=int) if panel.region is None else panel.region
     )
-    clock = panel.periods if numeric else panel.time
-    index = pd.MultiIndex.from_arrays(
-        [panel.units[unit], clock[period]], names=[spec.unit, spec.time]
-    )
-    return pd.DataFrame(
-        {
-            name: np.broadcast_to(v, panel.y.shape)[unit, period]
-            for name, v in columns.items()
-        },
-        index,
-    )
+    return region[:, None] * panel.n_periods + np.arange(panel.n_periods)
 
 
-def panel_ols(panel: Panel, spec: Spec, regressors: dict[str, Any]) -> Any:
-    """The outcome on these regressors and two-way fixed effects, clustered by the fit's
-    cluster or by unit.
+def panel_ols(
+    panel: Panel, spec: Spec, regressors: dict[str, Any], partialled: int = 0
+) -> PanelEffectsResults:
+    """The outcome on these regressors and the fixed effects, with clustered errors.
+
+    The covariance is multiplied by G / (G - 1) times (N - 1) / (N - K). K counts the
+    regressors, those `partialled` out beforehand, and the fixed effects that are not
+    nested in the clusters. Literal twin: `tests.test_compare.dummy_regression`.
     """
     from linearmodels.panel import PanelOLS
     from linearmodels.panel.utility import AbsorbingEffectError
 
     def column(values: Any, name: str) -> pd.DataFrame:
-        return long_frame(panel, spec, {name: values})
+        return _long_frame(panel, spec, {name: values})
 
-    weights = (
-        None if panel.weights is None else column(panel.weights[:, None], "weights")
-    )
-    clusters = np.arange(panel.n_units) if panel.cluster is None else panel.cluster
+    cluster = Clusters(panel).code[:, None]
+    settings: dict[str, Any] = {"entity_effects": True}
+    if panel.weights is not None:
+        settings["weights"] = column(panel.weights[:, None], "weights")
+    if panel.region is None:
+        settings["time_effects"] = True
+    else:
+        settings["other_effects"] = column(period_effects(panel), "region by period")
     try:
-        exog = long_frame(panel, spec, regressors)
-        model = PanelOLS(
-            column(panel.y, spec.outcome),
-            exog,
-            weights=weights,
-            entity_effects=True,
-            time_effects=True,
-        )
-        return model.fit(
+        exog = _long_frame(panel, spec, regressors)
+        result = PanelOLS(column(panel.y, spec.outcome), exog, **settings).fit(
             cov_type="clustered",
-            clusters=column(clusters[:, None], "cluster"),
+            clusters=column(cluster, "cluster"),
             auto_df=False,
             count_effects=False,
             group_debias=True,
@@ -88,3 +103,36 @@ def panel_ols(panel: Panel, spec: Spec, regressors: dict[str, Any]) -> Any:
             "The fixed effects absorb a regressor of this model, so linearmodels "
             "cannot fit it."
         ) from None
+    # linearmodels counts all the fixed effects or none, and tests with t(N - K). Its
+    # result is amended, since the table packages would not recognize a subclass.
+    df = panel.nobs - len(regressors)
+    factor = df / max(df - partialled - _counted_effects(panel, cluster), 1)
+    n_clusters = len(np.unique(cluster[panel.observed.any(axis=1)]))
+    vars(result).update(
+        cov=result.cov * factor, _df_resid=n_clusters - 1, _weights_name=spec.weights
+    )
+    return result
+
+
+def _counted_effects(panel: Panel, cluster: Ints) -> int:
+    """The period effects; only a constant if each lies within one cluster."""
+    effect = period_effects(panel)
+    pairs = np.unique((effect * (cluster.max() + 1) + cluster)[panel.observed])
+    n_effects = len(np.unique(effect[panel.observed]))
+    return n_effects if len(pairs) > n_effects else 1
+
+
+def _long_frame(panel: Panel, spec: Spec, columns: dict[str, Any]) -> pd.DataFrame:
+    """The observed rows of arrays that broadcast to (units, periods)."""
+    unit, period = np.nonzero(panel.observed)
+    numeric = pd.api.types.is_numeric_dtype(panel.periods)
+    dated = isinstance(panel.periods, pd.DatetimeIndex)
+    clock = panel.periods if numeric or dated else panel.time
+    index = pd.MultiIndex.from_arrays(
+        [panel.units[unit], clock[period]], names=[spec.unit, spec.time]
+    )
+    observed = {
+        name: np.broadcast_to(values, panel.y.shape)[unit, period]
+        for name, values in columns.items()
+    }
+    return pd.DataFrame(observed, index)

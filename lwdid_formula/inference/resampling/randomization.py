@@ -1,13 +1,10 @@
-"""Randomization inference (section 3.2.1): cohort labels are dealt anew, and the
-headline is recomputed.
-"""
+"""Randomization inference (section 3.2.1): the overall ATT under cohorts dealt anew."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import combinations, islice
 
 import numpy as np
 
@@ -17,17 +14,20 @@ from ...transform.keys import in_first_spell
 from ...transform.unit_fits import time_effects
 from ..analysis import Analysis, by_unit, on_panel
 from ..other_outcomes import headline_for
-from ..vcov.clusters import Clusters
+from .assignments import Holders, count_assignments, enumerator, sampler
 from .batches import batches
 from .linear import LinearRefits, is_linear
+from .strata import enumerated_within, sampled_within, strata_of
 
 _TIE = 1e-9
 
 
 @dataclass(frozen=True)
 class Reassignments:
-    """Under a constant effect c the untreated outcome is y - c W, so a draw's statistic
-    is a - c b.
+    """The draws, under any constant effect.
+
+    Under an effect c the untreated outcome is y - c W, so a draw's statistic is a - c
+    b.
     """
 
     estimate: float
@@ -35,12 +35,9 @@ class Reassignments:
     on_treatment: Floats  # b
     exact: bool
     failed: int
-    by_cluster: bool
 
     def _p(self, count: Ints | int) -> Floats | float:
-        """An enumeration holds the actual assignment already; random draws have it
-        added.
-        """
+        """The actual assignment is added to random draws; an enumeration has it."""
         return (count + (not self.exact)) / (len(self.on_outcome) + (not self.exact))
 
     @property
@@ -49,15 +46,8 @@ class Reassignments:
 
     @property
     def pvalue(self) -> float:
-        return float(
-            self._p(
-                int(
-                    np.sum(
-                        np.abs(self.on_outcome) >= abs(self.estimate) - self._tolerance
-                    )
-                )
-            )
-        )
+        extreme = np.abs(self.on_outcome) >= abs(self.estimate) - self._tolerance
+        return float(self._p(int(extreme.sum())))
 
     def interval(self, level: float) -> tuple[float, float]:
         """The least and greatest constant effects that the test does not reject."""
@@ -68,13 +58,14 @@ class Reassignments:
         )
         centred = self.on_outcome - self.estimate * b
         centred = np.where(np.abs(centred) > self._tolerance, centred, 0.0)
-        return self.estimate - self._reach(
-            centred, b, 1 - level
-        ), self.estimate + self._reach(-centred, b, 1 - level)
+        below = self._reach(centred, b, 1 - level)
+        above = self._reach(-centred, b, 1 - level)
+        return self.estimate - below, self.estimate + above
 
     def _reach(self, c: Floats, b: Floats, alpha: float) -> float:
-        """The largest d at which enough draws have |c + d b| >= d. Each draw changes
-        sides at most twice.
+        """The largest d at which enough draws have |c + d b| >= d.
+
+        Each draw changes sides at most twice.
         """
         with np.errstate(divide="ignore", invalid="ignore"):
             crossings = np.array([c / (1 - b), -c / (1 + b)])
@@ -89,43 +80,41 @@ class Reassignments:
 
 
 def reassign(
-    analysis: Analysis, reps: int, rng: np.random.Generator, with_replacement: bool
+    analysis: Analysis,
+    holders: Holders,
+    reps: int,
+    rng: np.random.Generator,
+    with_replacement: bool,
 ) -> Reassignments:
-    analysis, panel = by_unit(analysis), analysis.panel
-    clusters, everyone = Clusters(panel), np.ones(panel.n_units, dtype=bool)
-    by_cluster = panel.cluster_labels is not None and not clusters.split_treatment(
-        everyone
-    )
-    labels, holder = panel.cohort, np.arange(panel.n_units)
-    if by_cluster:
-        _, first, holder = np.unique(
-            clusters.code, return_index=True, return_inverse=True
+    """Literal twin: `tests.test_resampling.every_assignment`."""
+    analysis = by_unit(analysis)
+    labels, strata = holders.labels, strata_of(analysis.panel, holders.holder)
+    counts = [count_assignments(labels[stratum]) for stratum in strata]
+    possible = math.inf if with_replacement else math.prod(map(float, counts))
+    exact = possible <= reps
+    if exact:
+        draw = enumerated_within(labels, strata, enumerator, counts)
+    else:
+        draw = sampled_within(
+            labels, strata, lambda own: sampler(own, rng, with_replacement)
         )
-        labels = panel.cohort[first]
-    possible = math.inf if with_replacement else _count_assignments(labels)
-    draw = (
-        _enumerator(labels)
-        if possible <= reps
-        else _sampler(labels, rng, with_replacement)
-    )
     statistics, width = (
         _by_moments(analysis) if is_linear(analysis) else (_by_refits(analysis), None)
     )
     sizes = batches(int(min(possible, reps)), width, "Randomization")
-    a, b = np.concatenate([statistics(draw(size)[:, holder]) for size in sizes], axis=1)
-    usable = ~np.isnan(a)
+    parts = [statistics(holders.to_units(draw(size))) for size in sizes]
+    on_outcome, on_treatment = np.concatenate(parts, axis=1)
+    usable = ~np.isnan(on_outcome)
     if not usable.any():
         raise EstimationError(
             "No reassignment could be estimated. Use fewer covariates, or more reps."
         )
-    estimate = float(analysis.headline.estimate[0])
     return Reassignments(
-        estimate,
-        a[usable],
-        b[usable],
-        possible <= reps,
-        int(np.sum(~usable)),
-        by_cluster,
+        estimate=float(analysis.headline.estimate[0]),
+        on_outcome=on_outcome[usable],
+        on_treatment=on_treatment[usable],
+        exact=exact,
+        failed=int(np.sum(~usable)),
     )
 
 
@@ -158,50 +147,3 @@ def _by_refits(analysis: Analysis) -> Callable[[Ints], Floats]:
         return np.array([refit.headline.estimate, [headline_for(refit, treatment)]])
 
     return statistics
-
-
-def _count_assignments(labels: Ints) -> float:
-    counts = np.unique(labels, return_counts=True)[1].tolist()
-    if (
-        math.lgamma(len(labels) + 1) - sum(math.lgamma(count + 1) for count in counts)
-        > 40
-    ):
-        return math.inf
-    return math.prod(
-        math.comb(sum(counts[: position + 1]), count)
-        for position, count in enumerate(counts)
-    )
-
-
-def _sampler(
-    labels: Ints, rng: np.random.Generator, with_replacement: bool
-) -> Callable[[int], Ints]:
-    if with_replacement:
-        return lambda size: rng.choice(labels, (size, len(labels)))
-    return lambda size: rng.permuted(np.tile(labels, (size, 1)), axis=1)
-
-
-def _enumerator(labels: Ints) -> Callable[[int], Ints]:
-    """Places all but the commonest label, which fills what is left."""
-    values, counts = np.unique(labels, return_counts=True)
-    *placed, filler = np.argsort(counts, kind="stable")
-    placements = _placements(tuple(range(len(labels))), counts[placed].tolist())
-
-    def draw(size: int) -> Ints:
-        assignments = np.full((size, len(labels)), values[filler])
-        positions = np.array(list(islice(placements, size)))
-        assignments[np.arange(size)[:, None], positions] = np.repeat(
-            values[placed], counts[placed]
-        )
-        return assignments
-
-    return draw
-
-
-def _placements(free: tuple[int, ...], counts: list[int]) -> Iterator[tuple[int, ...]]:
-    for chosen in combinations(free, counts[0]):
-        if len(counts) == 1:
-            yield chosen
-        else:
-            rest = tuple(position for position in free if position not in chosen)
-            yield from (chosen + others for others in _placements(rest, counts[1:]))

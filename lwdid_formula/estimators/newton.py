@@ -1,0 +1,54 @@
+"""Newton's method with step halving, for the logit likelihoods."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._utils.arrays import Floats
+
+_MOST_STEPS = 200
+# Log odds that the last step still moves by more than this have no limit.
+DRIFT = 0.01
+
+
+def maximize(
+    terms: Callable[[Floats], tuple[float, Floats, Floats]],
+    index: Callable[[Floats], Floats],
+    start: Floats,
+) -> tuple[Floats, Floats, Floats]:
+    """The maximum, the step that remains, and the information matrix.
+
+    `terms` gives minus the log likelihood, the score and the information, and `index`
+    the log odds. Under separation the likelihood levels off while the steps do not
+    shrink.
+    """
+    at = start
+    loss, gradient, hessian = terms(at)
+    for _ in range(_MOST_STEPS):
+        step = np.linalg.solve(hessian + 1e-14 * np.eye(len(at)), gradient)
+        if gradient @ step < 1e-12:
+            break
+        for length in 0.5 ** np.arange(50):
+            trial = terms(at + length * step)
+            if trial[0] <= loss * (1 + 1e-12):
+                break
+        at = at + length * step
+        loss, gradient, hessian = trial
+    return at + step, _runaway(step, hessian, index), hessian
+
+
+def _runaway(
+    step: Floats, hessian: Floats, index: Callable[[Floats], Floats]
+) -> Floats:
+    """The direction of any separation.
+
+    It is the last step, unless probabilities have rounded to 0 or 1 and stopped it. The
+    regressors are orthonormal, so an eigenvalue of the information is a weighted mean
+    of p (1 - p).
+    """
+    values, directions = np.linalg.eigh(hessian)
+    if values[0] > 1e-13 or np.abs(index(step)).max() > DRIFT:
+        return step
+    return directions[:, 0] / np.abs(index(directions[:, 0])).max()

@@ -1,0 +1,146 @@
+"""Who holds the cohort labels that randomization deals anew, and the ways to deal."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import combinations, islice
+
+import numpy as np
+
+from ..._utils.arrays import Floats, Ints
+from ..._utils.notes import Notes, counted, some
+from ...data.panel import Panel
+from ...errors import EstimationError
+from ...transform.rows import relative_weights
+
+# Of the units outside the largest cohort, the share that may differ from their cluster.
+_FEW_EXCEPTIONS = 0.2
+_CHANCE_DRAWS = 199
+
+
+@dataclass(frozen=True)
+class Holders:
+    """The units or clusters among which cohorts are dealt."""
+
+    noun: str
+    labels: Ints  # (holders,) their cohorts
+    holder: Ints  # (units,)
+    exceptions: Ints  # the units that keep their own cohort in every draw
+    own_labels: Ints  # (exceptions,)
+
+    def to_units(self, dealt: Ints) -> Ints:
+        """(draws, holders) to (draws, units)."""
+        labels = dealt[:, self.holder]
+        labels[:, self.exceptions] = self.own_labels
+        return labels
+
+
+def label_holders(panel: Panel, cluster_name: str | None, notes: Notes) -> Holders:
+    """The clusters if cohorts follow them, and the units if cohorts ignore them."""
+    nobody = np.zeros(0, dtype=int)
+    units = Holders("units", panel.cohort, np.arange(panel.n_units), nobody, nobody)
+    if panel.cluster is None or panel.cluster_labels is None:
+        return units
+    cluster = np.unique(panel.cluster, return_inverse=True)[1]
+    cohorts, cohort = np.unique(panel.cohort, return_inverse=True)
+    labels = cohorts[_crosstab(cluster, cohort).argmax(axis=1)]
+    exceptions = np.flatnonzero(labels[cluster] != panel.cohort)
+    sizes = (np.ones(panel.n_units), relative_weights(panel))
+    if all(_are_few(exceptions, cohort, size) for size in sizes):
+        if len(exceptions):
+            notes.add(
+                "exceptions-kept",
+                f"Not in the same cohort as the rest of their {cluster_name}, and so "
+                f"left in their own in every draw: {counted(len(exceptions), 'unit')} "
+                f"({some(panel.units[exceptions])}).",
+            )
+        return Holders(
+            "clusters", labels, cluster, exceptions, panel.cohort[exceptions]
+        )
+    if _bunched(cluster, cohort):
+        raise EstimationError(
+            f"Cohorts are bunched by {cluster_name}, but too many units differ from "
+            f"the rest of their {cluster_name} ({len(exceptions):,}) to reassign whole "
+            "clusters, and reassigning units would ignore the clusters. Use "
+            "fit.wildboot() or vce=adaptive. If treatment was assigned unit by unit, "
+            "use lw.update(fit, cluster=None).ritest()."
+        )
+    notes.warn(
+        "reassigned-units",
+        f"Cohorts do not follow {cluster_name}, so they are reassigned across units, "
+        "not clusters. That is valid only if treatment was assigned unit by unit.",
+    )
+    return units
+
+
+def _crosstab(cluster: Ints, cohort: Ints) -> Ints:
+    """The number of units: (clusters, cohorts)."""
+    shape = (cluster.max() + 1, cohort.max() + 1)
+    counts = np.bincount(cluster * shape[1] + cohort, minlength=shape[0] * shape[1])
+    return counts.reshape(shape)
+
+
+def _are_few(exceptions: Ints, cohort: Ints, size: Floats) -> bool:
+    outside_largest = size.sum() - np.bincount(cohort, size).max()
+    return bool(size[exceptions].sum() <= _FEW_EXCEPTIONS * outside_largest)
+
+
+def _bunched(cluster: Ints, cohort: Ints) -> bool:
+    """Whether cohorts depend on clusters, at 0.5%, by a permuted chi-squared test."""
+    expected = np.outer(np.bincount(cluster), np.bincount(cohort)) / len(cohort)
+
+    def statistic(dealt: Ints) -> float:
+        return float(np.sum(_crosstab(cluster, dealt) ** 2 / expected))
+
+    rng = np.random.default_rng(0)
+    actual = statistic(cohort) * (1 - 1e-12)
+    return all(
+        statistic(rng.permutation(cohort)) < actual for _ in range(_CHANCE_DRAWS)
+    )
+
+
+def count_assignments(labels: Ints) -> float:
+    counts = np.unique(labels, return_counts=True)[1].tolist()
+    log_repeats = sum(math.lgamma(count + 1) for count in counts)
+    if math.lgamma(len(labels) + 1) - log_repeats > 40:
+        return math.inf
+    return math.prod(
+        math.comb(sum(counts[: position + 1]), count)
+        for position, count in enumerate(counts)
+    )
+
+
+def sampler(
+    labels: Ints, rng: np.random.Generator, with_replacement: bool
+) -> Callable[[int], Ints]:
+    if with_replacement:
+        return lambda size: rng.choice(labels, (size, len(labels)))
+    return lambda size: rng.permuted(np.tile(labels, (size, 1)), axis=1)
+
+
+def enumerator(labels: Ints) -> Callable[[int], Ints]:
+    """Places all but the commonest label, which fills what is left."""
+    values, counts = np.unique(labels, return_counts=True)
+    *placed, filler = np.argsort(counts, kind="stable")
+    placements = _placements(tuple(range(len(labels))), counts[placed].tolist())
+
+    def draw(size: int) -> Ints:
+        assignments = np.full((size, len(labels)), values[filler])
+        positions = np.array(list(islice(placements, size)))
+        assignments[np.arange(size)[:, None], positions] = np.repeat(
+            values[placed], counts[placed]
+        )
+        return assignments
+
+    return draw
+
+
+def _placements(free: tuple[int, ...], counts: list[int]) -> Iterator[tuple[int, ...]]:
+    for chosen in combinations(free, counts[0]):
+        if len(counts) == 1:
+            yield chosen
+        else:
+            rest = tuple(position for position in free if position not in chosen)
+            yield from (chosen + others for others in _placements(rest, counts[1:]))

@@ -1,0 +1,54 @@
+"""Randomization inference when cohorts do not follow the clusters exactly."""
+
+from itertools import combinations
+
+import numpy as np
+import pytest
+
+import lwdid_formula as lw
+from tests.designs import panel, said
+
+BY_STATE = "y ~ 1 | unit + period, gvar=cohort, cluster=cluster"
+
+
+def opting_out(data, units):
+    return data.assign(cohort=data["cohort"].mask(data["unit"].isin(units)))
+
+
+def test_a_unit_that_opts_out_stays_out_while_the_clusters_are_permuted():
+    data = opting_out(panel({3: 2}, 4, 4, cluster_size=5), [1])
+    expected = [
+        lw.fit(BY_STATE, opting_out(data.assign(cohort=np.where(data["cluster"].isin(pair), 3, np.nan)), [1])).att
+        for pair in combinations(range(1, 7), 2)
+    ]
+    result = lw.fit(BY_STATE, data).ritest()
+    assert result.exact and "across clusters" in str(result) and said(result, "1 unit (1)")
+    assert np.sort(result.draws) == pytest.approx(np.sort(expected))
+
+
+def test_one_unit_that_opts_out_does_not_spoil_the_size():
+    """Permuting the units rejected about half of these."""
+    panels = (opting_out(panel({3: 8}, 8, 4, seed, cluster_size=15, effect=0), [1]) for seed in range(60))
+    assert np.mean([lw.fit(BY_STATE, data).ritest(99, seed=1).pvalue <= 0.05 for data in panels]) < 0.14
+
+
+def test_many_exceptions_or_heavy_ones_are_refused_with_a_way_out():
+    data = panel({3: 6}, 6, 4, cluster_size=10)
+    heavy = opting_out(data, [1]).assign(w=np.where(data["unit"] == 1, 30, 1))
+    for fit in (lw.fit(BY_STATE, opting_out(data, range(1, 61, 3))), lw.fit(BY_STATE, heavy, weights="w")):
+        with pytest.raises(lw.EstimationError, match=r"bunched by cluster.*cluster=None"):
+            fit.ritest(99)
+        assert "across units" in str(lw.update(fit, cluster=None).ritest(99))
+
+
+def test_cohorts_that_ignore_the_clusters_are_dealt_to_units_with_a_warning():
+    data = panel({3: 20}, 20, 4).assign(cluster=lambda data: data["unit"] % 10)
+    with pytest.warns(lw.LwdidWarning, match="only if treatment was assigned unit by unit"):
+        result = lw.fit(BY_STATE, data).ritest(99, seed=1)
+    assert result.draws == pytest.approx(lw.fit(BY_STATE, data, cluster=None).ritest(99, seed=1).draws)
+
+
+def test_a_conley_fit_is_refused():
+    fit = lw.fit("y ~ treat | unit + period, vce=conley, coords=x + z, cutoff=50", panel({3: 20}, 20, 4))
+    with pytest.raises(lw.EstimationError, match="vce=conley denies"):
+        fit.ritest()
