@@ -81,9 +81,8 @@ def _regressors(
     columns.append(interactions.loc[:, kept[at.interactions]])
     if panel.region is not None and panel.region_labels is not None:
         codes, dummies = region_dummies(panel.region)
-        names = [
-            f"{_region_name(panel)}[{label}]" for label in panel.region_labels[codes]
-        ]
+        column = "^".join(analysis.spec.region or ())
+        names = [f"{column}[{label}]" for label in panel.region_labels[codes]]
         regions = pd.DataFrame(dummies[:, units].T, frame.index, names)
         columns.append(regions.loc[:, kept[at.regions]])
     recent = _recent(section, cell, analysis)
@@ -118,10 +117,6 @@ def _recent(
     values = (recent / rows.z[0])[:, _units(section, cell)]
     kept, at = _kept(section, cell, analysis)
     return [(RECENT_NAMES[row], values[row]) for row in np.flatnonzero(kept[at.recent])]
-
-
-def _region_name(panel: Panel) -> str:
-    return str(getattr(panel.region_labels, "name", None) or "region")
 
 
 def _covariance(spec: Spec, panel: Panel, units: Any) -> dict[str, Any]:
@@ -231,7 +226,7 @@ def _frame(
         (spec.cluster, clusters),
     ]
     if panel.region_labels is not None:
-        others.append((_region_name(panel), panel.region_labels[panel.region]))
+        others.append(("^".join(spec.region or ()), panel.region_labels[panel.region]))
     if panel.counts is not None:
         periods = slice(None) if collapsed else section.keys["period"][[cell]]
         others.append(("n_rows", panel.counts[:, periods].sum(axis=1).astype(int)))
