@@ -1,7 +1,7 @@
 """Rambachan and Roth's (2023) intervals as the paper states them, by general-purpose solvers."""
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 
 def differences(n_leads, n_post, order):
@@ -62,10 +62,10 @@ def hybrid_accepts(study, bound, piece, theta, ceiling, alpha=0.05):
 
 
 def shortest_interval(study, bound, alpha=0.05):
-    """Over weights on the leads that cancel a linear trend. The worst bias is a linear programme in the violation."""
+    """Over weights on the leads that cancel a linear trend. The worst violation bends by the bound in every period."""
     k, t = study.n_leads, len(study.target)
     time = np.delete(np.arange(-k, t + 1), k)
-    second = differences(k, t, 2)
+    integrate = np.linalg.pinv(differences(k, t, 2))
 
     def weights(free):
         a = np.concatenate([free, [0], study.target])
@@ -75,9 +75,9 @@ def shortest_interval(study, bound, alpha=0.05):
     def half_length(free):
         a = weights(free)
         # The violation is D+ times its second differences, plus a line that `a` cancels.
-        bias = bound * np.abs(a @ np.linalg.pinv(second)).sum()
+        bias = bound * np.abs(a @ integrate).sum()
         sd = np.sqrt(a @ study.covariance @ a)
-        return sd * np.sqrt(stats.ncx2.ppf(1 - alpha, 1, (bias / sd) ** 2 + 1e-12))
+        return sd * np.sqrt(special.chndtrix(1 - alpha, 1, (bias / sd) ** 2 + 1e-12))
 
     free = np.zeros(k - 1)
     for _ in range(3 if k > 1 else 0):

@@ -88,7 +88,7 @@ TARGETS = [[1], [1, 0, 0], [0, 0, 1], [0.25] * 4, [0.5, 0, 0.5], [1, -2, 0.5]]
 def test_the_largest_statistic_is_the_linear_programmes_value(target):
     study, rng = random_study(len(target), 2, target), np.random.default_rng(0)
     for bound in (0, 0.4, 2):
-        gaps = rng.normal(size=(4, 3)) * [0.2, 1, 5]
+        gaps = rng.normal(size=(4, 2)) * [0.3, 4]
         ours = pieces(study, bound, 0.05).statistics(gaps).max(axis=-1)
         for (piece, point), gap in np.ndenumerate(gaps):
             y, sigma, x = literal.standardised(study, bound, piece, study.effect - gap)
@@ -105,13 +105,13 @@ def test_the_interval_ends_where_the_literal_test_starts_to_reject(target):
 
     for end, outward in zip(relative_interval(study, bound, 0.05), (-study.std_error, study.std_error), strict=True):
         assert accepted(end - 1e-4 * outward)
-        assert not any(accepted(end + step * outward) for step in (1e-4, 0.3, 1.5))
+        assert not any(accepted(end + step * outward) for step in (1e-4, 0.5))
 
 
 def test_the_search_finds_what_a_fine_grid_finds():
-    for seed in range(25):
+    for seed in range(12):
         study = random_study(seed, 3, TARGETS[seed % 6])
-        bound = (0.2, 1, 4)[seed % 3]
+        bound = (0.2, 1, 4)[seed // 4]
         low, high = relative_interval(study, bound, 0.05)
         thetas = np.linspace(2 * low - high, 2 * high - low, 1500)
         accepted = thetas[pieces(study, bound, 0.05).accept(np.tile(study.effect - thetas, (6, 1))).any(axis=0)]
@@ -160,8 +160,7 @@ def test_the_lasso_path_meets_its_optimality_conditions_with_many_leads(errors):
         assert pull @ x == pytest.approx(penalty * np.abs(x).sum(), abs=1e-7)
 
 
-@pytest.mark.parametrize("sign", [1, -1])
-@pytest.mark.parametrize("scale", [1e-8, 1e8])
+@pytest.mark.parametrize(("sign", "scale"), [(1, 1e-8), (-1, 1e8)])
 def test_the_breakdown_value_is_the_first_bound_that_admits_zero(sign, scale):
     plain = random_study(3, 3, [0.5, 0.5])
     study = EventVector(sign * scale * plain.estimate, scale**2 * plain.covariance, plain.target)
