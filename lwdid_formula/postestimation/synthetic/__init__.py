@@ -1,0 +1,1 @@
+"""Synthetic difference-in-differences and synthetic control, on a fit's panel."""
