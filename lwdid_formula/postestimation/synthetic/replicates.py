@@ -13,14 +13,18 @@ from ..._utils.arrays import Floats, Ints
 from .donors import Adoption, Synthesis, SyntheticMethod, by_cohort, cohort_effects
 
 
-def averaged(effects: Floats, sizes: Floats, shares: Floats) -> Floats:
+def averaged(effects: Floats, sizes: Floats, row: Ints) -> Floats:
     """Means of the effects (..., cohorts, periods), as (..., rows).
 
-    In a row, an effect counts by its cohort's size (..., cohorts) times its entry in
-    `shares` (cohorts, periods, rows).
+    `row` (cohorts, periods) is the row that each effect enters, or -1. An effect counts
+    by its cohort's size (..., cohorts).
     """
-    total = np.tensordot(effects * sizes[..., None], shares, axes=2)
-    return total / (sizes @ shares.sum(axis=1))
+    means = []
+    for number in range(row.max() + 1):
+        cohort, period = np.nonzero(row == number)
+        weights = sizes[..., cohort]
+        means.append(np.average(effects[..., cohort, period], -1, weights))
+    return np.stack(means, axis=-1)
 
 
 @dataclass(frozen=True)
@@ -31,9 +35,9 @@ class Replicates:
     sizes: Floats  # (samples, cohorts)
     factor: float  # turns the variance across the samples into the estimate's
 
-    def standard_errors(self, shares: Floats) -> Floats:
-        rows = averaged(self.effects, self.sizes, shares)
-        return np.sqrt(self.factor * rows.var(axis=0))
+    def standard_errors(self, row: Ints) -> Floats:
+        means = averaged(self.effects, self.sizes, row)
+        return np.sqrt(self.factor * means.var(axis=0))
 
 
 def count_assignments(n_donors: int, adoptions: Sequence[Adoption]) -> int:
