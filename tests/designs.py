@@ -1,7 +1,6 @@
-"""Panels for the tests: random ones for Hypothesis, and a few fixed helpers."""
+"""A simulated panel for the tests, and a few helpers."""
 
 import numpy as np
-from hypothesis import strategies as st
 
 import lwdid_formula as lw
 
@@ -15,16 +14,6 @@ def panel(cohorts, never, periods, seed=0, **options):
     data = lw.simulate.staggered(cohorts, never, periods, seed=seed, **options).data
     rng, units = np.random.default_rng([seed, 1]), data["unit"].max() + 1
     return data.assign(z=rng.normal(size=units)[data["unit"]], w=rng.uniform(0.5, 3, units)[data["unit"]])
-
-
-@st.composite
-def panels(draw, cohorts=(1, 3), size=(1, 6), never=(4, 9), pre=2, **options):
-    """Balanced panels with at least `pre` periods before anyone is treated."""
-    number = draw(st.integers(*cohorts))
-    periods = pre + number + draw(st.integers(0, 3))
-    dates = draw(st.lists(st.integers(pre + 1, periods), min_size=number, max_size=number, unique=True))
-    sizes = {date: draw(st.integers(*size)) for date in dates}
-    return panel(sizes, draw(st.integers(*never)), periods, draw(st.integers(0, 10**6)), **options)
 
 
 def as_two_periods(section):

@@ -1,9 +1,13 @@
 """What is true of the rolling estimator in every sample, checked on random panels.
 
-Read the test names as a list of theorems. Equation and section numbers are those of Lee (2025).
+Read the test names as a list of theorems. Equation and section numbers are those of Lee (2025). The panels come from
+`lw.strategies.panels`, so a failure shrinks to a few units and periods. tests/test_counterexamples.py drops conditions.
 """
 
+from functools import partial
+
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from hypothesis import given
@@ -11,29 +15,36 @@ from hypothesis import strategies as st
 from linearmodels.panel import PanelOLS
 
 import lwdid_formula as lw
-from tests.designs import PLAIN, WITH_X, panel, panels
+from tests.designs import PLAIN
 
-COMMON_TIMING = {"cohorts": (1, 1)}
+# Whole numbers can fit a regression exactly. With the jitter every standard error exists, so a missing one is a failure.
+panels = partial(lw.strategies.panels, never=(4, 7), jitter=True)
+WITH_X = "y ~ treat + x1 + x2 | unit + period, gvar=cohort"
+WITH_SLOPES = {"covariates": 2, "size": (4, 6)}  # enough units for each cohort to have slopes of its own
 ROLLING = st.sampled_from(["demean", "detrend", "longdiff", "seconddiff"])
 CONTROL = st.sampled_from(["never", "notyet"])
+WEIGHTS = st.sampled_from([None, "w"])
 SEEDS = st.integers(0, 1000)
 
 
-def two_way_fixed_effects(data):
+def two_way_fixed_effects(data, weights=None):
     indexed = data.set_index(["unit", "period"])
-    return PanelOLS(indexed["y"], indexed["treat"], entity_effects=True, time_effects=True).fit().params["treat"]
+    model = PanelOLS(indexed["y"], indexed["treat"], weights=indexed.get(weights), entity_effects=True, time_effects=True)
+    return model.fit().params["treat"]
 
 
-def pooled_regression(data, covariates):
+def pooled_regression(data, covariates, weights=None):
     """(2.24), and its staggered form: cohort, period and treated-cell dummies, each also times the covariates."""
     cohort, columns = data["cohort"].fillna(0), {}
+    w = data[weights] if weights else 0 * data["y"] + 1
     for name, x in {"1": 1.0, **data[covariates]}.items():
         columns |= {("cohort", g, name): (cohort == g) * x for g in cohort.unique()}
         columns |= {("period", t, name): (data["period"] == t) * x for t in data["period"].unique()[1:]}
-        centred = x if name == "1" else x - x.groupby(cohort).transform("mean")
+        centred = x if name == "1" else x - (w * x).groupby(cohort).transform("sum") / w.groupby(cohort).transform("sum")
         for (g, t), rows in data[data["treat"] == 1].groupby(["cohort", "period"]):
             columns[g, t, name] = data.index.isin(rows.index) * centred
-    coefficients = np.linalg.lstsq(np.column_stack(list(columns.values())), data["y"], rcond=None)[0]
+    regressors, root = np.column_stack(list(columns.values())), np.sqrt(w.to_numpy())
+    coefficients = np.linalg.lstsq(regressors * root[:, None], data["y"] * root, rcond=None)[0]
     return dict(zip(columns, coefficients, strict=True))
 
 
@@ -62,37 +73,70 @@ def shocks(data, column, seed):
 # ---- Equivalences
 
 
-@given(panels(**COMMON_TIMING, never=(2, 9), pre=1))
-def test_under_common_timing_the_demeaned_effect_is_two_way_fixed_effects(data):
-    fit = lw.fit(PLAIN, data)
-    assert same(fit.att, two_way_fixed_effects(data))
+@given(panels(cohorts=1, never=(2, 6), pre=(1, 4), weights=True), WEIGHTS)
+def test_under_common_timing_the_demeaned_effect_is_two_way_fixed_effects(data, weights):
+    fit = lw.fit(PLAIN, data, weights=weights)
+    assert same(fit.att, two_way_fixed_effects(data, weights))
     assert same(fit.att, lw.twfe(fit).params["treat"])
 
 
-@given(panels(**COMMON_TIMING, size=(4, 8), pre=1))
-def test_theorem_2_2_each_periods_effect_and_its_interactions_are_those_of_the_pooled_regression(data):
-    fit, pooled, g = lw.fit(WITH_X, data), pooled_regression(data, ["x", "z"]), data["cohort"].max()
+@given(panels(cohorts=1, pre=(1, 4), weights=True, **WITH_SLOPES), WEIGHTS)
+def test_theorem_2_2_each_periods_effect_and_its_interactions_are_those_of_the_pooled_regression(data, weights):
+    fit, g = lw.fit(WITH_X, data, weights=weights), data["cohort"].max()
+    pooled = pooled_regression(data, ["x1", "x2"], weights)
     for row in fit.effects("period").itertuples():
         assert same(row.estimate, pooled[g, row.period, "1"])
     for row in fit.moderation("period").itertuples():
         assert same(row.estimate, pooled[g, row.period, row.term])
 
 
-@given(panels(cohorts=(2, 3), size=(4, 8), pre=1), st.booleans())
-def test_with_not_yet_treated_controls_a_cohorts_first_effect_is_that_of_the_staggered_pooled_regression(data, with_x):
-    fit = lw.fit(WITH_X if with_x else PLAIN, data, control="notyet")
-    pooled = pooled_regression(data, ["x", "z"] * with_x)
+@given(panels(cohorts=1, seasons=4, pre=(1, 4)))
+def test_seasonal_demeaning_is_the_pooled_regression_with_an_effect_for_each_unit_in_each_season(data):
+    after = data["period"].where(data["treat"] == 1)
+    groups = (after, data["period"], 4 * data["unit"] + data["season"])
+    dummies = np.column_stack([pd.get_dummies(group, dtype=float) for group in groups])
+    coefficients = np.linalg.lstsq(dummies, data["y"], rcond=None)[0][: after.nunique()]
+    fit = lw.fit(PLAIN, data, rolling="demeanq", season="season")
+    assert same(fit.effects("period")["estimate"].to_numpy(), coefficients)
+
+
+@given(panels(cohorts=(2, 3), pre=(1, 3), weights=True, **WITH_SLOPES), st.booleans(), WEIGHTS)
+def test_with_not_yet_treated_controls_a_cohorts_first_effect_is_that_of_the_staggered_pooled_regression(
+    data, with_x, weights
+):
+    fit = lw.fit(WITH_X if with_x else PLAIN, data, control="notyet", weights=weights)
+    pooled = pooled_regression(data, ["x1", "x2"] if with_x else [], weights)
     for row in fit.effects("cell").query("event_time == 0").itertuples():
         assert same(row.estimate, pooled[row.cohort, row.period, "1"])
 
 
-@given(st.integers(1, 5), st.integers(2, 5), SEEDS)
-def test_with_three_periods_detrending_is_the_triple_difference_2_47(treated, controls, seed):
-    data = panel({3: treated}, controls, 3, seed)
-    mean = data.groupby([data["cohort"].notna(), "period"])["y"].mean()
+@given(panels(cohorts=1, never=(2, 5), pre=2, post=1, missing=True))
+def test_with_three_periods_detrending_is_the_triple_difference_2_47_of_the_units_seen_in_all_three(data):
+    complete = data[data.groupby("unit")["y"].transform("size") == 3]
+    mean = complete.groupby([complete["cohort"].notna(), "period"])["y"].mean()
     gap = mean[True] - mean[False]
     for rolling in ("detrend", "seconddiff"):
         assert same(lw.fit(PLAIN, data, rolling=rolling).att, (gap[3] - gap[2]) - (gap[2] - gap[1]))
+
+
+@given(panels(missing=True, weights=True))
+def test_in_an_unbalanced_panel_a_cell_is_the_difference_in_the_weighted_means_of_the_units_that_it_sees(data):
+    y, units = data.pivot(index="unit", columns="period", values="y"), data.groupby("unit").first()
+    for row in lw.fit(PLAIN, data, weights="w").effects("cell").query("event_time >= 0").itertuples():
+        change = (y[row.period] - y.loc[:, : row.cohort - 1].mean(axis=1)).dropna()
+        arms = (units["cohort"] == row.cohort, units["cohort"].isna())
+        treated, control = (np.average(change[arm], weights=units["w"][change[arm].index]) for arm in arms)
+        assert same(row.estimate, treated - control)
+
+
+@given(panels(weights=True), ROLLING, CONTROL)
+def test_a_whole_weight_is_that_many_copies_of_the_unit(data, rolling, control):
+    copies = data.loc[data.index.repeat(data["w"])]
+    copies = copies.assign(unit=10 * copies["unit"] + copies.groupby(level=0).cumcount()).reset_index(drop=True)
+    weighted = lw.fit(PLAIN, data, rolling=rolling, control=control, weights="w")
+    copied = lw.fit(PLAIN, copies, rolling=rolling, control=control)
+    for by in ("overall", "event"):
+        assert same(weighted.effects(by)["estimate"].to_numpy(), copied.effects(by)["estimate"].to_numpy())
 
 
 @given(panels(), ROLLING, CONTROL)
@@ -104,7 +148,7 @@ def test_the_headline_is_the_cohorts_mean_cells_weighted_by_their_shares_3_39(da
 
 
 @given(
-    panels(**COMMON_TIMING, size=(2, 8), never=(6, 9)),
+    panels(cohorts=1, size=(2, 6), never=(6, 9), covariates=2, weights=True),
     ROLLING,
     st.sampled_from(["ols", "hc0", "hc1", "cluster"]),
     st.booleans(),
@@ -120,9 +164,9 @@ def test_the_fast_path_equals_the_regression_run_by_linearmodels(data, rolling, 
         assert same(ours, (regression.params["treat"], regression.std_errors["treat"]))
 
 
-@given(panels(cohorts=(2, 3)), ROLLING)
+@given(panels(cohorts=(2, 3), weights=True), ROLLING)
 def test_with_several_cohorts_the_headline_is_the_single_regression_3_47(data, rolling):
-    fit = lw.fit(PLAIN, data, rolling=rolling, weights="w")
+    fit = lw.fit(PLAIN, data, rolling=rolling, weights="w", vce="ols")
     result = fit.regression()
     assert same(
         (fit.att, fit.se, fit.pvalue), (result.params["treat"], result.std_errors["treat"], result.pvalues["treat"])
@@ -132,10 +176,10 @@ def test_with_several_cohorts_the_headline_is_the_single_regression_3_47(data, r
 # ---- Invariances
 
 
-@given(panels(), ROLLING, CONTROL, SEEDS)
-def test_unit_effects_change_nothing(data, rolling, control, seed):
+@given(panels(missing=True, weights=True), ROLLING, CONTROL, WEIGHTS, SEEDS)
+def test_unit_effects_change_nothing(data, rolling, control, weights, seed):
     moved = data.assign(y=data["y"] + shocks(data, "unit", seed))
-    assert same(*(figures(lw.fit(PLAIN, d, rolling=rolling, control=control)) for d in (moved, data)))
+    assert same(*(figures(lw.fit(PLAIN, d, rolling=rolling, control=control, weights=weights)) for d in (moved, data)))
 
 
 @given(panels(), ROLLING, CONTROL, SEEDS)
@@ -146,18 +190,24 @@ def test_period_effects_change_no_estimate_and_no_joint_standard_error(data, rol
     assert same(*(figures(fit, "event") for fit in fits))
 
 
-@given(panels(), CONTROL, SEEDS)
+@given(panels(missing=True), ROLLING, SEEDS)
+def test_in_an_unbalanced_panel_period_effects_change_no_adjusted_estimate(data, rolling, seed):
+    moved = data.assign(y=data["y"] + shocks(data, "period", seed))
+    assert same(*(lw.fit(PLAIN, d, rolling=rolling, unbalanced="adjust").att for d in (moved, data)))
+
+
+@given(panels(missing=True), CONTROL, SEEDS)
 def test_unit_trends_change_nothing_after_detrending(data, control, seed):
     moved = data.assign(y=data["y"] + shocks(data, "unit", seed) * data["period"])
     assert same(*(figures(lw.fit(PLAIN, d, rolling="detrend", control=control)) for d in (moved, data)))
 
 
-@given(panels(pre=6), SEEDS)
+@given(panels(seasons=4, pre=(3, 5), missing=True), SEEDS)
 def test_unit_seasons_change_nothing_under_the_seasonal_transformations(data, seed):
-    data = data.assign(quarter=data["period"] % 4 + 1, pair=4 * data["unit"] + data["period"] % 4)
+    data = data.assign(pair=4 * data["unit"] + data["season"])
     moved = data.assign(y=data["y"] + shocks(data, "pair", seed))
     for rolling in ("demeanq", "detrendq"):
-        assert same(*(figures(lw.fit(PLAIN, d, rolling=rolling, season="quarter")) for d in (moved, data)))
+        assert same(*(figures(lw.fit(PLAIN, d, rolling=rolling, season="season")) for d in (moved, data)))
 
 
 @given(panels(), ROLLING, CONTROL, SEEDS, st.integers(-3000, 3000))
@@ -179,7 +229,7 @@ def test_estimates_and_standard_errors_scale_with_the_outcome(data, rolling, fac
 # ---- Leads and joint inference
 
 
-@given(panels(pre=3), ROLLING, CONTROL, SEEDS)
+@given(panels(pre=(3, 5)), ROLLING, CONTROL, SEEDS)
 def test_treatment_effects_never_move_a_lead(data, rolling, control, seed):
     moved = data.assign(y=data["y"] + data["treat"] * np.random.default_rng(seed).normal(5, 5, len(data)))
     leads = [
@@ -189,7 +239,7 @@ def test_treatment_effects_never_move_a_lead(data, rolling, control, seed):
     assert same(*(estimates_and_errors(table) for table in leads))
 
 
-@given(panels(**COMMON_TIMING, never=(14, 20), pre=3), st.sampled_from([0, 1]))
+@given(panels(cohorts=1, never=(14, 20), pre=(3, 6)), st.sampled_from([0, 1]))
 def test_with_one_cohort_the_pre_trend_test_is_hotellings(data, degree):
     """That is, the overall F of regressing the treatment dummy on any basis of the leads, such as differences."""
     before = data[data["period"] < data["cohort"].max()].pivot(index="unit", columns="period", values="y")
@@ -200,7 +250,7 @@ def test_with_one_cohort_the_pre_trend_test_is_hotellings(data, degree):
     assert (test.df1, test.df2) == (hotelling.df_model, hotelling.df_resid)
 
 
-@given(panels(**COMMON_TIMING, size=(2, 8), never=(6, 9)), ROLLING, st.sampled_from(["ols", "hc1", "hc3", "cr2"]))
+@given(panels(cohorts=1, size=(2, 6), never=(6, 9), covariates=2), ROLLING, st.sampled_from(["ols", "hc1", "hc3", "cr2"]))
 def test_with_one_cohort_the_joint_standard_error_is_the_collapsed_one(data, rolling, vce):
     joint, collapsed = (lw.fit(WITH_X, data, rolling=rolling, vce=vce, overall=how) for how in ("joint", "collapse"))
     assert same((joint.att, joint.se, joint.df), (collapsed.att, collapsed.se, collapsed.df))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,22 @@ from .._utils.notes import Notes, some
 from ..data.panel import Panel
 from ..errors import EstimationError
 from ..formula import Spec, revise
+from ..inference.analysis import Analysis
 from ..methods import TRANSFORMATIONS
 from ..model.results import Fit, state_of
-from ..report.findings import Report, drawing, grid
-from ..report.tables.stata import effect_lines
+from ..report import plots
+from ..report.labels import outcome_name
+from ..report.printable import Result
+from ..report.tables import Block, TextGrid, estimates
 from .pooled import pooled_regression, two_way
 from .refits import Refits, in_family
+from .synthetic.beside_others import synthetic_rows
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Each estimator's table of effects, or None if it could not run.
+_Tables: TypeAlias = dict[str, pd.DataFrame | None]
 
 _FIGURES = [
     "estimate",
@@ -33,100 +43,173 @@ _FIGURES = [
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Comparison(Report):
-    """`table` has a row for each `estimator`, or for each at each `event_time`. One
-    that cannot run has NaN.
+class Comparison(Result):
+    """Several estimators of one effect, as `lw.compare` returns them.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each `estimator`, or for each at each `event_time`, with the columns
+        of `Fit.effects`. An estimator that cannot run has NaN, and a note says why.
+
+    Examples
+    --------
+    >>> import lwdid_formula as lw
+    >>> sim = lw.simulate.staggered({6: 10}, never=10, seed=0)
+    >>> table = lw.compare(lw.fit(sim.formula, sim.data)).table.set_index("estimator")
+    >>> bool(abs(table["estimate"]["twfe"] - table["estimate"]["demean"]) < 1e-9)
+    True
     """
 
+    table: pd.DataFrame
     _spec: Spec
 
-    def plot(self, ax: Any = None) -> Any:
-        title, known = (
-            f"Effect on {self._spec.outcome}",
-            self.table.dropna(subset="estimate"),
-        )
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw each estimator's interval, or its event study.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> sim = lw.simulate.staggered({6: 10}, never=10, seed=0)
+        >>> lw.compare(lw.fit(sim.formula, sim.data)).plot().get_xlabel()
+        'Effect on y'
+        """
+        title = f"Effect on {outcome_name(self._spec)}"
+        known = self.table.dropna(subset="estimate")
         if "event_time" in known:
-            return drawing().event_studies(known, title, ax)
-        return drawing().forest(known.assign(label=known["estimator"]), title, "", ax)
+            return plots.event_studies(known, title, ax)
+        return plots.forest(known.assign(label=known["estimator"]), title, "", ax)
 
 
 def compare(fit: Fit, by: str = "overall") -> Comparison:
-    """Five estimators of the headline, or with `by="event"` of the effect at each event
-    time.
+    """Eight estimators of the effect, on the fit's sample.
 
-    They are `twfe`, two-way fixed effects; `pooled`, Wooldridge's regression; and the
-    fit's own model under `longdiff` (Callaway and Sant'Anna), `demean` and `detrend`.
-    One that cannot run says why in the notes.
+    They are `twfe`, two-way fixed effects; `pooled`, Wooldridge's regression; the fit's
+    own model under `longdiff` (Callaway and Sant'Anna), `demean` and `detrend`; `sdid`
+    and `sc`, synthetic DiD and synthetic control; and `learned`, the fit's model with
+    `baseline=learned`. One that cannot run says why in the notes.
+
+    Parameters
+    ----------
+    fit : Fit
+    by : {"overall", "event"}
+        The overall ATT, or the effect at each event time.
+
+    Returns
+    -------
+    Comparison
+
+    Examples
+    --------
+    >>> import lwdid_formula as lw
+    >>> sim = lw.simulate.staggered({6: 10}, never=10, seed=0)
+    >>> lw.compare(lw.fit(sim.formula, sim.data)).table["estimator"].tolist()
+    ['twfe', 'pooled', 'longdiff', 'demean', 'detrend', 'sdid', 'sc', 'learned']
     """
-    spec, by = state_of(fit).spec, arguments.choice("by", by, ("overall", "event"))
-    notes, refits = Notes(), Refits(fit)
-    panel, tables = _common_sample(fit, notes), {}
+    state, by = state_of(fit), arguments.choice("by", by, ("overall", "event"))
+    spec, notes, refits = state.spec, Notes(), Refits(fit)
+    panel = _common_sample(fit, notes)
+    tables = _regression_rows(panel, spec, by, notes)
+    rolling = _rolling_rows(panel, spec, by, refits, notes)
+    learned = rolling.pop("learned")
+    tables |= rolling | synthetic_rows(panel, state.stated, by, notes)
+    table = _stacked(tables | {"learned": learned}, by)
+    if table["estimate"].isna().all():
+        reasons = " ".join(notes.sentences + refits.notes)
+        raise EstimationError(f"No estimator runs on the common sample. {reasons}")
+    _remark_on_options(panel, spec, notes)
+    title = f"Effect on {outcome_name(spec)} by estimator"
+    figures: Block
+    if by == "event":
+        title, figures = f"{title} and event time", _event_grid(table)
+    else:
+        figures = estimates(table, table["estimator"], "Estimator", spec.level)
+    return Comparison(
+        table,
+        spec,
+        notes=notes.sentences + refits.notes,
+        verdict=_verdict(table),
+        _title=title,
+        _body=[figures, _legend(spec, panel)],
+    )
+
+
+def _regression_rows(panel: Panel, spec: Spec, by: str, notes: Notes) -> _Tables:
+    tables: _Tables = {}
     for name, regression in (("twfe", two_way), ("pooled", pooled_regression)):
         try:
             tables[name] = regression(panel, spec, by, notes)
         except EstimationError as reason:
             notes.add("no-estimate", f"{name}: No estimate. {reason}")
-            tables[name] = pd.DataFrame(index=[0])
-    for rolling in (
-        "longdiff",
-        in_family(spec, trend=False),
-        in_family(spec, trend=True),
-    ):
+            tables[name] = None
+    return tables
+
+
+def _rolling_rows(
+    panel: Panel, spec: Spec, by: str, refits: Refits, notes: Notes
+) -> _Tables:
+    plain = ("longdiff", in_family(spec, trend=False), in_family(spec, trend=True))
+    models = {rolling: (rolling, "equal") for rolling in plain}
+    models["learned"] = (_learned_rolling(spec), "learned")
+    tables: _Tables = dict.fromkeys(models)
+    made_joint = []
+    for name, (rolling, baseline) in models.items():
         seasons = panel.season if TRANSFORMATIONS[rolling].seasons > 1 else None
         result = refits.on_panel(
-            rolling, replace(panel, season=seasons), rolling=rolling
+            name, replace(panel, season=seasons), rolling=rolling, baseline=baseline
         )
-        tables[rolling] = (
-            pd.DataFrame(index=[0])
-            if result is None
-            else state_of(result).analysis.effects(by).table(spec.level)
+        if result is None:
+            continue
+        analysis = state_of(result).analysis
+        effects = analysis.effects(by)
+        if by == "overall" and _attrition_moves(analysis):
+            effects = analysis.joint_headline
+            made_joint.append(name)
+        tables[name] = effects.table(spec.level)
+    if made_joint:
+        notes.add(
+            "joint-rows",
+            f"{', '.join(made_joint)}: Units miss some post-treatment periods, which "
+            "moves the single regression's estimate. So the overall ATT here is the "
+            "mean of the periods' effects (overall=joint), as it is for pooled.",
         )
-    keys = ["event_time"] * (by == "event")
-    columns = {
-        name: part.reindex(columns=[*keys, *_FIGURES]).astype(float)
-        for name, part in tables.items()
-    }
-    table = (
-        pd.concat(columns, names=["estimator"])
-        .reset_index(level=0)
-        .reset_index(drop=True)
-    )
-    table = table.astype(dict.fromkeys([*keys, "n_treated"], "Int64"))
-    if table["estimate"].isna().all():
-        raise EstimationError(
-            " ".join(
-                [
-                    "No estimator runs on the common sample.",
-                    *notes.sentences,
-                    *refits.notes,
-                ]
-            )
-        )
-    _remark_on_options(panel, spec, notes)
-    lines = (
-        _event_lines(table)
-        if keys
-        else effect_lines(table, table["estimator"], "Estimator", spec.level)
-    )
-    body = [
-        f"Effect on {spec.outcome} by estimator{' and event time' * bool(keys)}",
-        *lines,
-        _legend(spec, panel),
-    ]
-    return Comparison(
-        table, notes.sentences + refits.notes, body, _verdict(table), spec
-    )
+    return tables
+
+
+def _learned_rolling(spec: Spec) -> str:
+    """Demeaning, unless the fit itself has a learned baseline."""
+    return spec.rolling if spec.baseline == "learned" else in_family(spec, trend=False)
+
+
+def _attrition_moves(analysis: Analysis) -> bool:
+    """Whether the collapsed overall ATT is not the mean of the cells."""
+    if analysis.panel.balanced or analysis.collapsed is None:
+        return False
+    collapsed, joint = analysis.headline.estimate, analysis.joint_headline.estimate
+    return not np.allclose(collapsed, joint, rtol=1e-9, atol=0)
+
+
+def _stacked(tables: _Tables, by: str) -> pd.DataFrame:
+    keys = ["event_time"] if by == "event" else []
+    parts = []
+    for name, table in tables.items():
+        rows = pd.DataFrame(index=[0]) if table is None else table
+        parts.append(rows.reindex(columns=[*keys, *_FIGURES]).astype(float))
+        parts[-1].insert(0, "estimator", name)
+    stacked = pd.concat(parts, ignore_index=True)
+    return stacked.astype(dict.fromkeys([*keys, "n_treated"], "Int64"))
 
 
 def _common_sample(fit: Fit, notes: Notes) -> Panel:
-    """The fit's panel, less the cohorts too early to detrend, unless that would leave
-    nothing to compare.
-    """
+    """The fit's panel, less any cohorts too early to detrend if others remain."""
     panel, spec = state_of(fit).panel, fit.spec
     seasons = 1 if panel.season is None else int(panel.season.max()) + 1
-    needed = revise(
-        spec, {"rolling": in_family(spec, trend=True)}, Notes()
-    )._periods_needed(seasons)
+    detrended = revise(spec, {"rolling": in_family(spec, trend=True)}, Notes())
+    needed = detrended._periods_needed(seasons)
     short = panel.cohorts[panel.cohorts - spec.exclude_pre < needed]
     if not len(short) or len(np.setdiff1d(panel.cohort, short)) < 2:
         return panel
@@ -148,8 +231,8 @@ def _remark_on_options(panel: Panel, spec: Spec, notes: Notes) -> None:
     if spec.pre:
         notes.add(
             "pre-applies",
-            f"pre={spec.pre} applies only to demeaning and, if that is enough for a "
-            "trend, to detrending.",
+            f"pre={spec.pre} does not apply to twfe, pooled or longdiff, nor to "
+            "detrending if it is too few periods for a trend.",
         )
     if spec.exclude_pre:
         notes.add(
@@ -165,55 +248,50 @@ def _remark_on_options(panel: Panel, spec: Spec, notes: Notes) -> None:
 
 
 def _legend(spec: Spec, panel: Panel) -> str:
-    controls = {"never": "never-treated", "notyet": "not-yet-treated"}[
-        str(spec.control)
-    ]
+    choices = spec._estimator.label
+    if len(panel.cohorts) > 1:
+        controls = "never" if spec.control == "never" else "not-yet"
+        choices += f", {controls}-treated controls"
     return (
         "twfe is two-way fixed effects and pooled is Wooldridge's regression, both "
         f"clustered by {spec.cluster or spec.unit}. longdiff (Callaway and Sant'Anna) "
-        "and the rolling transformations use "
-        f"{spec._estimator.label}{f', {controls} controls' * (len(panel.cohorts) > 1)} "
-        f"and vce={spec.vce}."
+        f"and the rolling transformations use {choices} and vce={spec.vce}; learned is "
+        f"{_learned_rolling(spec)} with baseline=learned. sdid and sc are synthetic "
+        "DiD and synthetic control, with never-treated donors, z tests and, unless a "
+        "note says otherwise, placebo errors."
     )
 
 
-def _event_lines(table: pd.DataFrame) -> list[str]:
+def _event_grid(table: pd.DataFrame) -> TextGrid:
     """Each estimate, with its standard error beneath."""
     known = table.dropna(subset="event_time")
-    wide = known.pivot(
-        index="event_time", columns="estimator", values=["estimate", "std_error"]
-    )
-    digits = int(
-        np.clip(3 - np.floor(np.log10(known["estimate"].abs().max() or 1)), 0, 9)
-    )
-    columns = {
-        "Event time": [label for time in wide.index for label in (str(time), "")]
-    }
-    for name in known["estimator"].unique():
-        pairs = zip(wide["estimate", name], wide["std_error", name], strict=True)
-        columns[f"{name} "] = [
-            "" if np.isnan(value) else form.format(value, digits)
-            for pair in pairs
-            for value, form in zip(pair, ("{:.{}f} ", "({:.{}f})"), strict=True)
-        ]
-    return [line.rstrip() for line in grid(columns) if line.strip()]
+    names = known["estimator"].unique().tolist()
+    wide = known.pivot(index="event_time", columns="estimator")
+    largest = known["estimate"].abs().max() or 1
+    digits = int(np.clip(2 - np.floor(np.log10(largest)), 0, 9))
+
+    def cell(estimate: float, error: float) -> str:
+        if np.isnan(estimate):
+            return ""
+        text = f"{round(estimate, digits) + 0.0:.{digits}f}"
+        return text if np.isnan(error) else f"{text}\n({error:.{digits}f})"
+
+    rows = [
+        [str(time), *map(cell, row["estimate"][names], row["std_error"][names])]
+        for time, row in wide[["estimate", "std_error"]].iterrows()
+    ]
+    return TextGrid(["Time", *names], rows)
 
 
 def _verdict(table: pd.DataFrame) -> str:
-    after = table.dropna(subset="estimate")
+    after, where = table.dropna(subset="estimate"), "Estimates"
     if "event_time" in after:
         after = after[after["event_time"] >= 0]
-        spread = after.groupby("event_time")["estimate"].agg(np.ptp)
-        after = after[after["event_time"] == spread.idxmax()]
-    low, high = (
-        after.loc[row]
-        for row in (after["estimate"].idxmin(), after["estimate"].idxmax())
-    )
-    where = (
-        f"They differ most at event time {low['event_time']}, where estimates"
-        if "event_time" in after
-        else "Estimates"
-    )
+        widest = after.groupby("event_time")["estimate"].agg(np.ptp).idxmax()
+        after = after[after["event_time"] == widest]
+        where = f"They differ most at event time {widest}, where estimates"
+    low = after.loc[after["estimate"].idxmin()]
+    high = after.loc[after["estimate"].idxmax()]
     verdict = (
         f"{where} run from {low['estimate']:.4g} ({low['estimator']}) to "
         f"{high['estimate']:.4g} ({high['estimator']})"

@@ -18,7 +18,7 @@ from ...transform.rows import standardized
 from . import conditions, counterparts
 
 # Beyond these, one linearmodels regression for each cell would take too long.
-_MOST_CELLS = 120
+_MOST_CELLS = 60
 _MOST_UNITS = 5_000
 
 

@@ -56,9 +56,7 @@ class DonorPool:
         return np.arange(self.panel.n_periods) >= starts[:, None]
 
 
-def donor_pool(
-    panel: Panel, stated: Spec, method: SyntheticMethod, notes: Notes
-) -> DonorPool:
+def donor_pool(panel: Panel, stated: Spec) -> DonorPool:
     """The fit's panel, if the method can honour all that the user asked for."""
     if obstacle := _model_obstacle(panel, stated) or _data_obstacle(panel):
         raise EstimationError(f"The synthetic estimators {obstacle}")
@@ -74,7 +72,6 @@ def donor_pool(
             f"{some(short)} has fewer. Leave that cohort out of the data, or widen "
             "the window if pre= or exclude_pre= cuts it."
         )
-    _note_differences(panel, stated, method, notes)
     return pool
 
 
@@ -130,9 +127,9 @@ def _data_obstacle(panel: Panel) -> str | None:
     return None
 
 
-def _note_differences(
-    panel: Panel, stated: Spec, method: SyntheticMethod, notes: Notes
-) -> None:
+def note_differences(pool: DonorPool, method: SyntheticMethod, notes: Notes) -> None:
+    """Say what the fit asked for that the method has no use for."""
+    panel, stated = pool.panel, pool.spec
     unused = [
         write_option(name, getattr(stated, name))
         for name in _NOT_USED

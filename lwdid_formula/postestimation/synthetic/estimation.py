@@ -10,7 +10,7 @@ from ..._utils import arguments
 from ..._utils.notes import Notes, counted
 from ...errors import EstimationError
 from ...model.results import Fit, state_of
-from .donor_pool import DonorPool, donor_pool
+from .donor_pool import DonorPool, donor_pool, note_differences
 from .donors import METHODS, Synthesis, SyntheticMethod, cohort_effects
 from .replicates import Replicates, count_assignments, jackknife, placebo
 from .synthetic_effects import SyntheticEffects
@@ -81,7 +81,8 @@ def synthetic(
         vce = arguments.choice("vce", vce, ("placebo", "jackknife", "none"))
     reps = arguments.whole_number("reps", reps, 2)
     seed = arguments.seed(seed)
-    pool = donor_pool(state.panel, state.stated, record, notes)
+    pool = donor_pool(state.panel, state.stated)
+    note_differences(pool, record, notes)
     effects = estimate(pool, record, notes, vce=vce, reps=reps, seed=seed)
     notes.raise_warnings()
     return Synthetic(effects, notes=notes.sentences)

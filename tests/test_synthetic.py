@@ -1,0 +1,281 @@
+"""`lw.synthetic`, against Lee (2025), R's synthdid, and Stata's sdid and sdid_event.
+
+R and Stata stop their iteration early, and we solve exactly. Each tolerance against them allows for that alone.
+"""
+
+import json
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from scipy import stats
+
+import lwdid_formula as lw
+
+pytestmark = pytest.mark.filterwarnings("ignore::lwdid_formula.LwdidWarning")
+
+FORMULA = "y ~ treat | unit + period"
+QUOTA = "womparl ~ quota | country + year"
+SOUTH = ["Alabama", "Arkansas", "Louisiana", "Mississippi"]
+MIDWEST = ["Illinois", "Iowa", "Minnesota", "Ohio"]
+
+
+@pytest.fixture(scope="module")
+def smoking(reference_file):
+    reference_file("smoking_data.csv")
+    return lw.datasets.prop99()
+
+
+@pytest.fixture(scope="module")
+def quota(reference_file):
+    data = pd.read_csv(reference_file("quota.csv.gz"))
+    return data.assign(cohort=data["year"].where(data["quota"] == 1).groupby(data["country"]).transform("min"))
+
+
+def panel(cohorts=None, never=12, **options):
+    return lw.simulate.staggered(cohorts or {5: 2, 7: 3}, never, 8, errors="walk", seed=0, **options).data
+
+
+def fitted(data=None, **options):
+    return lw.fit(FORMULA, panel() if data is None else data, **options)
+
+
+# ---- Published figures
+
+
+@pytest.mark.parametrize(
+    "pool, sc, sdid", [(None, -0.304, -0.286), (SOUTH, -0.571, -0.392), (MIDWEST, -0.437, -0.275)], ids=str
+)
+def test_the_synthetic_columns_of_tables_3_3_to_3_5(smoking, pool, sc, sdid):
+    data = smoking if pool is None else smoking[smoking["state"].isin(["California", *pool])]
+    fit = lw.fit("log(cigsale) ~ treat | state + year", data)
+    assert (lw.synthetic(fit, "sc").att, lw.synthetic(fit).att) == pytest.approx((sc, sdid), abs=0.0005)
+
+
+def test_one_call_of_compare_gives_table_3_3(smoking):
+    table = lw.compare(lw.fit("log(cigsale) ~ treat | state + year", smoking)).table.set_index("estimator")
+    published = {"demean": -0.422, "detrend": -0.227, "sc": -0.304, "sdid": -0.286}
+    assert dict(table["estimate"][list(published)]) == pytest.approx(published, abs=0.0005)
+    # By statsmodels, from the regression with the three recent residuals written out.
+    assert tuple(table.loc["learned", ["estimate", "std_error"]]) == pytest.approx((-0.3016489, 0.0866089), abs=1e-6)
+
+
+def test_proposition_99_in_packs_is_that_of_rs_synthdid(smoking):
+    fit = lw.fit("cigsale ~ treat | state + year", smoking)
+    sdid, sc = lw.synthetic(fit), lw.synthetic(fit, "sc")
+    assert fit.att == pytest.approx(-27.34911, abs=1e-5)
+    assert sdid.att == pytest.approx(-15.60383, abs=0.002)
+    assert sc.att == pytest.approx(-19.61966, abs=0.11)
+    periods = {1986: 0.366, 1987: 0.206, 1988: 0.427}
+    assert dict(sdid.time_weights[sdid.time_weights > 0]) == pytest.approx(periods, abs=0.0005)
+    states = {"Nevada": 0.124, "New Hampshire": 0.105, "Connecticut": 0.078, "Delaware": 0.070, "Colorado": 0.058}
+    assert dict(sdid.unit_weights.nlargest(5)) == pytest.approx(states, abs=0.001)
+    assert 1 / np.sum(sdid.time_weights**2) == pytest.approx(2.783, abs=0.0005)
+    assert 1 / np.sum(sdid.unit_weights**2) == pytest.approx(16.388, abs=0.02)
+    assert 7.981 < sdid.se < 9.87941  # three runs of Stata's, each on random draws
+
+
+@pytest.mark.parametrize("method", ["sdid", "sc"])
+def test_the_placebo_error_is_the_spread_of_a_false_law_in_each_donor(method):
+    data = panel({6: 1}, never=7)
+    donors, placebos = data[data["cohort"].isna()], []
+    for unit in donors["unit"].unique():
+        false = donors.assign(treat=((donors["unit"] == unit) & (donors["period"] >= 6)).astype(int))
+        placebos.append(lw.synthetic(fitted(false), method, vce="none").effects("period")["estimate"])
+    result = lw.synthetic(fitted(data), method)
+    assert list(result.effects("period")["std_error"]) == pytest.approx(np.std(placebos, axis=0))
+    assert result.se == pytest.approx(np.std(np.mean(placebos, axis=1)))
+    assert result.pvalue == pytest.approx(2 * stats.norm.sf(abs(result.att) / result.se))
+    assert result.conf_int(level=90) == pytest.approx(stats.norm.interval(0.9, result.att, result.se))
+    assert "all 7 assignments" in repr(result)
+
+
+def test_the_castle_laws_of_section_3_7():
+    result = lw.synthetic(lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle()))
+    assert result.att == pytest.approx(0.099, abs=0.001)  # the exact figure is 0.0982
+    assert result.se == pytest.approx(0.069, rel=0.15)  # 200 draws have a relative error of 5%, and Stata's 50 of 10%
+
+
+def test_the_quota_cohorts_are_statas(quota):
+    result = lw.synthetic(lw.fit(QUOTA, quota), vce="none")
+    stata = [8.3888685, 6.9677465, 13.952256, -3.4505431, 2.7490355, 21.762716, -0.82032354]
+    assert list(result.effects("cohort")["cohort"]) == [2000, 2002, 2003, 2005, 2010, 2012, 2013]
+    assert list(result.effects("cohort")["estimate"]) == pytest.approx(stata, abs=0.02)
+    assert result.att == pytest.approx(8.034102, abs=0.005)
+
+
+def test_the_staggered_jackknife_is_statas(quota):
+    data = quota[~quota["country"].isin(["Algeria", "Kenya", "Samoa", "Swaziland", "Tanzania"])]
+    result = lw.synthetic(lw.fit(QUOTA, data), vce="jackknife")
+    assert result.att == pytest.approx(10.33066, abs=0.006)
+    assert result.se == pytest.approx(6.0056, abs=0.002)
+
+
+def projected(data, rows):
+    """Stata's covariates(lngdp, projected): take out the slope of a two-way regression on these rows."""
+    design = pd.get_dummies(data.loc[rows, ["lngdp", "country", "year"]], columns=["country", "year"], dtype=float)
+    slope = np.linalg.lstsq(design, data["womparl"][rows], rcond=None)[0][0]
+    return lw.synthetic(lw.fit(QUOTA, data.assign(womparl=data["womparl"] - slope * data["lngdp"])), vce="none")
+
+
+def test_the_event_study_is_that_of_statas_sdid_event(quota):
+    data = quota.dropna(subset="lngdp")
+    assert projected(data, data["cohort"].isna()).att == pytest.approx(8.059266, abs=0.005)
+    result = projected(data, data["quota"] == 0)
+    stata = [6.739649, 7.38131, 6.749378, 8.593622, 6.304031, 8.35644, 8.191521, 8.248533]
+    assert result.att == pytest.approx(8.0528896, abs=0.005)
+    assert list(result.effects("event").query("0 <= event_time <= 7")["estimate"]) == pytest.approx(stata, abs=0.01)
+
+
+def test_the_leads_are_those_of_statas_sdid_event(quota):
+    data = quota.dropna(subset="lngdp").query("cohort.isna() or cohort == 2002")
+    result = projected(data, data["quota"] == 0)
+    leads = [0.131, 0.413, 0.488, 0.758, 0.544, 0.527, 0.516, 0.465, 0.283, 0.139, 0.242, -0.218]
+    effects = [4.086, 9.164, 7.939, 7.198, 7.001, 6.828, 6.864, 6.303, 6.090, 8.778, 8.186, 6.349, 5.587, 5.575]
+    assert result.att == pytest.approx(6.8534716, abs=0.005)
+    assert list(result.effects("event")["event_time"]) == list(range(-12, 14))
+    assert list(result.effects("event")["estimate"]) == pytest.approx(leads + effects, abs=0.02)
+
+
+# ---- Properties
+
+
+@pytest.mark.parametrize("method", ["sdid", "sc"])
+def test_every_effect_follows_from_the_reported_weights(method):
+    data = panel()
+    result, y = lw.synthetic(fitted(data), method, reps=5), data.pivot(index="unit", columns="period", values="y")
+    cells = result.effects("cell")
+    for cohort, rows in cells.groupby("cohort"):
+        omega, time = result.unit_weights[cohort], result.time_weights[cohort]
+        gap = y.loc[data["unit"][data["cohort"] == cohort].unique()].mean() - omega @ y.loc[omega.index]
+        assert list(rows["estimate"]) == pytest.approx(list(gap - time @ gap[time.index]))
+    after = cells.query("event_time >= 0")
+    assert result.att == pytest.approx(np.average(after["estimate"], weights=after["n_treated"]))
+    for by, key, rows in (("cohort", "cohort", after), ("period", "period", after), ("event", "event_time", cells)):
+        sizes = rows.groupby(key)["n_treated"].sum()
+        means = (rows["estimate"] * rows["n_treated"]).groupby(rows[key]).sum() / sizes
+        assert list(result.effects(by)["estimate"]) == pytest.approx(list(means))
+    assert list(result.effects().columns) == list(fitted().effects().columns)
+
+
+def test_unit_effects_and_a_common_linear_trend_do_not_move_synthetic_did():
+    data = panel()
+    moved = data.assign(y=1e6 * data["y"] + 1e9 * np.sin(data["unit"]) + 3e6 * data["period"])
+    one, other = (lw.synthetic(fitted(each), reps=10) for each in (data, moved))
+    assert (other.att / 1e6, other.se / 1e6) == pytest.approx((one.att, one.se), rel=1e-8)
+
+
+@pytest.mark.parametrize("options, gone", [({"pre": 3}, [1, 2]), ({"exclude_pre": 1}, [5])])
+def test_the_window_options_leave_periods_out_of_the_weights(options, gone):
+    data = panel({6: 2})
+    cut = lw.synthetic(fitted(data[~data["period"].isin(gone)]), vce="jackknife")
+    result = lw.synthetic(fitted(data, **options), vce="jackknife")
+    assert (result.att, result.se) == pytest.approx((cut.att, cut.se))
+    assert list(result.time_weights.index) == list(cut.time_weights.index)
+
+
+def test_the_seed_decides_the_placebo_draws():
+    errors = [lw.synthetic(fitted(), reps=10, seed=seed).se for seed in (1, 1, 2)]
+    assert errors[0] == errors[1] != errors[2]
+
+
+# ---- What it cannot honour
+
+
+@pytest.mark.parametrize(
+    "formula, options, words",
+    [
+        ("y ~ treat + x | unit + period", {}, r"covariates \(x\)"),
+        (FORMULA, {"weights": "w"}, "weights=w"),
+        (FORMULA, {"cluster": "group"}, "cluster=group"),
+        (FORMULA, {"vce": "conley", "coords": ["x", "w"], "cutoff": 50}, "Conley"),
+        (FORMULA, {"paths": True}, "paths=true"),
+        (FORMULA, {"pre": 1}, "two pre-treatment periods"),
+        (f"{FORMULA} + group^period", {}, "regions"),
+        (f"{FORMULA} if unit + period != 4", {}, r"gaps in 3 units \(1, 2, 3\)"),
+        (f"{FORMULA} if cohort > 0", {}, "never-treated"),
+    ],
+)
+def test_what_cannot_be_honoured_is_refused_by_name(formula, options, words):
+    fit = lw.fit(formula, panel().assign(w=lambda d: d["unit"] % 3 + 1, group=lambda d: d["unit"] % 2), **options)
+    with pytest.raises(lw.EstimationError, match=words):
+        lw.synthetic(fit)
+
+
+@pytest.mark.parametrize("arguments", [{"method": "did"}, {"vce": "hc1"}, {"reps": 1}, {"seed": -1}])
+def test_a_bad_argument_is_named(arguments):
+    with pytest.raises(lw.FormulaError, match=f"^{next(iter(arguments))} must"):
+        lw.synthetic(fitted(), **arguments)
+
+
+def test_options_that_are_not_used_are_named_wherever_the_result_is_shown():
+    result = lw.synthetic(fitted(rolling="detrend", control="notyet"), reps=5)
+    for shown in (repr(result), result._repr_html_(), str(lw.table(result))):
+        assert "rolling=detrend, control=notyet are not used" in " ".join(shown.split())
+    assert lw.synthetic(fitted(), reps=5).notes == ()
+
+
+def test_the_default_error_falls_back_openly_and_a_stated_one_never_does():
+    many_treated = fitted(panel({5: 6, 7: 6}, never=12))
+    result = lw.synthetic(many_treated)
+    assert result.vce == "jackknife" and result.se > 0 and "jackknife is used" in result.notes[0]
+    with pytest.raises(lw.EstimationError, match=r"more donors than treated.*Use vce='jackknife'"):
+        lw.synthetic(many_treated, vce="placebo")
+    with pytest.raises(lw.EstimationError, match=r"cohort 5 has one.*Use vce='placebo'"):
+        lw.synthetic(fitted(panel({5: 1})), vce="jackknife")
+    with pytest.warns(lw.LwdidWarning, match="There is no standard error"):
+        result = lw.synthetic(fitted(panel({5: 1, 7: 12})))
+    assert np.isnan(result.se) and np.isfinite(result.att) and "no standard error" in result.verdict
+
+
+def test_few_donors_or_identical_ones_draw_a_warning():
+    with pytest.warns(lw.LwdidWarning, match="only 4 donors"):
+        lw.synthetic(fitted(panel({5: 1}, never=4)))
+    data = panel({5: 1})
+    with pytest.warns(lw.LwdidWarning, match="do not vary"):
+        result = lw.synthetic(fitted(data.assign(y=data["period"] + 2.0 * data["treat"])))
+    assert result.att == pytest.approx(2) and np.isnan(result.se)
+
+
+# ---- Reports
+
+
+@pytest.mark.parametrize("method", ["sdid", "sc"])
+def test_the_trajectories_are_the_treated_and_their_weighted_donors(smoking, method):
+    result = lw.synthetic(lw.fit("cigsale ~ treat | state + year", smoking), method, vce="none")
+    y = smoking.pivot(index="state", columns="year", values="cigsale")
+    lines = {line.get_label(): line.get_ydata() for line in result.plot().lines}
+    assert lines["California"] == pytest.approx(y.loc["California"].to_numpy())
+    assert lines["Synthetic control"] == pytest.approx((result.unit_weights @ y.drop("California")).to_numpy())
+    counterfactual = lines["Counterfactual" if method == "sdid" else "Synthetic control"]
+    assert np.mean(lines["California"][-12:] - counterfactual[-12:]) == pytest.approx(result.att)
+    pyplot.close("all")
+
+
+def test_a_staggered_result_plots_any_cohort():
+    result = lw.synthetic(fitted(), reps=5)
+    assert result.plot().lines[0].get_label() == "Cohort 7"
+    assert result.plot(cohort=5).lines[0].get_label() == "Cohort 5"
+    widths = [bar.get_width() for bar in result.plot("weights", cohort=5).patches]
+    assert widths == pytest.approx(sorted(result.unit_weights[5][lambda w: w > 1e-9], reverse=True))
+    points = result.plot("event", cohort=5).containers[0].lines[0].get_ydata().astype(float)
+    assert points == pytest.approx(result.effects("cell").query("cohort == 5")["estimate"].to_numpy())
+    with pytest.raises(lw.FormulaError, match="one of 5, 7"):
+        result.plot(cohort=6)
+    pyplot.close("all")
+
+
+def test_it_goes_into_a_table_a_file_and_a_pickle(tmp_path):
+    fit = fitted()
+    result = lw.synthetic(fit, reps=5)
+    text = str(lw.table([fit, result], by="cohort", digits=4))
+    for figure in (result.att, result.se, *result.effects("cohort")["estimate"]):
+        assert f"{figure:.4f}" in text
+    assert "SDID" in text and "placebo" in text and text.count("Cohort 5") == 1
+    for suffix in ("tex", "html", "md", "xlsx", "csv", "dta", "json"):
+        result.export(tmp_path / f"result.{suffix}")
+    assert json.loads((tmp_path / "result.json").read_text())["att"] == result.att
+    assert pd.read_csv(tmp_path / "result.csv")["std_error"][0] == pytest.approx(result.se)
+    assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
