@@ -13,7 +13,9 @@ def residual(series, period, window, degree, seasons):
         return literal.transformed(series, period, window, degree, seasons)
     if period not in used:
         return np.nan
-    x = np.array([[t**p for p in range(1, degree + 1)] + [t % seasons == s for s in range(seasons)] for t in used], float)
+    x = np.array(
+        [[t**p for p in range(1, degree + 1)] + [t % seasons == s for s in range(seasons)] for t in used], float
+    )
     y = np.array([series[t] for t in used])
     return (y - x @ np.linalg.lstsq(x, y, rcond=None)[0])[used.index(period)]
 
@@ -57,7 +59,9 @@ def cells(data, covariates=(), last=(), region=None, learned=False, weights=None
                     x, taken = wider, [*taken, column]
         solve = np.linalg.pinv(x)
         maker = np.diag(inside * 1.0) - x @ solve
-        cell = literal.Cell(g, plain.period, plain.is_lead, plain.y * inside, solve[1], maker, inside, d, weight[d].sum())
+        cell = literal.Cell(
+            g, plain.period, plain.is_lead, plain.y * inside, solve[1], maker, inside, d, weight[d].sum()
+        )
         cell.x, cell.recent, cell.covariates, cell.dummies = x, taken, covariate, dummies
         found.append(cell)
     return found

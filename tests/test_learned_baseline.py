@@ -29,7 +29,9 @@ def estimated(fit):
     return fit.effects("cell").dropna(subset="std_error")
 
 
-@pytest.mark.parametrize(("rolling", "att", "se"), [("demean", -0.3016489, 0.0866089), ("detrend", -0.2336154, 0.0869266)])
+@pytest.mark.parametrize(
+    ("rolling", "att", "se"), [("demean", -0.3016489, 0.0866089), ("detrend", -0.2336154, 0.0869266)]
+)
 def test_proposition_99_is_one_regression_of_statsmodels(rolling, att, se, reference_file):
     reference_file("smoking_data.csv")
     data = lw.datasets.prop99()
@@ -55,7 +57,9 @@ def test_proposition_99_is_one_regression_of_statsmodels(rolling, att, se, refer
     ],
 )
 def test_cells_and_their_covariance_are_the_literal_ones(data, options, twin):
-    fit = lw.fit(WITH_X, data.assign(q=data["period"] % 4 + 1), baseline="learned", vce="ols", overall="joint", **options)
+    fit = lw.fit(
+        WITH_X, data.assign(q=data["period"] % 4 + 1), baseline="learned", vce="ols", overall="joint", **options
+    )
     cells = literal_baseline.cells(data, ("x", "z"), learned=True, **twin)
     assert any(cell.recent for cell in cells)
     assert estimated(fit)["estimate"].tolist() == pytest.approx([cell.estimate for cell in cells])
@@ -84,7 +88,9 @@ def test_doubly_robust_estimators_take_the_recent_residuals_in_the_outcome_model
     data = panel({11: 12, 12: 12}, 30, 12)
     fit = lw.fit(WITH_X, data, baseline="learned", estimator=estimator)
     cells = literal_baseline.cells(data, ("x", "z"), learned=True)
-    assert estimated(fit)["estimate"].tolist() == pytest.approx([literal_baseline.weighted(c, estimator) for c in cells])
+    assert estimated(fit)["estimate"].tolist() == pytest.approx(
+        [literal_baseline.weighted(c, estimator) for c in cells]
+    )
 
 
 def test_dml_with_linear_learners_uses_the_recent_residuals():

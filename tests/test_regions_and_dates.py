@@ -100,7 +100,9 @@ def test_a_regions_own_shocks_move_nothing(estimator):
 def test_weighting_within_regions_and_at_each_cohorts_date(estimator):
     fit = lw.fit("y ~ treat + last(v) | unit + area^period", STRANDED, estimator=estimator)
     cells = literal_baseline.cells(STRANDED, last=("v",), region="area")
-    assert estimated(fit)["estimate"].tolist() == pytest.approx([literal_baseline.weighted(c, estimator) for c in cells])
+    assert estimated(fit)["estimate"].tolist() == pytest.approx(
+        [literal_baseline.weighted(c, estimator) for c in cells]
+    )
 
 
 def test_without_covariates_weighting_averages_the_regions_by_their_treated_units():
@@ -109,7 +111,9 @@ def test_without_covariates_weighting_averages_the_regions_by_their_treated_unit
     assert lw.fit(WITHIN, COMMON, estimator="ipw").att == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("options", ["estimator=psm", "estimator=match", "estimator=dml", "estimator=ipw, pscore=multinomial"])
+@pytest.mark.parametrize(
+    "options", ["estimator=psm", "estimator=match", "estimator=dml", "estimator=ipw, pscore=multinomial"]
+)
 def test_what_cannot_compare_within_regions_is_refused_by_name(options):
     with pytest.raises(lw.LwdidError, match=options.split(", ")[-1]):
         lw.fit(f"{WITHIN_X}, {options}", STAGGERED)
@@ -155,7 +159,12 @@ def test_one_multinomial_logit_is_refused_for_dated_covariates():
 def test_dated_covariates_agree_with_diff_diffs_callaway_santanna(estimator, method):
     diff_diff = pytest.importorskip("diff_diff")
     theirs = diff_diff.CallawaySantAnna(estimation_method=method).fit(
-        STAGGERED.fillna({"cohort": 0}), outcome="y", unit="unit", time="period", first_treat="cohort", covariates=["x", "v"]
+        STAGGERED.fillna({"cohort": 0}),
+        outcome="y",
+        unit="unit",
+        time="period",
+        first_treat="cohort",
+        covariates=["x", "v"],
     )
     ours = lw.fit(DATED, STAGGERED, rolling="longdiff", estimator=estimator).effects("cell").query("event_time >= 0")
     expected = [theirs.group_time_effects[g, t]["effect"] for g, t in zip(ours["cohort"], ours["period"], strict=True)]

@@ -29,7 +29,9 @@ SEEDS = st.integers(0, 1000)
 
 def two_way_fixed_effects(data, weights=None):
     indexed = data.set_index(["unit", "period"])
-    model = PanelOLS(indexed["y"], indexed["treat"], weights=indexed.get(weights), entity_effects=True, time_effects=True)
+    model = PanelOLS(
+        indexed["y"], indexed["treat"], weights=indexed.get(weights), entity_effects=True, time_effects=True
+    )
     return model.fit().params["treat"]
 
 
@@ -40,7 +42,9 @@ def pooled_regression(data, covariates, weights=None):
     for name, x in {"1": 1.0, **data[covariates]}.items():
         columns |= {("cohort", g, name): (cohort == g) * x for g in cohort.unique()}
         columns |= {("period", t, name): (data["period"] == t) * x for t in data["period"].unique()[1:]}
-        centred = x if name == "1" else x - (w * x).groupby(cohort).transform("sum") / w.groupby(cohort).transform("sum")
+        centred = (
+            x if name == "1" else x - (w * x).groupby(cohort).transform("sum") / w.groupby(cohort).transform("sum")
+        )
         for (g, t), rows in data[data["treat"] == 1].groupby(["cohort", "period"]):
             columns[g, t, name] = data.index.isin(rows.index) * centred
     regressors, root = np.column_stack(list(columns.values())), np.sqrt(w.to_numpy())
@@ -250,7 +254,9 @@ def test_with_one_cohort_the_pre_trend_test_is_hotellings(data, degree):
     assert (test.df1, test.df2) == (hotelling.df_model, hotelling.df_resid)
 
 
-@given(panels(cohorts=1, size=(2, 6), never=(6, 9), covariates=2), ROLLING, st.sampled_from(["ols", "hc1", "hc3", "cr2"]))
+@given(
+    panels(cohorts=1, size=(2, 6), never=(6, 9), covariates=2), ROLLING, st.sampled_from(["ols", "hc1", "hc3", "cr2"])
+)
 def test_with_one_cohort_the_joint_standard_error_is_the_collapsed_one(data, rolling, vce):
     joint, collapsed = (lw.fit(WITH_X, data, rolling=rolling, vce=vce, overall=how) for how in ("joint", "collapse"))
     assert same((joint.att, joint.se, joint.df), (collapsed.att, collapsed.se, collapsed.df))

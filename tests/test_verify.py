@@ -86,7 +86,9 @@ def test_the_other_sides_are_those_of_pyfixest_and_of_the_regression_written_out
     fit = lw.fit(WITH_X, STAGGERED, weights="w")
     table, cells = lw.verify(fit).table.set_index("identity"), fit.effects("cell").query("event_time >= 0")
     pooled = pooled_regression(STAGGERED, ["x", "z"], "w")
-    gaps = pd.Series({f"cohort {r.cohort} in {r.period}": r.estimate - pooled[r.cohort, r.period, "1"] for r in cells.itertuples()})
+    gaps = pd.Series(
+        {f"cohort {r.cohort} in {r.period}": r.estimate - pooled[r.cohort, r.period, "1"] for r in cells.itertuples()}
+    )
     assert table.loc[POOLED, "at"] == gaps.abs().idxmax() and table.loc[POOLED, "compared"] == 4
     assert table.loc[POOLED, "difference"] == pytest.approx(gaps[gaps.abs().idxmax()])
 

@@ -78,7 +78,9 @@ def collapse_frame(
         sums[name] = _labelled(sums[name], levels)
     cells = cell_means(sums, spec, roles, notes)
     is_ordered = category_order(frame[roles.time]) is not None
-    keeps_order = is_ordered and labels["time"].isin(frame[roles.time].dtype.categories).all()
+    keeps_order = (
+        is_ordered and labels["time"].isin(frame[roles.time].dtype.categories).all()
+    )
     for column in (roles.time, *roles.carried) if keeps_order else roles.carried:
         # Its order and its being a category matter.
         if isinstance(dtype := frame[column].dtype, pd.CategoricalDtype):

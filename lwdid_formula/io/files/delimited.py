@@ -136,7 +136,9 @@ def _tidied_rows(text: str, reading: Reading) -> _Rows:
 def _typed_columns(rows: _Rows, reading: Reading) -> dict[int, pd.Series]:
     absent = MARKERS | reading.keywords.missing_texts
     samples = {
-        k: list(dict.fromkeys(row[k] for row in rows.table.rows if row[k] not in absent))
+        k: list(
+            dict.fromkeys(row[k] for row in rows.table.rows if row[k] not in absent)
+        )
         for k in rows.table.positions(reading)
     }
     mark, numeric = _plain_numbers(samples, rows, reading.keywords.decimal)
@@ -168,7 +170,9 @@ def _plain_numbers(
     The choice changes only the speed, since the others are converted from their text.
     """
     plain = {
-        mark: [k for k in samples if k not in rows.padded and _is_plain(samples[k], mark)]
+        mark: [
+            k for k in samples if k not in rows.padded and _is_plain(samples[k], mark)
+        ]
         for mark in given or MARKS
         if mark != rows.delimiter
     }

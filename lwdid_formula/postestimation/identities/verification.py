@@ -81,7 +81,9 @@ def verify(fit: Fit) -> Verification:
     analysis, notes = state_of(fit).analysis, Notes()
     sides, tolerance = Sides(analysis, notes), _tolerance(analysis.panel)
     table = pd.DataFrame([_row(each, sides, tolerance) for each in IDENTITIES])
-    broken = table["identity"][table["applies"] & ~table["holds"] & table["compared"].gt(0)]
+    broken = table["identity"][
+        table["applies"] & ~table["holds"] & table["compared"].gt(0)
+    ]
     verdict = _verdict(table, broken.tolist())
     if len(broken):
         warn_user(verdict)

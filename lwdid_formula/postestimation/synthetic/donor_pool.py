@@ -78,8 +78,7 @@ def donor_pool(panel: Panel, stated: Spec) -> DonorPool:
 def _model_obstacle(panel: Panel, spec: Spec) -> str | None:
     if names := dict.fromkeys((*spec.covariates, *(spec.ps or ()))):
         return (
-            f"cannot adjust for covariates ({some(names)}). Fit the model without "
-            "them."
+            f"cannot adjust for covariates ({some(names)}). Fit the model without them."
         )
     if panel.weights is not None:
         option = f"weights={spec.weights}" if spec.weights else "repeated=pool"

@@ -274,7 +274,9 @@ class Synthetic(Printable):
         return TableColumn(
             effects=self._labelled(arguments.choice("by", by, tuple(KEYS))),
             outcome=outcome_name(pool.spec),
-            fixed_effects=absorbed if self._effects.method.differenced else absorbed[1:],
+            fixed_effects=absorbed
+            if self._effects.method.differenced
+            else absorbed[1:],
             statistics={
                 "N": pool.panel.nobs,
                 "Treated units": len(pool.treated),
