@@ -1,7 +1,7 @@
 """Lee and Wooldridge's rolling difference-in-differences behind one formula.
 
-Start with `help(lw.fit)`. The names in `__all__`, and `Table`, are the public
-interface. Every other module and name is private.
+Start with `help(lw.fit)`. The names in `__all__`, `Table` and `strategies` are the
+public interface. Every other module and name is private.
 
 Examples
 --------
@@ -18,6 +18,7 @@ from .errors import DataError, EstimationError, FormulaError, LwdidError, LwdidW
 
 if _TYPE_CHECKING:
     from . import datasets, diagnostics, simulate
+    from . import strategies as strategies
     from .formula import Spec, parse
     from .io.files import read
     from .model.fitting import fit, update
@@ -26,7 +27,10 @@ if _TYPE_CHECKING:
     from .model.results import Fit
     from .postestimation.comparison import Comparison, compare
     from .postestimation.heterogeneity import Subgroups, subgroups
+    from .postestimation.identities.verification import Verification, verify
     from .postestimation.regression_table import table
+    from .postestimation.synthetic.estimation import synthetic
+    from .postestimation.synthetic.synthetic_result import Synthetic
     from .postestimation.two_way import twfe
     from .report.printable import Result
     from .report.summary import Summary
@@ -51,6 +55,8 @@ __all__ = [
     "Spec",
     "Subgroups",
     "Summary",
+    "Synthetic",
+    "Verification",
     "WaldTest",
     "compare",
     "datasets",
@@ -61,14 +67,17 @@ __all__ = [
     "read",
     "simulate",
     "subgroups",
+    "synthetic",
     "table",
     "twfe",
     "update",
+    "verify",
 ]
 
 # Everything is imported on first use, so that nobody waits for parts that they do not
-# need. `Table` is not in `__all__`, since `import *` must work without its extra.
-_MODULES = ("datasets", "diagnostics", "simulate")
+# need. `Table` and `strategies` are not in `__all__`, since `import *` must work without
+# their extras.
+_MODULES = ("datasets", "diagnostics", "simulate", "strategies")
 _HOMES = {
     "Bootstrap": "model.resampled",
     "Comparison": "postestimation.comparison",
@@ -79,7 +88,9 @@ _HOMES = {
     "Spec": "formula",
     "Subgroups": "postestimation.heterogeneity",
     "Summary": "report.summary",
+    "Synthetic": "postestimation.synthetic.synthetic_result",
     "Table": "report.tables.etable",
+    "Verification": "postestimation.identities.verification",
     "WaldTest": "report.wald",
     "compare": "postestimation.comparison",
     "fit": "model.fitting",
@@ -87,9 +98,11 @@ _HOMES = {
     "parse": "formula",
     "read": "io.files",
     "subgroups": "postestimation.heterogeneity",
+    "synthetic": "postestimation.synthetic.estimation",
     "table": "postestimation.regression_table",
     "twfe": "postestimation.two_way",
     "update": "model.fitting",
+    "verify": "postestimation.identities.verification",
 }
 
 

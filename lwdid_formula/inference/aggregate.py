@@ -57,7 +57,8 @@ class Grouping:
         )[0]
         used = np.flatnonzero(weights)
         shape = (len(self.anchor), len(cohort))
-        return Combination(sparse_rows(weights[used], self.row[used], used, shape))
+        matrix = sparse_rows(weights[used], self.row[used], used, shape)
+        return Combination.of_means(matrix, by_cohort=self.by in ("overall", "cohort"))
 
 
 def event_times(cells: Cells, panel: Panel) -> Ints:

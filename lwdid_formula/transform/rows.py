@@ -11,7 +11,7 @@ import numpy as np
 from .._utils.arrays import Bools, Floats, Ints, runs
 from ..data.panel import Covariates, Panel
 from ..formula import Spec
-from .unit_fits import time_effects
+from .period_effects import PeriodEffects
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def unit_rows(panel: Panel, spec: Spec) -> Rows:
     if not panel.balanced:
         y = np.where(observed, y, 0.0)
         if spec.unbalanced == "adjust":
-            y -= time_effects(y, observed, panel, spec)[:, None] * observed
+            y -= PeriodEffects(panel, spec).fitted(y) * observed
     z = standardized(panel.x)
     if panel.weights is not None:
         root = np.sqrt(relative_weights(panel))

@@ -6,7 +6,6 @@ import numpy as np
 
 from .._utils.arrays import Bools, Floats, Ints, ratio
 from ..data.panel import Panel
-from ..formula import Spec
 
 
 def unit_slopes(y: Floats, used: Bools, panel: Panel) -> tuple[Floats, Bools]:
@@ -16,12 +15,6 @@ def unit_slopes(y: Floats, used: Bools, panel: Panel) -> tuple[Floats, Bools]:
     trend = demeaned(panel.time[:, None] * used, used, panel.season)
     squares = np.sum(trend**2, axis=0)
     return ratio(np.sum(trend * y, axis=0), squares), squares > 1e-6
-
-
-def time_effects(y: Floats, observed: Bools, panel: Panel, spec: Spec) -> Floats:
-    from .period_effects import PeriodEffects
-
-    return PeriodEffects(panel, spec).fitted(y)[:, 0]
 
 
 def orthonormal_trends(used: Bools, panel: Panel, degree: int) -> list[Floats]:

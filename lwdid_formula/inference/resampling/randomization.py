@@ -11,7 +11,7 @@ import numpy as np
 from ..._utils.arrays import Floats, Ints
 from ...errors import EstimationError
 from ...transform.keys import in_first_spell
-from ...transform.unit_fits import time_effects
+from ...transform.period_effects import PeriodEffects
 from ..analysis import Analysis, by_unit, on_panel
 from ..other_outcomes import headline_for
 from .assignments import Holders, count_assignments, enumerator, sampler
@@ -141,9 +141,8 @@ def _by_refits(analysis: Analysis) -> Callable[[Ints], Floats]:
             return np.full((2, 1), np.nan)
         treatment = panel.treated_now[order].T.astype(float)
         if refit.spec.unbalanced == "adjust" and not panel.balanced:
-            treatment -= time_effects(
-                treatment, refit.rows.observed, refit.panel, refit.spec
-            )[:, None]
+            effects = PeriodEffects(refit.panel, refit.spec).fitted(treatment)
+            treatment -= effects * refit.rows.observed
         return np.array([refit.headline.estimate, [headline_for(refit, treatment)]])
 
     return statistics
