@@ -153,8 +153,8 @@ def test_a_shock_common_to_all_units_is_flagged_when_it_inflates_the_collapsed_e
 
 
 def test_unequal_variances_are_flagged_under_ols_only():
-    data = panel({5: 10}, 60, 10, treated_sd=2, errors="iid")
-    assert "vce=hc3" in caught(PLAIN, data)[1][0]
+    data = panel({5: 10}, 60, 10, treated_sd=3, errors="iid")
+    assert "Report vce=adaptive" in caught(PLAIN, data)[1][0]
     assert caught(PLAIN, data, vce="hc3")[1] == []
 
 
@@ -190,9 +190,16 @@ def test_few_clusters(clusters, warns, notes):
 
 def test_unequal_clusters_and_a_cohort_in_one_cluster():
     data = panel({3: 40, 4: 5}, 20, 4).assign(state=lambda d: d["unit"].clip(lower=40))
-    fit, (warning,) = caught(PLAIN, data, cluster="state")
-    assert "single cluster holds all the treated units of cohort 3" in warning
-    assert said(fit, "very unequal")
+    fit, raised = caught(PLAIN, data, cluster="state")
+    assert "may be much too small" in raised[0]
+    assert said(fit, "cohort 3 have a single treated or control cluster") and said(fit, "very unequal")
+
+
+@pytest.mark.parametrize(("design", "vce"), [(({3: 1}, 9, 5), "hc3"), (({3: 9}, 1, 5), "robust")])
+def test_a_robust_error_with_a_single_unit_on_one_side_says_that_it_borrows(design, vce):
+    fit, raised = caught(PLAIN, panel(*design), vce=vce)
+    assert "single treated or control unit" in raised[0] and "borrow" in raised[0]
+    assert fit.se == pytest.approx(lw.update(fit, vce="adaptive").se, rel=0.05)
 
 
 @pytest.mark.parametrize("options", [{}, {"vce": "hc3"}, {"rolling": "detrend", "control": "notyet"}], ids=str)
@@ -209,8 +216,6 @@ def test_an_outcome_without_residual_variation_has_an_estimate_and_no_standard_e
 @pytest.mark.parametrize(
     ("design", "options", "reason"),
     [
-        (({3: 1}, 9, 5), {"vce": "hc3"}, "single treated unit.*vce=ols.*ritest"),
-        (({3: 9}, 1, 5), {"vce": "robust"}, "single control unit"),
         (({3: 4, 4: 4}, 0, 5), {"control": "never"}, "control=notyet"),
         (({3: 4, 4: 4}, 0, 5), {"exclude_pre": 1}, "lower exclude_pre"),
         (({3: 4, 4: 4}, 5, 5), {"control": "notyet", "overall": "collapse"}, "overall=joint"),
@@ -282,8 +287,8 @@ def test_a_cohort_whose_cells_are_too_small_stays_out_of_the_headline():
 def test_an_exit_within_one_cluster_is_flagged():
     data = panel({3: 12}, 12, 6, cluster_size=4)
     data["treat"] *= (data["cluster"] > 1) | (data["period"] < 6)
-    fit, (warning,) = caught(PLAIN, data, paths=True, cluster="cluster")
-    assert "single cluster holds all the treated units of cohort 3 in 6 (exit" in warning
+    fit = lw.fit(PLAIN, data, paths=True, cluster="cluster")
+    assert said(fit, "cohort 3 have a single treated or control cluster")
     with pytest.warns(lw.LwdidWarning, match="single unit or cluster"):
         assert fit.bootstrap(50, seed=0).effects("path")["std_error"].isna().tolist() == [False] * 4 + [True]
 

@@ -54,6 +54,10 @@ CORRECTIONS = {
         {"se": 0.34278119424, "df": 34.0},
     ),
     "unbalanced=adjust standard error": ("It took the period effects as known.", {"se": 0.25383045748}),
+    "unbalanced=adjust with covariates": (
+        "It left in the period effects that differ by covariate, which gave -0.41 for a true 0.",
+        {"att": 0.80682068476, "se": 0.18933951088, "df": 26.133113452},
+    ),
 }
 
 PROGRAMS = {}

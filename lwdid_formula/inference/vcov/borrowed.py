@@ -18,7 +18,7 @@ import numpy as np
 
 from ..._utils.arrays import Bools, Floats, Ints, ratio
 from ..combination import Combination
-from .terms import Terms, terms_of
+from .partial_sums import PartialSums, partial_sums
 from .visibility import Visibility
 
 _TERMS_AT_ONCE = 400
@@ -59,11 +59,13 @@ class Borrowed:
             covariance += (rows == left) @ block @ (rows == right).T
         return covariance
 
-    def _terms(self, combination: Combination) -> Terms:
-        return terms_of(combination, self.visibility.cells.sample, self._u, self.cells)
+    def _terms(self, combination: Combination) -> PartialSums:
+        return partial_sums(
+            combination, self.visibility.cells.sample, self._u, self.cells
+        )
 
     def _blocks(
-        self, terms: Terms, same_row: bool
+        self, terms: PartialSums, same_row: bool
     ) -> Iterator[tuple[Ints, Ints, Floats]]:
         """S * (F F') for a few terms at a time, with the rows of L on each side."""
         f = self.f[terms.sample]

@@ -22,7 +22,7 @@ from ...transform.outcome_weights import Outcome
 from ..combination import Combination
 from .geometry import Geometry, short_residuals
 from .other_sources import through_period_effects
-from .terms import Terms, terms_of
+from .partial_sums import PartialSums, partial_sums
 
 _BLOCK = 2_000_000  # the most entries of S held at once
 _MOST_DENSE = 2_500
@@ -65,7 +65,7 @@ class Classical:
             variance += np.sum((combination @ self._first_stage) ** 2, axis=1)
         return variance, df
 
-    def _one_row(self, terms: Terms) -> tuple[float, float]:
+    def _one_row(self, terms: PartialSums) -> tuple[float, float]:
         """With K = 1 both traces in nu are tr[(CS)^2] / V^2."""
         weights = self._geometry.weights[terms.sample]
         product = np.concatenate(
@@ -122,7 +122,7 @@ class Classical:
 
     def affordable(self, combination: Combination) -> bool:
         """Whether a joint test of these rows takes memory in step with the data."""
-        terms = terms_of(combination, self._cells.sample, self._residuals[:, :0])
+        terms = partial_sums(combination, self._cells.sample, self._residuals[:, :0])
         row, sample = terms.row, terms.sample
         return len(row) <= _MOST_DENSE or self._few_samples(row, sample)
 
@@ -130,7 +130,7 @@ class Classical:
     def _few_samples(row: Ints, sample: Ints) -> bool:
         return len(row) > 100 and (row[-1] + 1) * len(np.unique(sample)) <= 4 * len(row)
 
-    def _traces_by_term(self, terms: Terms, inverse: Floats) -> float:
+    def _traces_by_term(self, terms: PartialSums, inverse: Floats) -> float:
         s = np.concatenate([block for _, block in self._blocks_of_s(terms)])
         c, g = (
             self._geometry.weight_products(terms.sample, terms.sample),
@@ -138,7 +138,7 @@ class Classical:
         )
         return trace_of_square(c, g * s) + trace_of_square(c * g, s)
 
-    def _traces_by_sample(self, terms: Terms, inverse: Floats) -> float:
+    def _traces_by_sample(self, terms: PartialSums, inverse: Floats) -> float:
         """The same two traces from matrices of samples by samples, one for each pair of
         whitened rows.
         """
@@ -162,10 +162,10 @@ class Classical:
             diagonal, second = diagonal + s[0], second + 2 * pairs.sum() - pairs[0]
         return trace_of_square(c, diagonal) + second
 
-    def _terms(self, combination: Combination) -> Terms:
-        return terms_of(combination, self._cells.sample, self._residuals)
+    def _terms(self, combination: Combination) -> PartialSums:
+        return partial_sums(combination, self._cells.sample, self._residuals)
 
-    def _blocks_of_s(self, terms: Terms) -> Iterator[tuple[slice, Floats]]:
+    def _blocks_of_s(self, terms: PartialSums) -> Iterator[tuple[slice, Floats]]:
         step = max(_BLOCK // max(len(terms.row), 1), 1)
         for start in range(0, len(terms.row), step):
             at = slice(start, start + step)

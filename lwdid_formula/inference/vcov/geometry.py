@@ -60,11 +60,7 @@ class Geometry:
         transposed = design.basis.swapaxes(2, 3)
         self._basis = by_arm(transposed)
         self._leverage = by_arm(design.basis @ transposed)
-        self.weights = (
-            cells.weights()
-            if cells.influence
-            else by_arm(design.loading[:, :, None])[:, 0]
-        )
+        self.weights = by_arm(design.loading[:, :, None])[:, 0]
 
     def inverse_traces(self, left: Ints, right: Ints) -> Floats:
         """1 / tr(M_c M_d) for each pair of these samples, and 0 where they have no

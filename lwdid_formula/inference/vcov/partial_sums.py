@@ -11,20 +11,20 @@ from ..combination import Combination
 
 
 @dataclass(frozen=True)
-class Terms:
+class PartialSums:
     """One term for each row of L and each sample that the row uses, in row order."""
 
     row: Ints
     sample: Ints
     residuals: Floats  # (terms, length): the row's weighted sum over the sample's cells
 
-    def __getitem__(self, at: slice) -> Terms:
-        return Terms(self.row[at], self.sample[at], self.residuals[at])
+    def __getitem__(self, at: slice) -> PartialSums:
+        return PartialSums(self.row[at], self.sample[at], self.residuals[at])
 
 
-def terms_of(
+def partial_sums(
     combination: Combination, sample: Ints, residuals: Floats, cells: Ints | None = None
-) -> Terms:
+) -> PartialSums:
     """`residuals` has a row for each cell; or for these `cells`, and the rest are left
     out.
     """
@@ -38,4 +38,4 @@ def terms_of(
         position = lookup[cell]
     pairs, term = np.unique(row * len(sample) + sample[cell], return_inverse=True)
     combine = sparse_rows(weight, term, position, (len(pairs), len(residuals)))
-    return Terms(pairs // len(sample), pairs % len(sample), combine @ residuals)
+    return PartialSums(pairs // len(sample), pairs % len(sample), combine @ residuals)
