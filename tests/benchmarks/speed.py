@@ -1,4 +1,4 @@
-"""This package against its peers, in one run: python -m tests.benchmarks.speed [section ...]
+"""Our speed against peers and against ourselves: python -m tests.benchmarks.speed [table or row ...]
 
 Needs the `bench` extra, and the folder that LWDID_FORMULA_DATA names for Walmart. Our side is always the
 fit, the headline with its standard error, the event study and the pre-trend test, from the frame onward.
@@ -14,15 +14,24 @@ import tempfile
 import time
 import tracemalloc
 import warnings
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import lwdid_formula as lw
+from tests.benchmarks import workloads
 
 PLAIN = "y ~ treat | unit + period, gvar=cohort, control=notyet"
-COVARIATES = ["above_poverty", "manufacturing", "high_school"]
+IPWRA = PLAIN.replace("treat", "treat + x1 + x2 + x3", 1) + ", estimator=ipwra"
+
+# The command line overwrites these.
+OPTIONS = argparse.Namespace(scale=1.0, cpu=False, seconds=6.0, lwdid_python=None)
+
+
+def clock():
+    return time.process_time() if OPTIONS.cpu else time.perf_counter()
 
 
 def analysis(formula, data):
@@ -30,17 +39,17 @@ def analysis(formula, data):
     return fit.att, fit.se, fit.effects("event"), fit.pretrends()
 
 
-def timed(*works, seconds=6.0):
+def timed(*works, seconds=None):
     """Each work's median time and its result. They take turns, so that a busy spell slows them alike."""
     results = [work() for work in works]  # imports and compilation happen here
     times, started = [[] for _ in works], time.perf_counter()
-    while len(times[0]) < 3 or time.perf_counter() - started < seconds:
+    while len(times[0]) < 3 or time.perf_counter() - started < (seconds or OPTIONS.seconds):
         for work, record in zip(works, times, strict=True):
             turn = time.perf_counter()
             while True:
-                start = time.perf_counter()
+                start = clock()
                 work()
-                record.append(time.perf_counter() - start)
+                record.append(clock() - start)
                 if time.perf_counter() - turn > 0.5:
                     break
     return [float(np.median(record)) for record in times], results
@@ -60,28 +69,23 @@ def ms(seconds):
     return f"{1000 * seconds:,.1f} ms" if seconds < 1 else f"{seconds:,.2f} s"
 
 
-def large(units=50_000):
-    """20 periods; ten cohorts of 7% of the units each, from period 8 on."""
-    cohorts = dict.fromkeys(range(8, 18), units * 7 // 100)
-    data = lw.simulate.staggered(cohorts, units * 3 // 10, 20, seed=0).data
-    return data[["unit", "period", "treat", "y"]].assign(cohort=data["cohort"].fillna(0).astype(int))
+def megabytes(size):
+    return f"{size / 1e6:,.0f} MB"
 
 
-def smoking():
-    data = lw.datasets.prop99()
-    columns = {"unit": data["state"], "period": data["year"], "treat": data["treat"], "y": np.log(data["cigsale"])}
-    return pd.DataFrame(columns).assign(cohort=1989 * (data["state"] == "California"))
+@cache
+def million():
+    return workloads.million(OPTIONS.scale)
 
 
-def walmart():
-    data = pd.read_csv(Path(os.environ["LWDID_FORMULA_DATA"]) / "walmart.csv.gz")
-    data = data.rename(columns={"fips": "unit", "year": "period", "log_retail_emp": "y"})
-    return data.assign(treat=((data["cohort"] > 0) & (data["period"] >= data["cohort"])).astype(int))
+def fitting(data, options="", formula=PLAIN):
+    return partial(analysis, formula + options, data)
 
 
-def against_diff_diff(name, data, target, rolling, covariates=None):
+def against_diff_diff(name, load, target, rolling, covariates=None):
     from diff_diff import LWDiD
 
+    data = load()
     formula = PLAIN.replace("treat", " + ".join(["treat", *(covariates or [])]), 1) + f", rolling={rolling}"
     formula += ", estimator=ipwra" if covariates else ""
     settings = {
@@ -101,14 +105,23 @@ def against_diff_diff(name, data, target, rolling, covariates=None):
     row(name, "diff-diff", ms(ours), ms(theirs), f"{theirs / ours:.1f}x", f"{target}x", f"{gap:.0e}")
 
 
-def against_pyfixest(data):
+def against_pyfixest():
     import pyfixest
 
+    data = million()
     (ours, theirs), (_, peer) = timed(
         lambda: analysis(PLAIN, data), lambda: pyfixest.feols("y ~ treat | unit + period", data, vcov={"CRV1": "unit"})
     )
     assert abs(peer.coef()["treat"] - 1) < 4 * peer.se()["treat"]
-    row("the same", "pyfixest, clustered TWFE", ms(ours), ms(theirs), f"{theirs / ours:.1f}x", "2x", "another model")
+    row(
+        "A million rows",
+        "pyfixest, clustered TWFE",
+        ms(ours),
+        ms(theirs),
+        f"{theirs / ours:.1f}x",
+        "2x",
+        "another model",
+    )
 
 
 LWDID_SCRIPT = """
@@ -126,10 +139,13 @@ print(json.dumps([sorted(times[1:])[1], result.att]))
 """
 
 
-def against_lwdid(python):
+def against_lwdid():
     """In another interpreter, since that package needs pandas 2."""
+    python = OPTIONS.lwdid_python
+    if not python:
+        return
     castle = lw.datasets.castle().rename(columns={"state": "unit", "year": "period", "l_homicide": "y"})
-    california = smoking().assign(d=lambda d: 1 * (d["cohort"] > 0), post=lambda d: 1 * (d["period"] >= 1989))
+    california = workloads.smoking().assign(d=lambda d: 1 * (d["cohort"] > 0), post=lambda d: 1 * (d["period"] >= 1989))
     cases = [
         ("Proposition 99, detrend", california, {"d": "d", "post": "post"}),
         (
@@ -148,17 +164,6 @@ def against_lwdid(python):
         row(name, "lwdid", ms(ours), ms(theirs), f"{theirs / ours:.1f}x", "", f"{abs(mine[0] - att):.0e}")
 
 
-def peers(options):
-    header("Work", "Peer", "Ours", "Peer's", "Ratio", "Aim", "Gap in the ATT")
-    against_diff_diff("Proposition 99, detrend", smoking(), 5, "detrend")
-    against_diff_diff("Walmart, detrend", walmart(), 40, "detrend")
-    against_diff_diff("Walmart, detrend, IPWRA, three covariates", walmart(), 20, "detrend", COVARIATES)
-    against_diff_diff("50,000 units, 20 periods, 10 cohorts, demean", large(), 50, "demean")
-    against_pyfixest(large())
-    if options.lwdid_python:
-        against_lwdid(options.lwdid_python)
-
-
 def floor(data):
     """Lay the rows out as units by periods, and take one cross-product."""
     (unit, units), (period, periods) = pd.factorize(data["unit"]), pd.factorize(data["period"])
@@ -167,75 +172,102 @@ def floor(data):
     return y.T @ y
 
 
-def peak_memory(work):
+def ratio_row(name, ours, against, theirs, aim, unit=ms):
+    row(name, unit(ours), f"{against}, {unit(theirs)}", f"{ours / theirs:.1f}x", aim)
+
+
+def compare(name, work, against, reference, aim=""):
+    (ours, theirs), _ = timed(work, reference)
+    ratio_row(name, ours, against, theirs, aim)
+
+
+def against_floor(name, data, options, aim):
+    compare(name, fitting(data, options), "reshape and cross-product", partial(floor, data), aim)
+
+
+def balanced():
+    against_floor("A million rows", million(), "", "toward 3x")
+
+
+def shuffled():
+    against_floor("A million rows, shuffled", million().sample(frac=1, random_state=0), "", "")
+
+
+def robust():
+    against_floor("`robust`, a million rows", million(), ", vce=robust", "at most 5x")
+
+
+def missing():
+    gaps = fitting(workloads.with_gaps(million()))
+    compare("A million rows, 10% missing", gaps, "balanced", fitting(million()), "at most 5x")
+
+
+def ipwra_missing():
+    data = workloads.with_covariates(OPTIONS.scale)
+    gaps, whole = (fitting(d, formula=IPWRA) for d in (workloads.with_gaps(data), data))
+    compare("IPWRA, 100,000 rows, 10% missing", gaps, "balanced", whole, "at most 5x")
+
+
+def against_robust(name, data, options):
+    compare(name, fitting(data, options), "`robust`", fitting(data, ", vce=robust"), "at most 2x")
+
+
+def cr2():
+    against_robust("`cr2` by 50 states, a million rows", workloads.in_states(million()), ", vce=cr2, cluster=state")
+
+
+def adaptive():
+    against_robust("`adaptive`, a million rows", million(), ", vce=adaptive")
+
+
+def learned():
+    for name, data in [("a million rows", million()), ("Walmart", workloads.walmart())]:
+        work = fitting(data, ", baseline=learned")
+        compare(f"`baseline=learned`, {name}", work, "without it", fitting(data), "at most 2x")
+
+
+def tenfold():
+    """Always ten million rows, whatever the scale."""
+    data = workloads.million(10)
+    compare("Ten million rows", fitting(data), "one million", fitting(workloads.million()), "at most 12x")
     tracemalloc.start()
-    work()
+    analysis(PLAIN, data)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return peak
+    ratio_row("Ten million rows, peak memory", peak, "the frame", data.memory_usage().sum(), "at most 3x", megabytes)
 
 
-def scaling(options):
-    header("Work", "Time", "Against", "Ratio", "Aim")
-    data, huge = large(), large(500_000)
-    gappy, shuffled = data.sample(frac=0.9, random_state=0).sort_index(), data.sample(frac=1, random_state=0)
-    works = [lambda d=d: analysis(PLAIN, d) for d in (data, gappy, shuffled, huge)]
-    (balanced, missing, unsorted, tenfold, bare, bare_unsorted), _ = timed(
-        *works, lambda: floor(data), lambda: floor(shuffled), seconds=20
-    )
-    for name, ours, against, theirs, aim in [
-        ("A million rows", balanced, "reshape and cross-product", bare, "toward 3x"),
-        ("The same, shuffled", unsorted, "reshape and cross-product", bare_unsorted, ""),
-        ("10% of rows missing", missing, "balanced", balanced, "at most 5x"),
-        ("Ten million rows", tenfold, "one million", balanced, "at most 12x"),
-    ]:
-        row(name, ms(ours), f"{against}, {ms(theirs)}", f"{ours / theirs:.1f}x", aim)
-    size, peak = huge.memory_usage().sum(), peak_memory(works[3])
-    row(
-        "Ten million rows, peak memory",
-        f"{peak / 1e6:,.0f} MB",
-        f"the frame, {size / 1e6:,.0f} MB",
-        f"{peak / size:.1f}x",
-        "at most 3x",
-    )
+def once(workload, arguments, options):
+    """Print the time of one analysis, and the process's peak resident memory, on Linux."""
+    analysis(PLAIN, workloads.staggered(100))  # imports happen here
+    data = getattr(workloads, workload)(*arguments, scale=OPTIONS.scale)
+    start = clock()
+    analysis(PLAIN + options, data)
+    seconds = clock() - start
+    print(seconds, 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]))
 
 
-def in_a_new_process(function, *arguments):
-    """The time of one call, and the process's peak resident memory, on Linux."""
+def in_a_new_process(workload, *arguments, options=""):
     script = (
         "from tests.benchmarks.speed import *; warnings.simplefilter('ignore');"
-        f"print({function}(*{arguments!r}), open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+        f"vars(OPTIONS).update({vars(OPTIONS)!r}); once({workload!r}, {arguments!r}, {options!r})"
     )
-    seconds, kibibytes = map(float, subprocess.check_output([sys.executable, "-c", script]).split())
-    return ms(seconds), f"{kibibytes * 1024 / 1e6:,.0f} MB"
+    return tuple(map(float, subprocess.check_output([sys.executable, "-c", script]).split()))
 
 
-def weekly(missing):
-    data = lw.simulate.staggered(dict.fromkeys(range(55, 255, 4), 7), 150, 260, missing=missing, seed=0).data
-    start = time.perf_counter()
-    analysis(PLAIN, data)
-    return time.perf_counter() - start
+def weekly():
+    name = "500 units, 260 weeks, 50 cohorts, 10% missing"
+    gaps, whole = in_a_new_process("weekly", 0.1), in_a_new_process("weekly", 0)
+    ratio_row(name, gaps[0], "balanced", whole[0], "at most 3x")
+    ratio_row("The same, the process's peak memory", gaps[1], "balanced", whole[1], "at most 500 MB", megabytes)
 
 
-def spatial():
-    data, rng = lw.simulate.staggered({3: 50_000}, 50_000, 4, seed=0).data, np.random.default_rng(0)
-    data = data.assign(
-        lat=rng.uniform(30, 48, 100_001)[data["unit"]], lon=rng.uniform(-120, -75, 100_001)[data["unit"]]
-    )
-    start = time.perf_counter()
-    analysis(PLAIN + ", vce=conley, coords=lat + lon, cutoff=50", data)
-    return time.perf_counter() - start
+def conley():
+    seconds, peak = in_a_new_process("spatial", options=", vce=conley, coords=lat + lon, cutoff=50")
+    row("Conley errors, 100,000 units, about 100 neighbours each", ms(seconds), megabytes(peak))
 
 
-def memory(options):
-    header("Work", "Time", "The process's peak memory")
-    row("500 units, 260 weeks, 50 cohorts", *in_a_new_process("weekly", 0))
-    row("The same, 10% of rows missing", *in_a_new_process("weekly", 0.1))
-    row("Conley errors, 100,000 units, about 100 neighbours each", *in_a_new_process("spatial"))
-
-
-def resampling(options):
-    header("9,999 draws on the castle data, with the interval", "Time", "In plain fits", "Aim")
+def draws():
     data, formula = lw.datasets.castle(), "l_homicide ~ treat | state + year, gvar=cohort"
     fit, methods = lw.fit(formula, data), ("ritest", "wildboot", "bootstrap")
     draws = [lambda method=method: getattr(fit, method)(9999, seed=0).conf_int() for method in methods]
@@ -244,9 +276,8 @@ def resampling(options):
         row(f"`{method}`", ms(seconds), f"{seconds / plain:.0f} of {ms(plain)}", "at most 50")
 
 
-def imports(options):
+def imports():
     """With compiled bytecode, as an installed package has."""
-    header("Import", "Time", "Against pandas", "Aim")
     statements = ("import pandas", "import lwdid_formula", "from lwdid_formula import fit")
     script = "import time; start = time.perf_counter(); {}; print(time.perf_counter() - start)"
     environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
@@ -262,13 +293,66 @@ def imports(options):
         row(f"`{line}`", ms(seconds), f"{seconds / theirs:.2f}x of {ms(theirs)}", "at most 1.5x")
 
 
-SECTIONS = {section.__name__: section for section in (peers, scaling, memory, resampling, imports)}
+def by_name(*rows):
+    return {function.__name__: function for function in rows}
+
+
+# Each table's columns, and its rows by the names that choose them.
+TABLES = {
+    "peers": (
+        ("Work", "Peer", "Ours", "Peer's", "Ratio", "Aim", "Gap in the ATT"),
+        {
+            "prop99": partial(against_diff_diff, "Proposition 99, detrend", workloads.smoking, 15, "detrend"),
+            "walmart": partial(against_diff_diff, "Walmart, detrend", workloads.walmart, 100, "detrend"),
+            "walmart_ipwra": partial(
+                against_diff_diff,
+                "Walmart, detrend, IPWRA, three covariates",
+                workloads.walmart,
+                50,
+                "detrend",
+                workloads.WALMART_COVARIATES,
+            ),
+            "million": partial(against_diff_diff, "A million rows, demean", million, 50, "demean"),
+            "pyfixest": against_pyfixest,
+            "lwdid": against_lwdid,
+        },
+    ),
+    "scaling": (
+        ("Work", "Measured", "Against", "Ratio", "Aim"),
+        by_name(balanced, shuffled, missing, ipwra_missing, robust, cr2, adaptive, learned, weekly, tenfold),
+    ),
+    "memory": (("Work", "Time", "The process's peak memory"), by_name(conley)),
+    "resampling": (
+        ("9,999 draws on the castle data, with the interval", "Time", "In plain fits", "Aim"),
+        by_name(draws),
+    ),
+    "importing": (("Import", "Time", "Against pandas", "Aim"), by_name(imports)),
+}
+
+
+def main():
+    choices = {table: list(rows) for table, (_, rows) in TABLES.items()}
+    listed = "; ".join(f"{table} ({', '.join(rows)})" for table, rows in choices.items())
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"all by default, or any of: {listed}")
+    parser.add_argument("--scale", type=float, help="multiply the units of the simulated panels, for example by 10")
+    parser.add_argument("--cpu", action="store_true", help="use CPU time, which a busy machine disturbs less")
+    parser.add_argument("--seconds", type=float, help="repeat each comparison for this long, and at least 3 times")
+    parser.add_argument("--lwdid-python", help="an interpreter that has the lwdid package")
+    parser.parse_args(namespace=OPTIONS)
+    asked = set(OPTIONS.names or TABLES)
+    if unknown := asked.difference(choices, *choices.values()):
+        parser.error(f"no table or row is called {', '.join(sorted(unknown))}. Choose from: {listed}")
+    warnings.simplefilter("ignore")
+    if OPTIONS.scale != 1:
+        print(f"The simulated panels have {OPTIONS.scale:g} times the units that the rows name.")
+    for table, (columns, rows) in TABLES.items():
+        chosen = [print_row for name, print_row in rows.items() if asked & {table, name}]
+        if chosen:
+            header(*columns)
+        for print_row in chosen:
+            print_row()
+
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; all by default")
-    parser.add_argument("--lwdid-python", help="an interpreter that has the lwdid package")
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore")
-    for name in arguments.sections or SECTIONS:
-        SECTIONS[name](arguments)
+    main()
