@@ -1,0 +1,31 @@
+"""Typeset $...$ and $$...$$ as MathML during the build, so that a page needs no script and no network."""
+
+import html
+import logging
+import re
+
+from latex2mathml.converter import convert
+
+# What the arithmatex extension leaves: \(...\) in a span, or \[...\] in a div.
+FORMULA = re.compile(r'<(span|div) class="arithmatex">\s*\\[(\[](.*?)\\[)\]]\s*</\1>', re.DOTALL)
+
+log = logging.getLogger("mkdocs.hooks.mathematics")
+
+
+def typeset(latex: str, display: bool) -> str:
+    mathml = convert(latex.replace("{aligned}", "{align*}"), display="block" if display else "inline")
+    if unknown := re.findall(r"\\[a-zA-Z]+", mathml):
+        raise ValueError(f"unknown command {unknown[0]}")
+    return mathml
+
+
+def on_page_content(content, page, **_):
+    def replace(formula: re.Match) -> str:
+        tag, latex = formula[1], html.unescape(formula[2])
+        try:
+            return f'<{tag} class="formula">{typeset(latex, display=tag == "div")}</{tag}>'
+        except Exception as error:  # latex2mathml's errors share no base class
+            log.warning("%s: cannot typeset %s (%r)", page.file.src_uri, latex, error)
+            return formula[0]
+
+    return FORMULA.sub(replace, content)

@@ -1,0 +1,28 @@
+"""What an example or a notebook's cell gave, as HTML beneath its code."""
+
+import html
+import re
+from collections.abc import Mapping
+
+_PLACE = re.compile(r"<!-- output (\d+) -->")
+
+
+def as_html(output: Mapping[str, str]) -> str:
+    """One output, given by media type as a notebook stores it."""
+    if "image/png" in output:
+        source = f"data:image/png;base64,{output['image/png']}"
+        return f'<img class="output" alt="The figure that the code above draws" src="{source}">'
+    if "text/html" in output:
+        return f'<div class="output">{output["text/html"]}</div>'
+    kind = "warned" if "warning" in output else "printed"
+    text = output.get("warning") or output["text/plain"]
+    return f'<pre class="output {kind}">{html.escape(text.rstrip())}</pre>'
+
+
+def place(number: int) -> str:
+    """A mark in a page's Markdown. The output goes in after conversion, which would read its * and $ as markup."""
+    return f"<!-- output {number} -->"
+
+
+def fill(page: str, outputs: list[str]) -> str:
+    return _PLACE.sub(lambda mark: outputs[int(mark[1])], page)
