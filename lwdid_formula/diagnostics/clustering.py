@@ -186,17 +186,7 @@ def _std_error(name: str, fit: Fit, refits: Refits) -> float:
     result = refits.with_options(
         f"cluster={name}", cluster=None if name == fit.spec.unit else name, vce=vce
     )
-    if result is None:
-        return np.nan
-    headline = state_of(
-        result
-        # with a one-unit cohort it may fall back on an error that is not clustered
-    ).analysis.headline
-    return (
-        np.nan
-        if headline.covariance.is_classical(headline.combination)[0]
-        else result.se
-    )
+    return np.nan if result is None else result.se
 
 
 def _choose(table: pd.DataFrame) -> tuple[pd.Series, str]:

@@ -14,19 +14,23 @@ import numpy as np
 
 from .._utils.arrays import Bools, Floats, Ints
 from .._utils.notes import Notes
+from ..data.panel import Panel
 from ..errors import EstimationError
 from ..estimators.dispatch import estimate_cells
 from ..estimators.task import Model
+from ..formula import Spec
 from ..inference.aggregate import Grouping
 from ..inference.effects import Effects
 from ..inference.ftest import FTest, wald
 from ..inference.vcov.covariance import Covariance
-from ..transform.keys import compared_cohorts, first_cell
+from ..transform.keys import Keys, compared_cohorts, first_cell
+from ..transform.outcome_weights import Outcome
 from ..transform.rows import Rows, unit_rows
 from ..transform.sections import CrossSections, slope_sections
 
 # From outcomes and where they are observed (periods by units) and a cohort, to the
 # summaries (a row each) and the units that have them; or None to pass over the cohort.
+# It must be linear in the outcomes.
 UnitStatistic = Callable[[Floats, Bools, int], tuple[Floats, Bools] | None]
 
 
@@ -40,7 +44,21 @@ def contrast(model: Model, summary: UnitStatistic, otherwise: str) -> Covariance
     cells = estimate_cells(sections, rows, model, Notes()) if sections else None
     if cells is None or not cells.estimated.any():
         raise EstimationError(otherwise)
-    return Covariance(cells, model)
+    return Covariance(cells, model, _as_outcome(summary))
+
+
+def _as_outcome(summary: UnitStatistic) -> Outcome:
+    """So that the errors count short windows and estimated period effects."""
+
+    def outcome(
+        y: Floats, observed: Bools, keys: Keys, panel: Panel, spec: Spec
+    ) -> Floats:
+        made = summary(y, observed, int(keys["cohort"][0]))
+        if made is None:
+            return np.zeros((len(keys), y.shape[1]))
+        return made[0][keys["spell"]]
+
+    return outcome
 
 
 def _sections(

@@ -14,7 +14,7 @@ from ..errors import EstimationError
 from ..estimators.cells import Cells
 from ..estimators.task import Model
 from ..formula import Spec
-from ..inference.cautions import variance_ratio
+from ..inference.distributions import f_tail
 from ..model.results import Fit, state_of
 from ..report.plots import diagnostic_plots
 from ..report.printable import Result
@@ -87,7 +87,7 @@ def residuals(fit: Fit) -> Residuals:
     method, *normality = _normality(
         np.concatenate([arm / np.sqrt(np.mean(arm**2)) for arm in arms.values()])
     )
-    variance = variance_ratio(cells) if len(arms) == 2 else (np.nan, np.nan)
+    variance = _variance_ratio(cells) if len(arms) == 2 else (np.nan, np.nan)
     table = pd.DataFrame(
         [("normality", *normality), ("equal variance", *variance)],
         columns=["test", "statistic", "p_value"],
@@ -170,6 +170,32 @@ def _standardized(cells: Cells) -> dict[str, Floats]:
     }
 
 
+def _variance_ratio(cells: Cells) -> tuple[float, float]:
+    """The treated units' residual variance over the controls', and its p-value.
+
+    A cohort's cells are correlated, so they count as tr(S)^2 / tr(S^2) independent ones
+    (Box, 1954), where S holds the cross-products of the controls' residuals.
+    """
+    df = (cells.design.n - cells.design.arm_leverage)[cells.sample]
+    ratios, treated_df, control_df = [], [], []
+    for at, block in cells.blocks:
+        post = cells.first_spell[at]
+        if not post.any():
+            continue
+        treated, control = np.split(block.values[post], [block.n_own], axis=1)
+        products, (df1, df0) = control @ control.T, df[at][post].mean(axis=0)
+        if min(df1, df0) >= 0.5 and products.trace() > 0:
+            independent = products.trace() ** 2 / np.sum(products**2)
+            ratios.append(np.sum(treated**2) / df1 / (products.trace() / df0))
+            treated_df.append(df1 * independent)
+            control_df.append(df0 * independent)
+    if not ratios:
+        return 1.0, 1.0
+    pooled = float(np.average(ratios, weights=treated_df))
+    tail = f_tail(pooled, sum(treated_df), min(control_df))
+    return pooled, 2 * min(tail, 1 - tail)
+
+
 def _normality(values: Floats) -> tuple[str, float, float]:
     few = len(values) <= _MOST_FOR_SHAPIRO
     statistic, pvalue = (scipy.stats.shapiro if few else scipy.stats.normaltest)(values)
@@ -189,7 +215,7 @@ def _verdict(table: pd.DataFrame, spec: Spec) -> str:
             f"({p_text(variance_p)})."
         )
         if classical:
-            findings.append("Use vce=hc3.")
+            findings.append("Use vce=adaptive.")
     if not findings:
         tested = "normality" if np.isnan(variance_p) else "normality or equal variance"
         findings.append(

@@ -12,11 +12,10 @@ import pandas as pd
 from .._utils.notes import Notes, counted, some
 from ..data.panel import Panel
 from ..errors import EstimationError
-from ..estimators.dispatch import estimate_cells
 from ..estimators.task import Model
 from ..formula import Spec
 from ..inference.aggregate import group
-from ..inference.analysis import Analysis
+from ..inference.analysis import Analysis, estimated
 from ..inference.combination import Combination
 from ..inference.effects import Effects, t_columns
 from ..inference.ftest import FTest
@@ -173,12 +172,11 @@ def _pairs(model: Model, notes: Notes) -> pd.DataFrame:
     try:
         common = with_common_controls(model)
         rows = unit_rows(common.panel, common.spec)
-        cells = estimate_cells(
-            slope_sections(rows, common.panel, common.spec), rows, common, Notes()
-        )
+        covariance = estimated(slope_sections, rows, common, Notes())
     except EstimationError as reason:
         notes.add("no-pairs", f"No pairwise differences. {reason}")
         return pd.DataFrame(columns=[*_PAIR_COLUMNS, "p_adjusted"])
+    cells = covariance.cells
     pairs = np.array(
         list(combinations(np.flatnonzero(cells.estimated), 2)), dtype=int
     ).reshape(-1, 2)
@@ -192,7 +190,7 @@ def _pairs(model: Model, notes: Notes) -> pd.DataFrame:
         )
     each = np.eye(len(cells.keys))
     differences = Combination.of(each[pairs[:, 0]] - each[pairs[:, 1]])
-    variance, df = Covariance(cells, common).variances(differences)
+    variance, df = covariance.variances(differences)
     columns = t_columns(
         differences @ cells.estimate, np.sqrt(variance), df, model.spec.level
     )

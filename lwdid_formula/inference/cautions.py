@@ -6,10 +6,8 @@ import numpy as np
 
 from .._utils.arrays import runs
 from .._utils.notes import Notes, counted, some
-from ..estimators.cells import Cells
 from ..transform.keys import CONTRAST, POST
 from .analysis import Analysis
-from .distributions import f_tail
 from .doubts import doubt
 
 
@@ -71,37 +69,3 @@ def _left_out(analysis: Analysis, notes: Notes) -> None:
                 (sentence),
                 warn=extent == "all" and np.any(panel.cohort[units] < panel.n_periods),
             )
-
-
-def variance_ratio(cells: Cells) -> tuple[float, float]:
-    """Treated over control residual variance in the post-treatment cells, and its
-    two-sided p-value.
-
-    A cohort's cells are correlated, so they count as tr(S)^2 / tr(S^2) independent ones
-    (Box, 1954).
-    """
-    df = (cells.design.n - cells.design.arm_leverage)[cells.sample]
-    ratios, treated_df, control_df = [], [], []
-    for at, block in cells.blocks:
-        post = np.flatnonzero(cells.first_spell[at])
-        if not len(post):
-            continue
-        values = (
-            block.values[post[0] : post[-1] + 1]
-            if np.ptp(post) < len(post)
-            else block.values[post]
-        )
-        treated, control = values[:, : block.n_own], values[:, block.n_own :]
-        s, (df1, df0) = control @ control.T, df[at][post].mean(axis=0)
-        if min(df1, df0) >= 0.5 and s.trace() > 0:
-            independent = s.trace() ** 2 / np.vdot(s, s)
-            ratios.append(
-                np.einsum("cr,cr->", treated, treated) / df1 / (s.trace() / df0)
-            )
-            treated_df.append(df1 * independent)
-            control_df.append(df0 * independent)
-    if not ratios:
-        return 1.0, 1.0
-    ratio = float(np.average(ratios, weights=treated_df))
-    tail = f_tail(ratio, sum(treated_df), min(control_df))
-    return ratio, 2 * min(tail, 1 - tail)

@@ -13,7 +13,9 @@ from ..errors import EstimationError
 from ..inference.analysis import Analysis
 from ..inference.averages import mean_of_leads
 from ..inference.effects import Effects
+from ..inference.errors_used import errors_used
 from ..inference.requests import table_of
+from . import standard_errors
 from .labels import named_rows, outcome_name
 from .saving import save
 from .summary import TITLE, described, tests_of
@@ -40,6 +42,7 @@ _COLUMNS = {
     "conf_high": "Upper confidence limit",
     "n_treated": "Treated units",
     "n_control": "Control units",
+    "se_type": "Kind of standard error",
 }
 
 
@@ -87,7 +90,7 @@ def _stacked(analysis: Analysis, tables: list[Effects]) -> pd.DataFrame:
         for part in parts
     ]
     frame = pd.concat(parts, ignore_index=True).assign(
-        outcome=outcome_name(analysis.spec)
+        outcome=outcome_name(analysis.spec), se_type=standard_errors.in_full(analysis)
     )
     return frame[[name for name in _COLUMNS if name in frame]]
 
@@ -104,6 +107,7 @@ def _for_reading(fit: Fitted, frame: pd.DataFrame, tables: list[Effects]) -> Doc
     ]
     model, sample = described(analysis)
     remarks = [str(test) for test in tests_of(analysis)]
+    remarks += standard_errors.adaptive_lines(analysis)
     if any(table.grouping.anchor.any() for table in tables):
         remarks.append(
             "A 0 without a standard error is an anchor: a reference period, which the "
@@ -128,6 +132,7 @@ def _model_sheet(fit: Fitted) -> pd.DataFrame:
         *sample,
         ("Confidence level", spec.level),
         *(("Test", str(test)) for test in tests_of(fit.analysis)),
+        *(("Check", line) for line in standard_errors.adaptive_lines(fit.analysis)),
         *(("Note", note) for note in fit.notes.sentences),
     ]
     return pd.DataFrame(entries, columns=["item", "value"])
@@ -150,10 +155,13 @@ def to_json(fit: Fitted, by: str | None = None) -> str:
     }
     overall = _only_row(analysis.headline, spec.level)
     leads, (model, sample) = mean_of_leads(analysis), described(analysis)
+    adaptive = standard_errors.adaptive_check(analysis)
     content = {
         "formula": str(spec),
         **{renamed.get(name, name): value for name, value in overall.items()},
         "nobs": analysis.used_panel.nobs,
+        "standard_errors": asdict(errors_used(analysis)),
+        "adaptive": None if adaptive is None else asdict(adaptive),
         "pretrends": _pretrends(analysis),
         "mean_of_leads": None if leads is None else _only_row(leads, spec.level),
         "notes": fit.notes.sentences,

@@ -29,14 +29,6 @@ def design_name(panel: Panel) -> str:
     return f"staggered, {len(panel.cohorts)} cohorts"
 
 
-def vce_name(spec: Spec) -> str:
-    if spec._estimator.matching:
-        return "Abadie-Imbens"
-    if spec._variance.sandwich_label and not spec._estimator.regression:
-        return spec._variance.sandwich_label
-    return spec._variance.label
-
-
 def control_name(spec: Spec) -> str:
     return "never treated" if spec.control == "never" else "not yet treated"
 

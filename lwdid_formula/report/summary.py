@@ -13,7 +13,7 @@ from ..inference.analysis import Analysis
 from ..inference.averages import mean_of_leads
 from ..inference.ftest import FTest
 from ..inference.slopes import slopes_test
-from . import names
+from . import names, standard_errors
 from .labels import period_names
 from .printable import Result
 from .tables import Divider, Document, Estimates, Facts, p_text
@@ -77,6 +77,7 @@ def summarize(analysis: Analysis, notes: tuple[str, ...]) -> Summary:
             Facts(*described(analysis)),
             Estimates(spec.outcome, rows, spec.level, letter),
             *map(_test_line, tests_of(analysis)),
+            *standard_errors.adaptive_lines(analysis),
         ],
     )
 
@@ -128,7 +129,9 @@ def _model(analysis: Analysis) -> Pairs:
         **{option.label: option.in_full for option in names.stated_options(spec)},
         "Clustered by": spec._clustered_by,
     }
-    return [(label, value) for label, value in entries.items() if value]
+    pairs = [(label, value) for label, value in entries.items() if value]
+    borrowed = standard_errors.borrowed_variance(analysis)
+    return [*pairs, borrowed] if borrowed else pairs
 
 
 def _sample(analysis: Analysis) -> Pairs:
@@ -144,18 +147,7 @@ def _sample(analysis: Analysis) -> Pairs:
     else:
         counts["Periods"] = panel.n_periods
     pairs = [(label, f"{count:,}") for label, count in counts.items()]
-    return [*pairs, ("Std. errors", _errors(analysis))]
-
-
-def _errors(analysis: Analysis) -> str:
-    headline, spec = analysis.headline, analysis.spec
-    df, name = float(headline.df[0]), names.vce_name(spec)
-    if headline.covariance.is_classical(headline.combination)[0]:
-        exact = spec.overall == "collapse" and len(analysis.panel.cohorts) == 1
-        name = "exact" if exact else "OLS"
-    if not math.isfinite(df):
-        return name
-    return f"{name} t({round(df, 1 if df < 100 else None):,})".replace(".0)", ")")
+    return [*pairs, ("Std. errors", standard_errors.with_distribution(analysis))]
 
 
 def _sections(analysis: Analysis) -> Iterator[tuple[str, pd.DataFrame]]:

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..._utils.arrays import Bools, Floats, ratio
+from ..._utils.arrays import Floats, ratio
 from ..._utils.notes import warn_user
 from ...errors import EstimationError
 from ...estimators.cells import Cells
@@ -60,9 +60,6 @@ class Covariance:
     @property
     def robust(self) -> Any:
         return self.form
-
-    def is_classical(self, combination: Combination) -> Bools:
-        return np.full(len(combination), self.model.spec._variance.classical)
 
     def under(self, model: Model) -> Covariance:
         """The same cells, under a model that differs only in its `vce`."""

@@ -9,8 +9,9 @@ import pandas as pd
 
 from ...errors import EstimationError
 from ...inference.analysis import Analysis
+from ...inference.errors_used import errors_used
 from ...inference.requests import table_of
-from .. import names
+from .. import names, standard_errors
 from ..labels import named_rows, outcome_name
 from .column import TableColumn
 from .figures import p_value
@@ -58,7 +59,7 @@ def sample_statistics(analysis: Analysis) -> dict[str, Any]:
 
 def _statistics(analysis: Analysis) -> dict[str, Any]:
     spec = analysis.spec
-    errors, cluster = names.vce_name(spec), spec._clustered_by
+    used, borrowed = errors_used(analysis), standard_errors.borrowed_variance(analysis)
     covariates = dict.fromkeys((*spec.covariates, *(spec.ps or ())))
     return {
         **sample_statistics(analysis),
@@ -68,16 +69,12 @@ def _statistics(analysis: Analysis) -> dict[str, Any]:
         "Covariates": ", ".join(covariates) or None,
         "Weights": spec.weights,
         **{option.label: option.brief for option in names.stated_options(spec)},
-        "se_type": _with_cluster(errors, cluster),
+        "se_type": standard_errors.with_clusters(analysis),
+        **dict([borrowed] if borrowed else []),
         "Pre-trend p-value": _pretrend_pvalue(analysis),
-        "vcov_type": errors,
-        "clustervar": cluster,
+        "vcov_type": used.label,
+        "clustervar": used.clustered_by,
     }
-
-
-def _with_cluster(errors: str, cluster: str | None) -> str:
-    """As maketables writes other packages' errors: "by: state"."""
-    return f"{errors} by: {cluster}".removeprefix("cluster ") if cluster else errors
 
 
 def _pretrend_pvalue(analysis: Analysis) -> str | None:

@@ -1,0 +1,85 @@
+"""How reports state a fit's standard errors, and what `vce=adaptive` would give."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from ..errors import EstimationError
+from ..inference.analysis import Analysis
+from ..inference.errors_used import errors_used
+from ..inference.second_opinion import adaptive_analysis
+from .tables import p_text
+
+
+def with_distribution(analysis: Analysis) -> str:
+    """Such as "exact t(37)". The clusters and a borrowed variance are stated apart."""
+    used, df = errors_used(analysis), float(analysis.headline.df[0])
+    name = "exact" if used.exact else used.name
+    if not math.isfinite(df):
+        return name
+    return f"{name} t({round(df, 1 if df < 100 else None):,})".replace(".0)", ")")
+
+
+def with_clusters(analysis: Analysis) -> str:
+    """Such as "CR2 by: state", which is how maketables writes other packages'."""
+    used = errors_used(analysis)
+    if used.clustered_by is None:
+        return "exact" if used.exact else used.name
+    return f"{used.name} by: {used.clustered_by}".removeprefix("cluster ")
+
+
+def in_full(analysis: Analysis) -> str:
+    """For a data file, which has one cell to say it in."""
+    used = errors_used(analysis)
+    clusters = f", clustered by {used.clustered_by}" if used.clustered_by else ""
+    return used.label + clusters
+
+
+def borrowed_variance(analysis: Analysis) -> tuple[str, str] | None:
+    """A label and its value, if a robust formula could not see some variance."""
+    if not errors_used(analysis).borrowed:
+        return None
+    noun = "units" if analysis.spec.cluster is None else "clusters"
+    return f"Lone {noun}", "variance borrowed"
+
+
+@dataclass(frozen=True)
+class AdaptiveCheck:
+    """The overall ATT and the pre-trend test, under `vce=adaptive`."""
+
+    att: float
+    se: float
+    pvalue: float
+    pretrend_pvalue: float  # NaN if there is no such test
+
+    def sentence(self, own_att: float) -> str:
+        """It gives the ATT only if that moves, as it can in an unbalanced panel."""
+        if math.isnan(self.se):
+            return "With vce=adaptive the overall ATT has no standard error."
+        parts = [f"std. err. = {self.se:.4g}", p_text(self.pvalue)]
+        if abs(self.att - own_att) > 1e-6 * self.se:
+            parts.insert(0, f"ATT = {self.att:.4g}")
+        if not math.isnan(self.pretrend_pvalue):
+            parts.append(f"pre-trend {p_text(self.pretrend_pvalue)}")
+        return f"With vce=adaptive: {', '.join(parts)}"
+
+
+def adaptive_check(analysis: Analysis) -> AdaptiveCheck | None:
+    """None if the fit has adaptive errors already, or its estimator has none."""
+    other = adaptive_analysis(analysis)
+    if other is None:
+        return None
+    try:
+        pretrend_pvalue = other.pretrends.pvalue
+    except EstimationError:
+        pretrend_pvalue = math.nan
+    overall = other.headline
+    figures = overall.estimate[0], overall.se[0], overall.pvalue[0], pretrend_pvalue
+    return AdaptiveCheck(*map(float, figures))
+
+
+def adaptive_lines(analysis: Analysis) -> list[str]:
+    """The line under a table of effects, where there is one."""
+    check = adaptive_check(analysis)
+    return [] if check is None else [check.sentence(analysis.headline.estimate[0])]
