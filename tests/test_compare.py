@@ -20,14 +20,14 @@ def rows(comparison, estimator):
     return comparison.table[comparison.table.estimator == estimator]
 
 
-def dummy_regression(data, regressors):
-    """With unit and period dummies; the factor on the covariance counts the regressors but not those dummies."""
+def dummy_regression(data, regressors, counted=0):
+    """With unit and period dummies; the factor on the covariance counts the regressors and `counted` of those."""
     effects = [pd.get_dummies(data.unit), pd.get_dummies(data.period, drop_first=True)]
     x, n, k, g = np.column_stack([*regressors, *effects]).astype(float), len(data), len(regressors), data.unit.nunique()
     fit = sm.WLS(data.y.to_numpy(), x, data.w).fit(
         cov_type="cluster", cov_kwds={"groups": data.unit, "use_correction": False}
     )
-    return fit.params[:k], fit.cov_params()[:k, :k] * g / (g - 1) * (n - 1) / (n - k)
+    return fit.params[:k], fit.cov_params()[:k, :k] * g / (g - 1) * (n - 1) / (n - k - counted)
 
 
 def test_the_pooled_regression_is_table_2d2s_etwfe_column(reference_file):
@@ -59,7 +59,8 @@ def test_two_way_fixed_effects_written_out():
     data = panel().assign(w=1.0)
     fit, times = lw.fit(FORMULA, data), [time for time in range(-10, 6) if time != -1]
     for by, regressors in (("overall", [data.treat]), ("event", [data.period - data.cohort == time for time in times])):
-        (beta, cov), twfe = dummy_regression(data, regressors), rows(lw.compare(fit, by), "twfe").dropna()
+        beta, cov = dummy_regression(data, regressors, counted=data.period.nunique())  # as fixest does
+        twfe = rows(lw.compare(fit, by), "twfe").dropna()
         assert list(twfe.estimate) == pytest.approx(beta, rel=1e-8)
         assert list(twfe.std_error) == pytest.approx(np.sqrt(np.diag(cov)), rel=1e-8)
 

@@ -5,6 +5,7 @@ import pickle
 import pytest
 
 import lwdid_formula as lw
+from tests import test_released
 
 pyfixest = pytest.importorskip("pyfixest")
 
@@ -21,3 +22,11 @@ def test_the_error_and_the_p_value_are_pyfixests(cluster, weights, rows):
     ours = pickle.loads(pickle.dumps(ours))
     figures = [ours.params.item(), ours.std_errors.item(), ours.pvalues.item(), *ours.conf_int().loc["treat"]]
     assert figures == pytest.approx(theirs[["Estimate", "Std. Error", "Pr(>|t|)", "2.5%", "97.5%"]].tolist(), rel=1e-5)
+
+
+@pytest.mark.parametrize("data", [test_released.staggered, test_released.unbalanced])
+def test_the_corrected_released_errors_are_pyfixests(data):
+    formula = "y ~ treat | unit + time"
+    fit, theirs = lw.fit(formula, data()), pyfixest.feols(formula, data(), vcov={"CRV1": "unit"}).se()["treat"]
+    compared = lw.compare(fit).table.set_index("estimator")["std_error"]
+    assert [lw.twfe(fit).std_errors.item(), compared["twfe"]] == pytest.approx([theirs] * 2, rel=1e-7)

@@ -129,8 +129,12 @@ def _covariate_terms(panel: Panel, dummies: Any) -> list[Any]:
 def _estimates(
     panel: Panel, spec: Spec, row: Ints, cell: Ints, others: Any, notes: Notes
 ) -> pd.DataFrame:
-    """The coefficient on each `row`'s dummy, with clustered errors and t(G - 1)."""
-    size, extra = int(row.max()) + 1, 0
+    """The coefficient on each `row`'s dummy, with clustered errors and t(G - 1).
+
+    The small-sample factor of TWFE is fixest's. That of the pooled regression is
+    linearmodels', which counts every regressor and none of the fixed effects.
+    """
+    size, extra = int(row.max()) + 1, None
     if (
         max(size * len(row), 0 if others is None else others.shape[1] ** 2)
         > _MOST_ENTRIES

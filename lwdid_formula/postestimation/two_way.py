@@ -67,13 +67,13 @@ def period_effects(panel: Panel) -> Ints:
 
 
 def panel_ols(
-    panel: Panel, spec: Spec, regressors: dict[str, Any], partialled: int = 0
+    panel: Panel, spec: Spec, regressors: dict[str, Any], others: int | None = None
 ) -> PanelEffectsResults:
     """The outcome on these regressors and the fixed effects, with clustered errors.
 
     The covariance is multiplied by G / (G - 1) times (N - 1) / (N - K). K counts the
-    regressors, those `partialled` out beforehand, and the fixed effects that are not
-    nested in the clusters. Literal twin: `tests.test_compare.dummy_regression`.
+    regressors and some `others`: by default, as in fixest, the fixed effects that are
+    not nested in the clusters. Literal twin: `tests.test_compare.dummy_regression`.
     """
     from linearmodels.panel import PanelOLS
     from linearmodels.panel.utility import AbsorbingEffectError
@@ -106,7 +106,9 @@ def panel_ols(
     # linearmodels counts all the fixed effects or none, and tests with t(N - K). Its
     # result is amended, since the table packages would not recognize a subclass.
     df = panel.nobs - len(regressors)
-    factor = df / max(df - partialled - _counted_effects(panel, cluster), 1)
+    if others is None:
+        others = _counted_effects(panel, cluster)
+    factor = df / max(df - others, 1)
     n_clusters = len(np.unique(cluster[panel.observed.any(axis=1)]))
     vars(result).update(
         cov=result.cov * factor, _df_resid=n_clusters - 1, _weights_name=spec.weights
