@@ -45,6 +45,8 @@ from lwdid_formula.cli import main
 RELEASE = "69ffb08"
 FROZEN_FILE = Path(__file__).with_name("released.json")
 
+TWFE_FACTOR = "Its small-sample factor left out the period effects, which fixest and reghdfe count."
+
 # A program's name -> (why its released result was wrong, the right value of each entry that changes), such as
 #     "twfe standard error": ("It counted the unit effects, which the clusters nest.", {"se": 0.1234567891}),
 # A failing program prints the entries that differ. Another test must derive the right value independently.
@@ -58,6 +60,13 @@ CORRECTIONS = {
         "It left in the period effects that differ by covariate, which gave -0.41 for a true 0.",
         {"att": 0.80682068476, "se": 0.18933951088, "df": 26.133113452},
     ),
+    "multinomial score, unbalanced": (
+        "The odds described units that had left the cell, which biased the estimate under attrition.",
+        {"att": 0.8211501619},
+    ),
+    "twfe standard error": (TWFE_FACTOR, {"se": 0.27326316594}),
+    "twfe standard error in compare": (TWFE_FACTOR, {"se": 0.27326316594}),
+    "compare in an unbalanced panel": (TWFE_FACTOR, {"twfe": [0.86101905979, 0.25995547795]}),
 }
 
 PROGRAMS = {}
