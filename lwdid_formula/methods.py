@@ -224,7 +224,7 @@ VARIANCES = _table(
     Variance(
         "adaptive",
         "adaptive",
-        "inference.vcov.adaptive:Adaptive",
+        "inference.vcov.adaptive:adaptive",
         adaptive=True,
         counts_leverage=True,
         takes_cluster=True,

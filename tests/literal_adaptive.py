@@ -33,11 +33,20 @@ def relative_variances(data, units):
     return np.exp(x @ optimize.minimize(loss, np.zeros(3), method="BFGS", jac="3-point", tol=1e-10).x)
 
 
+def loading_of(cell, units):
+    """Units by groups."""
+    root = np.sqrt(units["omega"].to_numpy()) * cell.inside
+    return pd.get_dummies(units["group"]).to_numpy(float) * root[:, None]
+
+
+def leverage(cell, units):
+    loading = loading_of(cell, units)
+    return 1 - np.diag(np.linalg.pinv(loading) @ cell.maker @ loading)
+
+
 def expected_squares(cell, units, v):
     """q, the groups' residuals, and their weights in the estimate."""
-    loading = (
-        pd.get_dummies(units["group"]).to_numpy(float) * (np.sqrt(units["omega"].to_numpy()) * cell.inside)[:, None]
-    )
+    loading = loading_of(cell, units)
     mean = np.linalg.pinv(loading)
     return (mean @ cell.maker @ loading) ** 2 @ v, mean @ cell.residuals, cell.w @ loading
 
@@ -56,7 +65,7 @@ def covariance(found, units, v):
     scores = []
     for cell in found:
         hidden = 1 - expected_squares(cell, units, v)[0] / v
-        factor = 1 / np.sqrt(1 - np.where((hidden > 0) & (hidden <= 0.03), hidden, 0))
+        factor = 1 / np.sqrt(1 - np.where(hidden > 0.03, 0, np.clip(leverage(cell, units), 0, 0.03)))
         scores.append(
             (cell.w * cell.residuals * pd.Series(factor[units["group"]], units.index)).groupby(units["cluster"]).sum()
         )

@@ -68,7 +68,7 @@ def test_classical_tables_and_tests(options, missing):
 @pytest.mark.parametrize("missing", [0, 0.05])
 @pytest.mark.parametrize("options", [{"control": "notyet"}, {"covariates": "xz", "weights": "w", "degree": 1}], ids=str)
 def test_large_cohorts_which_are_reduced_to_their_moments(options, missing, monkeypatch):
-    monkeypatch.setattr("lwdid_formula.inference.analysis.FEWEST_FOR_MOMENTS", 0)
+    monkeypatch.setattr("lwdid_formula.inference.stand_ins.FEWEST_UNITS", 0)
     fit, found = both(panel({4: 60, 5: 3}, 210, 5, missing=missing), **options)
     rows = literal.combination(found, "event")
     table = fit.effects("event").dropna()

@@ -22,7 +22,7 @@ from ..transform.outcome_weights import (
     mean_after,
     slope_before,
 )
-from ..transform.rows import Rows, allows_stand_ins, moment_rows, unit_rows
+from ..transform.rows import Rows, unit_rows
 from ..transform.sections import (
     CrossSections,
     cell_sections,
@@ -33,6 +33,7 @@ from .aggregate import group
 from .effects import Effects
 from .ftest import FTest
 from .pretrends import pretrend_test
+from .stand_ins import stand_in_rows
 from .vcov.covariance import Covariance
 
 Sections = Callable[[Rows, Panel, Spec], Iterable[CrossSections]]
@@ -42,7 +43,6 @@ _OUTCOMES: dict[Sections, Outcome] = {
     slope_sections: slope_before,
 }
 Window = tuple[int, int] | None
-FEWEST_FOR_MOMENTS = 2_000  # units
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ class Analysis:
     spec: Spec
     covariance: Covariance  # of the cells
     collapsed: Covariance | None  # of the single regression, under overall=collapse
-    from_moments: bool  # the rows are `moment_rows`, not the units
+    has_stand_ins: bool  # the rows are `stand_in_rows`, not the units
     _tables: dict[tuple[str, Window], Effects] = field(default_factory=dict)
 
     @property
@@ -102,7 +102,7 @@ class Analysis:
     def used_panel(self) -> Panel:
         """The units that enter some cell."""
         used = self.cells.members(self.cells.estimated)
-        if self.from_moments:  # a balanced cohort is in or out as a whole
+        if self.has_stand_ins:  # a balanced cohort is in or out as a whole
             used = np.isin(self.panel.cohort, self.rows.cohort[used])
         return self.panel if used.all() else self.panel.take(np.flatnonzero(used))
 
@@ -116,12 +116,12 @@ def analyse(
 ) -> Analysis:
     """Estimate every cell: Procedure 4.1.
 
-    `target` picks the coefficient, and `by_unit` keeps a row for each unit where each
-    cohort's cross-products would do.
+    `target` picks the coefficient, and `by_unit` keeps a row for each unit where
+    stand-ins would do.
     """
     panel, spec = model.panel, model.spec
-    from_moments = _moments_suffice(model) and not by_unit
-    rows = moment_rows(panel) if from_moments else unit_rows(panel, spec)
+    stand_ins = None if by_unit else stand_in_rows(model)
+    rows = stand_ins or unit_rows(panel, spec)
     covariance = estimated(cell_sections, rows, model, notes, target)
     if not covariance.cells.first_spell.any():
         reasons = " ".join(notes.sentences[-1:])
@@ -134,14 +134,7 @@ def analyse(
         spec = replace(spec, overall="joint")
     elif spec.overall == "collapse":
         collapsed = estimated(collapsed_section, rows, model, Notes(), target)
-    return Analysis(model, spec, covariance, collapsed, from_moments)
-
-
-def _moments_suffice(model: Model) -> bool:
-    """In a small panel they save nothing, since the adaptive check needs the units."""
-    panel, spec = model.panel, model.spec
-    plain = spec._variance.classical and allows_stand_ins(panel) and not spec.paths
-    return plain and panel.n_units >= FEWEST_FOR_MOMENTS
+    return Analysis(model, spec, covariance, collapsed, stand_ins is not None)
 
 
 def estimated(
@@ -158,7 +151,7 @@ def estimated(
 
 def by_unit(analysis: Analysis) -> Analysis:
     """The analysis with a row for each unit, estimated again if it has none."""
-    if analysis.from_moments:
+    if analysis.has_stand_ins:
         return analyse(analysis.model, Notes(), by_unit=True)
     return analysis
 

@@ -42,9 +42,9 @@ def doubt(analysis: Analysis, notes: Notes) -> None:
 
 
 def _few_clusters(analysis: Analysis, notes: Notes) -> None:
-    cells, clusters = analysis.cells, Clusters(analysis.panel)
+    cells, clusters = analysis.cells, Clusters(analysis.covariance.panel)
     used = cells.members(cells.first_spell)
-    sizes = np.bincount(clusters.code[used])[clusters.among(used)]
+    sizes = np.bincount(clusters.code, cells.rows.count * used)[clusters.among(used)]
     if len(sizes) < 2:
         raise EstimationError(
             f"{analysis.spec.cluster} has a single cluster. Cluster at a finer level, "
@@ -72,7 +72,7 @@ def _small_sides(analysis: Analysis, notes: Notes) -> None:
     """A robust formula sees the share 1 - 1/n of the variance of a side of n."""
     cells, panel, spec = analysis.cells, analysis.panel, analysis.spec
     noun = "unit" if spec.cluster is None else "cluster"
-    clusters = None if spec.cluster is None else Clusters(panel)
+    clusters = None if spec.cluster is None else Clusters(analysis.covariance.panel)
     sides = sides_of(cells, clusters)[cells.sample]
     lone = cells.estimated & (sides.min(axis=1) == 1)
     if lone.any():

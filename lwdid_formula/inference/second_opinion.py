@@ -26,12 +26,11 @@ def adaptive_analysis(analysis: Analysis) -> Analysis | None:
         analysis.spec, vce="adaptive", overall=overall, coords=None, cutoff=None
     )
     model = replace(analysis.model, spec=spec)
-    if analysis.from_moments:
+    if analysis.has_stand_ins and analysis.rows.groups is None:
         return analyse(model, Notes())
     collapsed = single and single.under(model)
-    return Analysis(
-        model, spec, analysis.covariance.under(model), collapsed, from_moments=False
-    )
+    covariance = analysis.covariance.under(model)
+    return Analysis(model, spec, covariance, collapsed, analysis.has_stand_ins)
 
 
 def compare_with_adaptive(analysis: Analysis, notes: Notes) -> None:

@@ -25,6 +25,12 @@ class Rows:
     z: Floats  # (1 + covariates, rows): the constant, then the standardized covariates
     count: Floats  # (rows,) sums, over a cohort, to its number of units
     cohort: Ints
+    groups: Panel | None = None  # if each row is a group's mean, the panel of those
+
+    @property
+    def are_moments(self) -> bool:
+        """Whether some cohort's rows are those of `moment_rows`."""
+        return not self.count.all()
 
     @property
     def weight(self) -> Floats:

@@ -6,15 +6,23 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._utils.arrays import Bools, Floats, ratio, totals
+from ..._utils.arrays import Bools, Floats, Ints, ratio, totals
+from ...estimators.cells import Cells
+from ...estimators.task import Model
+from ...transform.outcome_weights import Outcome
+from ...transform.rows import unit_rows
 from ..combination import Combination
+from .groups import Groups
+from .relative_variances import relative_variances
 from .sandwich import Sandwich
+from .visibility import LEAST_BORROWED
 
-# Below this hidden share a group's own residual is scaled up instead, as under hc2.
-# That has the same expectation, and keeps the borrowed term to a few groups in any
-# sample.
-LEAST_BORROWED = 0.03
 _MOST_STEPS = 100
+
+
+def adaptive(cells: Cells, model: Model, outcome: Outcome | None) -> Adaptive:
+    form = AdaptiveFromMoments if cells.rows.are_moments else Adaptive
+    return form(cells, model, outcome)
 
 
 class Adaptive(Sandwich):
@@ -29,11 +37,17 @@ class Adaptive(Sandwich):
 
     @cached_property
     def _unseen(self) -> Bools:
-        return self._visibility.hidden > LEAST_BORROWED
+        return self._visibility.hidden > 0
 
     def _factors(self) -> Floats:
-        hidden = self._visibility.hidden * ~self._unseen
-        return self._visibility.groups.spread(1 / np.sqrt(1 - hidden))
+        """hc2's, for the groups whose variance is not borrowed."""
+        factors = 1 - np.clip(self._visibility.leverage, 0, LEAST_BORROWED)
+        factors[self._unseen] = 1
+        return self._groups.spread(1 / np.sqrt(factors))
+
+    @cached_property
+    def _groups(self) -> Groups:
+        return self._visibility.groups
 
     def _df(self, combination: Combination, borrowed_share: Floats) -> Floats:
         """Satterthwaite's, from the shares of the variance that the model expects.
@@ -74,7 +88,6 @@ class Adaptive(Sandwich):
 
         They are worked out as if a group had one error, common to the row's cells.
         """
-        visible, borrowed = self._amplitudes
         sample = self._cells.sample[combination.cells]
         used, position = np.unique(sample, return_inverse=True)
         by_sample = np.bincount(
@@ -82,9 +95,8 @@ class Adaptive(Sandwich):
             np.abs(combination.weights),
             len(combination) * len(used),
         ).reshape(len(combination), -1)
-        shown = (by_sample @ visible[used]) ** 2
-        total = shown.sum(axis=1) + np.sum((by_sample @ borrowed[used]) ** 2, axis=1)
-        groups = self._visibility.groups
+        shown, borrowed = self._expected(by_sample, used)
+        total, groups = shown.sum(axis=1) + borrowed, self._groups
         df = 1 - 1 / np.maximum(np.bincount(groups.cohort)[groups.cohort], 2)
         if self._clusters is not None:
             _, cluster = np.unique(groups.cluster, return_inverse=True)
@@ -92,16 +104,44 @@ class Adaptive(Sandwich):
             df = np.bincount(cluster, df) / np.bincount(cluster)
         return ratio(shown, total[:, None]), df
 
-    @cached_property
-    def _amplitudes(self) -> tuple[Floats, Floats]:
-        """By sample, the standard deviations that groups add to each of the two
-        terms.
+    def _expected(self, by_sample: Floats, samples: Ints) -> tuple[Floats, Floats]:
+        """Each row's variance: what each group shows, and all that is borrowed.
+
+        `by_sample` holds the rows' weights on these samples.
         """
         visibility = self._visibility
-        shown = visibility.v * (1 - visibility.hidden * self._unseen)
-        borrowed = (
-            np.zeros((len(shown), 0))
-            if self._borrowed is None
-            else np.abs(self._borrowed.f)
-        )
-        return np.abs(visibility.weights) * np.sqrt(shown), borrowed
+        amplitudes, borrowed = np.abs(visibility.weights[samples]), np.zeros(1)
+        if self._borrowed is not None:
+            groups = self._borrowed.groups
+            amplitudes[:, groups] *= np.sqrt(1 - visibility.hidden[:, groups][samples])
+            hidden = by_sample @ np.abs(self._borrowed.f[samples])
+            borrowed = np.sum(hidden**2, axis=1)
+        return (by_sample @ amplitudes) ** 2 * visibility.v, borrowed
+
+
+class AdaptiveFromMoments(Adaptive):
+    """The same for large cohorts of equally weighted units, none of which borrows.
+
+    A unit's weight and leverage are then both 1/n, for a side of n.
+    """
+
+    @cached_property
+    def _borrowed(self) -> None:
+        return None
+
+    def _factors(self) -> Floats:
+        return 1 / np.sqrt(1 - np.abs(self._plain_weights))
+
+    @cached_property
+    def _groups(self) -> Groups:
+        return Groups(self._model.panel)
+
+    @cached_property
+    def _v(self) -> Floats:
+        panel, spec = self._model.panel, self._model.spec
+        return relative_variances(unit_rows(panel, spec), self._groups, panel, spec)
+
+    def _expected(self, by_sample: Floats, samples: Ints) -> tuple[Floats, Floats]:
+        by_row = (by_sample @ np.abs(self._plain_weights[samples])) ** 2
+        a_row_of = np.searchsorted(self._cells.rows.cohort, self._groups.cohort)
+        return by_row[:, a_row_of] * self._v, np.zeros(1)

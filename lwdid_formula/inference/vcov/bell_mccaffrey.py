@@ -24,7 +24,7 @@ class CR2(Sandwich):
 
     @cached_property
     def _adjusted_weights(self) -> Floats:
-        plain = self._cells.weights()
+        plain = self._plain_weights
         return np.array([self._adjusted(sample, w) for sample, w in enumerate(plain)])
 
     def _adjusted(self, sample: int, weights: Floats) -> Floats:

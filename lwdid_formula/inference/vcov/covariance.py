@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from ..._utils.arrays import Floats, ratio
 from ..._utils.notes import warn_user
+from ...data.panel import Panel
 from ...errors import EstimationError
 from ...estimators.cells import Cells
 from ...estimators.task import Model
@@ -55,7 +57,13 @@ class Covariance:
 
     @cached_property
     def form(self) -> Form:
-        return self.model.spec._variance.function(self.cells, self.model, self._outcome)
+        model = replace(self.model, panel=self.panel)
+        return model.spec._variance.function(self.cells, model, self._outcome)
+
+    @property
+    def panel(self) -> Panel:
+        """The panel whose units are the rows: the model's, or that of its groups."""
+        return self.cells.rows.groups or self.model.panel
 
     @property
     def robust(self) -> Any:

@@ -25,7 +25,7 @@ class Groups:
                 self.code, first = code, firsts
                 shape = (len(first), len(units))
                 self._indicator = sparse_rows(np.ones(len(units)), code, units, shape)
-        self.number = len(first)
+        self.first, self.number = first, len(first)
         self.cohort = panel.cohort[first]
         self.cluster = units if panel.cluster is None else panel.cluster[first]
 

@@ -7,7 +7,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._utils.arrays import Floats, ratio
-from .sandwich import Sandwich
+from .sandwich import Sandwich, alike_by_side
 
 
 class HC1(Sandwich):
@@ -24,9 +24,15 @@ class HC2(Sandwich):
     """1 / (1 - h), where h is the unit's leverage."""
 
     def _factors(self) -> Floats:
-        leverage = self._cells.leverage()
+        leverage = self._leverage()
         spare = np.where(leverage < 1 - 1e-9, 1 - leverage, 1.0)
         return spare ** (-self._power(leverage) / 2)
+
+    def _leverage(self) -> Floats:
+        cells = self._cells
+        if cells.rows.are_moments:
+            return alike_by_side(cells, ratio(np.ones(1), cells.design.n))
+        return cells.leverage()
 
     def _power(self, leverage: Floats) -> Floats | float:
         return 1.0

@@ -38,10 +38,14 @@ class Sandwich:
         self._cells, self._model, self._outcome = cells, model, outcome
         self._clusters = None if model.panel.cluster is None else Clusters(model.panel)
         self._population = model.spec.estimand == "population"
+        self._latest: tuple[Combination, Floats] | None = None
 
     def influence(self, combination: Combination) -> Floats:
         """L P: (rows, units or clusters)."""
-        return self._combined(combination, self._scores)
+        # A joint test asks several times for the same rows.
+        if self._latest is None or self._latest[0] is not combination:
+            self._latest = combination, self._combined(combination, self._scores)
+        return self._latest[1]
 
     def variances(self, combination: Combination) -> tuple[Floats, Floats]:
         variance = np.einsum("kg,kg->k", *self._sides(combination))
@@ -71,7 +75,7 @@ class Sandwich:
         for code in np.unique(cohort[cohort >= 0]):
             inside = cohort == code
             part = left[:, inside] @ right[:, inside].T
-            parts.append(((part + part.T) / 2, max(inside.sum() - 1, 1)))
+            parts.append(((part + part.T) / 2, max(self._counts[inside].sum() - 1, 1)))
         total = 0.0
         for part, df in parts:
             share = part @ inverse
@@ -89,7 +93,8 @@ class Sandwich:
         parts = totals(products[:, cohort >= 0], cohort[cohort >= 0])
         borrowed = self._borrowed_variances(combination)
         total = parts.sum(axis=1) + borrowed
-        df = np.maximum(np.bincount(cohort[cohort >= 0]) - 1, 1)
+        sizes = np.bincount(cohort[cohort >= 0], self._counts[cohort >= 0])
+        df = np.maximum(sizes - 1, 1)
         load = np.sum(ratio(parts, total[:, None]) ** 2 / df)
         if borrowed.any():
             load += np.sum(
@@ -116,15 +121,29 @@ class Sandwich:
 
     def _weights(self) -> Floats:
         """A regression's w, with those factors: (samples, units)."""
-        weights, factors = self._cells.weights(), self._factors()
-        return weights if factors is None else weights * factors
+        factors = self._factors()
+        return self._plain_weights if factors is None else self._plain_weights * factors
+
+    @cached_property
+    def _plain_weights(self) -> Floats:
+        cells = self._cells
+        if cells.rows.are_moments:
+            return alike_by_side(cells, cells.design.loading[:, :, 0])
+        return cells.weights()
+
+    @property
+    def _counts(self) -> Floats:
+        """The units or clusters that each column of P stands for."""
+        if self._clusters is None:
+            return self._cells.rows.count
+        return np.ones(self._clusters.number)
 
     @cached_property
     def _scores(self) -> Floats:
         """P. Under estimand=population, the treated units' shares follow beneath it."""
         cells = self._cells
         if cells.influence is None:
-            scores = cells.residuals * self._weights()[cells.sample]
+            scores = _times_residuals(self._weights(), cells)
         elif (factors := self._factors()) is None:
             scores = cells.influence.values
         else:
@@ -157,7 +176,7 @@ class Sandwich:
 
     @cached_property
     def _visibility(self) -> Visibility:
-        return Visibility(self._cells, self._model)
+        return Visibility(self._cells, self._model, self._plain_weights)
 
     @cached_property
     def _unseen(self) -> Bools | None:
@@ -231,7 +250,7 @@ class Sandwich:
     @cached_property
     def _residual_df(self) -> Floats:
         if self._clusters is None:
-            return self._visibility.df
+            return self._cells.design.df
         clusters = self._clusters.count(self._cells.treated | self._cells.control)
         return np.minimum(self._visibility.df, clusters - 1)
 
@@ -241,6 +260,26 @@ class Sandwich:
         if self._clusters is not None:
             return self._clusters.cohorts(used)
         return np.where(used, self._cells.rows.cohort, -1)
+
+
+def alike_by_side(cells: Cells, values: Floats) -> Floats:
+    """From a value for each side, (samples, 2), to one for each row, (samples, rows).
+
+    Moment rows have their units' cross-products of residuals. So if all the units on a
+    side have the same weight, it serves for those rows too.
+    """
+    return values[:, :1] * cells.treated + values[:, 1:] * cells.control
+
+
+def _times_residuals(weights: Floats, cells: Cells) -> Floats:
+    """Each cell's residuals times its sample's weights, padded to (cells, units)."""
+    scores = np.zeros((len(cells.keys), weights.shape[1]))
+    for at, block in cells.blocks:
+        arms = np.split(block.values, [block.n_own], axis=1)
+        for units, residuals in zip((block.own, block.pool), arms, strict=True):
+            by_cell = weights[cells.sample[at], units]
+            np.multiply(by_cell, residuals, out=scores[at, units])
+    return scores
 
 
 def _on_cells(

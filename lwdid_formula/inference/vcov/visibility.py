@@ -12,6 +12,7 @@ Literal twin: `tests.literal_adaptive.expected_squares`.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -22,11 +23,16 @@ from ...estimators.task import Model
 from .groups import Groups
 from .relative_variances import relative_variances
 
+# Below this hidden share a group's own residual is scaled up instead, as under hc2.
+# That has about the same expectation, and keeps the borrowed term to a few groups.
+LEAST_BORROWED = 0.03
+
 
 class Visibility:
     """Arrays are samples by groups, and 0 outside the sample."""
 
-    def __init__(self, cells: Cells, model: Model) -> None:
+    def __init__(self, cells: Cells, model: Model, weights: Floats) -> None:
+        """`weights` are the cells' own w, by unit."""
         self.cells, self.groups = cells, Groups(model.panel)
         self.v = relative_variances(cells.rows, self.groups, model.panel, model.spec)
         self._root = cells.rows.z[0]
@@ -34,19 +40,43 @@ class Visibility:
         self.control = self.groups.holding(cells.control)
         self.inside = self.treated | self.control
         # W, the weight of the group's mean outcome in the estimate.
-        self.weights = self.groups.sums(cells.weights() * self._root)
+        unweighted = model.panel.weights is None
+        self.weights = self.groups.sums(weights if unweighted else weights * self._root)
+
+    @cached_property
+    def leverage(self) -> Floats:
+        """h, the weight of a group's own outcome in its fitted value."""
+        if self._by_own_weights:
+            return sum(self._shares(self.weights, slice(None)), np.zeros(1))
+        if self._only_means:
+            return np.abs(self.weights)
+        if self.groups.are_units:
+            return self.cells.leverage()
+        samples = range(len(self.inside))
+        return np.array([np.einsum("kj,kj->j", *self._hat(s)) for s in samples])
 
     @cached_property
     def hidden(self) -> Floats:
-        """1 - q / v, or 0 where the residual shows more than the group's own error."""
-        q = (
-            self._squares_of_means(self.weights)
-            if self._by_own_weights
-            else self._regression_squares
-        )
-        return np.clip(1 - q / self.v, 0, 1) * self.inside
+        """1 - q / v, where that share is worth borrowing; and 0 elsewhere."""
+        at = self._small
+        if self._by_own_weights:
+            q = self._squares_of_means(self.weights[at], at)
+        else:
+            q = self._regression_squares[at]
+        share, hidden = 1 - q / self.v, np.zeros(self.inside.shape)
+        hidden[at] = share * (self.inside[at] & (share > LEAST_BORROWED))
+        return hidden
+
+    @cached_property
+    def _small(self) -> Ints:
+        """The samples that may have to borrow: the hidden share is at most 2h."""
+        return np.flatnonzero(2 * self.leverage.max(axis=1) > LEAST_BORROWED)
 
     @property
+    def _only_means(self) -> bool:
+        return bool(self.cells.design.kept.sum(axis=1).max() <= 2)
+
+    @cached_property
     def _by_own_weights(self) -> bool:
         """An effect by another estimator is close to a difference of two weighted
         means.
@@ -64,52 +94,57 @@ class Visibility:
         return np.minimum(self.cells.design.df, by_groups)
 
     def standardized(self, cells: Ints) -> tuple[Floats, Bools]:
-        """u = e / sqrt(q), cells by groups; and, by sample, the groups that have
-        one.
+        """u = e / sqrt(q), cells by groups; and, by sample, the groups that have one.
+
+        The cells are among those that borrow.
         """
         q = self._regression_squares
         visible = self.inside & (q > 1e-6 * self.v)
         samples = self.cells.sample[cells]
-        scale = self._totals[samples] * np.sqrt(q[samples] * visible[samples])
+        scale = self._totals(samples) * np.sqrt(q[samples] * visible[samples])
         sums = self.groups.sums(self.cells.residuals[cells] * self._root)
         return ratio(sums, scale), visible
 
-    @cached_property
-    def _totals(self) -> Floats:
-        """Each group's total weight in the sample."""
-        members = self.cells.treated | self.cells.control
+    def _totals(self, samples: Ints) -> Floats:
+        """Each group's total weight in these samples."""
+        members = self.cells.treated[samples] | self.cells.control[samples]
         return self.groups.sums(members * self.groups.unit_weight)
 
     @cached_property
     def _regression_squares(self) -> Floats:
-        if self.cells.design.kept.sum(axis=1).max() <= 2:
-            return self._squares_of_means(self._totals)
-        return np.array(
-            [self._squares_of(sample) for sample in range(len(self.inside))]
-        )
+        """q, in the samples that may have to borrow."""
+        at, squares = self._small, np.zeros(self.inside.shape)
+        if self._only_means:
+            squares[at] = self._squares_of_means(self._totals(at), at)
+        else:
+            for sample in at.tolist():
+                squares[sample] = self._squares_of(sample)
+        return squares
 
-    def _squares_of_means(self, weights: Floats) -> Floats:
-        """q_j = v_j (1 - 2 m_j) + sum of m_l^2 v_l, with m the shares of one side's
-        mean.
-        """
-        squares = np.zeros(weights.shape)
+    def _shares(self, weights: Floats, samples: Ints | slice) -> Iterator[Floats]:
+        """m, each group's share of its side's mean: treated, then controls."""
         for side in (self.treated, self.control):
-            shares = weights * side
+            shares = weights * side[samples]
             total = shares.sum(axis=1, keepdims=True)
-            shares /= np.where(total == 0, 1, total)
+            yield shares / np.where(total == 0, 1, total)
+
+    def _squares_of_means(self, weights: Floats, samples: Ints) -> Floats:
+        """q_j = v_j (1 - 2 m_j) + sum of m_l^2 v_l."""
+        squares, sides = np.zeros(weights.shape), (self.treated, self.control)
+        for side, shares in zip(sides, self._shares(weights, samples), strict=True):
             of_the_mean = (shares**2 @ self.v)[:, None]
-            squares += (self.v * (1 - 2 * shares) + of_the_mean) * side
+            squares += (self.v * (1 - 2 * shares) + of_the_mean) * side[samples]
         return np.maximum(squares, 0)
 
-    def _squares_of(self, sample: int) -> Floats:
-        """The same with covariates, from a hat matrix of the groups, H[j, l] =
-        B_j'A_l.
-        """
+    def _hat(self, sample: int) -> tuple[Floats, Floats]:
+        """A and B, such that the groups' hat matrix is H[j, l] = B_j'A_l."""
         a = self.groups.sums(self.cells.basis(sample) * self._root)
-        b = ratio(a, self._totals[sample])
+        return a, ratio(a, self._totals(np.array([sample])))
+
+    def _squares_of(self, sample: int) -> Floats:
+        """With covariates, q_j = v_j (1 - 2 H[j, j]) + sum of H[j, l]^2 v_l."""
+        a, b = self._hat(sample)
         leverage = np.sum(a * b, axis=0)
         of_the_fit = np.sum(((a * self.v) @ a.T @ b) * b, axis=0)
-        return (
-            np.maximum(self.v * (1 - 2 * leverage) + of_the_fit, 0)
-            * self.inside[sample]
-        )
+        squares = self.v * (1 - 2 * leverage) + of_the_fit
+        return np.maximum(squares, 0) * self.inside[sample]
