@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,9 @@ from ..report.tables import Block, estimates, fixed, grid, p_text
 from ..transform.keys import GAP
 from .contrasts import leak_note, pooled
 from .multiplicity import ALPHA, any_of, holm
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _FURTHER = 3
 
@@ -46,8 +49,24 @@ class Anticipation(Result):
     pvalue: float
     _outcome: str
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the overall ATT against the number of periods left out."""
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the overall ATT against the number of periods left out.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> ax = lw.diagnostics.anticipation(fit).plot()
+        """
         reference = ("With every period", self.table["estimate"].iloc[0])
         labels = ("Periods left out", f"Effect on {self._outcome}")
         return plots.profile(self.table, "exclude_pre", *labels, ax, reference)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,9 @@ from ..report.plots import diagnostic_plots
 from ..report.printable import Result
 from ..report.tables import Block, fixed, grid, p_text
 from .multiplicity import ALPHA, any_of, holm
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _DRAWS = 1999
 
@@ -68,8 +71,24 @@ class Attrition(Result):
     _panel: Panel
     _spec: Spec
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the share of each cohort's outcomes that is missing in each period."""
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the share of each cohort's outcomes that is missing in each period.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> ax = lw.diagnostics.attrition(fit).plot()
+        """
         return diagnostic_plots.missing_shares(self._panel, self._spec, ax)
 
 

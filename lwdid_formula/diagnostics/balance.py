@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,9 @@ from ..report.printable import Result
 from ..report.tables import Block, fixed, grid, p_text
 from .multiplicity import ALPHA, holm
 from .overlap import overlap_lines, propensity_scores
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _LARGE = 0.25  # Imbens and Wooldridge's (2009) rule of thumb
 
@@ -49,8 +52,25 @@ class Balance(Result):
     pvalue: float
     _scores: pd.DataFrame
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the propensity scores of the treated and of the controls."""
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the propensity scores of the treated and of the controls.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> formula = "l_homicide ~ treat + premean(poverty) | state + year"
+        >>> fit = lw.fit(formula, lw.datasets.castle())
+        >>> ax = lw.diagnostics.balance(fit).plot()
+        """
         if self._scores.empty:
             raise EstimationError(
                 "There is no overlap to plot: the covariates separate the treated "

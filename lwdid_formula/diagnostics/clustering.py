@@ -224,30 +224,33 @@ def _choose(table: pd.DataFrame) -> tuple[pd.Series, str]:
 
 
 def _inference(best: pd.Series, fit: Fit) -> tuple[bool, str]:
-    by_unit, clusters = best["cluster"] == fit.spec.unit, int(best["n_clusters"])
-    if by_unit and fit.spec._variance.classical:
+    """Whether to bootstrap, and the advice on standard errors at this level."""
+    variance, clusters = fit.spec._variance, int(best["n_clusters"])
+    by_unit = best["cluster"] == fit.spec.unit
+    fewer = min(best["n_treated"], best["n_control"])
+    if by_unit and (variance.classical or variance.adaptive):
         return False, "There is no need to cluster or to bootstrap."
-    if min(best["n_treated"], best["n_control"]) < 2:
-        return False, (
-            "But one side has a single cluster, whose shock neither clustered errors "
-            f"nor a bootstrap can see: make {best['cluster']} the unit, with "
-            "repeated=mean and vce=ols."
-        )
     if fit.spec._estimator.matching and not by_unit:
         return False, "Matching has no clustered errors, so use estimator=ipwra."
-    call = "wildboot(weights='webb')" if clusters < _VERY_FEW else "wildboot()"
-    if clusters < _ENOUGH:
-        return True, f"With only {clusters} clusters, take the p-value from {call}."
-    if best["size_cv"] > 1:
-        return (
-            True,
-            f"The clusters are very unequal in size, so take the p-value from {call}.",
+    if fewer < 2:
+        return False, (
+            "But the treated or the controls form a single cluster, whose variance no "
+            "residual or bootstrap can show. vce=adaptive borrows it from the other "
+            f"clusters. Or make {best['cluster']} the unit, with repeated=mean."
         )
-    if (fewer := min(best["n_treated"], best["n_control"])) < _VERY_FEW:
-        return (
-            False,
-            f"One side has only {fewer} of the {clusters} clusters, so prefer vce=cr2 "
-            "or ritest().",
+    if variance.adaptive:
+        return False, "Keep vce=adaptive, which allows for few or unequal clusters."
+    call = "wildboot(weights='webb')" if clusters < _VERY_FEW else "wildboot()"
+    remedy = f"use vce=adaptive, or take the p-value from {call}."
+    if clusters < _ENOUGH:
+        return True, f"With only {clusters} clusters, {remedy}"
+    if best["size_cv"] > 1:
+        return True, f"The clusters are very unequal in size, so {remedy}"
+    if fewer < _VERY_FEW:
+        side = "treated" if fewer == best["n_treated"] else "control"
+        return False, (
+            f"Only {fewer} of the {clusters} clusters hold {side} units, so prefer "
+            "vce=adaptive or ritest()."
         )
     return False, f"With {clusters:,} clusters there is no need to bootstrap."
 

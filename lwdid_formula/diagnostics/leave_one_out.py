@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,9 @@ from ..report.printable import Result
 from ..report.tables import Block, as_text, estimates, p_text
 from ..report.tables.figures import shortened
 from .multiplicity import ALPHA, holm
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # the controls that move the estimate most are refitted, for their standard errors
 _SHOWN = 5
@@ -54,9 +57,23 @@ class LeaveOneOut(Result):
     _att: float
     _outcome: str
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the ATT without each cohort, and without the controls that matter
-        most.
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the ATT without each cohort, and without the most influential controls.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> ax = lw.diagnostics.leave_one_out(fit).plot()
         """
         title, reference = f"Effect on {self._outcome}", ("With every unit", self._att)
         return plots.forest(self._shown, title, "Left out", ax, reference)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,9 @@ from ..transform.rolling import transform
 from ..transform.sections import post_mean, slope_window
 from .contrasts import contrast, leak_note
 from .multiplicity import ALPHA
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -48,8 +51,24 @@ class Placebo(Result):
     _shown: pd.DataFrame
     _outcome: str
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the placebo effects, with their intervals."""
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the placebo effects, with their intervals.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> ax = lw.diagnostics.placebo(fit).plot()
+        """
         title = f"Placebo effect on {self._outcome}"
         return plots.forest(self._shown, title, "Cohort", ax)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,9 @@ from ..report.printable import Result
 from ..report.tables import estimates
 from ..transform.keys import compared_cohorts
 from .multiplicity import ALPHA
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_REFITS = 40
 _GRADES = (
@@ -52,8 +55,24 @@ class PrePeriods(Result):
     grade: str
     _outcome: str
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the overall ATT against the number of pre-treatment periods used."""
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the overall ATT against the number of pre-treatment periods used.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> ax = lw.diagnostics.pre_periods(fit).plot()
+        """
         reference = ("With every period", self.table["estimate"].iloc[-1])
         labels = ("Pre-treatment periods used", f"Effect on {self._outcome}")
         return plots.profile(self.table, "pre", *labels, ax, reference)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,9 @@ from ..transform.rolling import transform
 from ..transform.sections import post_mean
 from .contrasts import contrast, with_common_controls
 from .multiplicity import ALPHA, any_of, holm
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _FEWEST = 4
 # beyond it, Royston's approximation to the p-value does not hold
@@ -48,8 +51,26 @@ class Residuals(Result):
     pvalue: float
     _arms: dict[str, Floats]
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the residuals against normal quantiles. Steeper means more variance."""
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the residuals against normal quantiles.
+
+        The group with the steeper line has the larger variance.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> ax = lw.diagnostics.residuals(fit).plot()
+        """
         return diagnostic_plots.quantiles(self._arms, ax)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,7 @@ from ..postestimation.refits import in_family
 from ..report.labels import period_names
 from ..report.plots import diagnostic_plots
 from ..report.printable import Result
-from ..report.tables import Block, estimates, fixed, grid, p_text
+from ..report.tables import Block, Tested, estimates, fixed, grid, p_text
 from ..report.wald import WaldTest, presented
 from ..transform.keys import compared_cohorts
 from ..transform.rows import relative_weights, unit_rows
@@ -34,6 +34,9 @@ from ..transform.sections import slope_sections, slope_window
 from ..transform.unit_fits import unit_slopes
 from .contrasts import all_zero, leak_note, with_common_controls
 from .multiplicity import ALPHA, holm
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _PAIRS_SHOWN = 6
 _PAIR_COLUMNS = [
@@ -76,10 +79,27 @@ class Trends(Result):
 
     @property
     def pvalue(self) -> float:
+        """The p-value of `test`."""
         return self.test.pvalue
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw each cohort's mean outcome over time."""
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw each cohort's mean outcome over time.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> ax = lw.diagnostics.trends(fit).plot()
+        """
         return diagnostic_plots.cohort_means(self._panel, self._spec, ax)
 
 
@@ -132,7 +152,7 @@ def trends(fit: Fit) -> Trends:
         _body=[
             estimates(table, names, "Cohort", spec.level),
             f"The cohorts' own slopes: {', '.join(own_slopes)}",
-            repr(test),
+            Tested(test),
             *_pair_blocks(pairs, panel),
         ],
     )

@@ -16,10 +16,13 @@ from .._utils.extras import require
 from ..errors import FormulaError, LwdidError
 from ..inference.requests import table_name
 from ..model.results import Fit, state_of
+from ..report.labels import outcome_name
+from ..report.names import effect_name
 from ..report.tables.column import TableColumn
 from ..report.tables.figures import decimals
 from ..report.tables.other_packages import ForeignColumn
 from ..report.tables.plugin import FitColumn
+from .heterogeneity import Subgroups
 
 if TYPE_CHECKING:
     from ..report.tables.etable import Table
@@ -28,6 +31,7 @@ if TYPE_CHECKING:
 _Column = TableColumn | ForeignColumn
 # What maketables raises on a bad argument.
 _FAILURES = (ValueError, TypeError, KeyError, AttributeError, AssertionError, re.error)
+_PRE_TREATMENT_MEAN = " The pre-treatment mean is that of the treated units' outcome."
 
 
 def table(fits: Any, *, by: str = "overall", **options: Any) -> Table:
@@ -41,7 +45,8 @@ def table(fits: Any, *, by: str = "overall", **options: Any) -> Table:
     fits : Fit, list or dict
         The keys of a dict, such as that of `lw.fit_many`, head the columns. Results of
         `lw.twfe`, `lw.synthetic`, pyfixest, linearmodels and statsmodels may stand
-        among the fits. The result of `lw.subgroups` gives a column for each level.
+        among the fits. The result of `lw.subgroups` gives a column for each level,
+        and one for each level's difference from the first.
     by : str, default "overall"
         Adds the rows of `Fit.effects(by)` beneath the overall ATT.
     **options
@@ -67,8 +72,8 @@ def table(fits: Any, *, by: str = "overall", **options: Any) -> Table:
 
     by = table_name(by)
     _check_keywords(options, maketables)
-    if isinstance(getattr(fits, "fits", None), Mapping):
-        fits = fits.fits
+    if isinstance(fits, Subgroups):
+        fits = _levels_and_differences(fits)
     columns = [_column(model, by, maketables) for model in _listed(fits)]
     ours = [column for column in columns if isinstance(column, TableColumn)]
     if by != "overall" and not ours:
@@ -84,6 +89,19 @@ def table(fits: Any, *, by: str = "overall", **options: Any) -> Table:
         ) from None
     made.notes = "\n".join(filter(None, [made.notes, *_warnings(columns)]))
     return made
+
+
+def _levels_and_differences(subgroups: Subgroups) -> dict[str, Any]:
+    fits, name = subgroups.fits, subgroups._column
+    columns: dict[str, Any] = {f"{name} = {level}": fit for level, fit in fits.items()}
+    for row, fit in enumerate(list(fits.values())[1:]):
+        columns[f"({row + 2}) \N{MINUS SIGN} (1)"] = TableColumn(
+            subgroups.differences.iloc[[row]].set_axis([effect_name(fit.spec)]),
+            outcome_name(fit.spec),
+            fixed_effects=FitColumn(state_of(fit).analysis).fixed_effects,
+            statistics={"Estimator": "difference"},
+        )
+    return columns
 
 
 def _listed(fits: Any) -> list[Any]:
@@ -105,6 +123,8 @@ def _column(model: Any, by: str, maketables: Any) -> _Column:
         state = state_of(model)
         warnings = [note.text for note in state.notes.warnings]
         return FitColumn(state.analysis, by, warnings)
+    if isinstance(model, TableColumn):
+        return model
     if hasattr(model, "_table_column"):
         return model._table_column(by)
     try:
@@ -128,6 +148,9 @@ def _heads(fits: Any, columns: list[_Column], options: Mapping[str, Any]) -> Any
         heads = [str(key) for key in fits]
         if heads == outcomes and "head_order" not in options:
             return None
+        # `fit_many` labels a fit "y, sex = 2", and the outcome has a row of its own.
+        for at, (head, outcome) in enumerate(zip(heads, outcomes, strict=False)):
+            heads[at] = head.removeprefix(f"{outcome}, ")
     elif not heads:
         heads = [
             column.optional("sample_split") if isinstance(column, ForeignColumn) else ""
@@ -179,6 +202,8 @@ def _with_defaults(
         options["coef_fmt"] = f"b:.{places}f* \n (se:.{places}f)"
         if options.get("notes", "") == "":
             options["notes"] = _legend(options.get("signif_code"))
+            if ours and options.get("model_stats") is None:
+                options["notes"] += _PRE_TREATMENT_MEAN
     if options.get("model_stats") is None:
         keys = _merged(column.__maketables_default_stat_keys__ for column in columns)
         options["model_stats"] = keys

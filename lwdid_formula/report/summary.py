@@ -16,7 +16,7 @@ from ..inference.slopes import slopes_test
 from . import names, standard_errors
 from .labels import period_names
 from .printable import Result
-from .tables import Divider, Document, Estimates, Facts, p_text
+from .tables import Divider, Document, Estimates, Facts, Tested, p_text
 from .tables.blocks import EstimateRow, Pairs, estimate_rows
 from .tables.terminal import to_text
 
@@ -51,7 +51,24 @@ class Summary(Result):
     table: pd.DataFrame
 
     def text(self, *, notes: bool = True) -> str:
-        """The printout, with or without the notes."""
+        """Give the printout as a string.
+
+        Parameters
+        ----------
+        notes : bool, default True
+            Whether it ends with the fit's notes.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> fit.summary().text(notes=False)[:33]
+        'Rolling difference-in-differences'
+        """
         document = self._document()
         return to_text(document if notes else replace(document, notes=()))
 
@@ -76,7 +93,7 @@ def summarize(analysis: Analysis, notes: tuple[str, ...]) -> Summary:
         _body=[
             Facts(*described(analysis)),
             Estimates(spec.outcome, rows, spec.level, letter),
-            *map(_test_line, tests_of(analysis)),
+            *tests_of(analysis),
             *standard_errors.adaptive_lines(analysis),
         ],
     )
@@ -87,7 +104,7 @@ def described(analysis: Analysis) -> tuple[Pairs, Pairs]:
     return _model(analysis), _sample(analysis)
 
 
-def tests_of(analysis: Analysis) -> list[FTest | str]:
+def tests_of(analysis: Analysis) -> list[Tested | str]:
     """The tests under the table, or why they cannot be made."""
     leads = _attempt(lambda: analysis.pretrends, "No pre-trend test")
     if isinstance(leads, str) or not analysis.spec._transformation.needs_equal_slopes:
@@ -95,18 +112,9 @@ def tests_of(analysis: Analysis) -> list[FTest | str]:
     return [_attempt(lambda: slopes_test(analysis), "No test of equal slopes"), leads]
 
 
-def _test_line(test: FTest | str) -> str:
-    if isinstance(test, str):
-        return test
-    return (
-        f"{test.hypothesis + ': ':<31}{test._distribution} = {test.statistic:5.2f}    "
-        f"Prob > F = {test.pvalue:.4f}"
-    )
-
-
-def _attempt(test: Callable[[], FTest], otherwise: str) -> FTest | str:
+def _attempt(test: Callable[[], FTest], otherwise: str) -> Tested | str:
     try:
-        return test()
+        return Tested(test())
     except EstimationError as reason:
         return f"{otherwise}. {reason}"
 

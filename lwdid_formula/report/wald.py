@@ -40,10 +40,12 @@ class WaldTest(FTest, Printable):
 
     @property
     def notes(self) -> tuple[str, ...]:
+        """Always empty; every result has this attribute."""
         return ()
 
     @property
     def verdict(self) -> str:
+        """Whether the test rejects at the 5% level."""
         outcome = "rejected" if self.pvalue < _SIZE else "not rejected"
         return f"The hypothesis is {outcome} at the 5% level ({p_text(self.pvalue)})."
 

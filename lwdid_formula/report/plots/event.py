@@ -15,7 +15,7 @@ from ...inference.analysis import Analysis
 from ...inference.effects import Effects
 from ...inference.requests import table_of
 from ..labels import outcome_name
-from ..tables import p_text
+from ..tables import Tested
 from .legend import key, legend
 from .style import (
     GREY,
@@ -163,10 +163,7 @@ def _pretrends(analysis: Analysis) -> str:
         test = analysis.pretrends
     except EstimationError as reason:
         return f"No pre-trend test. {plain(cause_of(reason))}"
-    return (
-        f"{test.hypothesis}: {test._distribution} = {test.statistic:.2f}, "
-        f"{p_text(test.pvalue)}"
-    )
+    return str(Tested(test))
 
 
 def _mark_bins(ax: Axes, studies: list[Effects]) -> None:

@@ -1,9 +1,9 @@
 """One model of a printed result, and its text, HTML, LaTeX and Markdown forms.
 
 A `Document` is a title, some blocks, notes and a verdict, all in plain text. A block is
-a paragraph (a `str`), a `TextGrid`, `Facts`, `Estimates`, or another `Document`. Each
-renderer escapes and lays out for itself, so no block holds markup or padding. To write
-a new result, start from `report.printable`.
+a paragraph (a `str`), a `TextGrid`, `Facts`, `Estimates`, `Tested`, or another
+`Document`. Each renderer escapes and lays out for itself, so no block holds markup or
+padding. To write a new result, start from `report.printable`.
 """
 
 from .blocks import (
@@ -12,6 +12,7 @@ from .blocks import (
     Document,
     Estimates,
     Facts,
+    Tested,
     TextGrid,
     estimates,
     grid,
@@ -23,6 +24,7 @@ __all__ = [
     "Document",
     "Estimates",
     "Facts",
+    "Tested",
     "TextGrid",
     "Divider",
     "as_text",

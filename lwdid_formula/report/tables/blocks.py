@@ -10,7 +10,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 
-from .figures import MISSING, as_text, decimals, fixed, number, p_value
+from ...inference.ftest import FTest
+from .figures import MISSING, as_text, decimals, fixed, number, p_text, p_value
 
 Pairs: TypeAlias = Sequence[tuple[str, str]]
 
@@ -126,6 +127,27 @@ class Estimates:
 
 
 @dataclass(frozen=True)
+class Tested:
+    """An F test: a line in Stata's columns on a screen, and a sentence elsewhere."""
+
+    test: FTest
+
+    def in_columns(self) -> str:
+        test = self.test
+        return (
+            f"{test.hypothesis + ': ':<31}{test._distribution} = {test.statistic:5.2f}"
+            f"    Prob > F = {test.pvalue:.4f}"
+        )
+
+    def __str__(self) -> str:
+        test = self.test
+        return (
+            f"{test.hypothesis}: {test._distribution} = {test.statistic:.2f}, "
+            f"{p_text(test.pvalue)}"
+        )
+
+
+@dataclass(frozen=True)
 class Document:
     """A whole result. As a block of another document, it is a section."""
 
@@ -141,7 +163,7 @@ class Document:
         return [*notes, ("Verdict", self.verdict)] if self.verdict else notes
 
 
-Block: TypeAlias = str | TextGrid | Facts | Estimates | Document
+Block: TypeAlias = str | TextGrid | Facts | Estimates | Tested | Document
 
 
 def spans(headings: Sequence[str]) -> Iterator[tuple[str, range]]:

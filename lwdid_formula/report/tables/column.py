@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from ...inference.distributions import t_interval
+from .figures import statistic
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,4 +60,4 @@ class TableColumn:
         ]
 
     def __maketables_stat__(self, key: str) -> Any:
-        return self.statistics.get(key)
+        return statistic(self.statistics.get(key))

@@ -48,7 +48,21 @@ class Table(ETable):
         self._styles = {name: options.get(name) or {} for name in _STYLES}
 
     def export(self, path: str | os.PathLike[str]) -> None:
-        """Save as .tex, .html, .md or .docx. A failure leaves a file as it was."""
+        """Save the table. A failure leaves an existing file as it was.
+
+        Parameters
+        ----------
+        path : str or path
+            Its extension sets the format: .tex, .html, .md or .docx.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     lw.table(fit).export(pathlib.Path(folder, "table.tex"))
+        """
         title = self.caption or "Table"
         save(
             path,
@@ -61,7 +75,27 @@ class Table(ETable):
         )
 
     def make(self, type: str | None = None, **kwargs: Any) -> Any:
-        """As maketables' `make`. Without a `tex_style`, LaTeX is fitted to the page."""
+        """Render the table, as maketables does.
+
+        Parameters
+        ----------
+        type : {"tex", "typst", "gt", "docx", "quarto"}, optional
+            The format. LaTeX is fitted to the page, unless `tex_style` is given.
+        **kwargs
+            Styles, as in `maketables.MTable.make`.
+
+        Returns
+        -------
+        object
+            A string for LaTeX and Typst, and otherwise the format's own object.
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> "toprule" in lw.table(fit).make("tex")
+        True
+        """
         kwargs = self._styles | kwargs
         if type == "tex" and not kwargs["tex_style"]:
             return to_latex(self._document(for_print=True), self.tab_label)
@@ -81,7 +115,30 @@ class Table(ETable):
         replace: bool = MTable.DEFAULT_REPLACE,
         **kwargs: Any,
     ) -> Any:
-        """As maketables' `save`."""
+        """Save the table, as maketables does. `export` is simpler.
+
+        Parameters
+        ----------
+        type : {"html", "tex", "typst", "docx"}
+            The format.
+        file_name : str, optional
+            The default is made from the table's `tab_label`.
+        show : bool, default True
+            Whether to return the table for a notebook to show.
+        replace : bool
+            Whether an existing file may be replaced.
+        **kwargs
+            Styles, as in `make`.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = str(pathlib.Path(folder, "table.tex"))
+        ...     lw.table(fit).save("tex", path, show=False)
+        """
         shown = super().save(type, file_name, show, replace, **kwargs)
         if type in ("tex", "typst"):
             if file_name and not os.path.splitext(file_name)[1]:
@@ -92,7 +149,22 @@ class Table(ETable):
         return shown
 
     def update_tex(self, *args: Any, **kwargs: Any) -> Any:
-        """As maketables' `update_tex`."""
+        """Replace or append the table in a LaTeX file, as maketables does.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            Those of `maketables.MTable.update_tex`.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = str(pathlib.Path(folder, "paper.tex"))
+        ...     lw.table(fit).update_tex(path, tab_label="main", show=False)
+        """
         shown = self._copy(latex_text).update_tex(*args, **kwargs)
         return None if shown is None else self.make("gt")
 
@@ -103,7 +175,26 @@ class Table(ETable):
         *args: Any,
         **kwargs: Any,
     ) -> Any:
-        """As maketables' `update_typst`."""
+        """Replace or append the table in a Typst file, as maketables does.
+
+        Parameters
+        ----------
+        file_name : str, optional
+            The file.
+        tab_label : str, optional
+            The label of the table to replace.
+        *args, **kwargs
+            The rest of those of `maketables.MTable.update_typst`.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = str(pathlib.Path(folder, "paper.typ"))
+        ...     lw.table(fit).update_typst(path, "main", show=False)
+        """
         copy = self._copy(_disguised)
         shown = copy.update_typst(file_name, tab_label, *args, **kwargs)
         folder = self.default_paths.get("typst") or ""

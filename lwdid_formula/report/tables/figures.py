@@ -40,6 +40,13 @@ def decimals(errors: ArrayLike) -> int:
     return min(max(3, 1 - math.floor(math.log10(smallest))), _MOST_DECIMALS)
 
 
+def statistic(value: Any) -> Any:
+    """A float with three decimals, or three digits if it is small; others unchanged."""
+    if not isinstance(value, float) or not math.isfinite(value):
+        return value
+    return f"{value:,.{decimals([value / 10])}f}"
+
+
 def p_value(value: float) -> str:
     """A p-value as a cell."""
     if math.isnan(value):

@@ -25,9 +25,9 @@ def as_document(
     rows: list[list[str] | Divider] = []
     footnotes: dict[str, str] = {}
     for group, part in frame.groupby(level=0, sort=False):
-        rows.append(Divider())
+        rows.append(Divider("Fixed effects" if group == "fe" else ""))
         for (_, label), *values in part.itertuples():
-            cells = ["" if pd.isna(value) else str(value).strip() for value in values]
+            cells = [_cell(value) for value in values]
             if for_print and group == "stats":
                 cells = _shortened(str(label), cells, footnotes)
             rows.append([str(label), *cells])
@@ -35,6 +35,11 @@ def as_document(
     grid = TextGrid(levels[-1], rows, alignment, spanners=levels[:-1])
     explained = [f"{mark} {text}" for text, mark in footnotes.items()]
     return Document(caption, [grid, *explained, *filter(None, notes.split("\n"))])
+
+
+def _cell(value: object) -> str:
+    lines = [] if pd.isna(value) else str(value).strip().split("\n")
+    return "\n".join(line.strip() for line in lines)
 
 
 def _shortened(label: str, cells: list[str], footnotes: dict[str, str]) -> list[str]:

@@ -26,8 +26,8 @@ _ESCAPES = str.maketrans(
     | {character: rf"\text{name}{{}}" for character, name in _NAMED.items()}
     | {"≤": r"$\leq$", "≥": r"$\geq$", "\N{MINUS SIGN}": "$-$"}
 )
-_LINES_ON_A_PAGE = 40
-_LETTERS_ON_A_LINE = 90
+_LINES_ON_A_PAGE = 37
+_LETTERS_ON_A_LINE = 75
 _STARS = re.compile(r"(?<=\d)\*{1,3}(?![\w(*])")
 _RAGGED = {"l": r"\raggedright", "c": r"\centering", "r": r"\raggedleft"}
 
@@ -82,7 +82,7 @@ def _parts(block: Block) -> Iterator[TextGrid | str]:
         pairs = (*block.pairs, *block.beside)
         yield " ".join(f"{label}: {value.removesuffix('.')}." for label, value in pairs)
     else:
-        yield block
+        yield block if isinstance(block, TextGrid) else str(block)
 
 
 def _depth(part: TextGrid | str) -> float:

@@ -48,7 +48,7 @@ def _block(block: Block) -> str:
         return "\n".join(
             f"- {_paragraph(f'{label}: {value}')}" for label, value in pairs
         )
-    return _paragraph(block)
+    return _paragraph(str(block))
 
 
 def _paragraph(text: str) -> str:

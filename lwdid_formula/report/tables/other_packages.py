@@ -5,19 +5,30 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from .figures import statistic
+
 _ANNOTATION = "_lwdid_formula"
 
 
+class _Annotation(NamedTuple):
+    statistics: Mapping[str, Any]
+    fixed_effects: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+
+
 def annotate(
-    result: Any, statistics: Mapping[str, Any], warnings: Sequence[str] = ()
+    result: Any,
+    statistics: Mapping[str, Any],
+    fixed_effects: Sequence[str],
+    warnings: Sequence[str],
 ) -> None:
     """Record, for `lw.table`, what we know of a result that we had a library make."""
-    setattr(result, _ANNOTATION, (dict(statistics), tuple(warnings)))
+    setattr(result, _ANNOTATION, _Annotation(statistics, fixed_effects, warnings))
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,14 +39,17 @@ class ForeignColumn:
     extractor: Any
 
     @property
+    def _known(self) -> _Annotation:
+        return getattr(self.result, _ANNOTATION, _Annotation({}))
+
+    @property
     def warnings(self) -> Sequence[str]:
-        return getattr(self.result, _ANNOTATION, ({}, ()))[1]
+        return self._known.warnings
 
     @property
     def statistics(self) -> dict[str, Any]:
         """Those that the extractor lacks."""
-        known: dict[str, Any] = getattr(self.result, _ANNOTATION, ({}, ()))[0]
-        return {"Weights": _weights(self.result)} | known
+        return dict(self._known.statistics) or {"Weights": _weights(self.result)}
 
     def optional(self, method: str) -> Any:
         """The answer of a method that an extractor need not have."""
@@ -56,6 +70,8 @@ class ForeignColumn:
     @property
     def __maketables_fixef_string__(self) -> str | None:
         """maketables would mark pyfixest's "state + year" as absent, for its spaces."""
+        if self._known.fixed_effects:
+            return "+".join(self._known.fixed_effects)
         fixed_effects = self.extractor.fixef_string(self.result)
         return fixed_effects and re.sub(r"\s*\+\s*", "+", fixed_effects)
 
@@ -75,12 +91,14 @@ class ForeignColumn:
     def __maketables_default_stat_keys__(self) -> list[str]:
         from maketables import ETable
 
-        theirs = self.optional("default_stat_keys")
         ours = [key for key, value in self.statistics.items() if value is not None]
+        if self._known.statistics:
+            return ours
+        theirs = self.optional("default_stat_keys")
         return [*(ETable.DEFAULT_MODEL_STATS if theirs is None else theirs), *ours]
 
     def __maketables_stat__(self, key: str) -> Any:
-        value = self.statistics.get(key)
+        value = statistic(self.statistics.get(key))
         return self.extractor.stat(self.result, key) if value is None else value
 
 

@@ -17,8 +17,8 @@ _SIZES = {
     r"\scriptsize": 0.8,
     r"\tiny": 0.69,
 }
-_PADDING, _MOST_PADDING = 0.35, 0.6  # ems on each side of a cell
-_MANY_LINES = 30
+_PADDING, _MOST_PADDING = 0.45, 0.6  # ems on each side of a cell
+_MANY_LINES = 24
 _ROUNDING = 0.05  # widths are written to a tenth of an em
 # Computer Modern's widths in ems, rounded up. The rest are as wide as a digit.
 _WIDTHS = {
@@ -62,7 +62,7 @@ def fit_to_page(table: TextGrid) -> Fitting:
     }
     lines = sum(1 + cell.count("\n") for cell in table.columns[-1])
     # A long table is set smaller, so that it may still go on one page.
-    sizes = slice(2, 4) if lines > _MANY_LINES else slice(0, 3)
+    sizes = slice(2, 4) if lines > _MANY_LINES else slice(0, 4)
     for size, room in list(rooms.items())[sizes]:
         if sum(natural) <= room:
             return Fitting(size, natural)

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ...errors import EstimationError
+from ...formula import Spec
 from ...inference.analysis import Analysis
 from ...inference.errors_used import errors_used
 from ...inference.requests import table_of
@@ -15,6 +16,7 @@ from .. import names, standard_errors
 from ..labels import named_rows, outcome_name
 from .column import TableColumn
 from .figures import p_value
+from .other_packages import annotate
 
 
 class FitColumn(TableColumn):
@@ -29,7 +31,7 @@ class FitColumn(TableColumn):
         super().__init__(
             _effects(analysis, by),
             outcome_name(spec),
-            (spec.unit, spec.time),
+            _fixed_effects(spec),
             _statistics(analysis),
             warnings,
         )
@@ -45,7 +47,7 @@ def _effects(analysis: Analysis, by: str) -> pd.DataFrame:
     return pd.concat([overall, rows.loc[~effects.grouping.anchor, overall.columns]])
 
 
-def sample_statistics(analysis: Analysis) -> dict[str, Any]:
+def _sample_statistics(analysis: Analysis) -> dict[str, Any]:
     """The rows that hold for any estimator on the fit's sample."""
     cells, (treated, controls) = analysis.cells, analysis.headline.counts[0]
     cohorts = cells.keys["cohort"][cells.first_spell]
@@ -57,12 +59,32 @@ def sample_statistics(analysis: Analysis) -> dict[str, Any]:
     }
 
 
+def describe_twfe(
+    result: Any, analysis: Analysis, warnings: Sequence[str] = ()
+) -> None:
+    """Tell `lw.table` what linearmodels does not know of `lw.twfe`'s regression."""
+    spec = analysis.spec
+    statistics = {
+        **_sample_statistics(analysis),
+        "Estimator": "TWFE",
+        "Weights": spec.weights,
+        "Subset": spec.subset,
+        "se_type": f"by: {spec.cluster or spec.unit}",
+    }
+    annotate(result, statistics, _fixed_effects(spec), warnings)
+
+
+def _fixed_effects(spec: Spec) -> tuple[str, str]:
+    """Named as fixest names them."""
+    return spec.unit, "^".join((*(spec.region or ()), spec.time))
+
+
 def _statistics(analysis: Analysis) -> dict[str, Any]:
     spec = analysis.spec
-    used, borrowed = errors_used(analysis), standard_errors.borrowed_variance(analysis)
+    used = errors_used(analysis)
     covariates = dict.fromkeys((*spec.covariates, *(spec.ps or ())))
     return {
-        **sample_statistics(analysis),
+        **_sample_statistics(analysis),
         "Transformation": spec.rolling,
         "Estimator": spec.estimator.upper(),
         "Control group": names.control_name(spec),
@@ -70,7 +92,7 @@ def _statistics(analysis: Analysis) -> dict[str, Any]:
         "Weights": spec.weights,
         **{option.label: option.brief for option in names.stated_options(spec)},
         "se_type": standard_errors.with_clusters(analysis),
-        **dict([borrowed] if borrowed else []),
+        "Borrowed variance": "yes" if used.borrowed else None,
         "Pre-trend p-value": _pretrend_pvalue(analysis),
         "vcov_type": used.label,
         "clustervar": used.clustered_by,

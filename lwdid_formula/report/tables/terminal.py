@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import zip_longest
 
-from .blocks import Block, Divider, Document, Estimates, Facts, TextGrid
+from .blocks import Block, Divider, Document, Estimates, Facts, Tested, TextGrid
 from .figures import shortened
 
 WIDTH = 79
@@ -58,7 +58,7 @@ def _block(block: Block) -> list[str]:
         return _grid(block)
     if isinstance(block, Facts):
         return _two_columns([], block) if block.beside else _labelled(block, WIDTH)
-    return wrapped(block)
+    return wrapped(block.in_columns() if isinstance(block, Tested) else block)
 
 
 def _labelled(facts: Facts, width: int) -> list[str]:

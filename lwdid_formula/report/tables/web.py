@@ -58,7 +58,7 @@ def _block(block: Block) -> str:
         return _grid(block)
     if isinstance(block, Facts):
         return _facts(block)
-    return f"<p>{escape(block)}</p>"
+    return f"<p>{escape(str(block))}</p>"
 
 
 def _facts(facts: Facts) -> str:
