@@ -88,7 +88,7 @@ def summarize(analysis: Analysis, notes: tuple[str, ...]) -> Summary:
             drop=True
         ),
         notes=notes,
-        verdict=_verdict(analysis),
+        verdict=verdict(analysis),
         _title=TITLE,
         _body=[
             Facts(*described(analysis)),
@@ -183,7 +183,7 @@ def _sections(analysis: Analysis) -> Iterator[tuple[str, pd.DataFrame]]:
         yield title, table.assign(label=period_names(table["cohort"], panel))
 
 
-def _verdict(analysis: Analysis) -> str:
+def verdict(analysis: Analysis) -> str:
     overall = analysis.headline
     estimate = f"The overall ATT is {overall.estimate[0]:.4g}"
     if math.isnan(overall.se[0]):
