@@ -16,9 +16,7 @@ _shown: dict[str, list[str]] = {}
 
 
 def notebooks() -> list[Path]:
-    """The lessons, then whatever is in folders beneath them."""
-    found = (path for path in FOLDER.rglob("*.ipynb") if ".ipynb_checkpoints" not in path.parts)
-    return sorted(found, key=lambda path: (len(path.parts), path))
+    return [*sorted(FOLDER.glob("*.ipynb")), *sorted(FOLDER.glob("solutions/*.ipynb"))]
 
 
 def address(path: Path, suffix: str) -> str:
@@ -58,7 +56,9 @@ def as_page(path: Path) -> tuple[str, list[str]]:
 
 def on_config(config):
     (section,) = (entry for entry in config.nav if isinstance(entry, dict) and SECTION in entry)
-    section[SECTION] = [address(path, ".md") for path in notebooks()]
+    lessons = [address(path, ".md") for path in notebooks() if path.parent == FOLDER]
+    solutions = [address(path, ".md") for path in notebooks() if path.parent != FOLDER]
+    section[SECTION] = [*lessons, {"Solutions": solutions}] if solutions else lessons
 
 
 def on_files(files, config):

@@ -1,6 +1,7 @@
 """Write the API reference: an entry for every public name, which mkdocstrings fills from its docstring."""
 
 import inspect
+import re
 from types import ModuleType
 
 from mkdocs.structure.files import File
@@ -11,8 +12,11 @@ import lwdid_formula as lw
 PAGES = {
     "functions": ("Functions", "These are the calls at the top of the package, after `import lwdid_formula as lw`."),
     "fit": ("The fitted model", "`lw.fit` returns a `Fit`. [Results](../results.md) shows its methods at work."),
-    "classes": ("Other results", "The calls return these classes. You need their names only for type annotations."),
-    "diagnostics": ("Diagnostics", "Each check takes a fit and returns a report. Its class follows it here."),
+    "classes": (
+        "Other results",
+        "The calls return these classes. All that print can also `export`, as [`Result`](#lw.Result) does.",
+    ),
+    "diagnostics": ("Diagnostics", "Each check takes a fit. The class of the report that it returns follows it here."),
     "data": ("Data and simulations", "These give real panels, simulated panels, and panels for property tests."),
     "errors": ("Errors and warnings", "Every error that bad input causes is a `LwdidError`."),
 }
@@ -54,7 +58,7 @@ def members(thing: object) -> list[str]:
 
 
 def entry(name: str, thing: object) -> str:
-    text = (
+    return (
         f"[](){{#{name}}}\n\n"
         f"::: {thing.__module__}.{thing.__name__}\n"
         "    options:\n"
@@ -62,7 +66,6 @@ def entry(name: str, thing: object) -> str:
         f"      toc_label: {thing.__name__}\n"
         f"      members: {members(thing)}\n"
     )
-    return text
 
 
 def in_reading_order(item: tuple[str, object]) -> tuple:
@@ -81,3 +84,8 @@ def pages() -> dict[str, str]:
 def on_files(files, config):
     for page, markdown in pages().items():
         files.append(File.generated(config, f"reference/{page}.md", content=markdown))
+
+
+def on_page_content(html, **_):
+    """Drop the dash that mkdocstrings puts before a description, where there is none."""
+    return re.sub(r'–\s*<div class="doc-md-description">\s*</div>', "", html)
