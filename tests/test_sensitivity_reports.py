@@ -149,6 +149,22 @@ def test_honests_bad_arguments(castle, arguments):
         diagnostics.honest(castle, **arguments)
 
 
+def test_sensitivity_includes_honest_and_keeps_its_warning_as_a_note(recwarn):
+    fit = lw.fit(FORMULA, panel({5: 3}, 7, effect=9))
+    alone = diagnostics.honest(fit)
+    recwarn.clear()
+    result = diagnostics.sensitivity(fit)
+    assert not recwarn.list and "only 8 degrees of freedom" in result.honest.notes[-1]
+    assert result.honest.table.equals(alone.table) and repr(alone) in repr(result)
+    assert list(result.table.iloc[-1].dropna()) == ["honest", alone.verdict]
+    assert f"less than {alone.breakdown:.3g} times" in result.verdict
+
+
+def test_sensitivity_runs_the_other_checks_when_honest_refuses():
+    result = diagnostics.sensitivity(lw.fit(FORMULA, panel({5: 5}, 7).query("period != 7")))
+    assert result.honest is None and "gap" in result.notes[0] and result.table["lowest"].notna().sum() == 3
+
+
 def test_power_with_one_cohort_is_the_literal_formula():
     fit = lw.fit(FORMULA, panel({6: 10}, 15))
     result, test = diagnostics.power(fit), fit.pretrends()

@@ -101,8 +101,8 @@ def equivalence(fit: Fit) -> Equivalence:
     if not known.all():
         notes.add(
             "leads-without-error",
-            f"The bounds leave out event time {some(times[~known])}, for want of a "
-            "standard error.",
+            f"The bounds leave out event time {some(times[~known])}, where the lead "
+            "has no standard error.",
         )
     notes.add("lead-baseline", _baseline_described(spec))
     table = _bounded(leads, 1 - spec.level)
@@ -154,8 +154,10 @@ def _verdict(largest: float, mean: float, estimate: float, level: float) -> str:
     verdict = f"With {100 * level:g}% confidence, no lead is larger than {largest:.3g}"
     if not np.isnan(mean):
         verdict += f", and their mean is within {mean:.3g} of zero"
-    ruled_out = "rule out" if largest < abs(estimate) else "do not rule out"
+    as_large = f"a lead as large as the overall ATT of {estimate:.3g}"
+    if largest >= abs(estimate):
+        return f"{verdict}. The data do not rule out {as_large}."
     return (
-        f"{verdict}. The data {ruled_out} a lead as large as the overall ATT of "
-        f"{estimate:.3g}."
+        f"{verdict}. The data rule out {as_large}. That does not bound the bias, since "
+        "a drift keeps growing after treatment; lw.diagnostics.honest allows for that."
     )

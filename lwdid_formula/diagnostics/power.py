@@ -224,5 +224,5 @@ def _verdict(table: pd.DataFrame, estimate: float) -> str:
         f"estimate of {estimate:.3g} by {bias:.3g}."
     )
     if bias >= abs(estimate):
-        return f"{verdict} So a pass does not show that the effect is more than drift."
+        return f"{verdict} So a drift that passes the test could explain all of it."
     return f"{verdict} That is {bias / abs(estimate):.0%} of the estimate."

@@ -1,82 +1,150 @@
-"""The three checks of robustness in one report."""
+"""The four checks of robustness in one report."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from .._utils.notes import Notes
 from ..errors import EstimationError
 from ..model.results import Fit, state_of
-from ..report.findings import Report, drawing, grid
+from ..report.plots import sensitivity_plots
+from ..report.printable import Result
+from ..report.tables import Block, Document, grid
 from .anticipation import Anticipation, anticipation
+from .honest import Honest, honest_intervals
 from .leave_one_out import LeaveOneOut, leave_one_out
 from .pre_periods import PrePeriods, pre_periods
 
-_CHECKS = {
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def _honest(fit: Fit) -> Honest:
+    """As in the other checks, a warning is kept as a note and not raised."""
+    return honest_intervals(fit, "relative", None, None, Notes())
+
+
+_CHECKS: dict[str, Callable[[Fit], Any]] = {
     "pre_periods": pre_periods,
     "anticipation": anticipation,
     "leave_one_out": leave_one_out,
+    "honest": _honest,
 }
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Sensitivity(Report):
-    """`table` has each `check`'s `lowest` and `highest` estimate and its `verdict`. One
-    that cannot run is None.
+class Sensitivity(Result):
+    """Four checks of one fit, as `sensitivity` returns them.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each `check`, with its `lowest` and `highest` estimate of the overall
+        ATT and its `verdict`. `honest` does not estimate the overall ATT again, so its
+        row has only a verdict.
+    pre_periods : PrePeriods or None
+        The estimate with shorter pre-treatment windows. Like the next three, it is None
+        if the check could not run.
+    anticipation : Anticipation or None
+        The estimate without the last pre-treatment periods.
+    leave_one_out : LeaveOneOut or None
+        The estimate without each unit or cluster in turn.
+    honest : Honest or None
+        Rambachan and Roth's intervals under relative magnitudes.
     """
 
+    table: pd.DataFrame
     pre_periods: PrePeriods | None
     anticipation: Anticipation | None
     leave_one_out: LeaveOneOut | None
+    honest: Honest | None
 
-    def plot(self) -> Any:
-        """A matplotlib `Figure`, with a panel for each check."""
-        return drawing().side_by_side({name: getattr(self, name) for name in _CHECKS})
+    def plot(self) -> Figure:
+        """Draw each check's own plot, in a new figure of four panels.
+
+        Examples
+        --------
+        >>> sim = lw.simulate.staggered({5: 10}, never=10, periods=6, seed=1)
+        >>> figure = lw.diagnostics.sensitivity(lw.fit(sim.formula, sim.data)).plot()
+        """
+        checks = {name: getattr(self, name) for name in _CHECKS}
+        return sensitivity_plots.four_checks(checks)
 
 
 def sensitivity(fit: Fit) -> Sensitivity:
-    """`pre_periods`, `anticipation` and `leave_one_out`. One that cannot run says why,
-    and the others still run.
+    """Does the result survive other windows, other samples and imperfect trends?
+
+    This runs `pre_periods`, `anticipation`, `leave_one_out` and `honest`, each with its
+    defaults. If one cannot run, a note says why and the others still run.
+
+    Parameters
+    ----------
+    fit : Fit
+        The result of `lw.fit`.
+
+    Returns
+    -------
+    Sensitivity
+        Its `table` has a row for each check, and each check's own report is an
+        attribute of the same name.
+
+    Examples
+    --------
+    >>> sim = lw.simulate.staggered({5: 100}, never=100, periods=6, seed=1)
+    >>> result = lw.diagnostics.sensitivity(lw.fit(sim.formula, sim.data))
+    >>> result.table["check"].tolist()
+    ['pre_periods', 'anticipation', 'leave_one_out', 'honest']
+    >>> result.honest.breakdown > 0
+    True
     """
-    state_of(fit)
+    spec = state_of(fit).spec
     results: dict[str, Any] = dict.fromkeys(_CHECKS)
-    rows, body, notes = [], [], []
+    rows, notes = [], []
     for name, check in _CHECKS.items():
         try:
-            result = results[name] = check(fit)  # type: ignore[operator]
+            result = results[name] = check(fit)
         except EstimationError as reason:
             rows.append((name, np.nan, np.nan, f"Not run. {reason}"))
             notes.append(f"{name} was not run. {reason}")
         else:
-            rows.append(
-                (
-                    name,
-                    result.table["estimate"].min(),
-                    result.table["estimate"].max(),
-                    result._verdict,
-                )
-            )
-            body += [*repr(result).splitlines(), ""]
+            rows.append((name, *_range(result), result.verdict))
     table = pd.DataFrame(rows, columns=["check", "lowest", "highest", "verdict"])
-    body += grid(
-        {
-            "Check": table["check"],
-            "Lowest estimate": table["lowest"],
-            "Highest estimate": table["highest"],
-        }
+    body: list[Block] = [
+        result._document() for result in results.values() if result is not None
+    ]
+    return Sensitivity(
+        table,
+        **results,
+        notes=tuple(notes),
+        verdict=_verdict(table, fit) + _on_trends(results["honest"]),
+        _title=f"Sensitivity of the effect on {spec.outcome}",
+        _body=[*body, _ranges(table)],
     )
-    return Sensitivity(table, tuple(notes), body, _verdict(table, fit), **results)
+
+
+def _range(result: Any) -> tuple[float, float]:
+    if isinstance(result, Honest):
+        return np.nan, np.nan
+    return result.table["estimate"].min(), result.table["estimate"].max()
+
+
+def _ranges(table: pd.DataFrame) -> Document:
+    rows = table[table["check"] != "honest"]
+    columns = {
+        "Check": rows["check"],
+        "Lowest estimate": rows["lowest"],
+        "Highest estimate": rows["highest"],
+    }
+    return Document("The overall ATT across the checks", [grid(columns)])
 
 
 def _verdict(table: pd.DataFrame, fit: Fit) -> str:
-    lowest, highest, (low, high) = (
-        table["lowest"].min(),
-        table["highest"].max(),
-        fit.conf_int(),
-    )
+    lowest, highest = table["lowest"].min(), table["highest"].max()
     if np.isnan(lowest):
         return "No check gives an estimate."
     sign = "keeps its sign" if lowest * highest > 0 else "changes sign"
@@ -84,11 +152,20 @@ def _verdict(table: pd.DataFrame, fit: Fit) -> str:
         f"Across the checks the estimate of {fit.att:.4g} runs from {lowest:.4g} to "
         f"{highest:.4g}. It {sign}"
     )
-    inside = (
-        "stays inside" if low <= lowest and highest <= high else "does not stay inside"
-    )
+    low, high = fit.conf_int()
+    if np.isnan(low):
+        return f"{verdict}."
+    stays = "stays" if low <= lowest and highest <= high else "does not stay"
+    return f"{verdict}, and {stays} inside the fit's own confidence interval."
+
+
+def _on_trends(honest: Honest | None) -> str:
+    if honest is None:
+        return ""
+    subject = f" The long-difference estimate of {honest.estimate:.4g}"
+    if honest.breakdown == 0:
+        return f"{subject} is not significant, even under parallel trends."
     return (
-        f"{verdict}."
-        if np.isnan(low)
-        else f"{verdict}, and {inside} the fit's own confidence interval."
+        f"{subject} stays significant while the violation of parallel trends moves "
+        f"by less than {honest.breakdown:.3g} times its largest move before treatment."
     )

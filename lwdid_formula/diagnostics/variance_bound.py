@@ -185,7 +185,7 @@ def _check_plain_comparison(analysis: Analysis) -> None:
     if used := [name for name, is_used in adjustments.items() if is_used]:
         raise EstimationError(
             "The method is for a plain difference of means, so it does not go with "
-            f"{' or '.join(used)}. Refit without."
+            f"{' or '.join(used)}. Refit without that."
         )
     if obstacle := headline_obstacle(analysis):
         raise EstimationError(

@@ -1,18 +1,42 @@
-"""The figures of `honest`, `variance_bound`, `power`, `equivalence` and `bacon`."""
+"""The figures of the reports on sensitivity, power and two-way fixed effects."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from .legend import legend, wrapped
-from .style import axes, intervals, plain, reference_line, series_style, zero_line
+from .style import (
+    GREY,
+    axes,
+    intervals,
+    panels,
+    plain,
+    reference_line,
+    series_style,
+    zero_line,
+)
 from .time_axis import whole_ticks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def four_checks(checks: Mapping[str, Any]) -> Figure:
+    """A titled panel for each check's own plot. One that was not run is None."""
+    figure, frames = panels(2, 2, (5.4, 4.2))
+    for ax, (name, check) in zip(frames, checks.items(), strict=True):
+        if check is None:
+            ax.set_axis_off()
+            excuse = "Not run. The notes say why."
+            ax.text(0.5, 0.5, excuse, color=GREY, ha="center", va="center")
+        else:
+            check.plot(ax)
+        ax.set_title(name, loc="left")
+    return figure
 
 
 def widening(
