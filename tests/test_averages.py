@@ -202,3 +202,19 @@ def test_another_estimator_gets_every_cell_from_the_transformed_outcomes(data):
         treated, controls = sections[key].query("treat == 1"), sections[key].query("treat == 0")
         gaps = treated["y"] - smf.wls("y ~ x + z", controls, weights=controls["w"]).fit().predict(treated)
         assert np.average(gaps, weights=treated["w"]) == pytest.approx(cells[key])
+
+
+@pytest.mark.parametrize(
+    ("cohorts", "options", "stated"),
+    [
+        ({4: 6}, {}, ["exact", None]),
+        ({4: 6, 5: 6}, {}, ["classical", None]),
+        ({4: 6}, {"weights": "w"}, ["adaptive", None]),
+        ({4: 6}, {"cluster": "cluster"}, ["cluster", "cluster"]),
+        ({4: 6, 5: 1}, {"cluster": "cluster", "overall": "joint"}, ["cluster + borrowed", "cluster"]),
+        ({4: 12}, {"estimator": "psm", "ps": "x"}, ["Abadie-Imbens", None]),
+    ],
+)
+def test_glance_states_the_errors_that_were_used(cohorts, options, stated):
+    row = only(lw.fit(PLAIN, panel(cohorts, 20, 6, cluster_size=2), **options).glance())
+    assert row[["std_errors", "cluster"]].tolist() == stated

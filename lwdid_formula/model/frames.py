@@ -13,6 +13,7 @@ from .._utils.notes import Notes, counted, warn_user
 from ..errors import EstimationError
 from ..inference.analysis import Analysis
 from ..inference.effects import Effects
+from ..inference.errors_used import errors_used
 from ..inference.moderation import moderation
 from ..inference.requests import table_of
 from ..report.names import effect_name
@@ -80,7 +81,9 @@ def glance(analysis: Analysis) -> pd.DataFrame:
         "pretrend_pvalue": pretrend_pvalue,
     }
     options = {name: getattr(analysis.spec, name) for name in _OPTIONS}
-    return pd.DataFrame([figures | options])
+    used = errors_used(analysis)
+    errors = {"std_errors": used.label, "cluster": used.clustered_by}
+    return pd.DataFrame([figures | options | errors])
 
 
 def transformed(analysis: Analysis) -> pd.DataFrame:

@@ -620,7 +620,8 @@ class Fit:
         -------
         pandas.DataFrame
             The overall ATT and its test, the sample's sizes, the pre-trend p-value, and
-            the main options as they were carried out.
+            the main options as they were carried out. `std_errors` names the standard
+            errors that were used, and `cluster` what they were clustered by.
 
         Examples
         --------

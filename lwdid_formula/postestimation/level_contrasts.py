@@ -12,8 +12,7 @@ from ..errors import EstimationError
 from ..inference.analysis import Analysis
 from ..inference.effects import t_columns
 from ..inference.ftest import FTest, f_test
-from ..inference.vcov.clusters import Clusters
-from ..inference.vcov.conley import smooth
+from .level_covariance import level_covariance
 
 
 @dataclass(frozen=True)
@@ -31,11 +30,9 @@ class LevelEffects:
         cls, whole: Analysis, parts: list[Analysis], units: list[Ints]
     ) -> LevelEffects:
         headlines = [part.headline for part in parts]
-        covariance = _cross_covariance(whole, parts, units)
-        np.fill_diagonal(covariance, [headline.se[0] ** 2 for headline in headlines])
         return cls(
             estimate=np.concatenate([headline.estimate for headline in headlines]),
-            covariance=covariance,
+            covariance=level_covariance(whole, parts, units),
             df=np.concatenate([headline.df for headline in headlines]),
             counts=np.concatenate([headline.counts for headline in headlines]),
             shared_df=float(whole.headline.df[0]),
@@ -52,8 +49,9 @@ class LevelEffects:
         matrix = d @ self.covariance @ d.T
         if np.linalg.eigvalsh(matrix)[0] <= 1e-10 * self.covariance.diagonal().min():
             raise EstimationError(
-                "The subgroups' covariance is not positive definite: there are too few "
-                "clusters for them."
+                "The subgroups cannot be compared, because the estimated covariance of "
+                "their differences is not positive definite. Either there are too few "
+                "clusters for this many levels, or two levels have the same outcomes."
             )
         return f_test(d @ self.estimate, matrix, self._df(d), hypothesis)
 
@@ -72,31 +70,15 @@ class LevelEffects:
 
             nu = K (K + 1) / sum over the levels of 2 a_l^2 / df_l
 
-        for K contrasts, where a_l = V_ll d_l'(D V D')^-1 d_l. Levels that share
-        clusters have the whole fit's instead. Literal twin:
-        `test_subgroups_are_fits_on_their_own_units_and_two_are_compared_by_welchs_test`.
+        for K contrasts, where a_l = V_ll d_l'(D V D')^-1 d_l and V is diagonal. Levels
+        that are correlated have no more than the whole fit. Literal twin:
+        `test_each_difference_is_welchs_comparison_with_the_first_level`.
         """
-        used = d.any(axis=0)
-        if np.count_nonzero(self.covariance[np.ix_(used, used)]) > used.sum():
-            return self.shared_df
-        solved = np.linalg.solve(d @ self.covariance @ d.T, d)
-        shares = self.covariance.diagonal() * np.sum(d * solved, axis=0)
+        variances = self.covariance.diagonal()
+        solved = np.linalg.solve((d * variances) @ d.T, d)
+        shares = variances * np.sum(d * solved, axis=0)
         spread = float(np.sum(2 * shares**2 / self.df))
-        return len(d) * (len(d) + 1) / spread if spread else np.inf
-
-
-def _cross_covariance(
-    whole: Analysis, parts: list[Analysis], units: list[Ints]
-) -> Floats:
-    """Levels hold different units, so only shared clusters or nearness tie them."""
-    panel, spec = whole.panel, whole.spec
-    if panel.cluster is None and not spec._variance.spatial:
-        return np.zeros((len(parts), len(parts)))
-    scores = np.zeros((len(parts), Clusters(panel).number))
-    for number, (part, rows) in enumerate(zip(parts, units, strict=True)):
-        headline = part.headline
-        own = (headline.combination @ headline.covariance.robust.scores)[0]
-        scores[number, rows if panel.cluster is None else slice(len(own))] = own
-    if panel.coords is None or spec.cutoff is None:
-        return scores @ scores.T
-    return scores @ smooth(scores, panel.coords, spec.cutoff).T
+        welch = len(d) * (len(d) + 1) / spread if spread else np.inf
+        used = d.any(axis=0)
+        correlated = np.count_nonzero(self.covariance[np.ix_(used, used)]) > used.sum()
+        return min(welch, self.shared_df) if correlated else welch
