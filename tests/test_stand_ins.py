@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import lwdid_formula as lw
+from lwdid_formula.inference.plain_sandwich import plain_error
 from lwdid_formula.model.results import state_of
 from tests.designs import PLAIN, panel
 
@@ -40,3 +41,24 @@ def test_stand_ins_give_the_numbers_of_the_units(options, control, monkeypatch):
     for name, table in expected.items():
         pd.testing.assert_frame_equal(found[name], table, rtol=1e-8, atol=1e-12)
     assert str(fit.summary()) == str(by_unit.summary())
+
+
+@pytest.mark.parametrize("fewest", [0, 2000])
+@pytest.mark.parametrize(
+    ("terms", "design", "options"),
+    [
+        ("", {}, {}),
+        (" + x + z", {}, {}),
+        (" + x", {}, {"baseline": "learned"}),
+        (" + x", {"missing": 0.1}, {}),
+        (" + x", {}, {"estimator": "ipwra"}),
+    ],
+)
+def test_the_shortcut_of_the_adaptive_check_is_the_plain_robust_error(terms, design, options, fewest, monkeypatch):
+    data = panel({4: 12, 5: 100, 6: 130}, 150, 7, treated_sd=1.5, **design)
+    options = options | {"control": "notyet"}
+    formula = PLAIN.replace("treat", "treat" + terms)
+    expected = lw.fit(formula, data, vce="hc0", **options).se
+    monkeypatch.setattr("lwdid_formula.inference.stand_ins.FEWEST_UNITS", fewest)
+    analysis = state_of(lw.fit(formula, data, **options)).analysis
+    assert plain_error(analysis, analysis.cells, analysis.headline.combination) == pytest.approx(expected, rel=1e-8)

@@ -11,6 +11,8 @@ Floats: TypeAlias = NDArray[Any]
 Ints: TypeAlias = NDArray[Any]
 Bools: TypeAlias = NDArray[Any]
 
+_SMALL_PRODUCT = 500_000  # multiplications
+
 
 def ratio(numerator: Floats, denominator: Floats) -> Floats:
     """The quotient where the denominator is positive, and 0 elsewhere."""
@@ -54,6 +56,20 @@ def totals(values: Floats, code: Ints) -> Floats:
     return np.bincount(spread.ravel(), values.ravel(), width * len(values)).reshape(
         -1, width
     )
+
+
+def sparse_product(
+    values: Floats, row: Ints, column: Ints, n_rows: int, dense: Floats
+) -> Floats:
+    """The matrix with these entries, times `dense`."""
+    if dense.ndim == 1:
+        return np.bincount(row, values * dense[column], n_rows).astype(float)
+    if n_rows * len(values) * dense.shape[1] > _SMALL_PRODUCT:
+        return sparse_rows(values, row, column, (n_rows, len(dense))) @ dense
+    # Building a sparse matrix would take longer than the whole product.
+    matrix = np.zeros((n_rows, len(values)))
+    matrix[row, np.arange(len(values))] = values
+    return matrix @ dense[column]
 
 
 def sparse_rows(values: Floats, row: Ints, column: Ints, shape: tuple[int, int]) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.arrays import Bools, Floats, Ints, ratio, sparse_rows, totals
+from .._utils.arrays import Bools, Floats, Ints, ratio, totals
 from ..data.panel import Panel
 from ..estimators.cells import Cells
 from ..transform.keys import ANCHOR, CONTRAST, POST, STATES, TREATED
@@ -55,10 +55,9 @@ class Grouping:
         weights = self.weights(
             cohort, cells.size[None], np.bincount(cells.rows.cohort, treated)[cohort]
         )[0]
-        used = np.flatnonzero(weights)
-        shape = (len(self.anchor), len(cohort))
-        matrix = sparse_rows(weights[used], self.row[used], used, shape)
-        return Combination.of_means(matrix, by_cohort=self.by in ("overall", "cohort"))
+        by_cohort = self.by in ("overall", "cohort")
+        n_rows = len(self.anchor)
+        return Combination.of_means(self.row, weights, n_rows, by_cohort=by_cohort)
 
 
 def event_times(cells: Cells, panel: Panel) -> Ints:

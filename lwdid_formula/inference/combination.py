@@ -2,113 +2,124 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy
 
-from .._utils.arrays import Floats, Ints
+from .._utils.arrays import Floats, Ints, sparse_product, sparse_rows
 from ..estimators.cells import Cells
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Combination:
-    """The sparse matrix L, with a row for each effect and a column for each cell."""
+    """The sparse matrix L, with a row for each effect and a column for each cell.
 
-    matrix: Any  # CSR
+    `rows`, `cells` and `weights` list its entries that are not zero, row by row.
+    """
+
+    rows: Ints
+    cells: Ints
+    weights: Floats
+    shape: tuple[int, int]
     # The means that the rows were made from, and each selection or mixture made since.
     means: SizeWeighted | None = None
     steps: tuple[Any, ...] = ()
 
     @classmethod
-    def of_means(cls, matrix: Any, *, by_cohort: bool) -> Combination:
-        return cls(matrix, SizeWeighted(matrix, by_cohort))
+    def of_means(
+        cls, row: Ints, weights: Floats, n_rows: int, *, by_cohort: bool
+    ) -> Combination:
+        """Each cell counts in one `row`, with its weight."""
+        used = np.flatnonzero(weights)
+        used = used[np.argsort(row[used], kind="stable")]
+        means = cls(row[used], used, weights[used], (n_rows, len(row)))
+        return replace(means, means=SizeWeighted(means, by_cohort))
 
     @classmethod
-    def of(cls, weights: Floats) -> Combination:
-        return cls(scipy.sparse.csr_array(weights))
+    def of(cls, weights: Any) -> Combination:
+        """From L itself, dense or sparse."""
+        matrix = scipy.sparse.csr_array(weights).tocoo()
+        rows, cells = matrix.row.astype(int), matrix.col.astype(int)
+        return cls(rows, cells, matrix.data, matrix.shape)
 
     def __len__(self) -> int:
-        return self.matrix.shape[0]
+        return self.shape[0]
 
     def __getitem__(self, rows: Ints | slice) -> Combination:
-        return Combination(self.matrix[rows], self.means, (*self.steps, rows))
+        chosen = np.arange(len(self))[rows]
+        lengths = self.lengths[chosen]
+        row = np.repeat(np.arange(len(chosen)), lengths)
+        shift = self._starts[chosen] - (np.cumsum(lengths) - lengths)
+        at = np.arange(len(row)) + shift[row]
+        shape, steps = (len(chosen), self.shape[1]), (*self.steps, rows)
+        return Combination(
+            row, self.cells[at], self.weights[at], shape, self.means, steps
+        )
 
     def __matmul__(self, by_cell: Floats) -> Floats:
-        return self.matrix @ by_cell
+        return sparse_product(self.weights, self.rows, self.cells, len(self), by_cell)
 
     def mixed(self, weights: Floats) -> Combination:
         """R L: new rows, each a fixed combination of these."""
-        matrix = scipy.sparse.csr_array(weights) @ self.matrix
-        return Combination(matrix, self.means, (*self.steps, weights))
-
-    @property
-    def cells(self) -> Ints:
-        """The cell of each entry that is not zero; `rows` and `weights` run
-        alongside.
-        """
-        return self.matrix.indices
+        mixture = Combination.of(scipy.sparse.csr_array(weights) @ self.matrix)
+        return replace(mixture, means=self.means, steps=(*self.steps, weights))
 
     @cached_property
-    def rows(self) -> Ints:
-        return np.repeat(np.arange(len(self)), np.diff(self.matrix.indptr))
+    def matrix(self) -> Any:
+        """As scipy's CSR array."""
+        return sparse_rows(self.weights, self.rows, self.cells, self.shape)
 
-    @property
-    def weights(self) -> Floats:
-        return self.matrix.data
+    @cached_property
+    def lengths(self) -> Ints:
+        """The number of cells in each row."""
+        return np.bincount(self.rows, minlength=len(self))
+
+    @cached_property
+    def _starts(self) -> Ints:
+        return np.cumsum(self.lengths) - self.lengths
 
     def entries(self, row: int) -> slice:
-        return slice(self.matrix.indptr[row], self.matrix.indptr[row + 1])
+        start = self._starts[row]
+        return slice(start, start + self.lengths[row])
 
     def cells_of(self, row: int) -> Ints:
         return self.cells[self.entries(row)]
 
-    def row_sums(self, by_entry: Floats) -> Floats:
-        return np.bincount(self.rows, by_entry, len(self))
-
     def row_minima(self, by_cell: Floats) -> Floats:
         """The least value among each row's cells; 0 for a row that has none."""
-        minima = np.zeros(len(self))
-        filled = np.diff(self.matrix.indptr) > 0
-        if filled.any():
-            starts = self.matrix.indptr[:-1][filled]
+        minima, filled = np.zeros(len(self)), self.lengths > 0
+        if len(self.cells):
+            starts = self._starts[filled]
             minima[filled] = np.minimum.reduceat(by_cell[self.cells], starts)
         return minima
 
-    def response_to_sizes(self, cells: Cells) -> Any:
-        """How each row moves with the log of each cell's size: sparse, like L."""
+    def response_to_sizes(self, cells: Cells) -> Combination:
+        """How each row moves with the log of each cell's size."""
         if self.means is None:
-            return scipy.sparse.csr_array(self.matrix.shape)
-        response = Combination(self.means.response(cells))
+            return Combination.of(scipy.sparse.csr_array(self.shape))
+        response = self.means.response(cells)
         for step in self.steps:
             response = response.mixed(step) if np.ndim(step) == 2 else response[step]
-        return response.matrix
+        return response
 
 
 @dataclass(frozen=True)
 class SizeWeighted:
-    """Means whose weights a_c follow the cells' sizes, which a population would
-    vary.
-    """
+    """Means whose weights a_c follow the cells' sizes, which vary in a population."""
 
-    matrix: Any  # CSR
+    means: Combination
     by_cohort: bool  # only the cohorts' shares follow sizes; their cells count alike
 
-    def response(self, cells: Cells) -> Any:
+    def response(self, cells: Cells) -> Combination:
         """a_c (tau_c - theta), for each mean theta = sum of a_c tau_c."""
-        means = Combination(self.matrix)
+        means, cohort = self.means, cells.keys["cohort"]
         effects = cells.estimate[means.cells]
         if self.by_cohort:
-            pair = (
-                means.rows * (cells.keys["cohort"].max() + 1)
-                + cells.keys["cohort"][means.cells]
-            )
-            effects = (
-                np.bincount(pair, means.weights * effects)[pair]
-                / np.bincount(pair, means.weights)[pair]
-            )
-        response = self.matrix.copy()
-        response.data *= effects - means.row_sums(means.weights * effects)[means.rows]
-        return response
+            pair = means.rows * (cohort.max() + 1) + cohort[means.cells]
+            sums = np.bincount(pair, means.weights * effects)
+            effects = sums[pair] / np.bincount(pair, means.weights)[pair]
+        deviations = effects - (means @ cells.estimate)[means.rows]
+        return replace(means, weights=means.weights * deviations)

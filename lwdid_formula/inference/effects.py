@@ -34,7 +34,7 @@ class Effects:
     def estimate(self) -> Floats:
         """0 for an anchor, and NaN for a cell that could not be estimated."""
         estimate = self.combination @ self.covariance.cells.estimate
-        has_cells = np.diff(self.combination.matrix.indptr) > 0
+        has_cells = self.combination.lengths > 0
         return np.where(has_cells | self.grouping.anchor, estimate, np.nan)
 
     @cached_property
@@ -61,12 +61,12 @@ class Effects:
         """(rows, 2): the units treated in any of a row's cells, and its other units."""
         cells = self.covariance.cells
         counts = np.zeros((len(self.estimate), 2))
-        for row in range(len(counts)):
-            used = self.combination.cells_of(row)
-            if len(used) == 1:
-                counts[row] = cells.design.n[cells.sample[used[0]]]
-            elif len(used):
-                counts[row] = [cells.units(arm) for arm in cells.arms(used)]
+        combination = self.combination
+        # right for a row of one cell; the others are overwritten
+        counts[combination.rows] = cells.design.n[cells.sample[combination.cells]]
+        for row in np.flatnonzero(combination.lengths > 1):
+            arms = cells.arms(combination.cells_of(row))
+            counts[row] = [cells.units(arm) for arm in arms]
         return counts.round().astype(int)
 
     @property

@@ -61,9 +61,7 @@ def _default_leads(
     """
     cells = covariance.cells
     df = cells.design.df[cells.sample]
-    nu0 = np.minimum.accumulate(
-        [df[combination.cells_of(row)].min() for row in range(len(combination))]
-    )
+    nu0 = np.minimum.accumulate(combination.row_minima(df))
     most = int(np.sum(np.arange(1, len(nu0) + 1) <= nu0 / 2))
     if not covariance.form.affordable(combination):
         most = bisect_left(

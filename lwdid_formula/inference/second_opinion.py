@@ -4,21 +4,21 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
-
 from .._utils.notes import Notes
 from .analysis import Analysis, analyse
 from .distributions import two_sided_p
+from .plain_sandwich import mean_leverage, plain_error
 
 _MUCH_LARGER = 1.3
-# With this many units to a side, the adaptive error is the plain sandwich's to 1%.
-_MANY_UNITS = 200
+# Below this leverage the adaptive error is the plain robust one, to about 1%.
+_LITTLE_LEVERAGE = 0.02
+_MANY_UNITS = 500
 _CLEARLY_CLOSE, _CLEARLY_REJECTS = 1.15, 0.5
 
 
 def adaptive_analysis(analysis: Analysis) -> Analysis | None:
     """The same estimates under `vce=adaptive`; None if the fit has it, or cannot."""
-    if analysis.spec._variance.adaptive or analysis.spec._estimator.matching:
+    if not _can_be_checked(analysis):
         return None
     single = analysis.collapsed if len(analysis.panel.cohorts) == 1 else None
     overall = "collapse" if single else "joint"
@@ -37,9 +37,10 @@ def compare_with_adaptive(analysis: Analysis, notes: Notes) -> None:
     """Warn if the adaptive error is much larger, or does not reject where the fit
     does.
     """
-    other = None if _clearly_agrees(analysis) else adaptive_analysis(analysis)
-    if other is None:
+    if not _can_be_checked(analysis) or _clearly_agrees(analysis):
         return
+    other = adaptive_analysis(analysis)
+    assert other is not None
     own, adaptive, alpha = analysis.headline, other.headline, 1 - analysis.spec.level
     if adaptive.se[0] > _MUCH_LARGER * own.se[0]:
         finding = "The standard error of the overall ATT may be much too small"
@@ -54,6 +55,10 @@ def compare_with_adaptive(analysis: Analysis, notes: Notes) -> None:
         f"{adaptive.pvalue[0]:.3f}). {_likely_cause(analysis)} Report vce=adaptive, "
         "which allows for that.",
     )
+
+
+def _can_be_checked(analysis: Analysis) -> bool:
+    return not (analysis.spec._variance.adaptive or analysis.spec._estimator.matching)
 
 
 def _likely_cause(analysis: Analysis) -> str:
@@ -80,33 +85,23 @@ def _likely_cause(analysis: Analysis) -> str:
 
 
 def _clearly_agrees(analysis: Analysis) -> bool:
-    """A shortcut for large, plain samples, in which two sums give the sandwich."""
-    panel, headline, cells = analysis.panel, analysis.headline, analysis.cells
-    if analysis.spec.estimand != "sample" or analysis.spec.unbalanced == "adjust":
-        return False
-    if cells.influence or panel.weights is not None or panel.cluster is not None:
-        return False
-    if len(panel.cohorts) > 1:
-        headline = analysis.joint_headline
-    cells, row = headline.covariance.cells, headline.combination
-    samples = cells.sample[row.cells]
-    if (
-        cells.design.n[samples].min() < _MANY_UNITS
-        or cells.design.kept.sum(axis=1).max() > 2
+    """A shortcut for large samples: the plain robust error is far from any warning."""
+    panel, spec, own = analysis.panel, analysis.spec, analysis.headline
+    if spec.estimand != "sample" or (
+        spec.unbalanced == "adjust" and not panel.balanced
     ):
         return False
-    # Without covariates or weights, w is the same for all the units on one side.
-    weights = np.zeros((len(cells.keys), 2))
-    weights[row.cells] = row.weights[:, None] * cells.design.loading[samples, :, 0]
-    influence = np.zeros(len(cells.rows.cohort))
-    for at, block in cells.blocks:
-        influence[block.own] += weights[at, 0] @ block.values[:, : block.n_own]
-        influence[block.pool] += weights[at, 1] @ block.values[:, block.n_own :]
-    own, se = analysis.headline, np.linalg.norm(influence)
-    alpha = 1 - analysis.spec.level
-    rejects_too = (
-        two_sided_p(own.estimate[0] / se, _MANY_UNITS) < _CLEARLY_REJECTS * alpha
-    )
-    return bool(
-        se < _CLEARLY_CLOSE * own.se[0] and (own.pvalue[0] >= alpha or rejects_too)
-    )
+    if panel.weights is not None or panel.cluster is not None:
+        return False
+    if panel.n_units < _MANY_UNITS:
+        return False
+    joint = analysis.joint_headline if len(panel.cohorts) > 1 else own
+    cells, row = joint.covariance.cells, joint.combination
+    leverage = mean_leverage(cells, row)
+    if leverage > _LITTLE_LEVERAGE:
+        return False
+    se, alpha = plain_error(analysis, cells, row), 1 - spec.level
+    if not 0 < se < _CLEARLY_CLOSE * own.se[0]:
+        return False
+    pvalue = two_sided_p(own.estimate[0] / se, 1 / leverage)
+    return bool(own.pvalue[0] >= alpha or pvalue < _CLEARLY_REJECTS * alpha)

@@ -115,13 +115,15 @@ class Covariance:
 
     def _rounding(self, combination: Combination) -> Floats:
         """The variance that rounding the outcome would give by itself."""
-        y, cells = self.model.panel.y, combination.cells
-        largest = np.fmax.reduce(np.abs(y[:: 1 + len(y) // 500]), axis=None)
-        error = ratio(
-            1e-13 * largest * np.abs(combination.weights),
-            np.sqrt(self.cells.design.n.min(axis=1))[self.cells.sample[cells]],
-        )
+        error = np.abs(combination.weights) * self._cell_rounding[combination.cells]
         return np.bincount(combination.rows, error, len(combination)) ** 2
+
+    @cached_property
+    def _cell_rounding(self) -> Floats:
+        y = self.model.panel.y
+        largest = np.fmax.reduce(np.abs(y[:: 1 + len(y) // 500]), axis=None)
+        smaller_side = self.cells.design.n.min(axis=1)[self.cells.sample]
+        return ratio(1e-13 * largest, np.sqrt(smaller_side))
 
 
 def _least_eigenvalue(covariance: Floats) -> float:

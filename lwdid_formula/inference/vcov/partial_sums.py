@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._utils.arrays import Floats, Ints, sparse_rows
+from ..._utils.arrays import Floats, Ints, sparse_product
 from ..combination import Combination
 
 
@@ -37,5 +37,5 @@ def partial_sums(
         row, cell, weight = row[kept], cell[kept], weight[kept]
         position = lookup[cell]
     pairs, term = np.unique(row * len(sample) + sample[cell], return_inverse=True)
-    combine = sparse_rows(weight, term, position, (len(pairs), len(residuals)))
-    return PartialSums(pairs // len(sample), pairs % len(sample), combine @ residuals)
+    sums = sparse_product(weight, term, position, len(pairs), residuals)
+    return PartialSums(pairs // len(sample), pairs % len(sample), sums)

@@ -286,5 +286,7 @@ def _on_cells(
     combination: Combination, matrices: list[tuple[Ints, Floats]]
 ) -> list[tuple[Floats, Floats]]:
     """Each matrix, with the columns of L for its cells."""
-    by_cell = combination.matrix.tocsc() if matrices else combination.matrix
+    if not matrices:
+        return []
+    by_cell = combination.matrix.tocsc()
     return [(by_cell[:, cells].toarray(), matrix) for cells, matrix in matrices]
