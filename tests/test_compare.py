@@ -14,6 +14,9 @@ from .faults import FORMULA, panel
 ETWFE = [0.041, 0.073, 0.073, 0.075, 0.081, 0.091, 0.101, 0.119, 0.132, 0.137, 0.158, 0.166, 0.167, 0.206]
 ETWFE_SE = [0.006, 0.007, 0.008, 0.009, 0.010, 0.011, 0.012, 0.013, 0.014, 0.016, 0.019, 0.023, 0.030, 0.043]
 WITH_X = FORMULA.replace("treat", "treat + x")
+ESTIMATORS = ["twfe", "pooled", "longdiff", "demean", "detrend", "sdid", "sc", "learned"]
+ROLLING = {name: {"rolling": name} for name in ("longdiff", "demean", "detrend")} | {"learned": {"baseline": "learned"}}
+FIGURES = ["estimate", "std_error"]
 
 
 def rows(comparison, estimator):
@@ -69,12 +72,42 @@ def test_two_way_fixed_effects_written_out():
 def test_the_rolling_rows_are_direct_fits(by):
     data, options = panel(), {"estimator": "ipwra", "control": "notyet", "exclude_pre": 1}
     result = lw.compare(lw.fit(WITH_X, data, rolling="detrend", **options), by)
-    assert list(result.table.estimator.unique()) == ["twfe", "pooled", "longdiff", "demean", "detrend"]
-    for rolling in ("longdiff", "demean", "detrend"):
-        direct, columns = lw.fit(WITH_X, data, rolling=rolling, **options).effects(by), ["estimate", "std_error"]
-        np.testing.assert_allclose(rows(result, rolling)[columns], direct[columns], rtol=1e-9)
+    assert list(result.table.estimator.unique()) == ESTIMATORS
+    for name, model in ROLLING.items():
+        direct = lw.fit(WITH_X, data, **model, **options).effects(by)
+        np.testing.assert_allclose(rows(result, name)[FIGURES], direct[FIGURES], rtol=1e-9)
+    assert any(note.startswith("sdid and sc: No estimate.") and "covariates" in note for note in result.notes)
     result.plot().figure.canvas.draw()
     pyplot.close("all")
+
+
+@pytest.mark.parametrize("by", ["overall", "event"])
+def test_the_synthetic_rows_are_those_of_lw_synthetic(by):
+    fit = lw.fit(FORMULA, panel("one treated"))
+    result = lw.compare(fit, by)
+    for method in ("sdid", "sc"):
+        np.testing.assert_allclose(rows(result, method)[FIGURES], lw.synthetic(fit, method).effects(by)[FIGURES])
+
+
+def test_a_large_panel_gets_the_quick_synthetic_errors_and_says_so():
+    fit = lw.fit(FORMULA, panel("common", never=450))
+    result, jackknife = lw.compare(fit), lw.synthetic(fit, vce="jackknife")
+    assert tuple(rows(result, "sdid").iloc[0][FIGURES]) == pytest.approx((jackknife.att, jackknife.se))
+    assert rows(result, "sc").estimate.notna().all() and rows(result, "sc").std_error.isna().all()
+    assert [note.split(":")[0] for note in result.notes if "placebo error is slow" in note] == ["sdid", "sc"]
+
+
+@pytest.mark.filterwarnings("ignore::lwdid_formula.LwdidWarning")
+def test_under_attrition_the_rolling_rows_are_the_mean_of_the_periods_effects():
+    """The effects are 100 to 400, and half of all units leave after the first. The single regression gives 175."""
+    data = panel("common", effect=lambda cohort, event: 100.0 * (1 + event)).query("unit % 2 == 0 or period <= 9")
+    fit = lw.fit(FORMULA, data)
+    result = lw.compare(fit)
+    assert fit.att < 180 and any("overall=joint" in note for note in result.notes)
+    for name, model in ROLLING.items():
+        joint = lw.fit(FORMULA, data, overall="joint", **model)
+        assert tuple(rows(result, name).iloc[0][FIGURES]) == pytest.approx((joint.att, joint.se))
+        assert joint.att == pytest.approx(250, abs=5)
 
 
 def test_with_common_timing_the_pooled_regression_is_demeaning():
@@ -88,7 +121,9 @@ def test_a_growing_effect_misleads_only_twfe(never):
     cells = truth.cells if never else truth.cells.query("period < 9")
     table = lw.compare(lw.fit(truth.formula, truth.data)).table.set_index("estimator")
     misses = (table.estimate - cells.groupby("cohort").effect.mean().mean()).abs()
-    assert misses["twfe"] > 20 and (misses < 3 * table.std_error).drop("twfe").all()
+    assert misses["twfe"] > 20 and (misses < 3 * table.std_error).drop(["twfe", "sdid", "sc"]).all()
+    synthetic = table.estimate[["sdid", "sc"]]  # they need donors, and average over treated units and periods
+    assert list(synthetic) == pytest.approx([cells.effect.mean() if never else np.nan] * 2, abs=1, nan_ok=True)
 
 
 def test_all_rows_share_one_sample():
@@ -101,13 +136,14 @@ def test_all_rows_share_one_sample():
 @pytest.mark.parametrize("by", ["overall", "event"])
 def test_an_estimator_that_cannot_run_says_why(by):
     result = lw.compare(lw.fit(FORMULA, panel(cohorts={2: 10})), by)
-    assert list(result.table.estimator[result.table.estimate.isna()]) == ["detrend"]
-    assert result.notes[-1].startswith("detrend: No estimate.") and "Verdict" in repr(result)
+    assert list(result.table.estimator[result.table.estimate.isna()]) == ["detrend", "sdid", "sc"]
+    assert any(note.startswith("sdid and sc: No estimate.") and "two pre-treatment" in note for note in result.notes)
+    assert any(note.startswith("detrend: No estimate.") for note in result.notes) and "Verdict" in repr(result)
 
 
 def test_one_treated_unit_gets_no_clustered_error():
     result = lw.compare(lw.fit(FORMULA, panel("one treated")))
-    assert list(result.table.std_error.isna()) == [True, True, False, False, False]
+    assert list(result.table.std_error.isna()) == [True, True] + [False] * 6
     assert "cannot see the variance" in result.notes[0]
 
 

@@ -76,7 +76,8 @@ def test_no_advice_on_clustering_when_no_candidate_can_be_examined():
 
 def test_no_estimator_has_a_standard_error_without_residual_variation():
     table = lw.compare(lw.fit(TREAT, clean().eval("y = id + 2 * treat"))).table
-    assert table["estimate"].tolist() == pytest.approx([2] * 5)
+    table = table[table["estimator"] != "sc"]  # which has no unit effects, and so has residuals
+    assert table["estimate"].tolist() == pytest.approx([2] * 7)
     assert table["std_error"].isna().all()
 
 

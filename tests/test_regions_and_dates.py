@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 
 import lwdid_formula as lw
 from lwdid_formula.inference.trajectories import average_trajectories, unit_trajectories
@@ -155,6 +156,15 @@ def test_one_multinomial_logit_is_refused_for_dated_covariates():
         lw.fit(DATED, STAGGERED, estimator="ipw", pscore="multinomial")
 
 
+def unnormalised(cell):
+    """What `aipw` gains if the controls' odds are divided by the number treated, and not by their own sum."""
+    x = sm.add_constant(cell.covariates)[cell.inside]
+    y, d = cell.y[cell.inside], cell.treated[cell.inside]
+    odds = np.exp(x @ sm.Logit(d * 1.0, x).fit(disp=0, tol=1e-12).params)[~d]
+    return odds @ sm.OLS(y[~d], x[~d]).fit().resid * (1 / odds.sum() - 1 / d.sum())
+
+
+@pytest.mark.filterwarnings("ignore:Low Events Per Variable")
 @pytest.mark.parametrize(("estimator", "method"), [("ra", "reg"), ("aipw", "dr")])
 def test_dated_covariates_agree_with_diff_diffs_callaway_santanna(estimator, method):
     diff_diff = pytest.importorskip("diff_diff")
@@ -168,6 +178,9 @@ def test_dated_covariates_agree_with_diff_diffs_callaway_santanna(estimator, met
     )
     ours = lw.fit(DATED, STAGGERED, rolling="longdiff", estimator=estimator).effects("cell").query("event_time >= 0")
     expected = [theirs.group_time_effects[g, t]["effect"] for g, t in zip(ours["cohort"], ours["period"], strict=True)]
+    if method == "dr":  # we normalise the odds, as Sant'Anna and Zhao (2020) do, and diff-diff does not
+        cells = literal_baseline.cells(STAGGERED, ("x",), last=("v",), pre=1)
+        expected = np.subtract(expected, [unnormalised(cell) for cell in cells if cell.period >= cell.cohort])
     assert ours["estimate"].tolist() == pytest.approx(expected, abs=1e-5)
 
 

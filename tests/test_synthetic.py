@@ -13,6 +13,8 @@ from matplotlib import pyplot
 from scipy import stats
 
 import lwdid_formula as lw
+from lwdid_formula.postestimation.synthetic import donors as donors_module
+from lwdid_formula.postestimation.synthetic.simplex import simplex_weights
 
 pytestmark = pytest.mark.filterwarnings("ignore::lwdid_formula.LwdidWarning")
 
@@ -113,11 +115,15 @@ def test_the_staggered_jackknife_is_statas(quota):
     assert result.se == pytest.approx(6.0056, abs=0.002)
 
 
-def projected(data, rows):
+def net_of_gdp(data, rows):
     """Stata's covariates(lngdp, projected): take out the slope of a two-way regression on these rows."""
     design = pd.get_dummies(data.loc[rows, ["lngdp", "country", "year"]], columns=["country", "year"], dtype=float)
     slope = np.linalg.lstsq(design, data["womparl"][rows], rcond=None)[0][0]
-    return lw.synthetic(lw.fit(QUOTA, data.assign(womparl=data["womparl"] - slope * data["lngdp"])), vce="none")
+    return data.assign(womparl=data["womparl"] - slope * data["lngdp"])
+
+
+def projected(data, rows):
+    return lw.synthetic(lw.fit(QUOTA, net_of_gdp(data, rows)), vce="none")
 
 
 def test_the_event_study_is_that_of_statas_sdid_event(quota):
@@ -129,14 +135,47 @@ def test_the_event_study_is_that_of_statas_sdid_event(quota):
     assert list(result.effects("event").query("0 <= event_time <= 7")["estimate"]) == pytest.approx(stata, abs=0.01)
 
 
-def test_the_leads_are_those_of_statas_sdid_event(quota):
+def stopped_early(sigma):
+    """The solver of R and Stata: 100 Frank-Wolfe steps, small weights set to zero, and steps until little is gained."""
+
+    def steps(a, b, zeta, x, most):
+        penalty, last = len(a) * zeta**2, np.inf
+        for _ in range(most):
+            gradient, direction = (a @ x - b) @ a + penalty * x, -x
+            direction[gradient.argmin()] += 1
+            curvature = np.sum((a @ direction) ** 2) + penalty * direction @ direction
+            x = x + np.clip(-gradient @ direction / curvature, 0, 1) * direction
+            loss = np.mean((a @ x - b) ** 2) + zeta**2 * x @ x
+            if last - loss <= (1e-5 * sigma) ** 2:
+                break
+            last = loss
+        return x, loss
+
+    def solve(a, b, zeta, centred):
+        exact, a, b = simplex_weights(a, b, zeta, centred=centred), a - a.mean(axis=0), b - b.mean()
+        x = steps(a, b, zeta, np.full(a.shape[1], 1 / a.shape[1]), 100)[0]
+        x[x <= x.max() / 4] = 0
+        x, loss = steps(a, b, zeta, x / x.sum(), 10_000)
+        assert np.mean((a @ exact - b) ** 2) + zeta**2 * exact @ exact <= loss * (1 + 1e-12)
+        return x
+
+    return solve
+
+
+def test_with_statas_solver_in_place_of_ours_the_event_study_is_statas_to_its_last_digits(quota, monkeypatch):
+    """So stopping early is the whole difference. Here it moves the ATT by 0.011, and our weights have less loss."""
     data = quota.dropna(subset="lngdp").query("cohort.isna() or cohort == 2002")
-    result = projected(data, data["quota"] == 0)
-    leads = [0.131, 0.413, 0.488, 0.758, 0.544, 0.527, 0.516, 0.465, 0.283, 0.139, 0.242, -0.218]
-    effects = [4.086, 9.164, 7.939, 7.198, 7.001, 6.828, 6.864, 6.303, 6.090, 8.778, 8.186, 6.349, 5.587, 5.575]
-    assert result.att == pytest.approx(6.8534716, abs=0.005)
+    adjusted = net_of_gdp(data, data["quota"] == 0)
+    before = adjusted.query("cohort.isna() and year < 2002").pivot(index="country", columns="year", values="womparl")
+    monkeypatch.setattr(donors_module, "simplex_weights", stopped_early(np.diff(before).std(ddof=1)))
+    result = lw.synthetic(lw.fit(QUOTA, adjusted), vce="none")
+    leads = [0.130741, 0.413107, 0.487666, 0.757853, 0.544387, 0.527418, 0.515641, 0.465436, 0.283275, 0.139392]
+    leads += [0.242148, -0.218417]
+    effects = [4.086404, 9.164442, 7.938505, 7.198138, 7.000870, 6.828273, 6.864061, 6.302866, 6.089694, 8.778086]
+    effects += [8.185586, 6.349021, 5.587233, 5.575424]
+    assert result.att == pytest.approx(6.8534716, abs=1e-6)
     assert list(result.effects("event")["event_time"]) == list(range(-12, 14))
-    assert list(result.effects("event")["estimate"]) == pytest.approx(leads + effects, abs=0.02)
+    assert list(result.effects("event")["estimate"]) == pytest.approx(leads + effects, abs=1e-5)
 
 
 # ---- Properties
@@ -237,6 +276,15 @@ def test_few_donors_or_identical_ones_draw_a_warning():
     with pytest.warns(lw.LwdidWarning, match="do not vary"):
         result = lw.synthetic(fitted(data.assign(y=data["period"] + 2.0 * data["treat"])))
     assert result.att == pytest.approx(2) and np.isnan(result.se)
+
+
+def test_synthetic_control_warns_when_no_mix_of_donors_reaches_the_treated(smoking):
+    south = smoking[smoking["state"].isin(["California", *SOUTH])]
+    with pytest.warns(lw.LwdidWarning, match="already lie .* below their synthetic control"):
+        result = lw.synthetic(lw.fit("log(cigsale) ~ treat | state + year", south.query("year > 1979")), "sc")
+    y = np.log(south.query("1979 < year < 1989").pivot(index="year", columns="state", values="cigsale"))
+    assert f"lie {(y[SOUTH] @ result.unit_weights - y['California']).mean():.3g} below" in result.notes[-1]
+    assert lw.synthetic(lw.fit("log(cigsale) ~ treat | state + year", smoking), "sc").notes == ()
 
 
 # ---- Reports

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 from scipy.optimize import minimize
 
 from lwdid_formula.postestimation.synthetic import simplex
-from lwdid_formula.postestimation.synthetic.donors import METHODS, Adoption, cohort_effects
+from lwdid_formula.postestimation.synthetic.donors import METHODS, CohortDesign, cohort_effects
 from lwdid_formula.postestimation.synthetic.replicates import jackknife, placebo
 from lwdid_formula.postestimation.synthetic.simplex import simplex_weights
 
@@ -83,13 +83,13 @@ def test_identical_donors_share_their_weight():
 @pytest.mark.parametrize("method", METHODS)
 def test_the_estimate_is_the_papers_weighted_regression(method):
     y = walks(10, 14, seed=3)
-    effects = cohort_effects(y[:2], y[2:], [Adoption(2, slice(0, 10), 10)], METHODS[method])[0]
+    effects = cohort_effects(y[:2], y[2:], [CohortDesign(2, slice(0, 10), 10)], METHODS[method])[0]
     assert effects[0, 10:].mean() == pytest.approx(weighted_two_way_regression(y[:2], y[2:], 10, method), abs=1e-4)
 
 
 def test_the_placebos_are_every_assignment_when_they_are_few():
     donors, method = walks(5, 8), METHODS["sdid"]
-    adoptions = [Adoption(1, slice(0, 4), 4), Adoption(1, slice(0, 6), 6)]
+    adoptions = [CohortDesign(1, slice(0, 4), 4), CohortDesign(1, slice(0, 6), 6)]
     expected = [
         cohort_effects(donors[[one, other]], np.delete(donors, [one, other], axis=0), adoptions, method)[0]
         for one in range(5)
@@ -101,7 +101,7 @@ def test_the_placebos_are_every_assignment_when_they_are_few():
 
 
 def test_a_jackknife_sample_is_the_regression_without_that_unit():
-    y, adoptions = walks(9, 8), [Adoption(3, slice(0, 5), 5)]
+    y, adoptions = walks(9, 8), [CohortDesign(3, slice(0, 5), 5)]
     syntheses = cohort_effects(y[:3], y[3:], adoptions, METHODS["sdid"])[1]
     change = y[:, 5:].mean(axis=1) - y @ syntheses[0].time_weights
     weights, design = np.r_[1, 1, 1, syntheses[0].unit_weights], sm.add_constant(1.0 * (np.arange(9) < 3))

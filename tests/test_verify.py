@@ -2,8 +2,8 @@
 
 import numpy as np
 import pandas as pd
-import pyfixest
 import pytest
+import statsmodels.formula.api as smf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -76,11 +76,11 @@ def test_an_identity_holds_whenever_it_applies(data, covariate, rolling, weights
     assert table["holds"][table["applies"]].all()
 
 
-def test_the_other_sides_are_those_of_pyfixest_and_of_the_regression_written_out():
+def test_the_other_sides_are_the_regressions_written_out():
     data = STAGGERED.query("(unit + 3 * period) % 11 != 0")
     fit = lw.fit(WITH_X, data, weights="w")
-    table, cells = lw.verify(fit).table.set_index("identity"), fit.effects("cell").query("event_time >= 0")
-    theirs = pyfixest.feols("y ~ treat | unit + period", data, weights="w", demeaner_backend="scipy").coef()["treat"]
+    table = lw.verify(fit).table.set_index("identity")
+    theirs = smf.wls("y ~ treat + C(unit) + C(period)", data, weights=data["w"]).fit().params["treat"]
     assert tuple(table.loc[TWFE, ["ours", "theirs"]]) == pytest.approx((fit.att, theirs), abs=1e-6)
 
     fit = lw.fit(WITH_X, STAGGERED, weights="w")

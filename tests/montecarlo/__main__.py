@@ -9,13 +9,14 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
-from tests.montecarlo import few, papers, placebo, sensitivity, size
+from tests.montecarlo import few, learned, papers, placebo, precision, sensitivity, size
 from tests.montecarlo.runner import Runner
 
 TABLES = (placebo.placebo, placebo.placebo_power, size.adaptive)
 TABLES += (size.classical, size.robust, size.power, size.warnings, papers.table_3_2)
 TABLES += (papers.double_robustness, papers.coverage, few.skewed, few.clusters)
 TABLES += (sensitivity.honest_coverage, sensitivity.reported_power)
+TABLES += (precision.precision, precision.precision_limits, learned.learned)
 PAGE = Path(__file__).parents[2] / "docs" / "validation.md"
 
 

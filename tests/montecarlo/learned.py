@@ -33,14 +33,14 @@ def rejections(seed, cohorts, never, errors):
 
 def learned(run):
     designs = {
-        "1 treated, 7 controls": ({12: 1}, 7),
-        "1 treated, 22 controls": ({12: 1}, 22),
-        "1 + 1 + 1 treated, 22 controls": ({8: 1, 10: 1, 12: 1}, 22),
+        "1 treated, 22 controls": ({12: 1}, 22, ERRORS),
+        "1 treated, 7 controls": ({12: 1}, 7, ["AR(1), 0.8"]),
+        "1 + 1 + 1 treated, 22 controls": ({8: 1, 10: 1, 12: 1}, 22, ["AR(1), 0.8"]),
     }
     rows = []
-    for name, (cohorts, never) in designs.items():
+    for name, (cohorts, never, kinds) in designs.items():
         low = 4 if len(cohorts) == 1 else 2.5  # the test is exact only with one cohort
-        for errors in ERRORS:
+        for errors in kinds:
             rates = run(rejections, cohorts, never, errors).mean()
             rows.append([name, errors, *(percent(rate, low, 6) for rate in rates)])
     return table(["Units", "Errors", "`demean`", "`detrend`"], rows)

@@ -15,7 +15,7 @@ from ...inference.analysis import Analysis, analyse, by_unit
 from ...model.regressions import regression
 from ...transform.keys import cell_name
 from ...transform.rows import standardized
-from . import conditions, counterparts
+from . import counterparts, requirements
 
 # Beyond these, one linearmodels regression for each cell would take too long.
 _MOST_CELLS = 60
@@ -146,48 +146,48 @@ class Sides:
 class Identity:
     name: str
     pairs: Callable[[Sides], list[Pair]]
-    needs: Sequence[conditions.Condition]
+    needs: Sequence[requirements.Condition]
 
     def failures(self, analysis: Analysis) -> list[str]:
         return [clause for need in self.needs if (clause := need(analysis))]
 
 
 _AS_IN_LEVELS = (
-    conditions.balanced,
-    conditions.lasting_treatment,
-    conditions.demeaned,
-    conditions.equal_baseline,
+    requirements.balanced,
+    requirements.lasting_treatment,
+    requirements.demeaned,
+    requirements.equal_baseline,
 )
 _AS_POOLED = (
     *_AS_IN_LEVELS,
-    conditions.regression_adjustment,
-    conditions.own_slopes,
-    conditions.no_regions,
+    requirements.regression_adjustment,
+    requirements.own_slopes,
+    requirements.no_regions,
 )
 POOLED = Identity(
-    "pooled regression", Sides.pooled, (conditions.common_timing, *_AS_POOLED)
+    "pooled regression", Sides.pooled, (requirements.common_timing, *_AS_POOLED)
 )
 IDENTITIES = (
     Identity(
         "two-way fixed effects",
         Sides.two_way,
-        (conditions.common_timing, *_AS_IN_LEVELS, conditions.no_covariates),
+        (requirements.common_timing, *_AS_IN_LEVELS, requirements.no_covariates),
     ),
     POOLED,
     Identity(
         "first-period effects",
         Sides.first_periods,
-        (conditions.not_yet_treated_controls, *_AS_POOLED),
+        (requirements.not_yet_treated_controls, *_AS_POOLED),
     ),
     Identity(
         "triple difference",
         Sides.triple_difference,
         (
-            conditions.detrended_on_two_periods,
-            conditions.equal_baseline,
-            conditions.no_covariates,
-            conditions.no_regions,
+            requirements.detrended_on_two_periods,
+            requirements.equal_baseline,
+            requirements.no_covariates,
+            requirements.no_regions,
         ),
     ),
-    Identity("weighted cells", Sides.weighted_cells, (conditions.cells_share_units,)),
+    Identity("weighted cells", Sides.weighted_cells, (requirements.cells_share_units,)),
 )

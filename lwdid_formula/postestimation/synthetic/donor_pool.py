@@ -14,7 +14,7 @@ from ...errors import EstimationError
 from ...formula import Spec
 from ...formula.options import write_option
 from ...formula.spec import DEFAULTS
-from .donors import Adoption, SyntheticMethod
+from .donors import CohortDesign, SyntheticMethod
 
 # The options of the rolling estimator that have no counterpart here.
 _NOT_USED = ("rolling", "baseline", "control", "vce", "overall", "estimand")
@@ -36,13 +36,13 @@ class DonorPool:
         return self.panel.y[-self.panel.n_never :]
 
     @cached_property
-    def adoptions(self) -> list[Adoption]:
+    def adoptions(self) -> list[CohortDesign]:
         adoptions = []
         for first in self.panel.cohorts.tolist():
             stop = max(first - self.spec.exclude_pre, 0)
             start = max(stop - self.spec.pre, 0) if self.spec.pre else 0
             size = int(np.count_nonzero(self.panel.cohort == first))
-            adoptions.append(Adoption(size, slice(start, stop), first))
+            adoptions.append(CohortDesign(size, slice(start, stop), first))
         return adoptions
 
     @property

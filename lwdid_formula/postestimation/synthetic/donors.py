@@ -31,7 +31,7 @@ METHODS = {
 
 
 @dataclass(frozen=True)
-class Adoption:
+class CohortDesign:
     """A cohort's size and dates. Periods are columns of the outcome."""
 
     size: int
@@ -56,7 +56,10 @@ class Synthesis:
 
 
 def synthesize(
-    treated_mean: Floats, donors: Floats, adoption: Adoption, method: SyntheticMethod
+    treated_mean: Floats,
+    donors: Floats,
+    adoption: CohortDesign,
+    method: SyntheticMethod,
 ) -> Synthesis:
     """The weights, from the cohort's mean (periods,) and the donors (donors, periods).
 
@@ -87,7 +90,7 @@ def _noise_level(before: Floats) -> float:
     return float(np.sqrt(changes @ changes / max(len(changes) - 1, 1)))
 
 
-def by_cohort(treated: Floats, adoptions: Sequence[Adoption]) -> list[Floats]:
+def by_cohort(treated: Floats, adoptions: Sequence[CohortDesign]) -> list[Floats]:
     """Split the treated units' rows, which are sorted by cohort."""
     ends = np.cumsum([adoption.size for adoption in adoptions])
     return np.split(treated, ends[:-1])
@@ -96,7 +99,7 @@ def by_cohort(treated: Floats, adoptions: Sequence[Adoption]) -> list[Floats]:
 def cohort_effects(
     treated: Floats,
     donors: Floats,
-    adoptions: Sequence[Adoption],
+    adoptions: Sequence[CohortDesign],
     method: SyntheticMethod,
 ) -> tuple[Floats, list[Synthesis]]:
     """The effects (cohorts, periods), and each cohort's weights."""

@@ -113,6 +113,8 @@ def estimate(
     effects = SyntheticEffects(pool, method, cells, syntheses, replicates, vce, how)
     if replicates is not None:
         _caution(effects, notes)
+    if not method.differenced:
+        _caution_on_level(effects, notes)
     return effects
 
 
@@ -184,4 +186,19 @@ def _caution(effects: SyntheticEffects, notes: Notes) -> None:
             "jackknife-sc",
             "The jackknife can greatly overstate the error of synthetic control, whose "
             "weights rest on few donors.",
+        )
+
+
+def _caution_on_level(effects: SyntheticEffects, notes: Notes) -> None:
+    """Synthetic control cannot match a cohort that lies beyond all its donors."""
+    overall, gap = effects.table("overall").iloc[0], effects.gap_before
+    error = overall["std_error"]
+    tolerated = abs(overall["estimate"]) / 4 if np.isnan(error) else error
+    if abs(gap) > max(tolerated, 1e-9 * np.ptp(effects.pool.donors)):
+        notes.warn(
+            "poor-synthetic-fit",
+            f"Before treatment the treated already lie {abs(gap):.3g} "
+            f"{'above' if gap > 0 else 'below'} their synthetic control on average, "
+            "and the estimate counts that gap as part of the effect. Synthetic DiD "
+            "(method='sdid') removes it.",
         )

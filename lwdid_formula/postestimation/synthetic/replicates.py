@@ -10,7 +10,7 @@ from itertools import combinations
 import numpy as np
 
 from ..._utils.arrays import Floats, Ints
-from .donors import Adoption, Synthesis, SyntheticMethod, by_cohort, cohort_effects
+from .donors import CohortDesign, Synthesis, SyntheticMethod, by_cohort, cohort_effects
 
 
 def averaged(effects: Floats, sizes: Floats, row: Ints) -> Floats:
@@ -40,7 +40,7 @@ class Replicates:
         return np.sqrt(self.factor * means.var(axis=0))
 
 
-def count_assignments(n_donors: int, adoptions: Sequence[Adoption]) -> int:
+def count_assignments(n_donors: int, adoptions: Sequence[CohortDesign]) -> int:
     """The ways to give the cohorts' dates to as many donors."""
     count, left = 1, n_donors
     for adoption in adoptions:
@@ -51,7 +51,7 @@ def count_assignments(n_donors: int, adoptions: Sequence[Adoption]) -> int:
 
 def placebo(
     donors: Floats,
-    adoptions: Sequence[Adoption],
+    adoptions: Sequence[CohortDesign],
     method: SyntheticMethod,
     reps: int,
     seed: int,
@@ -87,7 +87,7 @@ def _every_order(units: Ints, sizes: Sequence[int]) -> Iterator[Ints]:
 def jackknife(
     treated: Floats,
     donors: Floats,
-    adoptions: Sequence[Adoption],
+    adoptions: Sequence[CohortDesign],
     syntheses: Sequence[Synthesis],
 ) -> Replicates:
     """Leave out each unit in turn. The weights stay, rescaled to sum to one.

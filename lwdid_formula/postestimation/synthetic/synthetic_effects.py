@@ -57,6 +57,15 @@ class SyntheticEffects:
         columns = t_columns(estimate, se, df, pool.spec.level)
         return pd.DataFrame(keys | columns | counts)
 
+    @property
+    def gap_before(self) -> float:
+        """The mean gap in the windows, with the cohorts weighted as in the ATT."""
+        gaps, shares = [], []
+        for path, adoption in zip(self.cells, self.pool.adoptions, strict=True):
+            gaps.append(path[adoption.window].mean())
+            shares.append(adoption.size * (len(path) - adoption.first))
+        return float(np.average(gaps, weights=shares))
+
     def _rows(self, by: str) -> tuple[Ints, dict[str, Ints]]:
         """Each cell's row or -1, as (cohorts, periods), and the rows' keys."""
         panel = self.pool.panel

@@ -231,6 +231,7 @@ class Synthetic(Printable):
         effects, pool = self._effects, self._effects.pool
         staggered = len(pool.adoptions) > 1
         table = self._labelled("cohort" if staggered else "overall")
+        labels = ["ATT", *table.index[1:]]
         facts = Facts(
             [
                 ("Outcome", outcome_name(pool.spec)),
@@ -245,7 +246,7 @@ class Synthetic(Printable):
         )
         blocks: list[Block] = [
             facts,
-            estimates(table, table.index, "ATT", pool.spec.level),
+            estimates(table, labels, outcome_name(pool.spec), pool.spec.level),
         ]
         if staggered:
             blocks.append("Cohorts count by their units times their treated periods.")
