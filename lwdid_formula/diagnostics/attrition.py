@@ -29,12 +29,12 @@ _DRAWS = 1999
 # Each test's name, what it relates missing outcomes to, and what follows if it does.
 _TESTS = {
     "treatment, before": (
-        "the cohort, before its adoption",
+        "treatment status, before adoption",
         "Use unbalanced=adjust, so that period effects do not bias the estimate.",
     ),
     "treatment, after": (
-        "the cohort, after its adoption",
-        "The effect is for the units that stay, and may be biased.",
+        "treatment status, after adoption",
+        "The estimate describes only the units that stay, and may be biased.",
     ),
     "level": (
         "a unit's earlier mean outcome",

@@ -20,6 +20,7 @@ from ..model.results import Fit, state_of
 from ..report.plots import diagnostic_plots
 from ..report.printable import Result
 from ..report.tables import Block, fixed, grid, p_text
+from ..transform.keys import compared_cohorts
 from .multiplicity import ALPHA, holm
 from .overlap import overlap_lines, propensity_scores
 
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 
 _LARGE = 0.25  # Imbens and Wooldridge's (2009) rule of thumb
 
-# the treated's weights and the controls', each over all units and summing to 1
+# The treated units' weights and the controls'. Each is (cohorts, units), and sums to 1.
 _Arms = tuple[Floats, Floats]
 
 
@@ -105,11 +106,7 @@ def balance(fit: Fit) -> Balance:
     """
     analysis, notes = by_unit(state_of(fit).analysis), Notes()
     panel, spec, estimator = analysis.panel, analysis.spec, analysis.spec._estimator
-    columns = {
-        name: column
-        for terms in (panel.x, panel.ps)
-        for name, column in zip(terms.names, terms.values.T, strict=True)
-    }
+    columns = _covariates(analysis)
     if not columns:
         raise EstimationError(
             "There is no balance to check: the fit has no covariates. Add them to "
@@ -131,7 +128,7 @@ def balance(fit: Fit) -> Balance:
             "Regression adjustment balances the means by construction, with negative "
             "weights if it has to.",
         )
-    if spec.pscore != "logit":
+    if spec.pscore != "logit" or spec.region:
         notes.add(
             "own-logit",
             "The propensity scores shown come from a logit fitted only for this check.",
@@ -149,21 +146,32 @@ def balance(fit: Fit) -> Balance:
     )
 
 
+def _covariates(analysis: Analysis) -> dict[str, Floats]:
+    """Each as (cohorts, units), since `last(x)` is read at each cohort's own date."""
+    panel, columns = analysis.panel, {}
+    for terms in (panel.x, panel.ps):
+        dated = [terms.for_cohort(cohort).values for cohort in _cohorts(analysis)]
+        columns.update(zip(terms.names, np.moveaxis(dated, 2, 0), strict=True))
+    return columns
+
+
+def _cohorts(analysis: Analysis) -> list[int]:
+    return list(compared_cohorts(analysis.panel, analysis.spec))
+
+
 def _unadjusted(analysis: Analysis) -> Analysis:
     panel = analysis.panel
     panel = replace(panel, x=Covariates(panel.x.values[:, :0], ()))
-    spec = replace(analysis.spec, estimator="ra")
+    spec = replace(analysis.spec, estimator="ra", baseline="equal")
     return analyse(Model(panel, spec), Notes(), by_unit=True)
 
 
 def _adjusted(analysis: Analysis) -> Analysis:
-    """A doubly robust regression step would balance any means, and hide a poor
-    score.
-    """
+    """A doubly robust estimator's weights alone: its regression balances any means."""
     estimator = analysis.spec._estimator
     if "pscore" not in estimator.options or not estimator.outcome_model:
         return analysis
-    spec = replace(analysis.spec, estimator="ipw")
+    spec = replace(analysis.spec, estimator="ipw", baseline="equal")
     return analyse(Model(analysis.panel, spec), Notes(), by_unit=True)
 
 
@@ -178,16 +186,17 @@ def _body(table: pd.DataFrame, before: _Arms, after: _Arms) -> list[Block]:
     }
     return [
         grid(columns),
-        f"Effective number of controls: {_effective(before):,.1f} before, "
-        f"{_effective(after):,.1f} after",
+        f"Effective number of controls: {_effective(before[1]):,.1f} before, "
+        f"{_effective(after[1]):,.1f} after",
     ]
 
 
 def _arm_weights(analysis: Analysis) -> _Arms:
     cells, combination = analysis.cells, analysis.joint_headline.combination
-    shares = np.bincount(
-        cells.sample[combination.cells], combination.weights, len(cells.treated)
-    )
+    cohorts = _cohorts(analysis)
+    shares = np.zeros((len(cohorts), len(cells.treated)))
+    rows = np.searchsorted(cohorts, cells.keys["cohort"][combination.cells])
+    np.add.at(shares, (rows, cells.sample[combination.cells]), combination.weights)
     weights = cells.weights() * cells.rows.z[0]
     return shares @ (weights * cells.treated), -shares @ (weights * cells.control)
 
@@ -196,16 +205,16 @@ def _differences(
     term: str, values: Floats, before: _Arms, after: _Arms
 ) -> dict[str, Any]:
     """Both differences are over the spread before weighting, so only the means move."""
-    means = [arm @ values for arm in before]
+    means = [np.sum(arm * values) for arm in before]
     variances = [
-        arm @ (values - mean) ** 2 / (1 - arm @ arm)
+        np.sum(arm * (values - mean) ** 2) / (1 - 1 / _effective(arm))
         for arm, mean in zip(before, means, strict=True)
-        if np.count_nonzero(arm) > 1
+        if np.count_nonzero(arm.sum(axis=0)) > 1
     ]
     spread = np.sqrt(np.mean(variances))
     gaps = np.array(
         [
-            (treated - control) @ (values - means[0])
+            np.sum((treated - control) * (values - means[0]))
             for treated, control in (before, after)
         ]
     )
@@ -226,9 +235,13 @@ def _chance_p(values: Floats, arms: _Arms) -> float:
 
     With one cohort it is the two-sample test.
     """
-    used = (arms[0] > 0) | (arms[1] > 0)
-    signed = (arms[0] - arms[1])[used]
-    centred = values[used] - values[used].mean()
+    used = np.any((arms[0] > 0) | (arms[1] > 0), axis=0)
+    signed = np.sum(arms[0] - arms[1], axis=0)[used]
+    own = values[0, used]
+    if np.ptp(values, axis=0).any():  # a unit's mean over the dates at which it serves
+        shares = np.abs(arms[0]) + np.abs(arms[1])
+        own = np.average(values[:, used], axis=0, weights=shares[:, used])
+    centred = own - own.mean()
     df = used.sum() - 2
     if not np.ptp(centred):
         return np.nan
@@ -236,9 +249,9 @@ def _chance_p(values: Floats, arms: _Arms) -> float:
     return float(two_sided_p(np.sqrt(df * explained / max(1 - explained, 1e-16)), df))
 
 
-def _effective(weights: _Arms) -> float:
+def _effective(arm: Floats) -> float:
     """Kish's effective sample size."""
-    return float(1 / (weights[1] @ weights[1]))
+    return float(1 / np.sum(arm.sum(axis=0) ** 2))
 
 
 def _verdict(table: pd.DataFrame, estimator: Estimator, pvalue: float) -> str:
@@ -261,7 +274,7 @@ def _verdict(table: pd.DataFrame, estimator: Estimator, pvalue: float) -> str:
     elif "ps" in estimator.options:
         advice = "Consider more terms in ps=, or trim=."
     else:
-        advice = "Consider a caliper, with caliper=."
+        advice = "Consider dropping poor matches with caliper=."
     return (
         f"Not balanced: the difference in {some(table['term'][sizes > _LARGE])} "
         f"exceeds {_LARGE} standard deviations {when}. {advice}"

@@ -119,6 +119,15 @@ def with_common_controls(model: Model) -> Model:
     return replace(model, panel=panel, spec=replace(spec, control="never", paths=False))
 
 
+def baseline_note(model: Model) -> tuple[str, ...]:
+    if model.spec.baseline != "learned":
+        return ()
+    return (
+        f"This check uses the usual baseline of rolling={model.spec.rolling}, not the "
+        "learned one.",
+    )
+
+
 def leak_note(model: Model) -> tuple[str, ...]:
     if model.panel.balanced or model.spec.unbalanced == "adjust":
         return ()

@@ -290,10 +290,10 @@ def _rows(
 def _verdict(table: pd.DataFrame, fit: Fit) -> str:
     known = table.dropna(subset="change")
     if known.empty:
-        return "The estimate rests on every control: none can be left out."
+        return "No control can be left out: the estimate needs every one of them."
     most = known.loc[known["change"].abs().idxmax()]
     sentences = [
-        f"The estimate moves most without {most['kind']} {most['name']}, to "
+        f"Leaving out {most['kind']} {most['name']} moves the estimate most, to "
         f"{most['estimate']:.4g}."
     ]
     for kind, finding in (
@@ -313,7 +313,7 @@ def _verdict(table: pd.DataFrame, fit: Fit) -> str:
                 also = f"The same holds for {kind} {some(others)}"
                 sentences.append(also.rstrip(".") + ".")
     if len(sentences) == 1 and table["p_outlier"].notna().any():
-        sentences.append("Nothing stands out from the rest by more than chance.")
+        sentences.append("No control or cohort stands out by more than chance.")
     if flips := int((known["estimate"] * fit.att < 0).sum()):
         sentences.append(f"The estimate changes sign in {counted(flips, 'case')}.")
     return " ".join(sentences)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._utils.arrays import Floats, ratio
-from .._utils.notes import Notes, counted, some
+from .._utils.notes import Notes, some
 from ..data.panel import Covariates
 from ..estimators.cells import Cells
 from ..estimators.propensity import Logit
@@ -45,7 +45,8 @@ def _cell_scores(
     n_treated = int(plain.treated[plain.sample[cell]].sum())
     weight = plain.rows.weight[units]
     treated = np.arange(len(units)) < n_treated
-    z: Floats = standardized(terms)[:, units]
+    dated = terms.for_cohort(int(plain.keys["cohort"][cell]))
+    z: Floats = standardized(dated)[:, units]
     score = Logit()(
         Sample(z[:0], z, z, weight, units, n_treated, terms.names, terms.names)
     )
@@ -72,6 +73,6 @@ def overlap_lines(scores: pd.DataFrame) -> list[str]:
     return [
         f"Propensity scores: treated {treated.min():.3f} to {treated.max():.3f}, "
         f"controls {controls.min():.3f} to {controls.max():.3f}",
-        f"With a higher score than any of their controls: {scores['beyond'].sum():,} "
-        f"of {counted(len(treated), 'treated unit')}",
+        f"Treated units whose score is above all their controls': "
+        f"{scores['beyond'].sum():,} of {len(treated):,}",
     ]

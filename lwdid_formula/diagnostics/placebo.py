@@ -23,7 +23,7 @@ from ..report.tables import estimates, p_text
 from ..transform.keys import compared_cohorts
 from ..transform.rolling import transform
 from ..transform.sections import post_mean, slope_window
-from .contrasts import contrast, leak_note
+from .contrasts import baseline_note, contrast, leak_note
 from .multiplicity import ALPHA
 
 if TYPE_CHECKING:
@@ -128,7 +128,7 @@ def placebo(fit: Fit) -> Placebo:
     cohorts = panel.periods.get_indexer(table["cohort"])
     dates = [_false_window(cohort, panel, spec).stop for cohort in cohorts]
     table.insert(1, "false_date", panel.periods[dates])
-    notes = leak_note(model)
+    notes = leak_note(model) + baseline_note(model)
     if len(without := np.setdiff1d(compared_cohorts(panel, spec), cohorts)):
         left_out = some(map(panel.period_name, without))
         notes = (f"Cohort {left_out} is left out: {too_short}.", *notes)
@@ -171,13 +171,14 @@ def _false_window(cohort: int, panel: Panel, spec: Spec) -> range:
 
 
 def _verdict(att: float, pvalue: float, fit: Fit) -> str:
-    figures = (
-        f"{att:.4g} ({p_text(pvalue)}), against an actual estimate of {fit.att:.4g}"
-    )
+    figures = f"{att:.4g} ({p_text(pvalue)}), and the actual estimate is {fit.att:.4g}"
     if pvalue >= ALPHA:
-        return f"No evidence of an effect before treatment: the placebo is {figures}."
+        return (
+            "No evidence of an effect before treatment: the placebo effect is "
+            f"{figures}."
+        )
     return (
-        "The method finds an effect where there can be none: the placebo is "
+        "The method finds an effect where there can be none: the placebo effect is "
         f"{figures}. Either the trends are not parallel in the way that "
         f"rolling={fit.spec.rolling} assumes, or the treatment was anticipated."
     )

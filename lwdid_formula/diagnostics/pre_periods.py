@@ -148,7 +148,8 @@ def pre_periods(fit: Fit, pre: Iterable[int] | None = None) -> PrePeriods:
         _title=f"Effect on {spec.outcome} by the number of pre-treatment periods used",
         _body=[
             estimates(table, table["pre"], "pre", spec.level),
-            f"Sensitivity ratio (the range over the last estimate): {ratio:.3f}",
+            f"Sensitivity ratio: {ratio:.3f} (the estimates' range, divided by the "
+            "last one)",
         ],
     )
 
@@ -189,16 +190,20 @@ def _chosen(pre: Any, fewest: int, most: int) -> list[int]:
 def _verdict(table: pd.DataFrame, ratio: float, grade: str) -> str:
     values, benchmark = table["estimate"], table["estimate"].iloc[-1]
     spread = f"Estimates run from {values.min():.4g} to {values.max():.4g}"
-    full = "the estimate from all periods"
+    full = "the estimate that uses every period"
     if np.isnan(table["std_error"].iloc[-1]):
         return f"{spread}. The ratio is not graded, as {full} has no standard error."
     covers = (table["conf_low"] <= benchmark) & (benchmark <= table["conf_high"])
     noise = (
-        f"It lies inside {covers.sum()} of the {table['conf_low'].count()} intervals."
+        f"That estimate lies inside {covers.sum()} of the "
+        f"{table['conf_low'].count()} confidence intervals."
     )
     if grade == "meaningless":
         return (
-            f"{spread}. The ratio is meaningless, as {full} is not significantly "
-            f"different from zero. {noise}"
+            f"{spread}. The sensitivity ratio is meaningless here, because {full} is "
+            f"not significantly different from zero. {noise}"
         )
-    return f"{grade.capitalize()}. {spread}, a range of {ratio:.0%} of {full}. {noise}"
+    return (
+        f"The result is {grade}. {spread}, and that range is {ratio:.0%} of {full}. "
+        f"{noise}"
+    )

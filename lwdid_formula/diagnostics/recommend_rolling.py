@@ -109,10 +109,10 @@ def recommend_rolling(fit: Fit) -> Recommendation:
     if rolling == fit.spec.rolling:
         verdict = f"Use rolling={rolling}, as the fit does."
     else:
-        verdict = f"Use rolling={rolling}; the fit has {fit.spec.rolling}."
+        verdict = f"Use rolling={rolling} in place of rolling={fit.spec.rolling}."
     if findings["leads"].p_value < ALPHA:
         verdict += (
-            " It still leaves leads that are not zero, so read its estimate with care."
+            " Even then the leads differ from zero, so read the estimate with care."
         )
     reasons = [(name.capitalize(), each.reason) for name, each in findings.items()]
     return Recommendation(
@@ -173,7 +173,7 @@ def _length(demeaned: Fit) -> _Finding:
     needed, periods = spec._n_seasons + 1, counted(most, "pre-treatment period")
     if fewest < most:
         periods = f"{fewest} to {periods}"
-    reason = f"The window has {periods}"
+    reason = f"The baseline uses {periods}"
     if most < needed:
         return _Finding(np.nan, f"{reason}, and detrending needs {needed}.")
     if fewest < needed:
@@ -213,7 +213,7 @@ def _seasons(fit: Fit) -> tuple[str, _Finding]:
             "demeanm."
         )
         return "", _Finding(
-            np.nan, f"{fit.spec.time} shows no quarters or months.{hint}"
+            np.nan, f"Time ({fit.spec.time}) is not in quarters or months.{hint}"
         )
     seasonal = fit if own else Refits(fit).with_options("", rolling=f"demean{suffix}")
     season = None if seasonal is None else state_of(seasonal).panel.season
@@ -235,6 +235,6 @@ def _seasons(fit: Fit) -> tuple[str, _Finding]:
         )
     return "", _Finding(
         pvalue,
-        f"No evidence that seasonal patterns differ between units ({p_text(pvalue)}); "
-        "a common one cancels.",
+        f"No evidence that seasonal patterns differ between units ({p_text(pvalue)}). "
+        "A pattern that all units share does not affect the estimate.",
     )

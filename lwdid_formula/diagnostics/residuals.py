@@ -21,7 +21,7 @@ from ..report.printable import Result
 from ..report.tables import fixed, grid, p_text
 from ..transform.rolling import transform
 from ..transform.sections import post_mean
-from .contrasts import contrast, with_common_controls
+from .contrasts import baseline_note, contrast, with_common_controls
 from .multiplicity import ALPHA, any_of, holm
 
 if TYPE_CHECKING:
@@ -115,7 +115,7 @@ def residuals(fit: Fit) -> Residuals:
     )
     table["p_adjusted"] = holm(table["p_value"])
     columns = {
-        "Test": [f"Normality: {method}", "Variance, treated over controls"],
+        "Test": [f"Normality: {method}", "Variance ratio, treated to controls"],
         "Statistic": table["statistic"],
         "p-value": fixed(table["p_value"]),
         "Adjusted p": fixed(table["p_adjusted"]),
@@ -133,7 +133,7 @@ def residuals(fit: Fit) -> Residuals:
 
 
 def _notes(model: Model, n_arms: int) -> tuple[str, ...]:
-    notes = []
+    notes = list(baseline_note(model))
     if n_arms < 2:
         notes.append(
             "A group of one unit has a residual of zero, so equal variance is "
@@ -232,7 +232,7 @@ def _verdict(table: pd.DataFrame, spec: Spec) -> str:
             findings.append("With few treated units or controls, prefer fit.ritest().")
     if variance_p < ALPHA:
         findings.append(
-            f"The treated have {variance:.2g} times the controls' variance "
+            f"The treated units' variance is {variance:.2g} times the controls' "
             f"({p_text(variance_p)})."
         )
         if classical:

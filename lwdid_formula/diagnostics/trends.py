@@ -133,12 +133,12 @@ def trends(fit: Fit) -> Trends:
     if len(without := np.setdiff1d(compared_cohorts(panel, spec), columns)):
         notes.add(
             "no-slope",
-            f"Cohort {some(map(panel.period_name, without))}: too few periods or "
-            "units for a slope.",
+            f"Cohort {some(map(panel.period_name, without))} is left out: it has too "
+            "few periods or units to estimate a slope.",
         )
     test, pairs = equal_slopes(analysis, notes), _pairs(analysis.model, notes)
     names = period_names(table["cohort"], panel)
-    own_slopes = map("{}: {:.3g}".format, names, table["slope"])
+    own_slopes = map("{:.3g} for {}".format, table["slope"], names)
     return Trends(
         table,
         presented(test),
@@ -147,11 +147,10 @@ def trends(fit: Fit) -> Trends:
         spec,
         notes=notes.sentences + leak_note(analysis.model),
         verdict=_verdict(test.pvalue, spec),
-        _title=f"Slope of {spec.outcome} before treatment: each cohort's less its "
-        "controls'",
+        _title=f"Pre-treatment slope of {spec.outcome}: cohort minus its controls",
         _body=[
             estimates(table, names, "Cohort", spec.level),
-            f"The cohorts' own slopes: {', '.join(own_slopes)}",
+            f"The cohorts' own slopes are {', '.join(own_slopes)}.",
             Tested(test),
             *_pair_blocks(pairs, panel),
         ],
@@ -194,7 +193,7 @@ def _pairs(model: Model, notes: Notes) -> pd.DataFrame:
         rows = unit_rows(common.panel, common.spec)
         covariance = estimated(slope_sections, rows, common, Notes())
     except EstimationError as reason:
-        notes.add("no-pairs", f"No pairwise differences. {reason}")
+        notes.add("no-pairs", f"The cohorts cannot be compared in pairs. {reason}")
         return pd.DataFrame(columns=[*_PAIR_COLUMNS, "p_adjusted"])
     cells = covariance.cells
     pairs = np.array(
@@ -233,7 +232,7 @@ def _pair_blocks(pairs: pd.DataFrame, panel: Panel) -> list[Block]:
     shown = pairs.sort_values("p_value").head(_PAIRS_SHOWN)
     first, second = (period_names(shown[side], panel) for side in ("cohort", "other"))
     columns = {
-        "Cohorts": map("{} less {}".format, first, second),
+        "Cohorts": map("{} minus {}".format, first, second),
         "Difference": shown["estimate"],
         "Std. err.": shown["std_error"],
         "p-value": fixed(shown["p_value"]),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,6 +18,7 @@ _VALUE = 11  # the least width of those others' values
 _GAP = 2
 _NARROWEST = 12  # no column is wrapped to less
 _ROOMY = 24
+_TIE = "\N{NO-BREAK SPACE}"
 _JUSTIFY = {"l": str.ljust, "c": str.center, "r": str.rjust}
 
 
@@ -25,14 +27,15 @@ def to_text(document: Document) -> str:
 
 
 def wrapped(text: str, label: str = "", width: int = WIDTH) -> list[str]:
-    """A paragraph, hanging from its label."""
-    return textwrap.wrap(
-        text,
+    """A paragraph, hanging from its label. "p = 0.05" stays on one line."""
+    lines = textwrap.wrap(
+        re.sub(r"\bp ([=<]) (?=\d)", rf"p{_TIE}\1{_TIE}", text),
         width,
         initial_indent=label,
         subsequent_indent=" " * len(label),
         break_on_hyphens=False,
     )
+    return [line.replace(_TIE, " ") for line in lines]
 
 
 def _document(document: Document) -> list[str]:
