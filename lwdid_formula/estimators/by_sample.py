@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 
 from .._utils.arrays import Bools, Floats, Ints
-from .._utils.notes import Notes
 from ..transform.learned_baseline import DF_PER_SLOPE, RECENT_NAMES
 from ..transform.regressors import region_dummies
 from ..transform.sections import CrossSections
@@ -89,15 +88,15 @@ def _last_coefficients(result: SampleEstimate, number: int) -> Floats | float:
 
 def _sample(task: Task, sections: CrossSections, cells: Ints, inside: Bools) -> Sample:
     everyone, units = task.everyone, sections.rows[inside]
-    sample = replace(
-        everyone,
-        y=sections.y[cells].compress(inside, axis=1) / task.rows.z[0, units],
+    sample = Sample(
+        y=sections.y[cells].compress(inside, axis=1) / task.rows.z[0][units],
         x=everyone.x.take(units, axis=1),
         ps=everyone.ps.take(units, axis=1),
         weight=everyone.weight[units],
         units=units,
-        n1=int(inside[: sections.n_own].sum()),
-        notes=Notes(),
+        n1=int(np.count_nonzero(inside[: sections.n_own])),
+        x_names=everyone.x_names,
+        ps_names=everyone.ps_names,
     )
     return sample if task.model.panel.region is None else _with_regions(sample, task)
 
@@ -143,12 +142,14 @@ def _record(
     influence: Influence, result: SampleEstimate, cells: Ints, number: int, root: Floats
 ) -> None:
     units = result.sample.units
-    values = np.zeros((len(cells), len(root)))
-    values[:, units] = result.influence
+    # A row at a time, which is several times faster than indexing by both axes.
+    for cell, values in zip(cells, result.influence, strict=True):
+        influence.values[cell][units] = values
     if result.first_stage is not None:
-        values[:, result.first_stage[0]] += result.first_stage[1]
-    influence.values[cells] = values
-    influence.weights[number, units] = result.weights / root[units]
+        fitted_on, further = result.first_stage
+        for cell, values in zip(cells, further, strict=True):
+            influence.values[cell][fitted_on] += values
+    influence.weights[number][units] = result.weights / root[units]
     if result.covariance is not None:
         influence.corrections.append(
             (cells, result.covariance - result.influence @ result.influence.T)

@@ -34,8 +34,8 @@ class CellNotes:
         self.extend([Note(code, text, severity)], keys)
 
     def extend(self, notes: Iterable[Note], keys: Keys) -> None:
-        keys = keys[keys["kind"] != ANCHOR]
-        if len(keys):
+        notes = list(notes)
+        if notes and len(keys := keys.compress(keys["kind"] != ANCHOR)):
             self._notes.extend(notes, about=keys)
 
     def fail(self, reason: str, keys: Keys) -> None:

@@ -125,11 +125,6 @@ class Cells:
         """
         return self.design.treated_sums[self.sample, 0] * self.estimated
 
-    @cached_property
-    def lone(self) -> Bools:
-        """The estimated cells with a single unit on one side."""
-        return self.estimated & (self.design.n.min(axis=1) == 1)[self.sample]
-
     def arms(self, cells: Ints | Bools) -> tuple[Bools, Bools]:
         """The rows that are treated in any of these cells, and those that only serve as
         controls.

@@ -14,7 +14,7 @@ from .._utils.extras import require
 from .._utils.notes import some
 from ..data.panel import Panel
 from .by_sample import by_sample
-from .propensity import odds_weights, overlap
+from .propensity import odds_weights, remark_on_overlap, trimmed
 from .sample import NotEstimable, Sample, SampleEstimate
 from .task import CohortEstimator, Learners, Task
 from .weighting import doubly_robust
@@ -84,7 +84,8 @@ class CrossFitter:
         except (ValueError, TypeError) as error:
             raise NotEstimable(f"a learner failed ({error})") from None
         log_odds = scipy.special.logit(np.maximum(probability, 1e-12))
-        keep = overlap(sample, np.minimum(log_odds, 30), self._trim)
+        bounded = np.minimum(log_odds, 30)
+        keep = trimmed(sample, bounded, self._trim)
         if (
             np.any(probability[keep & ~d] >= 1)
             or probability[~d].max() < 0.5 < probability[d].min()
@@ -94,9 +95,9 @@ class CrossFitter:
                 "Use a smoother learner, other ps= terms, or trim="
             )
         kept = sample.subset(keep)
-        return doubly_robust(
-            kept, (sample.y - predicted)[:, keep], odds_weights(kept, log_odds[keep])
-        )
+        control_weights = odds_weights(kept, log_odds[keep])
+        remark_on_overlap(kept, bounded[keep], control_weights)
+        return doubly_robust(kept, (sample.y - predicted)[:, keep], control_weights)
 
     @staticmethod
     def _features(standardized: Floats, raw: Floats, learner: Any) -> Floats:

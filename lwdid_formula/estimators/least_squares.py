@@ -5,6 +5,7 @@ columns.
 from __future__ import annotations
 
 import numpy as np
+import scipy
 
 from .._utils.arrays import Bools, Floats
 
@@ -14,46 +15,56 @@ _COLLINEAR = 1e-10
 
 
 def cross_products(weights: Floats, z: Floats) -> Floats:
-    """Z'WZ for each row of weights: (samples, p, p)."""
-    return np.stack([weights @ (z * column).T for column in z], axis=1)
+    """Z'WZ for each row of weights: (samples, p, p). `z` is (p, units)."""
+    if len(weights) < len(z):
+        return np.array([(z * row) @ z.T for row in weights])
+    return np.array([weights @ (z * column).T for column in z]).swapaxes(0, 1)
 
 
 def orthonormalizer(
     gram: Floats, scale: Floats, allowed: Bools | None = None
 ) -> Floats:
-    """Upper-triangular T such that X T has orthonormal columns, and zeros for those
-    dropped.
+    """Upper-triangular T such that X T has orthonormal columns, or zeros where dropped.
 
-    Then T T' is a generalized inverse of X'X. `scale` is each column's size before any
-    centring.
+    Cholesky's elimination turns [X'X, I] into [R, T'], where R'R = X'X and T is the
+    inverse of R. Then T T' is a generalized inverse of X'X.
+
+    `gram` is (samples, q, q). `scale`, each column's size before any centring, and
+    `allowed` are (samples, q).
     """
-    factor = np.zeros(gram.shape)
-    for j in range(gram.shape[1]):
-        earlier = factor[:, :j, :j]
-        projection = gram[:, j, None, :j] @ earlier
-        pivot = gram[:, j, j] - np.sum(projection[:, 0] ** 2, axis=1)
-        keep = pivot > _COLLINEAR * scale[:, j]
-        if allowed is not None:
-            keep &= allowed[:, j]
-        factor[:, j, j] = 1 / np.sqrt(np.where(keep, pivot, np.inf))
-        factor[:, :j, j] = -np.sum(earlier * projection, axis=2) * factor[:, j, j, None]
-    return factor
+    samples, q = scale.shape
+    floor = _COLLINEAR * scale
+    if allowed is not None:
+        floor[~allowed] = np.inf
+    both = np.empty((samples, q, 2 * q))
+    both[:, :, :q], both[:, :, q:] = gram, np.eye(q)
+    for j in range(q):
+        active = both[:, j:, j : q + j + 1]  # the rest is finished, or still 0
+        row, pivot = active[:, :1], active[:, 0, 0]
+        row /= np.sqrt(np.where(pivot > floor[:, j], pivot, np.inf))[:, None, None]
+        active[:, 1:] -= row[:, 0, 1 : q - j, None] * row
+    return both[:, :, q:].swapaxes(1, 2)
 
 
 def column_scale(gram: Floats) -> Floats:
     """Sums of squares of a constant and standardized covariates, kept away from
     zero.
     """
-    return np.diagonal(gram, axis1=-2, axis2=-1) + 1e-4 * gram[..., :1, 0]
+    return gram.diagonal(axis1=-2, axis2=-1) + 1e-4 * gram[..., :1, 0]
 
 
 def single_orthonormalizer(gram: Floats) -> Floats:
     """`orthonormalizer` for one sample; LAPACK does the common case of full rank."""
     scale = column_scale(gram)
-    try:
-        root = np.linalg.cholesky(gram)
-        if np.all(root.diagonal() ** 2 > _COLLINEAR * scale):
-            return np.linalg.inv(root).T
-    except np.linalg.LinAlgError:
-        pass
-    return orthonormalizer(gram[None], scale[None])[0]
+    root, failed = scipy.linalg.lapack.dpotrf(gram)
+    if failed or (root.diagonal() ** 2 <= _COLLINEAR * scale).any():
+        return orthonormalizer(gram[None], scale[None])[0]
+    return scipy.linalg.lapack.dtrtri(root)[0]
+
+
+def solve(matrix: Floats, right: Floats) -> Floats:
+    """`np.linalg.solve`, whose checks would cost more than a small system does."""
+    *_, solution, singular = scipy.linalg.lapack.dgesv(matrix, right)
+    if singular:
+        raise np.linalg.LinAlgError("Singular matrix")
+    return solution

@@ -30,7 +30,7 @@ class MultinomialLogit:
         self._group = np.unique(cohort[self.units], return_inverse=True)[1]
         self._chosen = np.eye(self._group.max() + 1)[:, self._group]  # (cohorts, units)
         start = np.zeros((len(self._chosen) - 1) * len(self._z))
-        coefficients, step, hessian = maximize(self._terms, self._index, start)
+        coefficients, step, inverse = maximize(self._terms, self._index, start)
         if np.abs(self._index(step)).max() > DRIFT:
             direction = np.abs(step.reshape(-1, len(self._z)) @ factor.T).max(axis=0)
             raise NotEstimable(
@@ -41,7 +41,7 @@ class MultinomialLogit:
         self._indices = self._index(coefficients)
         misses = self._chosen - scipy.special.softmax(self._indices, axis=0)
         scores = _by_group(misses * self._weight, self._z)
-        self.influence = np.linalg.solve(hessian, scores)  # (parameters, units)
+        self.influence = inverse @ scores  # (parameters, units)
 
     def _index(self, coefficients: Floats) -> Floats:
         """x'b_h: (cohorts, units)."""

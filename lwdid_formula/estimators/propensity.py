@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy
@@ -18,6 +19,8 @@ from .sample import NotEstimable, Sample
 from .task import Task
 
 _WEAK_OVERLAP = 0.99
+_WEAK_LOG_ODDS = np.log(_WEAK_OVERLAP / (1 - _WEAK_OVERLAP))
+_LARGEST_EXPONENT = 690.0  # exp of it is near 1e300
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ class Score:
     def probability(self) -> Floats:
         return scipy.special.expit(self.log_odds)
 
-    @property
+    @cached_property
     def control_weights(self) -> Floats:
         """The controls' weights times their odds, summing to 1."""
         return odds_weights(self.sample, self.log_odds)
@@ -65,8 +68,10 @@ def scorer(task: Task) -> Callable[[Sample], Score]:
 
     def score(sample: Sample) -> Score:
         fitted = fit(sample)
-        keep = overlap(fitted.sample, fitted.log_odds, spec.trim)
-        return fitted if keep.all() else fitted.subset(keep)
+        if spec.trim is not None:
+            fitted = fitted.subset(trimmed(fitted.sample, fitted.log_odds, spec.trim))
+        remark_on_overlap(fitted.sample, fitted.log_odds, fitted.control_weights)
+        return fitted
 
     return score
 
@@ -94,47 +99,55 @@ def odds_weights(sample: Sample, log_odds: Floats) -> Floats:
 class Logit:
     """P(D = 1 | x) = 1 / (1 + exp(-x'b)), by weighted maximum likelihood.
 
-    It fits one sample after another, each from where the last one ended.
+    `sample.ps` is (columns, units). It fits one sample after another, each from where
+    the last one ended. Literal twin: statsmodels' `Logit`, in
+    `tests.literal_baseline.weighted`.
     """
 
     def __init__(self) -> None:
-        self._start: Floats | None = None
+        # The last b, less the log odds of treatment in its sample as a whole.
+        self._last: Floats | None = None
 
     def __call__(self, sample: Sample) -> Score:
-        gram = (sample.ps * sample.weight) @ sample.ps.T
+        weight = sample.weight
+        gram = (sample.ps * weight) @ sample.ps.T
         factor = single_orthonormalizer(gram)
         kept = factor.diagonal() > 0
         factor = factor[:, kept]
-        z, d = factor.T @ sample.ps, sample.d
-        start = (
-            np.zeros(len(z)) if self._start is None else factor.T @ gram @ self._start
-        )
-        coefficients, step, hessian = maximize(
-            lambda at: _logit_terms(at, z, d, sample.weight), lambda at: at @ z, start
+        z = factor.T @ sample.ps
+        signed = z.copy()
+        signed[:, sample.control] *= -1
+        overall = np.zeros(len(gram))
+        overall[0] = np.log(weight[sample.treated].sum() / weight[sample.control].sum())
+        start = overall if self._last is None else overall + self._last
+        coefficients, step, inverse = maximize(
+            lambda at: _logit_terms(at, signed, weight),
+            lambda at: at @ z,
+            start @ gram @ factor,
         )
         diverging = np.abs(step @ z) > DRIFT
         if diverging.any():
             return self(_without_separated(sample, diverging, factor @ step))
         remark_dropped(sample, sample.ps_names, kept)
-        self._start = factor @ coefficients
-        log_odds = coefficients @ z
-        scores = z * (sample.weight * (d - scipy.special.expit(log_odds)))
-        return Score(sample, log_odds, sample.units, np.linalg.inv(hessian) @ scores, z)
+        self._last = factor @ coefficients - overall
+        scores = signed * (weight / (1 + _own_odds(coefficients, signed)))
+        return Score(sample, coefficients @ z, sample.units, inverse @ scores, z)
+
+
+def _own_odds(coefficients: Floats, signed: Floats) -> Floats:
+    """The odds of the side that each unit is on; `signed` is z, or -z for a control."""
+    return np.exp((coefficients @ signed).clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT))
 
 
 def _logit_terms(
-    coefficients: Floats, z: Floats, d: Bools, weight: Floats
+    coefficients: Floats, signed: Floats, weight: Floats
 ) -> tuple[float, Floats, Floats]:
-    index = coefficients @ z
-    # the probability of the other outcome
-    miss = scipy.special.expit(np.where(d, -index, index))
-    loss = -float(weight @ np.log(np.maximum(1 - miss, 1e-300)))
-    weighted = weight * miss
-    return (
-        loss,
-        z @ np.where(d, weighted, -weighted),
-        (z * (weighted * (1 - miss))) @ z.T,
-    )
+    """Minus the log likelihood, the score and the information."""
+    odds = _own_odds(coefficients, signed)
+    miss = 1 / (1 + odds)  # the probability of the other side
+    hit, weighted = odds * miss, weight * miss
+    information = (signed * (weighted * hit)) @ signed.T
+    return -float(weight @ np.log(hit)), signed @ weighted, information
 
 
 def _without_separated(sample: Sample, diverging: Bools, direction: Floats) -> Sample:
@@ -154,40 +167,42 @@ def _without_separated(sample: Sample, diverging: Bools, direction: Floats) -> S
     return sample.subset(~diverging)
 
 
-def overlap(sample: Sample, log_odds: Floats, trim: float | None) -> Bools:
-    """The units that `trim` keeps, with a warning if their overlap is weak."""
-    keep = np.ones(len(log_odds), dtype=bool)
-    if trim is not None:
-        keep = np.abs(log_odds) <= scipy.special.logit(1 - trim)
-        if not (keep[sample.treated].any() and keep[sample.control].any()):
-            raise NotEstimable(
-                f"trim={trim:g} leaves no overlap in {some(sample.ps_names)}: no "
-                "treated unit, or no control, has a propensity score inside the "
-                "bounds. Lower trim"
-            )
-    kept, kept_odds = sample.subset(keep), log_odds[keep]
-    effective = 1 / np.sum(odds_weights(kept, kept_odds) ** 2)
-    few_controls_count = effective < min(0.1 * (len(kept.units) - kept.n1), kept.n1)
-    if few_controls_count or kept_odds.max() > scipy.special.logit(_WEAK_OVERLAP):
-        gap = np.abs(
-            kept.ps[1:, kept.treated].mean(axis=1)
-            - kept.ps[1:, kept.control].mean(axis=1)
-        )
-        name = (
-            kept.ps_names[int(np.argmax(gap))] if len(gap) else "the propensity score"
-        )
-        sample.notes.warn(
-            "weak-overlap",
-            f"Overlap is weak in {{}}, most of all in {name}: a propensity score "
-            f"exceeds {_WEAK_OVERLAP}, or a few controls carry the weight. See "
-            "lw.diagnostics.balance, and consider trim=.",
+def trimmed(sample: Sample, log_odds: Floats, trim: float | None) -> Bools:
+    """The units that `trim` keeps."""
+    if trim is None:
+        return np.ones(len(log_odds), dtype=bool)
+    keep = np.abs(log_odds) <= scipy.special.logit(1 - trim)
+    if not (keep[sample.treated].any() and keep[sample.control].any()):
+        raise NotEstimable(
+            f"trim={trim:g} leaves no overlap in {some(sample.ps_names)}: no "
+            "treated unit, or no control, has a propensity score inside the "
+            "bounds. Lower trim"
         )
     return keep
 
 
+def remark_on_overlap(
+    sample: Sample, log_odds: Floats, control_weights: Floats
+) -> None:
+    """Warn of a score near 1, or of weights that rest on a few controls."""
+    effective = 1 / (control_weights @ control_weights)
+    few_controls_count = effective < min(0.1 * len(control_weights), sample.n1)
+    if not (few_controls_count or log_odds.max() > _WEAK_LOG_ODDS):
+        return
+    x = sample.ps[1:]
+    gap = np.abs(x[:, sample.treated].mean(axis=1) - x[:, sample.control].mean(axis=1))
+    name = sample.ps_names[int(np.argmax(gap))] if len(gap) else "the propensity score"
+    sample.notes.warn(
+        "weak-overlap",
+        f"Overlap is weak in {{}}, most of all in {name}: a propensity score "
+        f"exceeds {_WEAK_OVERLAP}, or a few controls carry the weight. See "
+        "lw.diagnostics.balance, and consider trim=.",
+    )
+
+
 def remark_dropped(sample: Sample, names: tuple[str, ...], kept: Bools) -> None:
     """`kept` starts with the constant."""
-    for column in np.flatnonzero(~kept[1:]):
+    for column in (~kept[1:]).nonzero()[0]:
         sample.notes.add(
             "collinear",
             f"{names[column]} is constant or collinear in {{}}, and is dropped there.",

@@ -18,7 +18,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._utils.arrays import Bools, Floats, cache_sized, ratio
+from .._utils.arrays import Bools, Floats, Ints, cache_sized, ratio
 from ..transform.learned_baseline import DF_PER_SLOPE
 from ..transform.regressors import RegressorCounts, Regressors
 from ..transform.rows import Rows
@@ -50,6 +50,12 @@ class Positions:
             treatment=treatment,
             recent=slice(treatment + 1, treatment + 1 + counts.recent),
         )
+
+    @property
+    def of_z(self) -> Ints:
+        """The column that each entry of z is, in both arms."""
+        q = range(self.recent.stop)
+        return np.array([0, *q[self.covariates], *q[self.regions], *q[self.recent]])
 
 
 @dataclass(frozen=True)
@@ -95,12 +101,12 @@ class Design:
         """(samples, 2): the degrees of freedom that the fit takes from each arm."""
         return np.sum((self.gram @ self.basis) * self.basis, axis=(2, 3))
 
-    @property
+    @cached_property
     def has_units(self) -> Bools:
         """A treated unit, a control, and three units in all."""
         return (self.n.min(axis=1) >= 1) & (self.n.sum(axis=1) >= 3)
 
-    @property
+    @cached_property
     def usable(self) -> Bools:
         """The coefficient is identified, with a degree of freedom to spare."""
         return self.identified & (self.df >= 1) & self.has_units
@@ -141,7 +147,7 @@ def design(
         _ration_recent(factor, n, learned, at)
     basis, kept = to_columns @ factor[:, None], _kept(factor)
     position = at.treatment if target == EFFECT else at.interactions.start + target
-    loading = np.sum(basis * factor[:, None, None, position], axis=3)
+    loading = np.einsum("sapq,sq->sap", basis, factor[:, position])
     identified = kept[:, at.treatment] & kept[:, position]
     # A dropped column that is aliased with this one would change what its slope means.
     if target != EFFECT:
@@ -157,18 +163,17 @@ def _columns(
     """A, shaped (samples, 2, p, q), and each column's size before centring."""
     samples, _, p, _ = gram.shape
     x = slice(1, 1 + counts.covariates)
-    # the column that each entry of z is, in both arms
-    main = np.r_[0, at.covariates, at.regions, at.recent]
+    main = at.of_z
     to_columns = np.zeros((samples, 2, p, at.recent.stop))
     to_columns[:, :, np.arange(p), main] = 1
     treated_mean = ratio(gram[:, 0, 0, x], gram[:, 0, :1, 0])
     to_columns[:, 0, x, at.interactions] = np.eye(counts.covariates)
     to_columns[:, 0, 0, at.interactions] = -treated_mean
     to_columns[:, 0, 0, at.treatment] = 1
-    scale, among_treated = np.empty((samples, at.recent.stop)), column_scale(gram[:, 0])
-    scale[:, main] = column_scale(gram.sum(axis=1))
-    scale[:, at.interactions] = among_treated[:, x]
-    scale[:, at.treatment] = among_treated[:, 0]
+    scale, by_arm = np.empty((samples, at.recent.stop)), column_scale(gram)
+    scale[:, main] = by_arm.sum(axis=1)
+    scale[:, at.interactions] = by_arm[:, 0, x]
+    scale[:, at.treatment] = by_arm[:, 0, 0]
     return to_columns, scale
 
 
@@ -209,15 +214,14 @@ def regress(
 
         estimate = sum over arms of loading'm      slopes = B (sum over arms of B'm)
     """
-    z, sample = regressors.z[:, sections.rows], sections.sample
-    gram, n = _arm_moments(sections, z, rows.count[sections.rows])
+    z, sample = sections.columns(regressors.z), sections.sample
+    gram, n = _arm_moments(sections, z, sections.columns(rows.count))
     fitted = design(gram, n, regressors.counts, sections.learning, target)
     residuals = sections.y
     moments, slopes = np.empty((2, len(sample), 2, len(z)))
     for cells in cache_sized(len(sample), z.shape[1]):
         basis = fitted.basis[sample[cells]]
-        member = sections.member[sample[cells]].astype(float)
-        y = residuals[cells]
+        y, member = residuals[cells], sections.member[sample[cells]].astype(float)
         y *= member
         for side, arm in enumerate(sections.arms):
             moments[cells, side] = y[:, arm] @ z[:, arm].T
@@ -226,7 +230,7 @@ def regress(
         for side, arm in enumerate(sections.arms):
             member[:, arm] *= np.dot(slopes[cells, side], z[:, arm])
         y -= member
-    estimate = np.sum(fitted.loading[sample] * moments, axis=(1, 2))
+    estimate = np.einsum("cap,cap->c", fitted.loading[sample], moments)
     return CellRegressions(fitted, estimate, residuals, slopes)
 
 
@@ -234,15 +238,16 @@ def _arm_moments(
     sections: CrossSections, z: Floats, count: Floats
 ) -> tuple[Floats, Floats]:
     """Each sample's cross-products of z, and its number of units, by arm."""
-    n = np.empty((len(sections.member), 2))
-    gram = np.empty((len(n), 2, len(z), len(z)))
-    for samples in cache_sized(len(n), len(count), least=4 * len(z)):
-        member = sections.member[samples].astype(float)
-        for side, arm in enumerate(sections.arms):
-            gram[samples, side] = cross_products(member[:, arm], z[:, arm])
-            n[samples, side] = member[:, arm] @ count[arm]
+    n = np.zeros((len(sections.member), 2))
+    gram = np.zeros((len(n), 2, len(z), len(z)))
+    for side, arm in enumerate(sections.arms):
+        arm_z, arm_count, member = z[:, arm], count[arm], sections.member[:, arm]
+        for units in cache_sized(len(arm_count), len(n), least=1024):
+            inside = member[:, units].astype(float)
+            gram[:, side] += cross_products(inside, arm_z[:, units])
+            n[:, side] += inside @ arm_count[units]
     return gram, n
 
 
 def _kept(factor: Floats) -> Bools:
-    return np.diagonal(factor, axis1=1, axis2=2) > 0
+    return factor.diagonal(axis1=1, axis2=2) > 0

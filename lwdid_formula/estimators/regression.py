@@ -46,7 +46,7 @@ def _explain(
     design: Design, sections: CrossSections, notes: CellNotes, target: int
 ) -> None:
     usable, enough, at = design.usable, design.has_units, design.positions
-    notes.too_few(sections.keys[~enough[sections.sample]])
+    notes.too_few(sections.keys.compress(~enough[sections.sample]))
     whole = design.kept[:, at.covariates.start : at.treatment].all(axis=1)
     for sample in np.flatnonzero(enough & ~(usable & whole)).tolist():
         keys = sections.keys[sections.sample == sample]

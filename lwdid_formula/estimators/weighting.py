@@ -165,7 +165,7 @@ def _control_regression(
     """The map from the controls' outcomes to coefficients, and each cell's."""
     x0 = sample.x[:, sample.control]
     control_map = _least_squares_map(x0, weights)
-    kept = np.abs(control_map).sum(axis=1) > 0
+    kept = control_map.any(axis=1)
     if x0.shape[1] <= kept.sum() > 1:
         raise NotEstimable(
             f"{counted(x0.shape[1], 'control')} are too few for the covariates "

@@ -57,7 +57,7 @@ def cohort_cells(cohort: int, panel: Panel, spec: Spec) -> Keys:
     last = panel.cohort[-1]
     if not spec.paths:
         keys["kind"][last:], keys["controls_from"][last:] = CONTRAST, last
-    return keys[keys["controls_from"] <= last]
+    return keys.compress(keys["controls_from"] <= last)
 
 
 def first_cell(cohort: int, panel: Panel, spec: Spec) -> Keys:

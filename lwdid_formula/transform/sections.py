@@ -57,7 +57,8 @@ class CrossSections:
         if learned:  # a lead has other regressors, even with the same members
             pattern = np.column_stack([member, from_treatment_on(keys)])
         first, sample = distinct_rows(pattern)
-        return cls(keys, own, pool, y, sample, member[first], learned)
+        distinct = member if len(first) == len(member) else member[first]
+        return cls(keys, own, pool, y, sample, distinct, learned)
 
     @property
     def learning(self) -> Bools:
@@ -82,6 +83,10 @@ class CrossSections:
             [np.arange(arm.start, arm.stop) for arm in (self.own, self.pool)]
         )
 
+    def columns(self, by_row: Floats) -> Floats:
+        """The entries for `rows`, along the last axis."""
+        return _columns(by_row, self.own, self.pool)
+
 
 def cell_sections(rows: Rows, panel: Panel, spec: Spec) -> Iterator[CrossSections]:
     """Every cell, a cohort at a time."""
@@ -94,7 +99,8 @@ def cell_sections(rows: Rows, panel: Panel, spec: Spec) -> Iterator[CrossSection
             keys, in_state = split_by_path(keys, panel.status[own], panel.time)
         if len(keys) != len(y) or in_state is not None:
             y, defined = y[keys["period"]], defined[keys["period"]]
-        member = _eligible(rows, keys, own, pool) & defined
+        member = _eligible(rows, keys, own, pool)
+        member &= defined
         if in_state is not None:
             member[:, : own.stop - own.start] &= in_state
         yield CrossSections.of(keys, own, pool, y, member, spec.baseline == "learned")
@@ -194,8 +200,8 @@ def _transformed(
 
 
 def _columns(array: Floats, own: slice, pool: slice) -> Floats:
-    if array.shape[1] == 1:
+    if array.shape[-1] == 1:
         return array
     if own.stop == pool.start:
-        return array[:, own.start : pool.stop]
-    return np.concatenate([array[:, own], array[:, pool]], axis=1)
+        return array[..., own.start : pool.stop]
+    return np.concatenate([array[..., own], array[..., pool]], axis=-1)

@@ -5,10 +5,14 @@ once.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from .._utils.arrays import Floats, Ints
+
+# In a window of up to so many periods, a matrix product is faster than running sums.
+_SHORT = 48
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,9 @@ class Windows:
         start, stop = self.window.start, self.window.stop
         if season is None and not self.nested:
             return values[start:stop].sum(axis=0, keepdims=True, dtype=float)
+        if season is None and len(self.window) <= _SHORT:
+            fitted_on = _fitted_on(self, len(values))
+            return fitted_on @ values[start:stop].astype(float, copy=False)
         sums = np.empty(values.shape)
         if season is None:
             sums[stop:] = sums[:start] = _tail_sums(
@@ -49,6 +56,13 @@ class Windows:
             tails[0] = _tail_sums(values[inside], tails[1:])
             sums[same] = tails[np.searchsorted(inside, self.first(same))]
         return sums
+
+
+@lru_cache(maxsize=1)
+def _fitted_on(windows: Windows, n_periods: int) -> Floats:
+    """1 where a period is set against a period of the window: (periods, window)."""
+    first = windows.first(np.arange(n_periods))
+    return (np.array(windows.window) >= first[:, None]).astype(float)
 
 
 def _tail_sums(values: Floats, out: Floats) -> Floats | float:
