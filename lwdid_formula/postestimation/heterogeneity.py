@@ -14,7 +14,7 @@ from ..model.results import Fit, state_of
 from ..report import plots
 from ..report.labels import outcome_name
 from ..report.printable import Result
-from ..report.tables import Document, estimates, p_text
+from ..report.tables import Document, Tested, estimates
 from ..report.wald import WaldTest, presented
 from .level_contrasts import LevelEffects
 from .level_fits import fit_levels
@@ -90,15 +90,13 @@ class Subgroups(Result):
         return [f"{level} less {first}" for level in others]
 
     def _document(self) -> Document:
-        level, test = self._spec.level, self.test
+        level = self._spec.level
         blocks = [
             estimates(self.table, self.fits, self._column, level),
             estimates(self.differences, self._difference_labels, "Difference", level),
         ]
-        statistic = f"{test._distribution} = {test.statistic:.2f}"
-        result = f"{test.hypothesis}: {statistic}, {p_text(test.pvalue)}"
         title = f"Effects on {outcome_name(self._spec)} by {self._column}"
-        return Document(title, [*blocks, result], self.notes, self.verdict)
+        return Document(title, [*blocks, Tested(self.test)], self.notes, self.verdict)
 
 
 def subgroups(fit: Fit, column: str) -> Subgroups:

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from .._utils.arrays import Ints
-from .._utils.notes import warn_user
+from .._utils.notes import Notes
 from ..data.panel import Panel
 from ..errors import EstimationError
 from ..formula import Spec
 from ..inference.vcov.clusters import Clusters
 from ..model.results import Fit, state_of
 from ..report.names import effect_name
+from ..report.tables.plugin import describe_twfe
 
 if TYPE_CHECKING:
     from linearmodels.panel.results import PanelEffectsResults
@@ -46,16 +47,21 @@ def twfe(fit: Fit) -> PanelEffectsResults:
     >>> print(f"{result.params['treat']:.4f} ({result.std_errors['treat']:.4f})")
     0.0818 (0.0589)
     """
-    panel = state_of(fit).analysis.used_panel
+    analysis, notes = state_of(fit).analysis, Notes()
+    panel = analysis.used_panel
     clusters, ever = Clusters(panel), panel.cohort < panel.n_periods
     fewest = min(len(clusters.among(side)) for side in (ever, ~ever))
     if fewest == 1 and len(panel.cohorts) == 1:
-        warn_user(
+        notes.warn(
+            "single-cluster",
             "Clustered errors cannot see the variance of a single treated or control "
-            "unit or cluster: use this result's estimate only."
+            "unit or cluster. Use this result's estimate, but not its standard error.",
         )
     treatment = {effect_name(fit.spec): panel.treated_now.astype(float)}
-    return panel_ols(panel, fit.spec, treatment)
+    result = panel_ols(panel, fit.spec, treatment)
+    describe_twfe(result, analysis, notes.sentences)
+    notes.raise_warnings()
+    return result
 
 
 def period_effects(panel: Panel) -> Ints:

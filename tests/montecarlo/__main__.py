@@ -9,7 +9,7 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
-from tests.montecarlo import few, learned, papers, placebo, precision, sensitivity, size
+from tests.montecarlo import few, learned, papers, placebo, precision, sensitivity, size, triple_differences
 from tests.montecarlo.runner import Runner
 
 TABLES = (placebo.placebo, placebo.placebo_power, size.adaptive)
@@ -17,6 +17,7 @@ TABLES += (size.classical, size.robust, size.power, size.warnings, papers.table_
 TABLES += (papers.double_robustness, papers.coverage, few.skewed, few.clusters)
 TABLES += (sensitivity.honest_coverage, sensitivity.reported_power)
 TABLES += (precision.precision, precision.precision_limits, learned.learned)
+TABLES += (triple_differences.triple_differences,)
 PAGE = Path(__file__).parents[2] / "docs" / "validation.md"
 
 
