@@ -123,7 +123,7 @@ def test_subgroups_plot_and_export(data, tmp_path):
     result.export(tmp_path / "subgroups.json")
     saved = json.loads((tmp_path / "subgroups.json").read_text())
     assert [row["estimate"] for row in saved["differences"]] == pytest.approx(result.differences["estimate"].tolist())
-    assert "c less a" in result._repr_html_() and result.verdict in str(result)
+    assert "Minus a" in result._repr_html_() and result.verdict in str(result)
 
 
 @pytest.mark.parametrize("method", ["ritest", "wildboot", "bootstrap"])
@@ -135,3 +135,34 @@ def test_resampling_results_show_as_html_and_export(data, method, tmp_path):
         (result.pvalue, result.conf_int()[0], 99)
     )
     assert "<table" in result._repr_html_() and "is rejected at the 5% level" in result.verdict
+
+
+@pytest.mark.parametrize(
+    "result",
+    [
+        lambda fit: fit,
+        lambda fit: fit.ritest(99, seed=1),
+        lambda fit: fit.wildboot(99, seed=1),
+        lambda fit: fit.bootstrap(99, seed=1),
+        lambda fit: pickle.loads(pickle.dumps(fit.regression())),
+        lambda fit: pickle.loads(pickle.dumps(lw.twfe(fit))),
+        lambda fit: lw.synthetic(fit),
+    ],
+    ids=["fit", "ritest", "wildboot", "bootstrap", "regression", "twfe", "synthetic"],
+)
+def test_no_interval_takes_a_significance_level_for_a_confidence_level(data, result):
+    result = result(lw.fit(PLAIN, data))
+    with pytest.raises(lw.FormulaError, match=r"such as 0\.95 or 95"):
+        result.conf_int(level=0.05)
+    np.testing.assert_array_equal(result.conf_int(level=95), result.conf_int())
+
+
+def test_subgroups_take_an_expression_and_can_be_divided_again(data):
+    part = lw.subgroups(lw.fit(PLAIN, data), "I(kind != 'a')").fits[True]
+    assert_same(lw.subgroups(part, "kind").fits["c"], lw.fit(PLAIN, data.query("kind == 'c'")))
+
+
+@pytest.mark.parametrize(("column", "message"), [(["kind", "x"], "one column"), ("cohort", "controls of its own")])
+def test_subgroups_that_cannot_be_compared_say_why(data, column, message):
+    with pytest.raises(lw.LwdidError, match=message):
+        lw.subgroups(lw.fit(PLAIN, data), column)

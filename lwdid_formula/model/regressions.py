@@ -21,6 +21,7 @@ from ..transform.learned_baseline import RECENT_NAMES, recent_residuals
 from ..transform.regressors import cohort_regressors, region_dummies
 from ..transform.sections import CrossSections, cell_sections, collapsed_section
 from .defaults import headline_obstacle
+from .foreign_results import with_checked_level
 
 _LINEARMODELS: dict[str, dict[str, Any]] = {
     "ols": {"cov_type": "unadjusted", "debiased": True},
@@ -53,7 +54,7 @@ def regression(analysis: Analysis, cohort: Any, period: Any) -> Any:
         weights = pd.Series(panel.weights[units], frame.index)
     regressors = _regressors(frame, weights, section, cell, analysis)
     try:
-        return IV2SLS(outcome, regressors, None, None, weights=weights).fit(
+        result = IV2SLS(outcome, regressors, None, None, weights=weights).fit(
             **_covariance(spec, panel, units)
         )
     except ValueError:
@@ -61,6 +62,7 @@ def regression(analysis: Analysis, cohort: Any, period: Any) -> Any:
             "linearmodels finds these regressors collinear. Centre and rescale the "
             "covariates."
         ) from None
+    return with_checked_level(result)
 
 
 def _regressors(

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from .._utils.notes import Notes
-from ..errors import EstimationError
+from ..errors import EstimationError, FormulaError
 from ..formula import Spec
 from ..model.results import Fit, state_of
 from ..report import plots
 from ..report.labels import outcome_name
 from ..report.printable import Result
-from ..report.tables import Document, Tested, estimates
+from ..report.standard_errors import in_full
+from ..report.tables import Block, Document, Tested, estimates
 from ..report.wald import WaldTest, presented
 from .level_contrasts import LevelEffects
 from .level_fits import fit_levels
@@ -84,19 +85,19 @@ class Subgroups(Result):
         title = f"Effect on {outcome_name(self._spec)}, with its {interval}"
         return plots.forest(rows, title, self._column, ax)
 
-    @property
-    def _difference_labels(self) -> list[str]:
-        first, *others = self.fits
-        return [f"{level} less {first}" for level in others]
-
     def _document(self) -> Document:
-        level = self._spec.level
-        blocks = [
+        level, (first, *others) = self._spec.level, self.fits
+        errors = dict.fromkeys(
+            in_full(state_of(fit).analysis) for fit in self.fits.values()
+        )
+        blocks: list[Block] = [
             estimates(self.table, self.fits, self._column, level),
-            estimates(self.differences, self._difference_labels, "Difference", level),
+            estimates(self.differences, others, f"Minus {first}", level),
+            Tested(self.test),
+            f"Standard errors within the levels: {'; '.join(errors)}.",
         ]
         title = f"Effects on {outcome_name(self._spec)} by {self._column}"
-        return Document(title, [*blocks, Tested(self.test)], self.notes, self.verdict)
+        return Document(title, blocks, self.notes, self.verdict)
 
 
 def subgroups(fit: Fit, column: str) -> Subgroups:
@@ -112,9 +113,10 @@ def subgroups(fit: Fit, column: str) -> Subgroups:
     fit : Fit
         A result of `lw.fit`.
     column : str
-        A column, or an expression, that is constant within a unit. Levels are sorted,
-        and the first is the reference. If the column varies within a unit, add it to
-        the unit in the formula, as in ``| state^group + year``.
+        A column that is constant within a unit, or an expression such as
+        ``I(first(poverty) > 12)``. Levels are sorted, and the first is the reference.
+        If the column varies within a unit, add it to the unit in the formula, as in
+        ``| state^group + year``.
 
     Returns
     -------
@@ -130,11 +132,18 @@ def subgroups(fit: Fit, column: str) -> Subgroups:
     0      1      -0.2        0.6
     """
     state, notes = state_of(fit), Notes()
+    if not isinstance(column, str):
+        raise FormulaError(
+            f"column must be the name of one column; it is {column!r}. To cross two "
+            "columns, first add a column that joins their labels."
+        )
     fits, units = fit_levels(state, column, notes)
     if len(fits) < 2:
+        failures = [note.text for note in notes if note.code == "no-estimate"]
         raise EstimationError(
-            f"Fewer than two levels of {column} have an effect to compare. "
-            + " ".join(notes.sentences[-3:])
+            f"Fewer than two levels of {column} have an effect to compare. Each level "
+            "needs treated units and controls of its own; for the effect on each "
+            "cohort, use fit.effects('cohort'). " + " ".join(failures[:1])
         )
     table = pd.concat([part.effects() for part in fits.values()], ignore_index=True)
     table.insert(0, "level", list(fits))
@@ -144,7 +153,8 @@ def subgroups(fit: Fit, column: str) -> Subgroups:
     differences = effects.differences(fit.spec.level)
     differences.insert(0, "level", list(fits)[1:])
     notes.raise_warnings(already=fit.notes)
-    found = "differ" if test.pvalue < 0.05 else "do not differ significantly"
+    size = 1 - fit.spec.level
+    found = "differ" if test.pvalue < size else "do not differ significantly"
     return Subgroups(
         table,
         differences,
@@ -153,5 +163,5 @@ def subgroups(fit: Fit, column: str) -> Subgroups:
         _column=column,
         _spec=fit.spec,
         notes=notes.sentences,
-        verdict=f"At the 5% level, the effects {found} by {column}.",
+        verdict=f"At the {100 * size:.3g}% level, the effects {found} by {column}.",
     )

@@ -13,6 +13,7 @@ from ..data.panel import Panel
 from ..errors import EstimationError
 from ..formula import Spec
 from ..inference.vcov.clusters import Clusters
+from ..model.foreign_results import with_checked_level
 from ..model.results import Fit, state_of
 from ..report.names import effect_name
 from ..report.tables.plugin import describe_twfe
@@ -61,7 +62,7 @@ def twfe(fit: Fit) -> PanelEffectsResults:
     result = panel_ols(panel, fit.spec, treatment)
     describe_twfe(result, analysis, notes.sentences)
     notes.raise_warnings()
-    return result
+    return with_checked_level(result)
 
 
 def period_effects(panel: Panel) -> Ints:
