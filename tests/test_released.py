@@ -53,7 +53,7 @@ TWFE_FACTOR = "Its small-sample factor left out the period effects, which fixest
 CORRECTIONS = {
     "default vce with weights": (
         "Classical errors take weights to be inverse variances, and rejected up to 44% of placebo laws.",
-        {"se": 0.34278119424, "df": 34.0},
+        {"se": 0.34312217495, "df": 34.0},
     ),
     "unbalanced=adjust standard error": ("It took the period effects as known.", {"se": 0.25383045748}),
     "unbalanced=adjust with covariates": (
@@ -61,8 +61,9 @@ CORRECTIONS = {
         {"att": 0.80682068476, "se": 0.18933951088, "df": 26.133113452},
     ),
     "multinomial score, unbalanced": (
-        "The odds described units that had left the cell, which biased the estimate under attrition.",
-        {"att": 0.8211501619},
+        "The odds described units that had left the cell, which biased the estimate under attrition. "
+        "And with single-unit cohorts, the error fell back to the classical form.",
+        {"att": 0.8211501619, "se": 0.23514941712, "df": 4965.0230727},
     ),
     "twfe standard error": (TWFE_FACTOR, {"se": 0.27326316594}),
     "twfe standard error in compare": (TWFE_FACTOR, {"se": 0.27326316594}),

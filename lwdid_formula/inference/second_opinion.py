@@ -8,12 +8,12 @@ from .._utils.notes import Notes
 from .analysis import Analysis, analyse
 from .distributions import two_sided_p
 from .plain_sandwich import mean_leverage, plain_error
+from .stand_ins import FEWEST_UNITS
 
 _MUCH_LARGER = 1.3
 # Below this leverage the adaptive error is the plain robust one, to about 1%.
 _LITTLE_LEVERAGE = 0.02
-_MANY_UNITS = 500
-_CLEARLY_CLOSE, _CLEARLY_REJECTS = 1.15, 0.5
+_CLEARLY_CLOSE, _MARGIN = 1.15, 1.05
 
 
 def adaptive_analysis(analysis: Analysis) -> Analysis | None:
@@ -93,7 +93,7 @@ def _clearly_agrees(analysis: Analysis) -> bool:
         return False
     if panel.weights is not None or panel.cluster is not None:
         return False
-    if panel.n_units < _MANY_UNITS:
+    if panel.n_units < FEWEST_UNITS:
         return False
     joint = analysis.joint_headline if len(panel.cohorts) > 1 else own
     cells, row = joint.covariance.cells, joint.combination
@@ -103,5 +103,5 @@ def _clearly_agrees(analysis: Analysis) -> bool:
     se, alpha = plain_error(analysis, cells, row), 1 - spec.level
     if not 0 < se < _CLEARLY_CLOSE * own.se[0]:
         return False
-    pvalue = two_sided_p(own.estimate[0] / se, 1 / leverage)
-    return bool(own.pvalue[0] >= alpha or pvalue < _CLEARLY_REJECTS * alpha)
+    pvalue = two_sided_p(own.estimate[0] / (_MARGIN * se), 1 / leverage)
+    return bool(own.pvalue[0] >= alpha or pvalue < alpha)

@@ -17,7 +17,7 @@ from ..transform.rows import Rows, allows_stand_ins, moment_rows, relative_weigh
 from .vcov.groups import Groups
 
 # In a smaller panel stand-ins save nothing.
-FEWEST_UNITS = 2_000
+FEWEST_UNITS = 500
 # A smaller cohort may have to borrow variance, which takes the units' own rows.
 FEWEST_IN_A_COHORT = 100
 

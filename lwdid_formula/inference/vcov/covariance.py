@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -64,10 +64,6 @@ class Covariance:
     def panel(self) -> Panel:
         """The panel whose units are the rows: the model's, or that of its groups."""
         return self.cells.rows.groups or self.model.panel
-
-    @property
-    def robust(self) -> Any:
-        return self.form
 
     def under(self, model: Model) -> Covariance:
         """The same cells, under a model that differs only in its `vce`."""

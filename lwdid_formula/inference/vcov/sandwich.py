@@ -106,10 +106,6 @@ class Sandwich:
     def borrows(self) -> bool:
         return self._borrowed is not None
 
-    @property
-    def scores(self) -> Floats:
-        return self._scores[: len(self._cells.keys)]
-
     def affordable(self, combination: Combination) -> bool:
         return True
 
