@@ -18,7 +18,14 @@ TABLES += (papers.double_robustness, papers.coverage, few.skewed, few.clusters)
 TABLES += (sensitivity.honest_coverage, sensitivity.reported_power)
 TABLES += (precision.precision, precision.precision_limits, learned.learned)
 TABLES += (triple_differences.triple_differences,)
-PAGE = Path(__file__).parents[2] / "docs" / "validation.md"
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+def write(name, text):
+    """Between the table's markers, on whichever page of the manual has them."""
+    marked = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
+    for page in DOCS.glob("*.md"):
+        page.write_text(marked.sub(f"\n{text}\n\n", page.read_text("utf-8"), count=1), "utf-8")
 
 
 def main():
@@ -26,15 +33,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(tables)}; all by default")
     parser.add_argument("--panels", type=int, default=2000, help="simulated panels a design")
-    parser.add_argument("--write", action="store_true", help="put the tables into docs/validation.md")
+    parser.add_argument("--write", action="store_true", help="put the tables into the manual")
     options = parser.parse_args()
     with Pool() as pool:
+        run = Runner(options.panels, pool)
         for name in options.tables or tables:
-            text = tables[name](Runner(options.panels, pool))
+            text = tables[name](run)
             print(f"\n{name}\n\n{text}", flush=True)
             if options.write:
-                marked = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-                PAGE.write_text(marked.sub(f"\n{text}\n\n", PAGE.read_text("utf-8"), count=1), "utf-8")
+                write(name, text)
 
 
 if __name__ == "__main__":
