@@ -64,6 +64,23 @@ def test_each_cohorts_placebo_is_the_direct_fit_on_its_untreated_periods(options
         assert_row(row, lw.fit("y ~ 1 + x | unit + period, gvar=cohort", false, **options))
 
 
+@pytest.mark.parametrize("vce", ["ols", "hc1"])
+def test_the_placebos_error_counts_the_estimated_period_effects(vce):
+    data = panel("common")
+    data = data[data.cohort.isna() | (data.period > data.unit % 4)]  # the treated enter late
+    false = data[data.period < 9].assign(cohort=data.cohort - 4)
+    options = {"unbalanced": "adjust", "vce": vce}
+    result = diagnostics.placebo(lw.fit(FORMULA, data[data.period <= 9], **options))
+    direct = lw.fit("y ~ 1 | unit + period, gvar=cohort", false, **options)
+    assert (result.att, result.se) == pytest.approx((direct.att, direct.se), rel=1e-8)
+
+
+def test_checks_that_use_the_usual_baseline_say_so():
+    fit = lw.fit(FORMULA, panel(), baseline="learned")
+    for check in (diagnostics.placebo, diagnostics.residuals):
+        assert "not the learned one" in " ".join(check(fit).notes)
+
+
 @pytest.mark.parametrize("options", [{}, {"control": "notyet"}, {"unbalanced": "adjust"}, {"exclude_pre": 1}])
 @pytest.mark.parametrize("never", [0, 30])
 def test_a_placebo_uses_no_treated_observation(options, never):
@@ -123,10 +140,14 @@ def test_anticipation_equals_direct_fits_and_literal_tests():
         (FORMULA, {}, {"missing": 0.1}),
         (FORMULA, {"unbalanced": "adjust"}, {"missing": 0.1}),
         (WITH_X, {"estimator": "ipw"}, {"cohorts": {9: 6}}),
+        (FORMULA.replace("+ period", "+ half^period"), {}, {}),
+        (FORMULA.replace("treat", "treat + last(z)"), {}, {}),
+        (FORMULA, {"baseline": "learned"}, {"cohorts": {9: 7}, "never": 16}),
     ],
 )
 def test_leaving_one_out_equals_direct_fits(formula, options, design):
-    data = panel(**{"cohorts": {7: 4, 9: 4, 11: 7}, "never": 9} | design).assign(w=lambda d: 1 + d.unit % 4)
+    data = panel(**{"cohorts": {7: 4, 9: 4, 11: 7}, "never": 9} | design)
+    data = data.eval("w = 1 + unit % 4\nhalf = unit % 2\nz = sin(unit * period)")
     table = diagnostics.leave_one_out(lw.fit(formula, data, **options)).table
     assert table.exact.all() and (table.kind == "control").sum() == (design.get("never", 9) or 7)
     for row in table.itertuples():
@@ -170,6 +191,17 @@ def test_balance_by_hand(estimator):
     assert result.pvalue == pytest.approx(stats.ttest_ind(x[d], x[~d]).pvalue)
 
 
+@pytest.mark.parametrize("baseline", ["equal", "learned"])
+def test_balance_reads_a_covariate_at_each_cohorts_own_date(baseline):
+    data = panel().eval("z = sin(unit * period) + period")
+    before = [data[data.period == cohort - 1] for cohort in (7, 9, 11)]
+    treated = np.mean([rows.z[rows.cohort == rows.period + 1].mean() for rows in before])
+    control = np.mean([rows.z[rows.cohort.isna()].mean() for rows in before])
+    fit = lw.fit(FORMULA.replace("treat", "treat + last(z)"), data, baseline=baseline)
+    (row,) = diagnostics.balance(fit).table.itertuples()
+    assert (row.mean_treated, row.mean_control, row.after) == pytest.approx((treated, control, 0), abs=1e-9)
+
+
 def test_balance_shows_what_the_propensity_model_leaves_out():
     data = faults.confounded(panel("common")).assign(other=lambda d: np.sin(d.unit))
     result = diagnostics.balance(lw.fit(WITH_X, data, estimator="ipwra", ps="other"))
@@ -194,7 +226,14 @@ def test_clustering_with_many_clusters_and_with_one_treated():
     many = diagnostics.clustering(lw.fit(FORMULA, panel(cluster_size=2)), "cluster")
     one = diagnostics.clustering(lw.fit(FORMULA, panel("one treated", cluster_size=2)), "cluster")
     assert (many.cluster, many.bootstrap, one.cluster, one.bootstrap) == ("cluster", False, "cluster", False)
-    assert "repeated=mean" in repr(one)
+    assert "repeated=mean" in one.verdict and "vce=adaptive" in one.verdict
+
+
+def test_clustering_keeps_adaptive_errors():
+    data = panel(cohorts={7: 4, 9: 4}, never=8, cluster_size=4)
+    result = diagnostics.clustering(lw.fit(FORMULA, data, vce="adaptive"), "cluster")
+    assert result.table.std_error[0] == pytest.approx(lw.fit(FORMULA, data, vce="adaptive", cluster="cluster").se)
+    assert not result.bootstrap and "Keep vce=adaptive" in result.verdict
 
 
 def test_the_pattern_of_missing_outcomes():

@@ -80,6 +80,21 @@ def test_event_study_shows_both_intervals_and_the_anchor(castle, window):
     assert "F(8, 51.6) = 1.50, p = 0.181" in legend_text(ax)
 
 
+@pytest.mark.parametrize("window", [None, (-3, 1)])
+def test_the_cell_plot_has_an_event_study_for_each_cohort(castle, window):
+    low, high = window or (-9, 5)
+    cells = castle.effects("cell").query(f"{low} <= event_time <= {high}").dropna(subset="std_error")
+    panels = castle.plot("cell", window=window).axes
+    shared = castle.plot("cell", window=window, ax=plt.subplots()[1])
+    assert [ax.get_title() for ax in panels[:2]] == ["Cohort 2005 (1 unit)", "Cohort 2006 (13 units)"]
+    for ax, overlaid, (_, rows) in zip(panels, shared.containers, cells.groupby("cohort"), strict=True):
+        assert bars(ax.containers[0])[0].tolist() == rows.event_time.tolist()
+        np.testing.assert_allclose(bars(ax.containers[0])[1], figures(rows))
+        np.testing.assert_allclose(bars(overlaid)[1], figures(rows))
+    one = castle.plot("cell", window=window, cohort=2007)
+    np.testing.assert_allclose(bars(one.containers[0])[1], figures(cells.query("cohort == 2007")))
+
+
 def test_only_binned_ends_are_marked(castle):
     assert tick_text(castle.plot(window=(-2, 1)).get_xticklabels()) == ["≤−2", "−1", "0", "≥1"]
     assert tick_text(castle.plot(window=(-2, 50)).get_xticklabels())[-1] == "5"
@@ -231,7 +246,7 @@ def test_users_text_stays_text():
     for ax in (event, unit, fit.plot("cohort"), fit.plot("adoption")):
         ax.figure.savefig(io.BytesIO(), dpi=30)
     assert event.get_ylabel() == r"Effect on y_\$\nonsense\$"
-    assert r"_\$\nonsense\$0 less controls" in legend_text(unit)
+    assert r"_\$\nonsense\$0 minus controls" in legend_text(unit)
 
 
 @pytest.mark.parametrize("kind", ["event", "trajectories", "adoption"])
@@ -276,5 +291,6 @@ def test_what_would_mislead_is_refused(castle):
 
 def test_nothing_for_plots_or_tables_is_imported_until_needed():
     code = "import sys, lwdid_formula.report.plots, lwdid_formula.postestimation.regression_table; "
+    code += "import lwdid_formula as lw; lw.diagnostics, lw.compare; "
     code += "assert not {'matplotlib', 'maketables'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -6,6 +6,7 @@ import sys
 
 import docx
 import maketables
+import numpy as np
 import pytest
 
 import lwdid_formula as lw
@@ -69,6 +70,48 @@ def test_a_fit_sits_beside_its_own_twfe(demeaned):
     assert rows(table)["S.E. type"][1] == "by: region"
 
 
+def test_a_weighted_twfe_column_states_its_weights_and_sample(demeaned):
+    weighted = lw.update(demeaned, weights="popwt")
+    shown = rows(lw.table([demeaned, weighted, lw.twfe(weighted)]))
+    assert shown["Weights"] == ["-", "popwt", "popwt"]
+    assert shown["S.E. type"] == ["classical", "adaptive", "by: state"]
+    before = lw.datasets.castle().query("cohort > year")
+    means = [before.l_homicide.mean(), *[np.average(before.l_homicide, weights=before.popwt)] * 2]
+    assert shown["Pre-treatment mean"] == [f"{mean:.3f}" for mean in means]
+
+
+def test_each_warning_is_in_the_notes_with_its_columns(demeaned):
+    with pytest.warns(lw.LwdidWarning) as raised:
+        clustered = lw.update(demeaned, cluster="region")
+    table = lw.table([clustered, demeaned, clustered], notes="Mine.")
+    assert table.notes.splitlines() == ["Mine.", *(f"Warning for (1), (3): {each.message}" for each in raised)]
+
+
+def test_fit_many_gives_a_column_for_each_fit():
+    data = lw.datasets.castle().eval("odd = state % 2")
+    fits = lw.fit_many("l_homicide + poverty ~ treat | state + year", data, split="odd")
+    table = lw.table(fits, coef_fmt="b:.4f")
+    heads = [(outcome, f"odd = {level}") for outcome in ("l_homicide", "poverty") for level in (0, 1)]
+    assert [column[:2] for column in table.df.columns] == heads
+    assert rows(table)["treat"] == [f"{fit.att:.4f}" for fit in fits.values()]
+
+
+def test_subgroups_give_their_levels_and_their_differences():
+    result = lw.subgroups(lw.fit("y ~ treat | id + t", clean()), "region")
+    table = lw.table(result, coef_fmt="b:.4f (se:.4f)")
+    heads = ["region = east", "region = north", "region = west", "(2) − (1)", "(3) − (1)"]
+    assert [column[1] for column in table.df.columns] == heads
+    east, _, west = result.fits.values()
+    assert rows(table)["treat"][4] == f"{west.att - east.att:.4f} ({np.hypot(west.se, east.se):.4f})"
+
+
+def test_synthetic_did_sits_beside_a_fit(demeaned):
+    synthetic = lw.synthetic(demeaned)
+    shown = rows(lw.table([demeaned, synthetic], coef_fmt="b:.4f (se:.4f)"))
+    assert shown["treat"][1] == f"{synthetic.att:.4f} ({synthetic.se:.4f})"
+    assert shown["Estimator"] == ["RA", "SDID"]
+
+
 def test_table_3_3(reference_file):
     reference_file("smoking_data.csv")
     fit = lw.fit("log(cigsale) ~ treat | state + year", lw.datasets.prop99())
@@ -86,6 +129,7 @@ def test_event_times_stay_in_order_without_their_anchors(demeaned, detrended):
 def test_digits_follow_the_scale_unless_given(demeaned):
     small = lw.fit("I(l_homicide / 1000) ~ treat | state + year", lw.datasets.castle())
     assert rows(lw.table(small))["treat"] == ["0.000092 (0.000057)"]
+    assert rows(lw.table(small))["Pre-treatment mean"] == ["0.00162"]
     assert rows(lw.table(demeaned, digits=2))["treat"] == ["0.09 (0.06)"]
     assert rows(lw.table(demeaned, coef_fmt="b:.4f"))["treat"] == ["0.0917"]
 

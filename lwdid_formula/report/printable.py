@@ -151,10 +151,6 @@ class Result(Printable):
     _title: str = ""
     _body: Sequence[Block] = ()
 
-    @property
-    def _verdict(self) -> str:
-        return self.verdict
-
     def _document(self) -> Document:
         return Document(self._title, self._body, self.notes, self.verdict)
 

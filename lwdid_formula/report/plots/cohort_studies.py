@@ -50,7 +50,7 @@ def cohort_studies(
     ax.set_ylabel(effect)
     if any(rows["anchor"].any() for rows in studies.values()):
         hollow = {"linestyle": "none", "marker": "o", "mfc": "white", "color": GREY}
-        handles.append(key("Anchor, 0 by construction", **hollow))
+        handles.append(key("Reference period, set to 0", **hollow))
     legend(ax, handles, [f"With {level}"], reference_line(ax, -0.5, vertical=True))
     return ax
 
@@ -94,6 +94,9 @@ def _in_panels(analysis: Analysis, studies: dict[str, pd.DataFrame], label: str)
             event_axis(ax, analysis.panel)
             ax.tick_params(labelbottom=True)
     figure.supylabel(label.replace(", with", ",\nwith"), fontsize="medium", ma="center")
+    if any(study["anchor"].any() for study in studies.values()):
+        remark = "Hollow points are reference periods, which are set to 0."
+        figure.supxlabel(remark, fontsize="small", color=GREY)
     return figure
 
 

@@ -15,27 +15,13 @@ from ...formula import Spec
 from ...transform.rows import relative_weights
 from ..labels import groups, outcome_name
 from .legend import legend
-from .style import GREY, axes, panels, plain, series_style, zero_line
+from .style import GREY, axes, plain, series_style, zero_line
 from .time_axis import calendar_axis, positions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _MOST_STYLES = 6
-
-
-def side_by_side(checks: Mapping[str, Any]) -> Figure:
-    """A panel for each check's own plot. One that was not run is None."""
-    figure, frames = panels(1, len(checks), (4.2, 4.4))
-    for ax, (name, check) in zip(frames, checks.items(), strict=True):
-        if check is None:
-            ax.set_axis_off()
-            excuse = f"{name} was not run;\nthe notes say why."
-            ax.text(0.5, 0.5, excuse, color=GREY, ha="center", va="center")
-        else:
-            check.plot(ax)
-    return figure
 
 
 def cohort_means(panel: Panel, spec: Spec, ax: Axes | None) -> Axes:

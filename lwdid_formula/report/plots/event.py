@@ -67,8 +67,8 @@ def event_study(
         points = []
     if "balanced" in rows:
         remarks.append(
-            f"Shown: the cohorts observed through event time {rows['balanced']}. "
-            "Tested: all cohorts."
+            f"The plot has the cohorts observed through event time {rows['balanced']}. "
+            "The test uses all cohorts."
         )
     legend(ax, [*points, *_keys(studies, level, colour)], remarks, rule)
     return ax
@@ -154,7 +154,7 @@ def _keys(studies: list[Effects], level: float, colour: str) -> list[Any]:
     if all(np.isnan(study.se).all() for study in studies):
         keys = [key("Estimate, without a standard error", **dot)]
     if any(study.grouping.anchor.any() for study in studies):
-        keys.append(key("Anchor, 0 by construction", mfc="white", **dot))
+        keys.append(key("Reference period, set to 0", mfc="white", **dot))
     return keys
 
 

@@ -45,7 +45,7 @@ def gap(
 ) -> Axes:
     series, first, who = _chosen(analysis, unit, cohort)
     ax = axes(ax)
-    _draw(ax, analysis, series, first, [(f"{plain(who)} less controls", series.gap)])
+    _draw(ax, analysis, series, first, [(f"{plain(who)} minus controls", series.gap)])
     ax.set_ylabel(f"Gap in {_transformed(analysis)}")
     return ax
 

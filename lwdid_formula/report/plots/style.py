@@ -23,7 +23,16 @@ GREY = "#555555"
 
 # Okabe and Ito's colours, the first three far apart in lightness. The cycles differ in
 # length, so no two series match.
-_COLOURS = ("#0072B2", "#E69F00", "#000000", "#CC79A7", "#009E73", "#56B4E9", "#D55E00")
+_COLOURS = (
+    "#0072B2",
+    "#E69F00",
+    "#000000",
+    "#CC79A7",
+    "#009E73",
+    "#56B4E9",
+    "#D55E00",
+    "#999999",
+)
 _MARKERS = ("o", "s", "^", "D", "v", "P")
 _LINES = ("-", "--", ":", "-.")
 
