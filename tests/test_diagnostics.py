@@ -70,7 +70,9 @@ def test_the_placebos_error_counts_the_estimated_period_effects(vce):
     data = data[data.cohort.isna() | (data.period > data.unit % 4)]  # the treated enter late
     false = data[data.period < 9].assign(cohort=data.cohort - 4)
     options = {"unbalanced": "adjust", "vce": vce}
-    result = diagnostics.placebo(lw.fit(FORMULA, data[data.period <= 9], **options))
+    # With one control in period 9, that period says nothing about the earlier periods' effects.
+    last = (data.period == 9) & (data.cohort.notna() | (data.unit == data.unit.max()))
+    result = diagnostics.placebo(lw.fit(FORMULA, data[(data.period < 9) | last], **options))
     direct = lw.fit("y ~ 1 | unit + period, gvar=cohort", false, **options)
     assert (result.att, result.se) == pytest.approx((direct.att, direct.se), rel=1e-8)
 

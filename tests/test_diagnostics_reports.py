@@ -71,7 +71,7 @@ AWKWARD = {
     "unbalanced": (WITH_X, SMALL | {"missing": 0.15}, {"rolling": "detrend", "control": "notyet"}, ()),
     "clusters": (WITH_X, SMALL | {"cluster_size": 2}, {"cluster": "cluster", "exclude_pre": 1, "pre": 2}, ()),
     "matching": (WITH_X, SMALL, {"estimator": "psm", "rolling": "longdiff"}, ()),
-    "weights": (WITH_X, SMALL | {"missing": 0.1}, {"weights": "exp(x)", "unbalanced": "adjust"}, ()),
+    "weights": (WITH_X, SMALL | {"missing": 0.1}, {"weights": "w", "unbalanced": "adjust"}, ()),
     "regions": ("y ~ treat + last(x) | unit + half^period", SMALL, {"baseline": "learned"}, ()),
     "seasons": (WITH_X, SMALL, {"rolling": "demeanq", "Q": 2}, ()),
 }
@@ -80,7 +80,7 @@ AWKWARD = {
 @pytest.mark.parametrize("name", AWKWARD)
 def test_awkward_designs(name):
     formula, design, options, refused = AWKWARD[name]
-    run_all(lw.fit(formula, panel(**design).eval("half = unit % 2"), **options), refused)
+    run_all(lw.fit(formula, panel(**design).eval("half = unit % 2\nw = exp(x)"), **options), refused)
 
 
 def test_treatment_that_ends():

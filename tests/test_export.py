@@ -83,9 +83,8 @@ def test_latex_is_well_formed_and_breaks_a_long_table(castle, exported):
         text = exported(castle, "tex", by).read_text()
         assert rf"\begin{{{kind}}}{{lrrrrrr}}" in text and text.count("{") == text.count("}")
         assert sorted(re.findall(r"\\begin(\{\w+)", text)) == sorted(re.findall(r"\\end(\{\w+)", text))
-        assert [line.count("&") for line in text.splitlines() if line.startswith(("Event", "Cohort"))] == [6] * len(
-            castle.effects(by)
-        )
+        rows = [line for line in text.splitlines() if re.search(r"(Event time|Cohort) .* & ", line)]
+        assert [row.count("&") for row in rows] == [6] * len(castle.effects(by))
 
 
 def test_a_small_outcome_keeps_its_digits(exported):

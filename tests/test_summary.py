@@ -62,8 +62,9 @@ def test_the_last_line_is_what_the_adaptive_fit_gives(frame, options, tmp_path):
 
 
 def test_the_adaptive_line_gives_its_estimate_where_that_differs():
-    fit = lw.fit(FORMULA, STAGGERED.query("id > 2 or t < 11"))
-    assert f"With vce=adaptive: ATT = {lw.update(fit, vce='adaptive').att:.4g}," in words(fit)
+    frame = STAGGERED.query("id > 2 or t < 11")
+    adaptive = lw.fit(FORMULA, frame, vce="adaptive")
+    assert f"With vce=adaptive: ATT = {adaptive.att:.4g}," in words(lw.fit(FORMULA, frame, overall="collapse"))
 
 
 def test_matching_has_no_adaptive_line():
