@@ -78,7 +78,27 @@ def test_large_cohorts_which_are_reduced_to_their_moments(options, missing, monk
     assert table["df"].tolist() == pytest.approx([nu for _, nu in expected])
 
 
-def test_many_leads_of_many_cohorts_whose_df_is_found_sample_by_sample():
+@pytest.mark.parametrize("missing", [0, 0.12])
+@pytest.mark.parametrize("options", [{}, {"covariates": "xz", "weights": "w"}], ids=str)
+def test_many_samples_whose_products_are_formed_a_tile_at_a_time(options, missing, monkeypatch):
+    limits = {"geometry._FEW_SAMPLES": 0, "geometry.TILE": 12, "classical.TILE": 12, "shared_rows._ROWS_AT_ONCE": 5}
+    for name, value in limits.items():
+        monkeypatch.setattr(f"lwdid_formula.inference.vcov.{name}", value)
+    data = panel({6: 7, 8: 2, 9: 6}, 14, 22, missing=missing)
+    fit, found = both(data, control="notyet", **options)
+    moments = literal.s_and_c(found)
+    weight = data.groupby("unit")["w"].first().to_numpy()
+    row, rows = (literal.combination(found, by, weight if options else None) for by in ("overall", "event"))
+    v, nu = literal.classical(found, row, moments)
+    assert fit.effects("overall")[["std_error", "df"]].to_numpy()[0] == pytest.approx([np.sqrt(v[0, 0]), nu])
+    kept = (fit.effects("event")["n_treated"] > 0).to_numpy()
+    assert fit.cov("event").to_numpy()[np.ix_(kept, kept)] == pytest.approx(rows @ np.multiply(*moments) @ rows.T)
+
+
+@pytest.mark.parametrize("many_terms", [100, 10_000], ids=["sample by sample", "term by term"])
+def test_the_df_of_many_leads_of_many_cohorts(many_terms, monkeypatch):
+    monkeypatch.setattr("lwdid_formula.inference.vcov.classical._MANY_TERMS", many_terms)
+    monkeypatch.setattr("lwdid_formula.inference.vcov.classical.TILE", 50)
     fit, found = both(panel(dict.fromkeys(range(16, 24), 2), 40, 23), control="notyet")
     test = fit.pretrends()
     leads, rows = lead_rows(found, test)

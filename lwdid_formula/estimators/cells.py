@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from .._utils.arrays import Bools, Floats, Ints
+from .._utils.arrays import Bools, Floats, Ints, runs
 from ..transform.keys import Keys, in_first_spell
 from ..transform.rows import Rows
 from ..transform.sections import CrossSections
@@ -91,9 +91,15 @@ class Cells:
         """Whether every sample's regressors are `rows.z`."""
         return self.regressor_runs[0][1] is self.rows.z
 
+    @cached_property
+    def run_of(self) -> Ints:
+        """(samples,): each one's position in `regressor_runs` and `blocks`."""
+        sizes = [run.stop - run.start for run, _ in self.regressor_runs]
+        return np.repeat(np.arange(len(sizes)), sizes)
+
     def regressors(self, sample: int) -> Floats:
         """The z that the sample's `design.basis` and `loading` apply to: (p, rows)."""
-        return next(z for run, z in self.regressor_runs if sample < run.stop)
+        return self.regressor_runs[self.run_of[sample]][1]
 
     @cached_property
     def residuals(self) -> Floats:
@@ -148,53 +154,52 @@ class Cells:
         return treated * self.treated[sample] + control * self.control[sample]
 
     def leverage(self) -> Floats:
-        """The diagonal of each sample's hat matrix: (samples, rows)."""
-        if not self.plain:
-            samples = range(len(self.treated))
-            return np.array([np.sum(self.basis(s) ** 2, axis=0) for s in samples])
-        hat, z = self.design.basis @ self.design.basis.swapaxes(2, 3), self.rows.z
-        return sum(
-            (self._by_arm(hat[:, :, j], z * z[j]) for j in range(len(z))), np.zeros(1)
-        )
+        """The diagonal of each sample's hat matrix, z'B B'z: (samples, rows)."""
+        hat = self.design.basis @ self.design.basis.swapaxes(2, 3)
 
-    def _by_arm(
-        self, coefficients: Floats, columns: Floats, samples: Ints | slice = slice(None)
-    ) -> Floats:
-        """coefficients[sample, arm] @ columns, by each row's arm; 0 outside both."""
-        treated, control = (coefficients[samples, arm] @ columns for arm in (0, 1))
-        return treated * self.treated[samples] + control * self.control[samples]
+        def in_arm(samples: Ints, side: int, z: Floats) -> Floats:
+            terms = ((hat[samples, side, j] @ z) * z[j] for j in range(len(z)))
+            return sum(terms, np.zeros(1))
 
-    def _by_regressors(self, samples: Ints) -> Iterator[tuple[Bools, Floats]]:
-        """Each z that these samples use, and which of them use it."""
-        for run, z in self.regressor_runs:
-            inside = (samples >= run.start) & (samples < run.stop)
-            if inside.any():
-                yield inside, z
+        return self._by_arm(in_arm, slice(None))
 
     def weights(self, samples: Ints | slice = slice(None)) -> Floats:
         """w, such that a cell's estimate is w'y: (samples, rows)."""
         if self.influence is not None:
             return self.influence.weights[samples]
-        if self.plain:
-            return self._by_arm(self.design.loading, self.rows.z, samples)
+        loading = self.design.loading
+        return self._by_arm(lambda at, side, z: np.dot(loading[at, side], z), samples)
+
+    def _by_arm(
+        self, in_arm: Callable[[Ints, int, Floats], Floats], samples: Ints | slice
+    ) -> Floats:
+        """A function of each arm's z, and 0 outside both arms: (samples, rows)."""
         numbers = np.arange(len(self.treated))[samples]
-        weights = np.empty((len(numbers), len(self.rows.cohort)))
-        for inside, z in self._by_regressors(numbers):
-            weights[inside] = self._by_arm(self.design.loading, z, numbers[inside])
-        return weights
+        cohorts = self.run_of[numbers]
+        result = np.zeros((len(numbers), len(self.rows.cohort)))
+        for at in runs(cohorts) if len(numbers) else ():
+            z = self.regressor_runs[cohorts[at.start]][1]
+            block = self.blocks[cohorts[at.start]][1]
+            arms = (block.own, self.treated), (block.pool, self.control)
+            for side, (arm, member) in enumerate(arms):
+                values = in_arm(numbers[at], side, z[:, arm])
+                np.multiply(values, member[numbers[at], arm], out=result[at, arm])
+        return result
 
     def apply(self, cells: Ints, y: Floats, at: slice) -> Floats:
-        """The part of w'y that the rows `at` add to each cell; `y` is (cells, rows)."""
+        """The part of w'y that the rows `at` add to some cells of one cohort.
+
+        `y` is (cells, those rows).
+        """
         samples = self.sample[cells]
         if self.influence is not None:
             return np.einsum("cr,cr->c", self.influence.weights[samples, at], y)
-        if not self.plain:
-            return np.einsum("cr,cr->c", self.weights(samples)[:, at], y)
+        z = self.regressors(samples[0])[:, at]
         total = np.zeros(len(cells))
         for side, members in enumerate((self.treated, self.control)):
             arm = members[samples, at]
             if arm.any():
-                moments = (y * arm) @ self.rows.z[:, at].T
+                moments = (y * arm) @ z.T
                 total += np.sum(self.design.loading[samples, side] * moments, axis=1)
         return total
 

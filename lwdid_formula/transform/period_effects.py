@@ -44,20 +44,22 @@ class PeriodEffects:
 
     def fitted(self, y: Floats) -> Floats:
         """The effects in `y`: periods by units, or one column without covariates."""
-        moments = (self.z @ self.residuals(y).T).ravel()
-        coefficients = (self.inverse @ moments).reshape(len(self.z), -1)
+        moments = np.zeros((len(self.z), len(y)))
+        for units in self._batches():
+            moments += self.z[:, units] @ self._residuals(y, units).T
+        coefficients = (self.inverse @ moments.ravel()).reshape(len(self.z), -1)
         return coefficients.T if len(self.z) == 1 else coefficients.T @ self.z
 
     def residuals(self, y: Floats) -> Floats:
         """M_i y_i for every unit."""
-        result = np.empty(self._used.shape)
-        for units in self._batches():
-            used = self._used[:, units].astype(float)
-            residuals = demeaned(y[:, units] * used, used, self._panel.season)
-            for trend in orthonormal_trends(used, self._panel, self._degree):
-                residuals -= trend * np.sum(trend * residuals, axis=0)
-            result[:, units] = residuals
-        return result
+        return np.hstack([self._residuals(y, units) for units in self._batches()])
+
+    def _residuals(self, y: Floats, units: slice) -> Floats:
+        used = self._used[:, units].astype(float)
+        residuals = demeaned(y[:, units] * used, used, self._panel.season)
+        for trend in orthonormal_trends(used, self._panel, self._degree):
+            residuals -= trend * np.sum(trend * residuals, axis=0)
+        return residuals
 
     @cached_property
     def inverse(self) -> Floats:

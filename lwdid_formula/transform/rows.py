@@ -39,7 +39,9 @@ class Rows:
 
     def with_outcome(self, y: Floats) -> Rows:
         """The same units with another outcome, periods by units."""
-        return replace(self, y=y * (self.observed * self.z[0]))
+        scaled = np.multiply(y, self.z[0], order="C")
+        scaled *= self.observed
+        return replace(self, y=scaled)
 
 
 def unit_rows(panel: Panel, spec: Spec) -> Rows:
@@ -56,7 +58,7 @@ def unit_rows(panel: Panel, spec: Spec) -> Rows:
     )
     y = np.subtract(panel.y.T, level, order="C")
     if not panel.balanced:
-        y = np.where(observed, y, 0.0)
+        np.putmask(y, ~observed, 0.0)
         if spec.unbalanced == "adjust":
             y -= PeriodEffects(panel, spec).fitted(y) * observed
     z = standardized(panel.x)

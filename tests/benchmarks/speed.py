@@ -5,6 +5,7 @@ fit, the headline with its standard error, the event study and the pre-trend tes
 """
 
 import argparse
+import importlib
 import json
 import os
 import pickle
@@ -204,8 +205,10 @@ def missing():
 
 def ipwra_missing():
     data = workloads.with_covariates(OPTIONS.scale)
-    gaps, whole = (fitting(d, formula=IPWRA) for d in (workloads.with_gaps(data), data))
-    compare("IPWRA, 100,000 rows, 10% missing", gaps, "balanced", whole, "at most 5x")
+    for control, name in [("never", "never treated"), ("notyet", "not yet treated")]:
+        formula = IPWRA.replace("notyet", control)
+        gaps, whole = (fitting(d, formula=formula) for d in (workloads.with_gaps(data), data))
+        compare(f"IPWRA, 100,000 rows, 10% missing, {name}", gaps, "balanced", whole, "at most 5x")
 
 
 def against_robust(name, data, options):
@@ -240,6 +243,7 @@ def tenfold():
 def once(workload, arguments, options):
     """Print the time of one analysis, and the process's peak resident memory, on Linux."""
     analysis(PLAIN, workloads.staggered(100))  # imports happen here
+    importlib.import_module("scipy.sparse")  # but for this one, which only large fits need
     data = getattr(workloads, workload)(*arguments, scale=OPTIONS.scale)
     start = clock()
     analysis(PLAIN + options, data)

@@ -10,22 +10,34 @@ product is taken. Literal twin: `tests.literal.classical`.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
+from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._utils.arrays import Floats, Ints, ratio, sparse_rows, trace_of_square
+from ..._utils.arrays import Floats, Ints, ratio, trace_of_square
 from ...estimators.cells import Cells
 from ...estimators.task import Model
 from ...transform.outcome_weights import Outcome
 from ..combination import Combination
-from .geometry import Geometry, short_residuals
+from .geometry import TILE, Geometry
 from .other_sources import through_period_effects
 from .partial_sums import PartialSums, partial_sums
+from .short_residuals import short_residuals
 
-_BLOCK = 2_000_000  # the most entries of S held at once
-_MOST_DENSE = 2_500
+_MOST_DENSE = 2_500  # terms, for which S and C are held whole
+_MANY_TERMS = 500  # from which a joint test may be worked out sample by sample
+
+
+class _Tile(NamedTuple):
+    """A block of S and of C, on the diagonal or above it."""
+
+    left: slice
+    right: slice
+    s: Floats
+    c: Floats
 
 
 class Classical:
@@ -36,6 +48,8 @@ class Classical:
         # Under unbalanced=adjust, the period effects add a sandwich of their own. With
         # independent errors they are uncorrelated with the rest.
         self._first_stage = through_period_effects(cells, model, outcome)
+        # What `covariance` leaves for `joint_df`, which usually follows it.
+        self._latest: tuple[Combination, PartialSums, list[_Tile]] | None = None
 
     @cached_property
     def _geometry(self) -> Geometry:
@@ -67,32 +81,37 @@ class Classical:
 
     def _one_row(self, terms: PartialSums) -> tuple[float, float]:
         """With K = 1 both traces in nu are tr[(CS)^2] / V^2."""
-        weights = self._geometry.weights[terms.sample]
-        product = np.concatenate(
-            [block @ weights for _, block in self._blocks_of_s(terms)]
-        )
-        variance, spread = (
-            float(np.vdot(weights, product)),
-            trace_of_square(weights, product),
-        )
-        return variance, self._df[
-            terms.sample
-        ].min() * variance**2 / spread if spread > 0 else 0.0
+        if len(terms.row) <= max(TILE, self._geometry.width):
+            s, c = _whole(self._tiles(terms), len(terms.row))
+            variance, spread = float(np.vdot(s, c)), trace_of_square(c, s)
+        else:
+            inner = self._between_weights(terms)
+            variance, spread = float(inner.trace()), float(np.vdot(inner, inner))
+        nu0 = self._df[terms.sample].min()
+        return variance, nu0 * variance**2 / spread if spread > 0 else 0.0
+
+    def _between_weights(self, terms: PartialSums) -> Floats:
+        """W'SW, where C = WW'. It has the traces of CS, and is smaller."""
+        weights = self._geometry.weights(terms.sample)
+        product = np.zeros(weights.shape)
+        for left, right, s, _ in self._tiles(terms):
+            product[left] += (s / 2 if left == right else s) @ weights[right]
+        half = weights.T @ product
+        return half + half.T
 
     def covariance(self, combination: Combination) -> Floats:
         """L V L'."""
         terms, size = self._terms(combination), len(combination)
-        into_rows = sparse_rows(
-            np.ones(len(terms.row)),
-            terms.row,
-            np.arange(len(terms.row)),
-            (size, len(terms.row)),
-        )
-        covariance = np.zeros((size, size))
-        for at, block in self._blocks_of_s(terms):
-            block *= self._geometry.weight_products(terms.sample[at], terms.sample)
-            np.add.at(covariance, terms.row[at], (into_rows @ block.T).T)
-        return (covariance + covariance.T) / 2 + self._from_first_stage(combination)
+        tiles: Iterable[_Tile] = self._tiles(terms)
+        if len(terms.row) <= _MOST_DENSE:
+            tiles = list(tiles)
+            self._latest = combination, terms, tiles
+        half = np.zeros((size, size))
+        for left, right, s, c in tiles:
+            rows, sums = _by_row(s * c, terms.row[left])
+            columns, sums = _by_row(sums.T, terms.row[right])
+            half[columns[:, None], rows] += sums / 2 if left == right else sums
+        return half + half.T + self._from_first_stage(combination)
 
     def _from_first_stage(self, combination: Combination) -> Floats | float:
         if self._first_stage is None:
@@ -104,17 +123,25 @@ class Classical:
         """nu = nu0 K (K+1) / (tr[(C (G*S))^2] + tr[((C*G) S)^2]), with G = L'(L V
         L')^-1 L.
         """
-        terms, size = self._terms(combination), len(covariance)
-        nu0 = float(self._df[terms.sample].min())
-        if len(np.unique(terms.sample)) == 1:
+        terms, tiles = self._terms_and_tiles(combination)
+        nu0, size = float(self._df[terms.sample].min()), len(covariance)
+        if np.ptp(terms.sample) == 0:
             return nu0
-        traces = (
-            self._traces_by_sample
-            if self._few_samples(terms.row, terms.sample)
-            else self._traces_by_term
-        )
         inverse = np.linalg.inv(covariance - self._from_first_stage(combination))
-        return nu0 * size * (size + 1) / traces(terms, inverse)
+        if self._few_samples(terms.row, terms.sample):
+            return nu0 * size * (size + 1) / self._traces_by_sample(terms, inverse)
+        s, c = _whole(tiles, len(terms.row))
+        del tiles  # they are as large as S
+        return nu0 * size * (size + 1) / self._traces_by_term(terms, s, c, inverse)
+
+    def _terms_and_tiles(
+        self, combination: Combination
+    ) -> tuple[PartialSums, Iterable[_Tile]]:
+        latest, self._latest = self._latest, None
+        if latest is not None and latest[0] is combination:
+            return latest[1:]
+        terms = self._terms(combination)
+        return terms, self._tiles(terms)
 
     def load(self, combination: Combination) -> float:
         """Hotelling's test holds its size however many rows it has."""
@@ -128,15 +155,22 @@ class Classical:
 
     @staticmethod
     def _few_samples(row: Ints, sample: Ints) -> bool:
-        return len(row) > 100 and (row[-1] + 1) * len(np.unique(sample)) <= 4 * len(row)
+        many = len(row) > _MANY_TERMS
+        return many and (row[-1] + 1) * len(np.unique(sample)) <= 4 * len(row)
 
-    def _traces_by_term(self, terms: PartialSums, inverse: Floats) -> float:
-        s = np.concatenate([block for _, block in self._blocks_of_s(terms)])
-        c, g = (
-            self._geometry.weight_products(terms.sample, terms.sample),
-            inverse[np.ix_(terms.row, terms.row)],
-        )
-        return trace_of_square(c, g * s) + trace_of_square(c * g, s)
+    def _traces_by_term(
+        self, terms: PartialSums, s: Floats, c: Floats, inverse: Floats
+    ) -> float:
+        """The two traces in nu. It overwrites `c`."""
+        g = inverse.take(terms.row, axis=0).take(terms.row, axis=1)
+        if len(g) <= max(TILE, 2 * self._geometry.width):
+            first = trace_of_square(c, g * s)
+        else:
+            weights = self._geometry.weights(terms.sample)
+            first = float(np.sum((weights.T @ (g * s) @ weights) ** 2))
+        c *= g
+        product = np.matmul(c, s, out=g)
+        return first + float(np.einsum("ij,ji->", product, product))
 
     def _traces_by_sample(self, terms: PartialSums, inverse: Floats) -> float:
         """The same two traces from matrices of samples by samples, one for each pair of
@@ -149,10 +183,7 @@ class Classical:
         whitened = (
             np.linalg.cholesky(inverse).T @ residuals.reshape(size, -1)
         ).reshape(residuals.shape)
-        c, divisor = (
-            self._geometry.weight_products(samples, samples),
-            self._geometry.inverse_traces(samples, samples),
-        )
+        divisor, c = self._geometry.among(samples)
         diagonal, second = np.zeros((n, n)), 0.0
         for row in range(size):
             s = (
@@ -165,9 +196,26 @@ class Classical:
     def _terms(self, combination: Combination) -> PartialSums:
         return partial_sums(combination, self._cells.sample, self._residuals)
 
-    def _blocks_of_s(self, terms: PartialSums) -> Iterator[tuple[slice, Floats]]:
-        step = max(_BLOCK // max(len(terms.row), 1), 1)
-        for start in range(0, len(terms.row), step):
-            at = slice(start, start + step)
-            divisor = self._geometry.inverse_traces(terms.sample[at], terms.sample)
-            yield at, (terms.residuals[at] @ terms.residuals.T) * divisor
+    def _tiles(self, terms: PartialSums) -> Iterator[_Tile]:
+        batches = [slice(at, at + TILE) for at in range(0, len(terms.row), TILE)]
+        parts = [(at, terms[at]) for at in batches]
+        for (left, one), (right, other) in combinations_with_replacement(parts, 2):
+            divisor, c = self._geometry.between(one.sample, other.sample)
+            divisor *= one.residuals @ other.residuals.T
+            yield _Tile(left, right, divisor, c)
+
+
+def _whole(tiles: Iterable[_Tile], size: int) -> tuple[Floats, Floats]:
+    """S and C."""
+    s, c = np.empty((2, size, size))
+    for tile in tiles:
+        for matrix, block in ((s, tile.s), (c, tile.c)):
+            matrix[tile.right, tile.left] = block.T
+            matrix[tile.left, tile.right] = block
+    return s, c
+
+
+def _by_row(by_term: Floats, row: Ints) -> tuple[Ints, Floats]:
+    """The rows of L that these terms belong to, and the sums of each one's terms."""
+    starts = np.flatnonzero(np.diff(row, prepend=-1))
+    return row[starts], np.add.reduceat(by_term, starts, axis=0)

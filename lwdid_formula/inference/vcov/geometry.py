@@ -1,200 +1,189 @@
-"""How the samples' regressions overlap: w_c'w_d and tr(M_c M_d), without forming any
-M.
+"""How the samples' regressions overlap: w_c'w_d and tr(M_c M_d), without forming any M.
+
+In each arm, sample c has the orthonormal basis Q_c = Z B_c and the weights w_c = Z l_c.
+With G the cross-products of z over the rows that c and d share, arm by arm,
+
+    w_c'w_d = l_c'G l_d      Q_c'Q_d = B_c'G B_d
+
+    tr(M_c M_d) = the shared units - each regression's leverage on them + |Q_c'Q_d|^2
+
+Literal twin: `tests.literal.s_and_c`.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
+from itertools import combinations_with_replacement
 
 import numpy as np
 
-from ..._utils.arrays import Bools, Floats, Ints, cache_sized, ratio, runs
+from ..._utils.arrays import Floats, Ints, runs
 from ...estimators.cells import Cells
+from .shared_rows import Arm, arms_of, shared_products
 
 _FEW_SAMPLES = 300  # up to which all pairs are worked out at once
+TILE = 300  # vectors on a side of the products that are formed at once
 
 
 class Geometry:
-    """Holds, for each sample, vectors whose inner products are those of its padded
-    design.
+    """Its matrices are stacked in twos: 1 / tr(M_c M_d), and then w_c'w_d.
+
+    The first is 0 where the samples have no residual in common.
     """
 
     def __init__(self, cells: Cells) -> None:
-        if cells.plain:
-            self._from_common_regressors(cells)
-        else:
-            self._from_own_regressors(cells)
+        self._design = cells.design
+        self._z = _CommonRegressors(cells) if cells.plain else _OwnRegressors(cells)
 
-    def _from_own_regressors(self, cells: Cells) -> None:
-        """Each sample's basis in full, since the samples have no z in common."""
-        member = cells.treated | cells.control
-        self._units: Floats = member * np.sqrt(cells.rows.count)
-        self._basis = np.array([cells.basis(s) for s in range(len(member))])
-        # Their product is one regression's leverage on another's sample.
-        self._leverage = np.einsum("skr,skr->sr", self._basis, self._basis)[:, None]
-        self._z = member[:, None].astype(float)
-        self.weights = cells.weights()
+    @property
+    def width(self) -> int:
+        """The length of the vectors that `weights` gives."""
+        return self._z.arms[0].member.shape[1]
 
-    def _from_common_regressors(self, cells: Cells) -> None:
-        """Short vectors that stand for z within each sample."""
-        rows, design = cells.rows, cells.design
-        root_count = np.sqrt(rows.count)
-        # Without weights the constant counts the units; with them that takes a column
-        # of its own.
-        columns = (
-            rows.z
-            if np.allclose(rows.z[0], root_count, rtol=1e-14)
-            else np.vstack([rows.z, root_count])
-        )
-        padded, treated = _padded(cells, columns)
-        self._units = padded[:, -1 if len(columns) > len(rows.z) else 0]
-        self._z = padded[:, : len(rows.z)]
+    def weights(self, samples: Ints) -> Floats:
+        """Vectors with the inner products of these samples' w: (samples, width)."""
+        return self._z.weights(samples)
 
-        def by_arm(coefficients: Floats) -> Floats:
-            return np.where(
-                treated[:, None],
-                coefficients[:, 0] @ self._z,
-                coefficients[:, 1] @ self._z,
-            )
+    def between(self, left: Ints, right: Ints) -> Floats:
+        """(2, left, right), for at most `TILE` samples on a side."""
+        if len(self._design.n) <= _FEW_SAMPLES:
+            return self._all_pairs.take(left, axis=1).take(right, axis=2)
+        these, here = np.unique(left, return_inverse=True)
+        if left is right:
+            return self.among(these).take(here, axis=1).take(here, axis=2)
+        those, there = np.unique(right, return_inverse=True)
+        pairs = np.empty((2, len(these), len(those)))
+        for i in self._batches(len(these)):
+            for j in self._batches(len(those)):
+                pairs[:, i, j] = self._pairs(these[i], those[j])
+        return pairs.take(here, axis=1).take(there, axis=2)
 
-        transposed = design.basis.swapaxes(2, 3)
-        self._basis = by_arm(transposed)
-        self._leverage = by_arm(design.basis @ transposed)
-        self.weights = by_arm(design.loading[:, :, None])[:, 0]
-
-    def inverse_traces(self, left: Ints, right: Ints) -> Floats:
-        """1 / tr(M_c M_d) for each pair of these samples, and 0 where they have no
-        residual in common.
-        """
-        if len(self._z) <= _FEW_SAMPLES:
-            return self._all_inverse_traces[left[:, None], right]
-        (these, here), (those, there) = (
-            np.unique(side, return_inverse=True) for side in (left, right)
-        )
-        return self._inverse_traces(these, those)[here[:, None], there]
-
-    def weight_products(self, left: Ints, right: Ints) -> Floats:
-        """w_c'w_d for each pair of these samples."""
-        (these, here), (those, there) = (
-            np.unique(side, return_inverse=True) for side in (left, right)
-        )
-        return (self.weights[these] @ self.weights[those].T)[here[:, None], there]
+    def among(self, samples: Ints) -> Floats:
+        """(2, samples, samples)."""
+        pairs = np.empty((2, len(samples), len(samples)))
+        for i, j in combinations_with_replacement(self._batches(len(samples)), 2):
+            left = samples[i]
+            pairs[:, i, j] = self._pairs(left, left if i == j else samples[j])
+            if i != j:
+                pairs[:, j, i] = pairs[:, i, j].swapaxes(1, 2)
+        return pairs
 
     @cached_property
-    def _all_inverse_traces(self) -> Floats:
-        samples = np.arange(len(self._z))
-        return self._inverse_traces(samples, samples)
+    def _all_pairs(self) -> Floats:
+        return self.among(np.arange(len(self._design.n)))
 
-    def _inverse_traces(self, left: Ints, right: Ints) -> Floats:
-        """With M = D - QQ' and D the sample's indicator, the trace is the number of
-        common units, less each regression's leverage on them, plus the sum of squares
-        of Q_c'Q_d.
-        """
-        trace = self._units[left] @ self._units[right].T
-        for one, other in ((self._leverage, self._z), (self._z, self._leverage)):
-            trace -= (
-                one[left].reshape(len(left), -1)
-                @ other[right].reshape(len(right), -1).T
-            )
-        right_basis = self._basis[right].reshape(-1, self._basis.shape[2])
-        for column in self._basis[left].swapaxes(0, 1):
-            products = (column @ right_basis.T).reshape(len(left), len(right), -1)
-            trace += np.einsum("lrk,lrk->lr", products, products)
-        return ratio(np.ones(1), trace * (trace > 1e-6))
+    def _batches(self, samples: int) -> Iterator[slice]:
+        step = max(TILE // self._design.loading.shape[2], 8)
+        return (slice(at, at + step) for at in range(0, samples, step))
 
+    def _pairs(self, left: Ints, right: Ints) -> tuple[Floats, Floats]:
+        g, spare = self._z.shared(left, right)
+        mine, theirs = self._coefficients[left], self._coefficients[right]
+        k, (q, n) = mine.shape[2], (mine.shape[1] - 1, len(right))
+        # B_c'G, with l_c'G beneath it: (left, q + 1, 2p, right)
+        half = mine @ g.reshape(k, len(left), k * n).swapaxes(0, 1)
+        half = half.reshape(len(left), q + 1, k, n)
+        bases = theirs[:, :q] @ half[:, :q].T.reshape(n, k, -1)
+        bases = bases.reshape(n, q * q, len(left))
+        trace = spare + np.einsum("rkl,rkl->rl", bases, bases).T
+        trace[trace <= 1e-6] = np.inf
+        return 1 / trace, np.einsum("lkr,kr->lr", half[:, q], theirs[:, q].T.copy())
 
-def short_residuals(cells: Cells) -> Floats:
-    """Vectors with the inner products of the cells' residuals, as short as the cohorts'
-    sizes allow.
-    """
-    cohorts = runs(cells.rows.cohort)
-    if max(cohort.stop - cohort.start for cohort in cohorts) <= _worth_shortening(
-        len(cells.estimate)
-    ):
-        return cells.residuals
-    pieces = []
-    for cohort in cohorts:
-        active, parts = _active(cells, cohort)[cells.sample], []
-        for at, block in cells.blocks:
-            if (columns := block.on(cohort)) is not None:
-                parts += [
-                    columns[run] for run in runs(active[at]) if active[at][run.start]
-                ]
-        if parts:
-            pieces.append(_scattered(_shortened(parts), active))
-    return np.concatenate(pieces, axis=1)
+    @cached_property
+    def _coefficients(self) -> Floats:
+        """B', with l' beneath it, for both arms side by side: (samples, q + 1, 2p)."""
+        design = self._design
+        both = np.concatenate([design.basis, design.loading[..., None]], axis=3)
+        return both.reshape(len(both), -1, both.shape[3]).swapaxes(1, 2).copy()
 
 
-def _padded(cells: Cells, columns: Floats) -> tuple[Floats, Bools]:
-    """(samples, columns, length): the columns inside each sample; and where each
-    sample's treated arm lies.
-    """
-    cohorts = runs(cells.rows.cohort)
-    if max(cohort.stop - cohort.start for cohort in cohorts) <= _worth_shortening(
-        len(cells.treated) * len(columns)
-    ):
-        return (cells.treated | cells.control)[:, None] * columns, cells.treated
-    pieces, treated = [], []
-    for cohort in cohorts:
-        active = _active(cells, cohort)
-        if not active.any():
-            continue
-        member, own = (
-            cells.treated[active, cohort] | cells.control[active, cohort],
-            columns[:, cohort],
+class _CommonRegressors:
+    """Every sample has the same z, so G also gives the leverages."""
+
+    def __init__(self, cells: Cells) -> None:
+        rows, self._design = cells.rows, cells.design
+        self._z, self.arms = rows.z, arms_of(cells)
+        # Without weights the constant counts the units; with them that takes a column
+        # of its own.
+        if np.abs(rows.weight - rows.count).max() > 1e-14 * rows.count.max():
+            self._z = np.vstack([rows.z, np.sqrt(rows.count)])
+        self._counter = -1 if len(self._z) > len(rows.z) else 0
+        if _takes_whole_cohorts(cells):
+            self._z, stands_for = _cohort_factors(self._z, rows.cohort)
+            treated, control = (Arm.of(arm.member[:, stands_for]) for arm in self.arms)
+            self.arms = treated, control
+        elif len(self._z) == 1 and np.all(self._z == 1):
+            # Single precision counts a stretch of rows exactly, at twice the speed.
+            self._z = self._z.astype(np.float32)
+        basis = self._design.basis
+        self._hat = basis @ basis.swapaxes(2, 3)  # z'(this)z is a row's leverage
+
+    def shared(self, left: Ints, right: Ints) -> tuple[Floats, Floats]:
+        """G; and the shared units, less each regression's leverage on them."""
+        g = shared_products(self.arms, self._columns, len(self._z), left, right)
+        p = self._hat.shape[2]
+        spare = g[:, self._counter, :, :, self._counter].sum(axis=(0, 2))
+        g = g[:, :p, :, :, :p]
+        theirs = np.moveaxis(self._hat[right], 0, 3).copy()
+        spare -= np.einsum("lajm,ajlbmr->lr", self._hat[left], g)
+        spare -= np.einsum("bjmr,ajlbmr->lr", theirs, g)
+        return g, spare
+
+    def weights(self, samples: Ints) -> Floats:
+        loading = self._design.loading[samples]
+        treated, control = (
+            (loading[:, side] @ self._z[: loading.shape[2]]) * arm.member[samples]
+            for side, arm in enumerate(self.arms)
         )
-        short = _shortened(
-            [
-                member
-                if np.all(own == 1) and len(own) == 1
-                else (member[:, None] * own).reshape(-1, own.shape[1])
-            ]
-        )
-        pieces.append(
-            _scattered(short.reshape(len(member), len(columns), short.shape[1]), active)
-        )
-        treated.append(
-            np.repeat(
-                cells.treated[:, cohort].any(axis=1, keepdims=True),
-                short.shape[1],
-                axis=1,
-            )
-        )
-    return np.concatenate(pieces, axis=2), np.concatenate(treated, axis=1)
+        return treated + control
+
+    def _columns(self, samples: Ints, rows: slice) -> Floats:
+        return self._z[:, None, rows]
 
 
-def _active(cells: Cells, cohort: slice) -> Bools:
-    return np.logical_or(
-        cells.treated[:, cohort].any(axis=1), cells.control[:, cohort].any(axis=1)
+class _OwnRegressors:
+    """Each cohort's samples have a z of their own."""
+
+    def __init__(self, cells: Cells) -> None:
+        self._cells, self.arms = cells, arms_of(cells)
+        self._half_spare = cells.rows.count / 2 - cells.leverage()
+
+    def shared(self, left: Ints, right: Ints) -> tuple[Floats, Floats]:
+        """G; and the shared units, less each regression's leverage on them."""
+        p = self._cells.design.loading.shape[2]
+        halves = shared_products(self.arms, self._halves, 2, left, right).sum((0, 3))
+        g = shared_products(self.arms, self._columns, p, left, right)
+        return g, halves[0, :, 1] + halves[1, :, 0]
+
+    def weights(self, samples: Ints) -> Floats:
+        return self._cells.weights(samples)
+
+    def _columns(self, samples: Ints, rows: slice) -> Floats:
+        by_run = np.stack([z[:, rows] for _, z in self._cells.regressor_runs], axis=1)
+        return by_run.take(self._cells.run_of[samples], axis=1)
+
+    def _halves(self, samples: Ints, rows: slice) -> Floats:
+        half_spare = self._half_spare[samples, rows]
+        return np.array([half_spare, np.ones(half_spare.shape)])
+
+
+def _takes_whole_cohorts(cells: Cells) -> bool:
+    if cells.rows.observed.shape[1] > 1:
+        return False
+    same_cohort = np.diff(cells.rows.cohort) == 0
+    return not any(
+        np.any((member[:, 1:] != member[:, :-1]) & same_cohort)
+        for member in (cells.treated, cells.control)
     )
 
 
-def _worth_shortening(vectors: int) -> int:
-    return max(2 * vectors, 200)
+def _cohort_factors(z: Floats, cohort: Ints) -> tuple[Floats, Ints]:
+    """A few rows for each cohort, with the cross-products of its z.
 
-
-def _shortened(parts: list[Floats]) -> Floats:
-    """As many vectors as the parts' rows, with the same inner products, and no longer
-    than they are many.
+    The second result is, for each of them, a row of the cohort that it stands for.
     """
-    number, length = sum(len(part) for part in parts), parts[0].shape[1]
-    if length <= _worth_shortening(number):
-        return np.concatenate(parts, dtype=float)
-    gram = np.zeros((number, number))
-    for at in cache_sized(length, number, least=1024):
-        vectors = np.concatenate([part[:, at] for part in parts])
-        # Single precision counts exactly this far, and at twice the speed.
-        vectors = vectors.astype(np.float32) if vectors.dtype == bool else vectors
-        gram += vectors @ vectors.T
-    norm = np.sqrt(gram.diagonal())
-    # The ridge, far below any reported digit, lets Cholesky's factor exist when the
-    # vectors are dependent.
-    return norm[:, None] * np.linalg.cholesky(
-        ratio(gram, np.outer(norm, norm)) + 1e-12 * np.eye(number)
-    )
-
-
-def _scattered(values: Floats, active: Bools) -> Floats:
-    padded = np.zeros((len(active), *values.shape[1:]))
-    padded[active] = values
-    return padded
+    cohorts = runs(cohort)
+    values, vectors = np.linalg.eigh([z[:, at] @ z[:, at].T for at in cohorts])
+    factors = vectors * np.sqrt(np.maximum(values, 0))[:, None]
+    return np.hstack(list(factors)), np.repeat([at.start for at in cohorts], len(z))
