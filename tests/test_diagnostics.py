@@ -64,17 +64,24 @@ def test_each_cohorts_placebo_is_the_direct_fit_on_its_untreated_periods(options
         assert_row(row, lw.fit("y ~ 1 + x | unit + period, gvar=cohort", false, **options))
 
 
-@pytest.mark.parametrize("vce", ["ols", "hc1"])
-def test_the_placebos_error_counts_the_estimated_period_effects(vce):
+def test_the_placebos_error_counts_the_estimated_period_effects():
+    """HC0 is the infinitesimal jackknife: the norm of the estimate's derivatives in the units' weights."""
     data = panel("common")
     data = data[data.cohort.isna() | (data.period > data.unit % 4)]  # the treated enter late
-    false = data[data.period < 9].assign(cohort=data.cohort - 4)
-    options = {"unbalanced": "adjust", "vce": vce}
-    # With one control in period 9, that period says nothing about the earlier periods' effects.
-    last = (data.period == 9) & (data.cohort.notna() | (data.unit == data.unit.max()))
-    result = diagnostics.placebo(lw.fit(FORMULA, data[(data.period < 9) | last], **options))
-    direct = lw.fit("y ~ 1 | unit + period, gvar=cohort", false, **options)
-    assert (result.att, result.se) == pytest.approx((direct.att, direct.se), rel=1e-8)
+    y, units = wide(data)
+    y, treated = y.to_numpy(), units.cohort.notna().to_numpy()
+    unit, period = np.nonzero(~np.isnan(y) & ~(treated[:, None] & (np.arange(12) >= 8)))
+    dummies = np.hstack([np.eye(12)[period], np.eye(45)[unit]])
+
+    def placebo(weights):
+        root = np.sqrt(weights[unit])
+        adjusted = y - np.linalg.lstsq(dummies * root[:, None], y[unit, period] * root, rcond=None)[0][:12]
+        change = adjusted[:, 4:8].mean(axis=1) - np.nanmean(adjusted[:, :4], axis=1)
+        return np.average(change, weights=weights * treated) - np.average(change, weights=weights * ~treated)
+
+    derivatives = [(placebo(1 + step) - placebo(1 - step)) / 2e-4 for step in 1e-4 * np.eye(45)]
+    result = diagnostics.placebo(lw.fit(FORMULA, data, unbalanced="adjust", vce="hc0"))
+    assert (result.att, result.se) == pytest.approx((placebo(np.ones(45)), np.linalg.norm(derivatives)), rel=1e-6)
 
 
 def test_checks_that_use_the_usual_baseline_say_so():

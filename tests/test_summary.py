@@ -61,12 +61,6 @@ def test_the_last_line_is_what_the_adaptive_fit_gives(frame, options, tmp_path):
     assert line in (tmp_path / "fit.html").read_text("utf-8")
 
 
-def test_the_adaptive_line_gives_its_estimate_where_that_differs():
-    frame = STAGGERED.query("id > 2 or t < 11")
-    adaptive = lw.fit(FORMULA, frame, vce="adaptive")
-    assert f"With vce=adaptive: ATT = {adaptive.att:.4g}," in words(lw.fit(FORMULA, frame, overall="collapse"))
-
-
 def test_matching_has_no_adaptive_line():
     text = words(lw.fit("y ~ treat + x | id + t", COMMON, estimator="match"))
     assert "Abadie-Imbens" in text and "adaptive" not in text

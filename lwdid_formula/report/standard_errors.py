@@ -46,20 +46,16 @@ def borrowed_variance(analysis: Analysis) -> tuple[str, str] | None:
 
 @dataclass(frozen=True)
 class AdaptiveCheck:
-    """The overall ATT and the pre-trend test, under `vce=adaptive`."""
+    """The tests of the overall ATT and of pre-trends, under `vce=adaptive`."""
 
-    att: float
     se: float
     pvalue: float
     pretrend_pvalue: float  # NaN if there is no such test
 
-    def sentence(self, own_att: float) -> str:
-        """It gives the ATT only if that moves, as it can in an unbalanced panel."""
+    def __str__(self) -> str:
         if math.isnan(self.se):
             return "With vce=adaptive the overall ATT has no standard error."
         parts = [f"std. err. = {self.se:.4g}", p_text(self.pvalue)]
-        if abs(self.att - own_att) > 1e-6 * self.se:
-            parts.insert(0, f"ATT = {self.att:.4g}")
         if not math.isnan(self.pretrend_pvalue):
             parts.append(f"pre-trend {p_text(self.pretrend_pvalue)}")
         return f"With vce=adaptive: {', '.join(parts)}"
@@ -75,11 +71,11 @@ def adaptive_check(analysis: Analysis) -> AdaptiveCheck | None:
     except EstimationError:
         pretrend_pvalue = math.nan
     overall = other.headline
-    figures = overall.estimate[0], overall.se[0], overall.pvalue[0], pretrend_pvalue
+    figures = overall.se[0], overall.pvalue[0], pretrend_pvalue
     return AdaptiveCheck(*map(float, figures))
 
 
 def adaptive_lines(analysis: Analysis) -> list[str]:
     """The line under a table of effects, where there is one."""
     check = adaptive_check(analysis)
-    return [] if check is None else [check.sentence(analysis.headline.estimate[0])]
+    return [] if check is None else [str(check)]
