@@ -61,6 +61,27 @@ def test_averages_and_combinations_agree_with_the_covariance_and_the_test(data, 
     assert_agrees(only(fit.lincom("event", weights, **shape)), fit, "event", weights, **shape)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"vce": "adaptive"},
+        {"vce": "adaptive", "estimator": "ipwra"},
+        {"vce": "adaptive", "estimand": "population"},
+        {"vce": "adaptive", "rolling": "detrend", "unbalanced": "adjust"},
+        {"vce": "hc1", "estimator": "match", "bias_adjust": True},
+        {"vce": "ols", "unbalanced": "adjust"},
+    ],
+    ids=str,
+)
+def test_they_agree_with_a_single_unit_cohort_covariates_and_gaps(options):
+    fit = lw.fit(PLAIN.replace("treat", "treat + x"), panel({4: 9, 6: 1}, 24, 8, missing=0.05), **options)
+    events = fit.effects("event")["event_time"]
+    assert_agrees(only(fit.average(events=(0, 2), equal=True)), fit, "event", events.between(0, 2).to_numpy() / 3)
+    assert_agrees(only(fit.average(events=1)), fit, "event", (events == 1).to_numpy(float))
+    assert_agrees(only(fit.average()), fit, "simple", np.ones(1))
+    assert_agrees(only(fit.lincom("cohort", {4: 1, 6: -1})), fit, "cohort", np.array([1, -1]))
+
+
 def test_averages_give_the_built_in_tables(fit):
     def same(row, table, **key):
         for name, label in key.items():
