@@ -75,8 +75,8 @@ __all__ = [
 ]
 
 # Everything is imported on first use, so that nobody waits for parts that they do not
-# need. `Table` and `strategies` are not in `__all__`, since `import *` must work without
-# their extras.
+# need. `Table` and `strategies` are not in `__all__`, since `import *` must work
+# without their extras.
 _MODULES = ("datasets", "diagnostics", "simulate", "strategies")
 _HOMES = {
     "Bootstrap": "model.resampled",

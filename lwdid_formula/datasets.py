@@ -26,9 +26,10 @@ def castle() -> pd.DataFrame:
     -------
     pandas.DataFrame
         `state`, `year`, the log homicide rate `l_homicide`, `treat`, and `cohort`: the
-        year of adoption, missing for the 29 states that adopted no law. `region` and the
-        population weight `popwt` are constant within a state. `poverty`, `unemployrt`
-        and `l_income` vary over time, so enter them as `first(x)` or `premean(x)`.
+        year of adoption, missing for the 29 states that adopted no law. `region` and
+        the population weight `popwt` are constant within a state. `poverty`,
+        `unemployrt` and `l_income` vary over time, so enter them as `first(x)` or
+        `premean(x)`.
 
     Examples
     --------
@@ -73,8 +74,8 @@ def prop99() -> pd.DataFrame:
     Returns
     -------
     pandas.DataFrame
-        `state`, `year`, packs per head `cigsale`, and `treat`, which is 1 for California
-        from 1989.
+        `state`, `year`, packs per head `cigsale`, and `treat`, which is 1 for
+        California from 1989.
 
     Raises
     ------

@@ -50,5 +50,6 @@ def test_cohorts_that_ignore_the_clusters_are_dealt_to_units_with_a_warning():
 
 def test_a_conley_fit_is_refused():
     fit = lw.fit("y ~ treat | unit + period, vce=conley, coords=x + z, cutoff=50", panel({3: 20}, 20, 4))
-    with pytest.raises(lw.EstimationError, match="vce=conley denies"):
+    with pytest.raises(lw.EstimationError, match="vce=conley says that neighbours are correlated"):
         fit.ritest()
+    assert "across clusters" in str(lw.update(fit, vce="cluster", cluster="cluster").ritest(99))

@@ -24,6 +24,13 @@ def test_the_error_and_the_p_value_are_pyfixests(cluster, weights, rows):
     assert figures == pytest.approx(theirs[["Estimate", "Std. Error", "Pr(>|t|)", "2.5%", "97.5%"]].tolist(), rel=1e-5)
 
 
+def test_with_period_effects_by_region_it_is_pyfixests_too():
+    data, formula = lw.datasets.castle(), "l_homicide ~ treat | state + region^year"
+    theirs = pyfixest.feols(formula, data.query("region != 'northeast'"), vcov={"CRV1": "state"})
+    ours = lw.twfe(lw.fit(formula, data, subset="region != 'northeast'"))
+    assert ours.std_errors.item() == pytest.approx(theirs.se().item())
+
+
 @pytest.mark.parametrize("data", [test_released.staggered, test_released.unbalanced])
 def test_the_corrected_released_errors_are_pyfixests(data):
     formula = "y ~ treat | unit + time"

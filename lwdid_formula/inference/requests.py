@@ -53,8 +53,8 @@ def table_of(
         )
     if by == "contrast" and (analysis.panel.n_never or analysis.spec.paths):
         raise FormulaError(
-            "Contrasts with the last cohort exist only when every unit is treated "
-            "for good in the end."
+            "Contrasts with the last cohort exist only when every unit is eventually "
+            "treated and stays treated. Use by='cell' for this fit's cells."
         )
     return analysis.effects(by)
 
@@ -113,8 +113,8 @@ def _seen_through(analysis: Analysis, last: int) -> Bools:
     with_gaps = [g for g in followed if np.sum(kept & post & (cohort == g)) < n_times]
     if with_gaps:
         warn_user(
-            f"Under balanced={last} the rows still differ in their cohorts, since some "
-            "have no estimate at an event time on the way: "
+            f"Under balanced={last} the rows still differ in their cohorts, because "
+            "these cohorts have no estimate at some earlier event time: "
             f"{some(map(panel.period_name, with_gaps))}."
         )
     return kept

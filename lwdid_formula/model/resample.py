@@ -45,8 +45,8 @@ def ritest(analysis: Analysis, reps: int, seed: int | None, method: str) -> Resa
     if np.isinf(interval(analysis.spec.level)).any():
         notes.add(
             "unbounded-interval",
-            "The interval is unbounded: so few assignments cannot reject distant "
-            "effects at this level.",
+            "The interval is unbounded, because there are too few assignments to "
+            "reject any effect at this level.",
         )
     verb = "drawing" if with_replacement else "permuting"
     where = "" if analysis.panel.region is None else " within regions"
@@ -73,8 +73,8 @@ def wildboot(
     if weights != "webb" and done.clusters < _FEW_SIGNS:
         notes.add(
             "few-draws",
-            f"{done.clusters} clusters allow only {2**done.clusters} two-point draws; "
-            "weights='webb' gives more.",
+            f"With {done.clusters} clusters, these weights allow only "
+            f"{2**done.clusters} different draws. weights='webb' allows more.",
         )
     statistics = done.statistics(done.estimate)
     failed = np.isnan(statistics)

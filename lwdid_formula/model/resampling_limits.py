@@ -13,15 +13,15 @@ _FEW_TO_RESAMPLE = 10  # units or clusters on one side
 def check_randomization(analysis: Analysis) -> None:
     if analysis.spec.paths:
         raise EstimationError(
-            "Randomization reassigns dates of adoption, which do not describe "
-            "paths=true. Use fit.bootstrap()."
+            "Randomization inference reassigns dates of adoption, so it cannot handle "
+            "units that leave treatment (paths=true). Use fit.bootstrap()."
         )
     if analysis.spec._estimator.learners:
         raise EstimationError(
-            "Randomization would retrain dml's learners for every draw and null. Use "
-            "estimator=aipw."
+            "Randomization inference would have to retrain the learners of "
+            "estimator=dml in every draw. Refit with estimator=aipw."
         )
-    _refuse_spatial(analysis, "Randomization")
+    _refuse_spatial(analysis, "Randomization inference")
 
 
 def check_wild(analysis: Analysis, notes: Notes) -> None:
@@ -50,8 +50,8 @@ def check_wild(analysis: Analysis, notes: Notes) -> None:
         if single:
             notes.warn(
                 "single-cluster",
-                "The wild bootstrap cannot see the variance of one-cluster cohorts "
-                f"({some(single)}). {instead}",
+                "The wild bootstrap misses the variance of a cohort that has a single "
+                f"unit or cluster ({some(single)}). {instead}",
             )
 
 
@@ -65,8 +65,8 @@ def check_bootstrap(analysis: Analysis, notes: Notes) -> None:
     fewest, side = _smaller_side(analysis)
     if fewest == 1:
         raise EstimationError(
-            f"Resampling cannot see the variance of a single {side}. Use vce=adaptive, "
-            "or fit.ritest()."
+            f"The bootstrap cannot estimate the variance of a single {side}. Use "
+            "vce=adaptive, or fit.ritest()."
         )
     if fewest < _FEW_TO_RESAMPLE:
         notes.warn(
@@ -79,8 +79,9 @@ def check_bootstrap(analysis: Analysis, notes: Notes) -> None:
 def _refuse_spatial(analysis: Analysis, method: str) -> None:
     if analysis.spec._variance.spatial:
         raise EstimationError(
-            f"{method} takes units to be independent, which vce={analysis.spec.vce} "
-            "denies. Refit with cluster=, naming areas that hold the correlated units."
+            f"{method} assumes that units are independent, but vce={analysis.spec.vce} "
+            "says that neighbours are correlated. Put neighbouring units in the same "
+            "area, and refit with vce=cluster and cluster= that area."
         )
 
 

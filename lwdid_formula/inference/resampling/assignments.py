@@ -52,8 +52,9 @@ def label_holders(panel: Panel, cluster_name: str | None, notes: Notes) -> Holde
         if len(exceptions):
             notes.add(
                 "exceptions-kept",
-                f"Not in the same cohort as the rest of their {cluster_name}, and so "
-                f"left in their own in every draw: {counted(len(exceptions), 'unit')} "
+                f"A unit whose cohort differs from the rest of its {cluster_name} "
+                "keeps that cohort in every draw. This applies to "
+                f"{counted(len(exceptions), 'unit')} "
                 f"({some(panel.units[exceptions])}).",
             )
         return Holders(
