@@ -34,15 +34,15 @@ class Windows:
         )
 
     def sums(self, values: Floats, season: Ints | None = None) -> Floats:
-        """For each period, the sum over its fitted periods: those of the same season,
-        if there are seasons.
+        """For each period, the sum over its fitted periods (of the same season).
+
+        `values` is (periods, units), and so is the result, but a single row stands for
+        every period where all have the same sum.
         """
         start, stop = self.window.start, self.window.stop
-        if season is None and not self.nested:
-            return values[start:stop].sum(axis=0, keepdims=True, dtype=float)
-        if season is None and len(self.window) <= _SHORT:
-            fitted_on = _fitted_on(self, len(values))
-            return fitted_on @ values[start:stop].astype(float, copy=False)
+        if season is None and (not self.nested or len(self.window) <= _SHORT):
+            in_window = values[start:stop].astype(float, copy=False)
+            return _fitted_on(self, len(values) if self.nested else 1) @ in_window
         sums = np.empty(values.shape)
         if season is None:
             sums[stop:] = sums[:start] = _tail_sums(

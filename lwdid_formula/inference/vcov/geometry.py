@@ -113,15 +113,14 @@ class _CommonRegressors:
             self._z, stands_for = _cohort_factors(self._z, rows.cohort)
             treated, control = (Arm.of(arm.member[:, stands_for]) for arm in self.arms)
             self.arms = treated, control
-        elif len(self._z) == 1 and np.all(self._z == 1):
-            # Single precision counts a stretch of rows exactly, at twice the speed.
-            self._z = self._z.astype(np.float32)
+        self._all_ones = len(self._z) == 1 and np.all(self._z == 1)
         basis = self._design.basis
         self._hat = basis @ basis.swapaxes(2, 3)  # z'(this)z is a row's leverage
 
     def shared(self, left: Ints, right: Ints) -> tuple[Floats, Floats]:
         """G; and the shared units, less each regression's leverage on them."""
-        g = shared_products(self.arms, self._columns, len(self._z), left, right)
+        columns = None if self._all_ones else self._columns
+        g = shared_products(self.arms, columns, len(self._z), left, right)
         p = self._hat.shape[2]
         spare = g[:, self._counter, :, :, self._counter].sum(axis=(0, 2))
         g = g[:, :p, :, :, :p]

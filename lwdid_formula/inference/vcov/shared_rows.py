@@ -38,7 +38,7 @@ class Arm:
         return cls(member, np.where(empty, rows, start), stops)
 
     def vectors(
-        self, samples: Ints, rows: slice, columns: Columns
+        self, samples: Ints, rows: slice, columns: Columns | None
     ) -> tuple[slice, Floats]:
         """The run of `samples` that reach these rows, and their columns inside the arm.
 
@@ -47,9 +47,11 @@ class Arm:
         reach = (self.start[samples] < rows.stop) & (self.stop[samples] > rows.start)
         found = reach.nonzero()[0]
         run = slice(found[0], found[-1] + 1) if len(found) else slice(0)
-        values = columns(samples[run], rows)
-        inside = self.member[samples[run], rows].astype(values.dtype)
-        return run, (values * inside).reshape(-1, inside.shape[1])
+        inside = self.member[samples[run], rows]
+        if columns is None:  # single precision counts this far, at twice the speed
+            return run, inside.astype(np.float32)
+        values = columns(samples[run], rows) * inside.astype(float)
+        return run, values.reshape(-1, inside.shape[1])
 
 
 def arms_of(cells: Cells) -> tuple[Arm, Arm]:
@@ -58,12 +60,12 @@ def arms_of(cells: Cells) -> tuple[Arm, Arm]:
 
 
 def shared_products(
-    arms: tuple[Arm, Arm], columns: Columns, k: int, left: Ints, right: Ints
+    arms: tuple[Arm, Arm], columns: Columns | None, k: int, left: Ints, right: Ints
 ) -> Floats:
     """G[a, j, c, b, m, d]: (2, k, left, 2, k, right).
 
     It is the sum of sample c's column j times sample d's column m, over the rows that
-    are in arm a of c and in arm b of d.
+    are in arm a of c and in arm b of d. Without `columns`, it counts those rows.
     """
     sums = np.zeros((2, k, len(left), 2, k, len(right)))
     for (a, one), (b, other) in product(enumerate(arms), repeat=2):
