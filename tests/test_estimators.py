@@ -13,6 +13,8 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from statsmodels.tools.numdiff import approx_fprime
 
 import lwdid_formula as lw
+from lwdid_formula.estimators.without_leads import without_leads
+from lwdid_formula.model.results import state_of
 from tests.cross_section import TWO_PERIODS, confounded_section
 from tests.designs import PLAIN, WITH_X, as_two_periods, panel, said
 
@@ -323,3 +325,16 @@ def test_cov_keeps_a_robust_variance_where_there_is_no_classical_one(estimator, 
     table, band = fit.effects("event").dropna(), fit.effects("event", uniform=True).dropna()
     assert np.diag(fit.cov("event"))[table.index] == pytest.approx(table["std_error"].to_numpy() ** 2)
     assert (band["conf_low"] < table["conf_low"]).all()
+
+
+@pytest.mark.parametrize("options", [{"vce": "hc1"}, {"baseline": "learned"}, {"estimator": "ipwra"}], ids=str)
+@pytest.mark.parametrize("missing", [0, 0.1])
+def test_the_cells_without_their_leads_keep_their_estimates_weights_and_residuals(options, missing):
+    data = lw.simulate.staggered({4: 12, 6: 15}, 30, 8, missing=missing, seed=0).data
+    cells = state_of(lw.fit("y ~ treat + x | unit + period", data, control="notyet", **options)).analysis.cells
+    later, kept = without_leads(cells), cells.keys["period"] >= cells.keys["cohort"]
+    assert later.keys.tolist() == cells.keys[kept].tolist()
+    assert later.estimate.tolist() == cells.estimate[kept].tolist()
+    assert later.residuals == pytest.approx(cells.residuals[kept])
+    assert later.weights(later.sample) == pytest.approx(cells.weights(cells.sample[kept]))
+    assert later.leverage()[later.sample] == pytest.approx(cells.leverage()[cells.sample[kept]])

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -104,10 +105,19 @@ class Cells:
     @cached_property
     def residuals(self) -> Floats:
         """(cells, rows)."""
-        padded = np.zeros((len(self.keys), len(self.rows.cohort)))
-        for cells, block in self.blocks:
-            padded[cells, block.own] = block.values[:, : block.n_own]
-            padded[cells, block.pool] = block.values[:, block.n_own :]
+        return self.residuals_of(np.arange(len(self.keys)))
+
+    def residuals_of(self, cells: Ints) -> Floats:
+        """(these cells, rows); `cells` is in increasing order."""
+        padded = np.zeros((len(cells), len(self.rows.cohort)))
+        edges = np.searchsorted(cells, [0, *(at.stop for at, _ in self.blocks)])
+        for (at, block), edge in zip(self.blocks, pairwise(edges), strict=True):
+            here = slice(*edge)
+            values, wanted = block.values, cells[here] - at.start
+            if len(wanted) < len(values):
+                values = values[wanted]
+            padded[here, block.own] = values[:, : block.n_own]
+            padded[here, block.pool] = values[:, block.n_own :]
         return padded
 
     @cached_property

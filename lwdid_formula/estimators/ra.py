@@ -82,6 +82,10 @@ class Design:
         )
         return cls(parts[0].positions, *arrays)
 
+    def __getitem__(self, samples: Ints) -> Design:
+        arrays = (getattr(self, field.name)[samples] for field in fields(self)[1:])
+        return Design(self.positions, *arrays)
+
     @cached_property
     def df(self) -> Floats:
         return self.n.sum(axis=1) - self.kept.sum(axis=1)

@@ -56,7 +56,7 @@ class Classical:
         return Geometry(self._cells)
 
     @cached_property
-    def _residuals(self) -> Floats:
+    def _short_residuals(self) -> Floats | None:
         return short_residuals(self._cells)
 
     def variances(self, combination: Combination) -> tuple[Floats, Floats]:
@@ -149,8 +149,8 @@ class Classical:
 
     def affordable(self, combination: Combination) -> bool:
         """Whether a joint test of these rows takes memory in step with the data."""
-        terms = partial_sums(combination, self._cells.sample, self._residuals[:, :0])
-        row, sample = terms.row, terms.sample
+        pairs = combination.rows * len(self._df) + self._cells.sample[combination.cells]
+        row, sample = np.divmod(np.unique(pairs), len(self._df))
         return len(row) <= _MOST_DENSE or self._few_samples(row, sample)
 
     @staticmethod
@@ -194,7 +194,11 @@ class Classical:
         return trace_of_square(c, diagonal) + second
 
     def _terms(self, combination: Combination) -> PartialSums:
-        return partial_sums(combination, self._cells.sample, self._residuals)
+        cells, short = self._cells, self._short_residuals
+        if short is not None:
+            return partial_sums(combination, cells.sample, short)
+        used = np.flatnonzero(np.bincount(combination.cells))
+        return partial_sums(combination, cells.sample, cells.residuals_of(used), used)
 
     def _tiles(self, terms: PartialSums) -> Iterator[_Tile]:
         batches = [slice(at, at + TILE) for at in range(0, len(terms.row), TILE)]

@@ -8,11 +8,11 @@ from ..._utils.arrays import Floats, cache_sized, ratio, runs
 from ...estimators.cells import Cells
 
 
-def short_residuals(cells: Cells) -> Floats:
-    """(cells, length), as short as the cohorts' sizes allow."""
+def short_residuals(cells: Cells) -> Floats | None:
+    """(cells, length); None if no cohort is large enough to gain by it."""
     cohorts, n_cells = runs(cells.rows.cohort), len(cells.keys)
     if max(at.stop - at.start for at in cohorts) <= _worth_shortening(n_cells):
-        return cells.residuals
+        return None
     pieces = []
     for cohort in cohorts:
         by_sample = cells.treated[:, cohort].any(axis=1)
