@@ -114,7 +114,7 @@ def subgroups(fit: Fit, column: str) -> Subgroups:
         A result of `lw.fit`.
     column : str
         A column that is constant within a unit, or an expression such as
-        ``I(first(poverty) > 12)``. Levels are sorted, and the first is the reference.
+        ``first(poverty > 12)``. Levels are sorted, and the first is the reference.
         If the column varies within a unit, add it to the unit in the formula, as in
         ``| state^group + year``.
 
