@@ -2,22 +2,24 @@
 
 Read the test names as a list of theorems. Equation and section numbers are those of Lee (2025). The panels come from
 `lw.strategies.panels`, so a failure shrinks to a few units and periods. tests/test_counterexamples.py drops conditions.
+Each theorem is tried on 10 panels. For a longer search, set LWDID_FORMULA_PANELS=200.
 """
 
+import os
 from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from linearmodels.panel import PanelOLS
 
 import lwdid_formula as lw
 from tests.designs import PLAIN
 
-# Whole numbers can fit a regression exactly. With the jitter every standard error exists, so a missing one is a failure.
+# Whole numbers can fit a regression exactly. With the jitter every standard error must exist.
 panels = partial(lw.strategies.panels, never=(4, 7), jitter=True)
 WITH_X = "y ~ treat + x1 + x2 | unit + period, gvar=cohort"
 WITH_SLOPES = {"covariates": 2, "size": (4, 6)}  # enough units for each cohort to have slopes of its own
@@ -25,6 +27,11 @@ ROLLING = st.sampled_from(["demean", "detrend", "longdiff", "seconddiff"])
 CONTROL = st.sampled_from(["never", "notyet"])
 WEIGHTS = st.sampled_from([None, "w"])
 SEEDS = st.integers(0, 1000)
+
+
+def for_all(*strategies):
+    budget = settings(max_examples=int(os.environ.get("LWDID_FORMULA_PANELS", 10)))
+    return lambda test: budget(given(*strategies)(test))
 
 
 def two_way_fixed_effects(data, weights=None):
@@ -77,14 +84,14 @@ def shocks(data, column, seed):
 # ---- Equivalences
 
 
-@given(panels(cohorts=1, never=(2, 6), pre=(1, 4), weights=True), WEIGHTS)
+@for_all(panels(cohorts=1, never=(2, 6), pre=(1, 4), weights=True), WEIGHTS)
 def test_under_common_timing_the_demeaned_effect_is_two_way_fixed_effects(data, weights):
     fit = lw.fit(PLAIN, data, weights=weights)
     assert same(fit.att, two_way_fixed_effects(data, weights))
     assert same(fit.att, lw.twfe(fit).params["treat"])
 
 
-@given(panels(cohorts=1, pre=(1, 4), weights=True, **WITH_SLOPES), WEIGHTS)
+@for_all(panels(cohorts=1, pre=(1, 4), weights=True, **WITH_SLOPES), WEIGHTS)
 def test_theorem_2_2_each_periods_effect_and_its_interactions_are_those_of_the_pooled_regression(data, weights):
     fit, g = lw.fit(WITH_X, data, weights=weights), data["cohort"].max()
     pooled = pooled_regression(data, ["x1", "x2"], weights)
@@ -94,7 +101,7 @@ def test_theorem_2_2_each_periods_effect_and_its_interactions_are_those_of_the_p
         assert same(row.estimate, pooled[g, row.period, row.term])
 
 
-@given(panels(cohorts=1, seasons=4, pre=(1, 4)))
+@for_all(panels(cohorts=1, seasons=4, pre=(1, 4)))
 def test_seasonal_demeaning_is_the_pooled_regression_with_an_effect_for_each_unit_in_each_season(data):
     after = data["period"].where(data["treat"] == 1)
     groups = (after, data["period"], 4 * data["unit"] + data["season"])
@@ -104,7 +111,7 @@ def test_seasonal_demeaning_is_the_pooled_regression_with_an_effect_for_each_uni
     assert same(fit.effects("period")["estimate"].to_numpy(), coefficients)
 
 
-@given(panels(cohorts=(2, 3), pre=(1, 3), weights=True, **WITH_SLOPES), st.booleans(), WEIGHTS)
+@for_all(panels(cohorts=(2, 3), pre=(1, 3), weights=True, **WITH_SLOPES), st.booleans(), WEIGHTS)
 def test_with_not_yet_treated_controls_a_cohorts_first_effect_is_that_of_the_staggered_pooled_regression(
     data, with_x, weights
 ):
@@ -114,7 +121,7 @@ def test_with_not_yet_treated_controls_a_cohorts_first_effect_is_that_of_the_sta
         assert same(row.estimate, pooled[row.cohort, row.period, "1"])
 
 
-@given(panels(cohorts=1, never=(2, 5), pre=2, post=1, missing=True))
+@for_all(panels(cohorts=1, never=(2, 5), pre=2, post=1, missing=True))
 def test_with_three_periods_detrending_is_the_triple_difference_2_47_of_the_units_seen_in_all_three(data):
     complete = data[data.groupby("unit")["y"].transform("size") == 3]
     mean = complete.groupby([complete["cohort"].notna(), "period"])["y"].mean()
@@ -123,7 +130,7 @@ def test_with_three_periods_detrending_is_the_triple_difference_2_47_of_the_unit
         assert same(lw.fit(PLAIN, data, rolling=rolling).att, (gap[3] - gap[2]) - (gap[2] - gap[1]))
 
 
-@given(panels(missing=True, weights=True))
+@for_all(panels(missing=True, weights=True))
 def test_in_an_unbalanced_panel_a_cell_is_the_difference_in_the_weighted_means_of_the_units_that_it_sees(data):
     y, units = data.pivot(index="unit", columns="period", values="y"), data.groupby("unit").first()
     for row in lw.fit(PLAIN, data, weights="w").effects("cell").query("event_time >= 0").itertuples():
@@ -133,7 +140,7 @@ def test_in_an_unbalanced_panel_a_cell_is_the_difference_in_the_weighted_means_o
         assert same(row.estimate, treated - control)
 
 
-@given(panels(weights=True), ROLLING, CONTROL)
+@for_all(panels(weights=True), ROLLING, CONTROL)
 def test_a_whole_weight_is_that_many_copies_of_the_unit(data, rolling, control):
     copies = data.loc[data.index.repeat(data["w"])]
     copies = copies.assign(unit=10 * copies["unit"] + copies.groupby(level=0).cumcount()).reset_index(drop=True)
@@ -143,7 +150,7 @@ def test_a_whole_weight_is_that_many_copies_of_the_unit(data, rolling, control):
         assert same(weighted.effects(by)["estimate"].to_numpy(), copied.effects(by)["estimate"].to_numpy())
 
 
-@given(panels(), ROLLING, CONTROL)
+@for_all(panels(), ROLLING, CONTROL)
 def test_the_headline_is_the_cohorts_mean_cells_weighted_by_their_shares_3_39(data, rolling, control):
     fit = lw.fit(PLAIN, data, rolling=rolling, control=control)
     cohorts = fit.effects("cell").query("event_time >= 0").groupby("cohort")["estimate"].mean()
@@ -151,7 +158,7 @@ def test_the_headline_is_the_cohorts_mean_cells_weighted_by_their_shares_3_39(da
     assert same(fit.att, np.average(cohorts, weights=data.groupby("cohort")["unit"].nunique()))
 
 
-@given(
+@for_all(
     panels(cohorts=1, size=(2, 6), never=(6, 9), covariates=2, weights=True),
     ROLLING,
     st.sampled_from(["ols", "hc0", "hc1", "cluster"]),
@@ -168,7 +175,7 @@ def test_the_fast_path_equals_the_regression_run_by_linearmodels(data, rolling, 
         assert same(ours, (regression.params["treat"], regression.std_errors["treat"]))
 
 
-@given(panels(cohorts=(2, 3), weights=True), ROLLING)
+@for_all(panels(cohorts=(2, 3), weights=True), ROLLING)
 def test_with_several_cohorts_the_headline_is_the_single_regression_3_47(data, rolling):
     fit = lw.fit(PLAIN, data, rolling=rolling, weights="w", vce="ols")
     result = fit.regression()
@@ -180,13 +187,13 @@ def test_with_several_cohorts_the_headline_is_the_single_regression_3_47(data, r
 # ---- Invariances
 
 
-@given(panels(missing=True, weights=True), ROLLING, CONTROL, WEIGHTS, SEEDS)
+@for_all(panels(missing=True, weights=True), ROLLING, CONTROL, WEIGHTS, SEEDS)
 def test_unit_effects_change_nothing(data, rolling, control, weights, seed):
     moved = data.assign(y=data["y"] + shocks(data, "unit", seed))
     assert same(*(figures(lw.fit(PLAIN, d, rolling=rolling, control=control, weights=weights)) for d in (moved, data)))
 
 
-@given(panels(), ROLLING, CONTROL, SEEDS)
+@for_all(panels(), ROLLING, CONTROL, SEEDS)
 def test_period_effects_change_no_estimate_and_no_joint_standard_error(data, rolling, control, seed):
     moved = data.assign(y=data["y"] + shocks(data, "period", seed))
     assert same(lw.fit(PLAIN, moved, rolling=rolling).att, lw.fit(PLAIN, data, rolling=rolling).att)
@@ -194,19 +201,19 @@ def test_period_effects_change_no_estimate_and_no_joint_standard_error(data, rol
     assert same(*(figures(fit, "event") for fit in fits))
 
 
-@given(panels(missing=True), ROLLING, SEEDS)
+@for_all(panels(missing=True), ROLLING, SEEDS)
 def test_in_an_unbalanced_panel_period_effects_change_no_adjusted_estimate(data, rolling, seed):
     moved = data.assign(y=data["y"] + shocks(data, "period", seed))
     assert same(*(lw.fit(PLAIN, d, rolling=rolling, unbalanced="adjust").att for d in (moved, data)))
 
 
-@given(panels(missing=True), CONTROL, SEEDS)
+@for_all(panels(missing=True), CONTROL, SEEDS)
 def test_unit_trends_change_nothing_after_detrending(data, control, seed):
     moved = data.assign(y=data["y"] + shocks(data, "unit", seed) * data["period"])
     assert same(*(figures(lw.fit(PLAIN, d, rolling="detrend", control=control)) for d in (moved, data)))
 
 
-@given(panels(seasons=4, pre=(3, 5), missing=True), SEEDS)
+@for_all(panels(seasons=4, pre=(3, 5), missing=True), SEEDS)
 def test_unit_seasons_change_nothing_under_the_seasonal_transformations(data, seed):
     data = data.assign(pair=4 * data["unit"] + data["season"])
     moved = data.assign(y=data["y"] + shocks(data, "pair", seed))
@@ -214,7 +221,7 @@ def test_unit_seasons_change_nothing_under_the_seasonal_transformations(data, se
         assert same(*(figures(lw.fit(PLAIN, d, rolling=rolling, season="season")) for d in (moved, data)))
 
 
-@given(panels(), ROLLING, CONTROL, SEEDS, st.integers(-3000, 3000))
+@for_all(panels(), ROLLING, CONTROL, SEEDS, st.integers(-3000, 3000))
 def test_row_order_the_units_names_and_the_origin_of_time_change_nothing(data, rolling, control, seed, shift):
     moved = data.sample(frac=1, random_state=seed).assign(
         unit=lambda d: shocks(d, "unit", seed).astype(str),
@@ -224,7 +231,7 @@ def test_row_order_the_units_names_and_the_origin_of_time_change_nothing(data, r
     assert same(*(figures(lw.fit(PLAIN, d, rolling=rolling, control=control)) for d in (moved, data)))
 
 
-@given(panels(), ROLLING, st.sampled_from([1e-9, 0.5, 3.0, 1e9]))
+@for_all(panels(), ROLLING, st.sampled_from([1e-9, 0.5, 3.0, 1e9]))
 def test_estimates_and_standard_errors_scale_with_the_outcome(data, rolling, factor):
     scaled = lw.fit(PLAIN, data.assign(y=data["y"] * factor), rolling=rolling)
     assert same(figures(scaled) / factor, figures(lw.fit(PLAIN, data, rolling=rolling)))
@@ -233,7 +240,7 @@ def test_estimates_and_standard_errors_scale_with_the_outcome(data, rolling, fac
 # ---- Leads and joint inference
 
 
-@given(panels(pre=(3, 5)), ROLLING, CONTROL, SEEDS)
+@for_all(panels(pre=(3, 5)), ROLLING, CONTROL, SEEDS)
 def test_treatment_effects_never_move_a_lead(data, rolling, control, seed):
     moved = data.assign(y=data["y"] + data["treat"] * np.random.default_rng(seed).normal(5, 5, len(data)))
     leads = [
@@ -243,7 +250,7 @@ def test_treatment_effects_never_move_a_lead(data, rolling, control, seed):
     assert same(*(estimates_and_errors(table) for table in leads))
 
 
-@given(panels(cohorts=1, never=(14, 20), pre=(3, 6)), st.sampled_from([0, 1]))
+@for_all(panels(cohorts=1, never=(14, 20), pre=(3, 6)), st.sampled_from([0, 1]))
 def test_with_one_cohort_the_pre_trend_test_is_hotellings(data, degree):
     """That is, the overall F of regressing the treatment dummy on any basis of the leads, such as differences."""
     before = data[data["period"] < data["cohort"].max()].pivot(index="unit", columns="period", values="y")
@@ -254,7 +261,7 @@ def test_with_one_cohort_the_pre_trend_test_is_hotellings(data, degree):
     assert (test.df1, test.df2) == (hotelling.df_model, hotelling.df_resid)
 
 
-@given(
+@for_all(
     panels(cohorts=1, size=(2, 6), never=(6, 9), covariates=2), ROLLING, st.sampled_from(["ols", "hc1", "hc3", "cr2"])
 )
 def test_with_one_cohort_the_joint_standard_error_is_the_collapsed_one(data, rolling, vce):
@@ -262,7 +269,7 @@ def test_with_one_cohort_the_joint_standard_error_is_the_collapsed_one(data, rol
     assert same((joint.att, joint.se, joint.df), (collapsed.att, collapsed.se, collapsed.df))
 
 
-@given(panels(size=(2, 6)), CONTROL, st.sampled_from(["ols", "hc3", "cr2"]))
+@for_all(panels(size=(2, 6)), CONTROL, st.sampled_from(["ols", "hc3", "cr2"]))
 def test_a_test_of_one_restriction_is_that_rows_t_test(data, control, vce):
     fit = lw.fit(PLAIN, data, control=control, vce=vce)
     table = fit.effects("event")

@@ -58,21 +58,22 @@ def test_the_identities_that_apply_hold_and_the_others_say_why(formula, data, op
     assert np.isfinite(table["difference"]).all()
 
 
-@settings(max_examples=25)
-@given(
-    lw.strategies.panels(size=(1, 4), never=(3, 5), pre=(2, 3), post=(1, 2), covariates=1, weights=True, jitter=True)
-    | lw.strategies.panels(cohorts=(1, 2), post=(1, 2), never=(4, 5), covariates=1, weights=True, missing=True),
-    st.sampled_from(["", "+ x1"]),
-    st.sampled_from(["", ", rolling=detrend, pre=2", ", rolling=longdiff"]),
-    st.sampled_from(["", ", weights=w"]),
-    st.sampled_from(["notyet", "never"]),
+@pytest.mark.parametrize(
+    "design, model, applying",
+    [
+        ({"cohorts": 1}, "| unit + period, weights=w", {TWFE, POOLED, FIRST}),
+        ({"cohorts": 1, "size": (3, 4)}, "+ x1 | unit + period", {POOLED, FIRST}),
+        ({"cohorts": 2, "size": 3, "post": 1}, "+ x1 | unit + period, weights=w, control=notyet", {FIRST, CELLS}),
+        ({"cohorts": (1, 2), "missing": True, "post": 1}, "| unit + period, rolling=detrend, pre=2", {TRIPLE}),
+        ({"cohorts": 1, "pre": 1}, "| unit + period, rolling=longdiff", {TWFE, POOLED, FIRST}),
+    ],
 )
-def test_an_identity_holds_whenever_it_applies(data, covariate, rolling, weights, control):
-    try:
-        fit = lw.fit(f"y ~ treat {covariate} | unit + period, gvar=cohort, control={control}{rolling}{weights}", data)
-    except lw.LwdidError:  # a constant outcome, or too few units left for the covariate
-        return
-    table = lw.verify(fit).table
+@settings(max_examples=3)
+@given(st.data())
+def test_an_identity_holds_whenever_it_applies(design, model, applying, draws):
+    design = {"never": (3, 5), "post": (1, 2), "covariates": 1, "weights": True, "jitter": True} | design
+    table = verified(f"y ~ treat {model}, gvar=cohort", draws.draw(lw.strategies.panels(**design)))
+    assert applying <= set(table.index[table["applies"]])
     assert table["holds"][table["applies"]].all()
 
 

@@ -242,8 +242,8 @@ def _remark_on_options(panel: Panel, spec: Spec, notes: Notes) -> None:
     if not panel.balanced:
         notes.add(
             "unbalanced",
-            "The panel is unbalanced, and each estimator uses the observations that "
-            "it can.",
+            "The panel is unbalanced, so the estimators may use different "
+            "observations.",
         )
 
 
@@ -303,4 +303,4 @@ def _verdict(table: pd.DataFrame) -> str:
             f"{verdict}, and their intervals share no value: the choice of estimator "
             "matters."
         )
-    return f"{verdict}; their intervals overlap, which is no test that they agree."
+    return f"{verdict}; their intervals overlap. That is not a test of equality."

@@ -152,12 +152,15 @@ def _body(table: pd.DataFrame) -> list[Block]:
 def _remark(row: Any) -> str:
     sentences = [row.reason] if row.reason else []
     if row.holds and not row.applies:
-        sentences.append("The numbers agree on these data all the same.")
+        sentences.append("The numbers agree on these data even so.")
     if row.compared > 1 and row.holds:
-        sentences.append(f"All {row.compared:,} numbers agree; the row shows {row.at}.")
+        sentences.append(
+            f"All {row.compared:,} pairs of numbers agree; the row shows {row.at}."
+        )
     elif row.compared > 1:
         sentences.append(
-            f"Of {row.compared:,} numbers, the furthest apart is that of {row.at}."
+            f"Of {row.compared:,} pairs of numbers, the row shows the one that differs "
+            f"most: {row.at}."
         )
     if not sentences:
         return ""

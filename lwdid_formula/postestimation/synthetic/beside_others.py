@@ -62,11 +62,11 @@ def _quickly(
         effects = estimate(pool, method, notes, vce=vce)
     except EstimationError:  # one donor has all the weight
         effects = estimate(pool, method, notes, vce="none")
-    instead = "none" if effects.replicates is None else "the jackknife's"
+    instead = "no standard" if effects.replicates is None else "a jackknife"
     notes.add(
         "slow-placebo",
-        f"The placebo error is slow on a panel this large, so the row has {instead}. "
-        "lw.synthetic gives it.",
+        f"The placebo error is slow on a panel this large, so the row has {instead} "
+        "error. lw.synthetic(fit) gives the placebo error.",
     )
     return effects
 
