@@ -30,6 +30,9 @@ nav:
   - The statistics:
       - methods.md
       - inference.md
+      - sharper.md
+      - synthetic.md
+      - equivalence.md
       - validation.md
   - Lessons: [] # hooks/lessons.py lists the notebooks here
   - API reference: # hooks/reference.py writes these
