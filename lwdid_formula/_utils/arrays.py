@@ -64,7 +64,7 @@ def sparse_product(
     """The matrix with these entries, times `dense`."""
     if dense.ndim == 1:
         return np.bincount(row, values * dense[column], n_rows).astype(float)
-    if n_rows * len(values) * dense.shape[1] > _SMALL_PRODUCT:
+    if n_rows * len(values) * max(dense.shape[1], 8) > _SMALL_PRODUCT:
         return sparse_rows(values, row, column, (n_rows, len(dense))) @ dense
     # Building a sparse matrix would take longer than the whole product.
     matrix = np.zeros((n_rows, len(values)))

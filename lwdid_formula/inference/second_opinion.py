@@ -16,8 +16,11 @@ _LITTLE_LEVERAGE = 0.02
 _CLEARLY_CLOSE, _MARGIN = 1.15, 1.05
 
 
-def adaptive_analysis(analysis: Analysis) -> Analysis | None:
-    """The same estimates under `vce=adaptive`; None if the fit has it, or cannot."""
+def adaptive_analysis(analysis: Analysis, *, leads: bool = True) -> Analysis | None:
+    """The same estimates under `vce=adaptive`; None if the fit has it, or cannot.
+
+    The overall ATT needs no `leads`, and takes half the work without them.
+    """
     if not _can_be_checked(analysis):
         return None
     single = analysis.collapsed if len(analysis.panel.cohorts) == 1 else None
@@ -29,7 +32,7 @@ def adaptive_analysis(analysis: Analysis) -> Analysis | None:
     if analysis.has_stand_ins and analysis.rows.groups is None:
         return analyse(model, Notes())
     collapsed = single and single.under(model)
-    covariance = analysis.covariance.under(model)
+    covariance = analysis.covariance.under(model, leads=leads)
     return Analysis(model, spec, covariance, collapsed, analysis.has_stand_ins)
 
 
@@ -39,7 +42,7 @@ def compare_with_adaptive(analysis: Analysis, notes: Notes) -> None:
     """
     if not _can_be_checked(analysis) or _clearly_agrees(analysis):
         return
-    other = adaptive_analysis(analysis)
+    other = adaptive_analysis(analysis, leads=False)
     assert other is not None
     own, adaptive, alpha = analysis.headline, other.headline, 1 - analysis.spec.level
     if adaptive.se[0] > _MUCH_LARGER * own.se[0]:

@@ -184,11 +184,12 @@ def _arms(rows: Rows, keys: Keys) -> tuple[slice, slice]:
 
 def _eligible(rows: Rows, keys: Keys, own: slice, pool: slice) -> Bools:
     """(2.37): the cohort itself and each cell's controls. An anchor compares nobody."""
-    n_own, width = own.stop - own.start, pool.stop - pool.start
-    eligible = np.zeros((len(keys), n_own + width), dtype=bool)
-    first_control = n_own + np.searchsorted(rows.cohort[pool], keys["controls_from"])
-    for cell in np.flatnonzero(keys["kind"] != ANCHOR).tolist():
-        eligible[cell, :n_own] = eligible[cell, first_control[cell] :] = True
+    first_control = np.searchsorted(rows.cohort[pool], keys["controls_from"])
+    n_own = own.stop - own.start
+    position = np.arange(-n_own, pool.stop - pool.start, dtype=np.int32)
+    eligible = position >= first_control.astype(np.int32)[:, None]
+    eligible[:, :n_own] = True
+    eligible[keys["kind"] == ANCHOR] = False
     return eligible
 
 

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._utils.arrays import Floats, Ints, ratio, trace_of_square
+from ..._utils.arrays import Floats, Ints, cache_sized, ratio, trace_of_square
 from ...estimators.cells import Cells
 from ...estimators.task import Model
 from ...transform.outcome_weights import Outcome
@@ -167,7 +167,9 @@ class Classical:
             first = trace_of_square(c, g * s)
         else:
             weights = self._geometry.weights(terms.sample)
-            first = float(np.sum((weights.T @ (g * s) @ weights) ** 2))
+            batches = cache_sized(len(g), len(g), least=TILE)
+            product = np.vstack([(g[at] * s[at]) @ weights for at in batches])
+            first = float(np.sum((weights.T @ product) ** 2))
         c *= g
         product = np.matmul(c, s, out=g)
         return first + float(np.einsum("ij,ji->", product, product))
@@ -211,6 +213,9 @@ class Classical:
 
 def _whole(tiles: Iterable[_Tile], size: int) -> tuple[Floats, Floats]:
     """S and C."""
+    if size <= TILE:
+        (only,) = tiles
+        return only.s, only.c
     s, c = np.empty((2, size, size))
     for tile in tiles:
         for matrix, block in ((s, tile.s), (c, tile.c)):

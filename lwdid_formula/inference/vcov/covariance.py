@@ -14,6 +14,7 @@ from ...data.panel import Panel
 from ...errors import EstimationError
 from ...estimators.cells import Cells
 from ...estimators.task import Model
+from ...estimators.without_leads import without_leads
 from ...transform.outcome_weights import Outcome
 from ..combination import Combination
 
@@ -65,9 +66,10 @@ class Covariance:
         """The panel whose units are the rows: the model's, or that of its groups."""
         return self.cells.rows.groups or self.model.panel
 
-    def under(self, model: Model) -> Covariance:
+    def under(self, model: Model, *, leads: bool = True) -> Covariance:
         """The same cells, under a model that differs only in its `vce`."""
-        return Covariance(self.cells, model, self._outcome)
+        cells = self.cells if leads else without_leads(self.cells)
+        return Covariance(cells, model, self._outcome)
 
     def variances(self, combination: Combination) -> tuple[Floats, Floats]:
         """Each row's variance and degrees of freedom; NaN where it has no variance."""

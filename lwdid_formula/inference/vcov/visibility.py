@@ -17,7 +17,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._utils.arrays import Bools, Floats, Ints, ratio
+from ..._utils.arrays import Bools, Floats, Ints, cache_sized, ratio
 from ...estimators.cells import Cells
 from ...estimators.task import Model
 from .groups import Groups
@@ -58,14 +58,19 @@ class Visibility:
     @cached_property
     def hidden(self) -> Floats:
         """1 - q / v, where that share is worth borrowing; and 0 elsewhere."""
-        at = self._small
-        if self._by_own_weights:
-            q = self._squares_of_means(self.weights[at], at)
-        else:
-            q = self._regression_squares[at]
-        share, hidden = 1 - q / self.v, np.zeros(self.inside.shape)
-        hidden[at] = share * (self.inside[at] & (share > LEAST_BORROWED))
+        hidden = np.zeros(self.inside.shape)
+        for at in self._batches(self._small):
+            if self._by_own_weights:
+                q = self._squares_of_means(self.weights[at], at)
+            else:
+                q = self._regression_squares[at]
+            share = 1 - q / self.v
+            hidden[at] = share * (self.inside[at] & (share > LEAST_BORROWED))
         return hidden
+
+    def _batches(self, numbers: Ints) -> list[Ints]:
+        """A few samples or cells at a time, so that the work needs little memory."""
+        return [numbers[at] for at in cache_sized(len(numbers), len(self._root))]
 
     @cached_property
     def _small(self) -> Ints:
@@ -96,14 +101,16 @@ class Visibility:
     def standardized(self, cells: Ints) -> tuple[Floats, Bools]:
         """u = e / sqrt(q), cells by groups; and, by sample, the groups that have one.
 
-        The cells are among those that borrow.
+        The cells are among those that borrow, in increasing order.
         """
         q = self._regression_squares
         visible = self.inside & (q > 1e-6 * self.v)
-        samples = self.cells.sample[cells]
-        scale = self._totals(samples) * np.sqrt(q[samples] * visible[samples])
-        sums = self.groups.sums(self.cells.residuals[cells] * self._root)
-        return ratio(sums, scale), visible
+        u = self.groups.sums(self.cells.residuals_of(cells) * self._root)
+        for at in self._batches(np.arange(len(cells))):
+            samples = self.cells.sample[cells[at]]
+            scale = self._totals(samples) * np.sqrt(q[samples] * visible[samples])
+            u[at] = ratio(u[at], scale)
+        return u, visible
 
     def _totals(self, samples: Ints) -> Floats:
         """Each group's total weight in these samples."""
@@ -113,11 +120,12 @@ class Visibility:
     @cached_property
     def _regression_squares(self) -> Floats:
         """q, in the samples that may have to borrow."""
-        at, squares = self._small, np.zeros(self.inside.shape)
+        squares = np.zeros(self.inside.shape)
         if self._only_means:
-            squares[at] = self._squares_of_means(self._totals(at), at)
+            for at in self._batches(self._small):
+                squares[at] = self._squares_of_means(self._totals(at), at)
         else:
-            for sample in at.tolist():
+            for sample in self._small.tolist():
                 squares[sample] = self._squares_of(sample)
         return squares
 
