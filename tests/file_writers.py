@@ -37,7 +37,7 @@ def saved(content, name="p.csv"):
 
 
 def days(years, origin="1960-01-01"):
-    return (pd.to_datetime(years, format="%Y") - pd.Timestamp(origin)).dt.days
+    return (pd.to_datetime(years.astype("Int64").astype("string"), format="%Y") - pd.Timestamp(origin)).dt.days
 
 
 def stata(frame, **formats):

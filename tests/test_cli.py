@@ -1,5 +1,6 @@
 """The command: results on standard output, notes and errors on standard error."""
 
+import json
 import os
 import subprocess
 import sys
@@ -43,6 +44,36 @@ def test_reading_flags(run, castle):
     assert run(EXAMPLE, "--sheet", "Data", "book.xlsx")[:2] == (0, expected)
     assert "give --encoding." in run(EXAMPLE, "ru.csv")[2]
     assert run(EXAMPLE, "ru.csv", "--encoding", "cp1251", "--decimal", ",")[:2] == (0, expected)
+
+
+def test_further_markers_of_missing(run, castle):
+    outcome = castle["l_homicide"].astype(object)
+    castle.assign(l_homicide=outcome.mask(castle.index == 3, "(D)").mask(castle.index == 20, -99)).to_csv("marked.csv")
+    castle.drop(index=[3, 20]).to_csv("plain.csv")
+    assert "give --missing='(D)'" in run(EXAMPLE, "marked.csv")[2]
+    status, out, err = run(EXAMPLE, "marked.csv", "--missing=(D)", "--missing", "-99")
+    assert (status, out) == run(EXAMPLE, "plain.csv")[:2]
+    assert "--missing made column 'l_homicide' missing" in err
+
+
+@pytest.mark.parametrize(
+    ("written", "plain"),
+    [
+        ("treat | state + year if state > 3 & !(state == 9) [aw=at(v, 2003)]", "treat | state + year, weights=w"),
+        ("treat | tens^ones + year, subset=kept", "treat | state + year"),
+        ("d + post + d:post | state + year if kept, vcov=hetero", "I(d * post) | state + year, vce=hc1"),
+        ("I(year >= cohort) | state + year if kept, notyet", "treat | state + year, control=notyet"),
+    ],
+)
+def test_other_programs_spellings_give_their_plain_equivalents(run, castle, written, plain):
+    state, year = castle["state"], castle["year"]
+    frame = castle.assign(tens=state // 10, ones=state % 10, d=castle["cohort"] > 0, post=year > 2006)
+    frame = frame.assign(v=state + year - 2000, w=state + 3, kept=(state > 3) & (state != 9))
+    frame.to_csv("wider.csv", index=False)
+    status, out, _ = run(f"l_homicide ~ {written}", "wider.csv", "--json")
+    expected, found = lw.fit(f"l_homicide ~ {plain}", frame[frame["kept"]]), json.loads(out)
+    assert status == 0
+    assert (found["att"], found["se"]) == pytest.approx((expected.att, expected.se), rel=1e-10)
 
 
 @pytest.mark.parametrize(

@@ -343,3 +343,64 @@ def test_a_plain_fit_imports_no_engine():
         "assert not {'narwhals', 'polars', 'duckdb'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@every_engine
+@pytest.mark.parametrize("layout", ["%Y-%m-%d", "%d%b%Y", "%Y%m%d"])
+def test_freq_gathers_dates_that_are_text_or_integers(convert, people, layout):
+    expected = lw.fit(MEAN, people)
+    dates = pd.to_datetime(people["year"].astype(str)) + pd.to_timedelta(people.index % 4 * 100, "D")
+    people["year"] = dates.dt.strftime(layout).astype(int if layout == "%Y%m%d" else str)
+    assert_same(lw.fit(MEAN, convert(people), freq="Y", gvar="cohort"), expected)
+
+
+@every_engine
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_pooled_units_weigh_their_size_before_treatment(convert, people, weights):
+    people.loc[:9, "y"] = np.nan
+    used = people.assign(w=people["w"] if weights else 1.0).query("y > 0 and year < 2003")
+    size = used.groupby(["state", "year"])["w"].sum().groupby("state").mean().rename("size")
+    means = by_hand(people, people["y"], people[weights] if weights else None).join(size, on="state")
+    fit = lw.fit("y ~ treat | state + year, repeated=pool, vce=hc1", convert(people), weights=weights)
+    assert_same(fit, lw.fit("y ~ treat | state + year, weights=size, vce=hc1", means))
+    assert_same(lw.update(fit, repeated="mean"), lw.fit("y ~ treat | state + year, vce=hc1", means))
+
+
+def test_pooling_a_survey_of_steady_size_is_the_difference_of_its_four_means(people):
+    rows = people.drop_duplicates(["state", "year"]).query("cohort != 2004")
+    rows = rows.loc[rows.index.repeat(1 + rows["state"] % 5)]
+    rows = rows.assign(y=np.random.default_rng(1).normal(size=len(rows)))
+    means = rows.groupby([rows["cohort"].notna(), rows["year"] >= 2003])["y"].mean().to_numpy()
+    assert lw.fit("y ~ treat | state + year, repeated=pool", rows).att == pytest.approx(means @ [1, -1, -1, 1])
+
+
+@lazy_engines
+@pytest.mark.parametrize(
+    "written",
+    [
+        "treat | state + year if year > 2000 & state != 7 | region == 'east'",
+        "treat | state + year if !(state == 7) & inrange(year, 2001, 2005) [aw=area]",
+        "treat | state + year, subset=cohort == 2003 | missing(cohort)",
+        "treat | state + year if cohort < 2004 | state %in% 6:10",
+        "treat | state + year if inlist(region, 'east') | inlist(state, 1, 9)",
+        "treat | state + year [pw=first(v)]",
+        "treat | state + year, weights=premean(v)",
+        "treat | state + year, weights=at(v, 2001)",
+        "treat + last(v) + at(z, 2002) | state + year",
+        "treat | region^pair + year",
+        "treat | state + region^year",
+        "d + post + d:post | state + year",
+        "I(year >= cohort) | state + year, vcov=~pair",
+        "1 + area | state + year, gvar=cohort, method=dripw, notyet",
+    ],
+)
+def test_each_spelling_gives_in_an_engine_what_it_gives_in_a_frame(convert, people, written):
+    people = people.assign(pair=people["state"] // 2, d=people["state"] < 6, post=people["year"] >= 2003)
+    people["v"] = 1 + (people["state"] * people["year"]) % 7
+    panel = people.drop_duplicates(["state", "year"])
+    fit, expected = lw.fit(f"y ~ {written}", convert(panel)), lw.fit(f"y ~ {written}", panel)
+    assert_same(fit, expected)
+    assert [note.split(" To keep")[0] for note in fit.notes] == [note.split(" To keep")[0] for note in expected.notes]
+    if not any(word in written for word in ("first(", "premean(", "weights=at(")):
+        pooled = f"y ~ {written}, repeated=pool"
+        assert_same(lw.fit(pooled, convert(people)), lw.fit(pooled, people))

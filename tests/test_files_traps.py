@@ -158,8 +158,8 @@ WRITERS = {
     "sav": pyreadstat.write_sav,
     "parquet": lambda frame, path: frame.to_parquet(path),
     "feather": lambda frame, path: frame.to_feather(path),
-    "rds": lambda frame, path: rdata.write_rds(path, frame.astype({"region": "string"})),
-    "RData": lambda frame, path: rdata.write_rda(path, {"panel": frame.astype({"region": "string"}), "n": 1}),
+    "rds": lambda frame, path: rdata.write_rds(path, frame.astype({"region": object})),
+    "RData": lambda frame, path: rdata.write_rda(path, {"panel": frame.astype({"region": object}), "n": 1}),
 }
 
 
@@ -208,7 +208,8 @@ def r_vector(values, classes, **attributes):
     """An object with R's attributes, for which rdata has no public writer."""
     from rdata.conversion import to_r
 
-    converter = to_r.ConverterFromPythonToR()
+    as_it_is = {rdata.parser.RObject: lambda made, _: made}
+    converter = to_r.ConverterFromPythonToR(constructor_dict={**to_r.DEFAULT_CLASS_MAP, **as_it_is})
     made = converter.convert_to_r_object(values)
     made.attributes = converter.convert_to_r_attributes({"class": np.array(classes), **attributes})
     made.info.attributes = made.info.object = True
@@ -223,7 +224,7 @@ def test_rs_dates_factors_and_labels():
         "g": r_vector(days(frame["g"], "1970").to_numpy(), ["Date"]),
         "at": r_vector(days(frame["t"], "1970").to_numpy() * 86400.0, ["POSIXct", "POSIXt"], tzone="UTC"),
         "y": r_vector(frame["y"].to_numpy(), ["haven_labelled", "vctrs_vctr", "double"]),
-        "kind": pd.Categorical(frame["id"] % 3).rename_categories(["b", "a", "c"]),
+        "kind": r_vector(frame["id"].to_numpy("int32") % 3 + 1, ["factor"], levels=np.array(["b", "a", "c"])),
         "part": pd.Categorical(["a", None] * 210),
     }
     tibble = r_vector(list(columns.values()), ["tbl_df", "tbl", "data.frame"], names=np.array(list(columns)))
@@ -273,7 +274,7 @@ def test_spss_date_formats(display):
 
 @pytest.mark.parametrize("version", [114, 117, 118, 119])
 def test_stata_date_formats_in_each_version(version):
-    frame = yearly().assign(t=lambda frame: pd.to_datetime(frame["t"], format="%Y"))
+    frame = yearly().assign(t=lambda frame: pd.to_datetime(frame["t"].astype(str)))
     frame.to_stata("p.dta", version=version, convert_dates={"t": "tq"})
     assert lw.read("p.dta")["t"][0] == pd.Period("2001Q1")
 
@@ -352,3 +353,14 @@ def test_a_formula_needs_its_stored_result(stored, is_known):
         for formula in (GVAR, TREAT + ", cluster=g"):
             with pytest.raises(lw.DataError, match=r"'=2007\+1' in row 2 .* no stored result"):
                 lw.fit(formula, "p.xlsx")
+
+
+def test_several_data_frames_in_one_rdata_file():
+    frame = yearly().drop(columns="region")
+    rdata.write_rda("p.RData", {"draft": frame.head(3), "panel": frame})
+    with pytest.raises(lw.DataError, match="'draft', 'panel': choose one, as in lw.read's sheet="):
+        lw.fit(TREAT, "p.RData")
+    assert_same(lw.fit(TREAT, lw.read("p.RData", sheet="panel")), right())
+    rdata.write_rds("p.rds", frame.to_numpy())
+    with pytest.raises(lw.DataError, match="no data frame.*as.data.frame"):
+        lw.read("p.rds")

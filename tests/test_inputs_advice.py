@@ -119,7 +119,17 @@ advice(
     r"only the first two quarters.*likewise: (.*)\.",
     lambda attempt, text: Attempt(GVAR, code_for("t", "g")(attempt, text).data),
 )
-for layout in ("%m%Y", "%d%m%Y", "%m%d%Y", "%Y%j", "%y%m%d"):
+for form, pattern in (("{}-{}", "never above 4"), ("{}/{:02}", "read as months")):
+    dashed = relabelled([form.format(quarter.year, quarter.quarter) for quarter in QUARTERS])
+    advice(f"quarters as {form}", GVAR, dashed, rf"{pattern}.*with (data.*True\))", code_for("t", "g"))
+dashed = relabelled([f"{2010 + k // 2}-{k % 2 + 1}" for k in K])
+advice("half-years with a dash", GVAR, dashed, r"half-years.*with (data.*True\))", code_for("t", "g"))
+advice("two months a year", GVAR, dashed, r"say (freq=M)", option, Attempt(GVAR, relabelled(K // 2 * 12 + K % 2)))
+quarter_first = relabelled(QUARTERS.quarter * 10_000 + QUARTERS.year)
+advice("QYYYY", GVAR, quarter_first, r"cohorts too: (.*?)\. ", code_for("t", "g"))
+late_months = relabelled((MONTHS + pd.DateOffset(years=8)).strftime("%m%y").astype(int))
+advice("MMYY after 2012", GVAR, late_months, r"as digits.*(pd.to_datetime.*\))\. ", code_for("t", "g"))
+for layout in ("%m%Y", "%d%m%Y", "%m%d%Y", "%Y%j", "%y%m%d", "%m%y", "%d%m%y", "%m%d%y"):
     digits = relabelled((MONTHS + pd.Timedelta(days=14)).strftime(layout).astype(int))
     advice(layout, GVAR, digits, r"as digits.*(pd.to_datetime.*\))\. ", code_for("t", "g"))
 rounded = relabelled(MONTHS.strftime("%Y%m%d").astype("float32").astype(float))
@@ -263,11 +273,12 @@ advice(
     lambda attempt, _: option(attempt, "never=1900-01-01"),
 )
 adopted = relabelled(SCHOOL_YEARS, pd.to_datetime([f"{year + 1}-02-01" for year in YEARS]))
-advice("school years", GVAR, adopted, r"as t is written \(\d{4}-\d\d\)", data(relabelled(SCHOOL_YEARS)))
+advice("school years", GVAR, adopted, r"is written \(such as 2001-02 or 2002-03\)", data(relabelled(SCHOOL_YEARS)))
 advice("school years, indicator", GVAR, adopted, "give an indicator", formula(BOTH))
 advice("coarse", BOTH, relabelled(MONTHS, MONTHS.year), "leave gvar= out", formula(TREAT))
 advice("coarse, rewritten", GVAR, relabelled(MONTHS, MONTHS.year), "as t is written", data(relabelled(MONTHS)))
 advice("another scale", GVAR, but(g=CLEAN.g + 2000), "scale of t", data(CLEAN))
+advice("an earlier scale", GVAR, relabelled(YEARS, YEARS % 100), "scale of t", data(relabelled(YEARS)))
 advice("wrong cohort", BOTH, but(g=CLEAN.g + 1), "leave gvar= out", formula(TREAT))
 advice("wrong treatment", BOTH, but(treat=(CLEAN.t > CLEAN.g) * 1), "write 1 as the treatment", formula(GVAR))
 advice(
@@ -295,6 +306,7 @@ one_cohort = Attempt(BOTH, CLEAN.query("g != 11"))
 advice("and post", TREAT, ever.query("g != 11"), "post= for", formula(f"{TREAT}, post=post"), one_cohort)
 advice("d:post", TREAT, ever.query("g != 11"), "d:post", formula(TREAT.replace("treat", "treat:post", 1)), one_cohort)
 advice("no paths", f"{BOTH}, paths=true", ever, "leave paths= out", formula(BOTH))
+advice("blank for untreated", TREAT, but(treat=CLEAN.treat.replace(0, np.nan)), "never 0.*fill in 0", data(CLEAN))
 advice("a pulse", TREAT, but(treat=CLEAN.t == CLEAN.g), "only the start.*make it 1", data(CLEAN))
 last_exits = (CLEAN.g > 0) & (CLEAN.t == 14)
 advice(
@@ -332,8 +344,29 @@ advice(
     data(but(y=CLEAN.y.astype(str).mask(CLEAN.index == 5))),
     Attempt(BOTH, CLEAN.drop(5)),
 )
+without_5 = Attempt(BOTH, CLEAN.drop(5))
+for code in (-99, 9999):
+    coded = but(y=CLEAN.y.mask(CLEAN.index == 5, code))
+    advice(f"{code} for missing", BOTH, coded, f"value {code}.*with NaN", data(coded.replace(code, np.nan)), without_5)
+WITH_X = "y ~ treat + x | id + t"
+without_20 = Attempt(WITH_X, CLEAN.query("id != 20"))
+coded = but(x=CLEAN.x.mask(CLEAN.id == 20, -999))
+advice("-999 in a covariate", WITH_X, coded, "x takes.*with NaN", data(coded.replace(-999, np.nan)), without_20)
+coded = pd.concat([CLEAN, CLEAN.head(1).assign(y=-999)])
+advice("-999 in microdata", f"{BOTH}, repeated=mean", coded, "with NaN", data(coded.replace(-999, np.nan)))
+shares = but(x=(CLEAN.id % 3).map("{}%".format))
+advice("amounts", WITH_X, shares, "convert them", data(but(x=CLEAN.id % 3)), Attempt(WITH_X, but(x=CLEAN.id % 3 / 100)))
+by_region = Attempt("y ~ treat + region | id + t", CLEAN)
+advice("not amounts", WITH_X, shares, r"write C\(x\)", formula(WITH_X.replace("x", "C(x)")), by_region)
+sectors = but(x=pd.Categorical(CLEAN.id % 3))
+premean, last = (WITH_X.replace("x", term) for term in ("premean(x)", "last(x)"))
+advice("a mean of codes", premean, sectors, r"use last\(x\)", formula(last), by_region)
+groups = (CLEAN.id // 3).mask(CLEAN.id > 26)
+known = Attempt(f"{BOTH}, cluster=s", but(s=groups).query("id <= 26"))
+advice("nan as a cluster", known.formula, but(s=groups.map(str)), "'nan'.*make it missing", data(but(s=groups)), known)
 
 # Shape
+advice("named once", BOTH, but(id=CLEAN.id.where(CLEAN.t == 1)), r"with (data.*ffill\(\))", code_for("id"))
 counties = but(state=CLEAN.id // 5, county=CLEAN.id % 5).drop(columns=["id", "x"])
 advice("reused codes", TREAT.replace("id", "county"), counties, r"across states, write `(.*?)`", index)
 advice(

@@ -242,3 +242,9 @@ def test_text_is_not_read_by_pythons_rules():
     frame = clean().astype({"y": str})
     refused(BOTH, frame.assign(y=frame.y.mask(frame.index == 5, "1_2")), "'1_2'")
     assert_same(lw.fit(BOTH, frame.assign(y=frame.y.mask(frame.index == 5, ".."))), lw.fit(BOTH, clean().drop(5)))
+
+
+@pytest.mark.parametrize("first_year", [1388, 2552], ids=["Iranian", "Thai"])
+def test_months_of_another_era(first_year):
+    year, month = np.divmod(np.arange(14) + 9, 12)
+    assert_same(lw.fit(GVAR, relabelled((first_year + year) * 100 + month + 1)), lw.fit(GVAR, clean()))

@@ -78,14 +78,9 @@ def write_statistical(writer):
 
 
 def write_rds(frame, path):
-    """R has no type but text and numbers that `rdata` can write."""
-    columns = {
-        name: column
-        if column.dtype.kind in "iuf"
-        else column.astype("string").astype(object).where(column.notna(), None)
-        for name, column in frame.items()
-    }
-    pytest.importorskip("rdata").write_rds(path, pd.DataFrame(columns))
+    """`rdata` writes doubles and text."""
+    texts = frame.select_dtypes(exclude="number").astype("string").fillna("").astype(object)
+    pytest.importorskip("rdata").write_rds(path, texts.join(frame.select_dtypes("number").astype(float)))
 
 
 WRITERS = {

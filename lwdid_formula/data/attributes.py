@@ -13,10 +13,12 @@ from ..errors import DataError
 from ..formula import Spec
 from ..formula.expressions import UnitSummary
 from ..formula.text import quoted
-from .columns import UNKNOWN, factorize, numbers
+from .columns import UNKNOWN, factorize, is_text, numbers
 from .layout import check_ids
 from .model_rows import joined
 from .unit_reader import UnitReader, Unusable
+
+_MISSING_AS_TEXT = ("nan", "<NA>", "NaN")  # as .astype(str) leaves it
 
 
 def read_weights(reader: UnitReader, spec: Spec) -> Floats:
@@ -140,6 +142,13 @@ def _groups(
     if (codes == UNKNOWN).any():
         raise Unusable(codes == UNKNOWN, f"for which the {role} {name} is missing")
     check_ids(labels, name)
+    if is_text(labels) and (blank := labels.isin(_MISSING_AS_TEXT)).any():
+        reader.notes.warn(
+            "missing-as-label",
+            f"The text {labels[blank][0]!r} in {name} was taken as one {role}, of "
+            f"{reader.layout.name_units(reader.units[blank[codes]])}. If it stands for "
+            "a missing value, make it missing, and those units will be dropped.",
+        )
     return codes, labels
 
 

@@ -26,9 +26,10 @@ from .attributes import (
 )
 from .cohort_covariates import cohort_dates, last_values_in, read_by_cohort
 from .cohorts import Timing, read_timing
-from .columns import UNKNOWN, factorize, numbers
+from .columns import UNKNOWN, factorize, label_text, numbers
 from .covariates import read_covariates, without_redundant
 from .layout import Layout, lay_out, one_code_per_group, refuse_repeated_rows
+from .missing_codes import doubt_missing_codes
 from .model_rows import model_rows
 from .panel import Covariates, Panel
 from .selection import Selection
@@ -189,6 +190,7 @@ def _usable_outcomes(
         raise DataError(
             f"The outcome {spec.outcome} is missing or infinite in every row."
         )
+    doubt_missing_codes(outcome, spec.outcome, notes)
     if n_observed < len(layout.cell):
         n_infinite = int(np.count_nonzero(np.isinf(y)))
         if n_missing := len(layout.cell) - n_observed - n_infinite:
@@ -299,8 +301,8 @@ def _time(layout: Layout, periods: Ints, spec: Spec, notes: Notes) -> Ints:
             "time-gaps",
             (
                 f"{spec.time} skips {counted(n_missing, 'period')} (after "
-                f"{some(before_gaps, 3)}); trends and event time keep the calendar "
-                "distance."
+                f"{some(map(label_text, before_gaps[:4]), 3)}); trends and event "
+                "time keep the calendar distance."
             ),
             warn=n_missing > len(time),
         )

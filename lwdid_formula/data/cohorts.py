@@ -68,6 +68,15 @@ def _check_shape(treatment: Treatment, layout: Layout, spec: Spec) -> None:
     if not treatment.has_timing and spec.gvar is None and layout.is_cross_section:
         advice = advise_on_cross_sections(layout.frame, spec)
         raise DataError(f"Most units appear in only one period. {advice}")
+    if (
+        spec.gvar is None
+        and (treatment.last_off < 0).all()
+        and (treatment.status == UNKNOWN).any()
+    ):
+        raise DataError(
+            f"{name} is 1 or missing, and never 0. If missing means untreated, fill "
+            "in 0."
+        )
     if not treatment.has_timing and spec.paths:
         raise DataError(
             f"paths=true needs the indicator of being treated now, but {name} changes "

@@ -13,6 +13,7 @@ from ..errors import DataError
 from ..formula import Spec
 from ..formula.algebra import factors
 from ..formula.expressions import Expression, UnitSummary
+from .missing_codes import doubt_missing_codes
 from .panel import Covariates
 from .terms import missing_inputs, model_columns, operand
 from .unit_reader import UnitReader, Unusable
@@ -68,7 +69,8 @@ def _input(
     reader: UnitReader, source: Any, expression: Expression, spec: Spec
 ) -> pd.Series:
     if isinstance(source, UnitSummary):
-        values = operand(reader.summary(source), source.text, expression, reader.notes)
+        name = source.text
+        values = operand(reader.summary(source), name, expression, reader.notes)
     else:
         name = str(source)
         values = reader.constant(
@@ -76,6 +78,8 @@ def _input(
             name,
             advice=lambda: covariate_advice(reader, source, expression.text, spec),
         )
+    if values.dtype == np.float64:
+        doubt_missing_codes(values.to_numpy(), name, reader.notes)
     # formulaic would give a column to every level, used or not.
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.cat.remove_unused_categories()

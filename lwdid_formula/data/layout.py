@@ -127,6 +127,7 @@ def lay_out(frame: pd.DataFrame, spec: Spec, scope: Scope, notes: Notes) -> Layo
     dropped = ""
     if min(unit.min(), time.min()) == UNKNOWN:
         rows = (unit != UNKNOWN) & (time != UNKNOWN)
+        _refuse_unit_written_once(unit, len(units), spec)
         dropped = _note_unplaced(rows, spec, notes)
         unit, units = _compact(unit[rows], units)
         time, labels = _compact(time[rows], labels)
@@ -149,6 +150,17 @@ def lay_out(frame: pd.DataFrame, spec: Spec, scope: Scope, notes: Notes) -> Layo
     cell = unit * len(timeline.labels)
     cell += time if np.array_equal(column, np.arange(len(labels))) else column[time]
     return Layout(frame, scope, rows, unit, cell, units, timeline)
+
+
+def _refuse_unit_written_once(unit: Ints, n_units: int, spec: Spec) -> None:
+    """A table made for reading names each unit only in the first of its rows."""
+    is_named = unit != UNKNOWN
+    if is_named[0] and 1 < n_units == is_named.sum() <= len(unit) / 2:
+        raise DataError(
+            f"Each {spec.unit} is named in only one row, and is blank in the rows "
+            f"below it. If those rows are the same unit's, fill it down with "
+            f"data[{spec.unit!r}].ffill()."
+        )
 
 
 def _note_unplaced(rows: Bools, spec: Spec, notes: Notes) -> str:

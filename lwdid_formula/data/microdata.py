@@ -16,6 +16,7 @@ from ..formula.roles import Roles
 from ..formula.spec import Spec
 from ..io.dtypes import plain_column
 from .columns import UNKNOWN, category_order, factorize, is_numeric, numbers
+from .missing_codes import doubt_missing_codes
 from .model_rows import model_rows
 from .terms import evaluate_outcome
 from .time.timeline import read_time
@@ -232,6 +233,8 @@ def _note_rows(sums: pd.DataFrame, spec: Spec, notes: Notes) -> None:
         )
     cells = sums[sums["y_count"] > 0]
     counts = cells["y_count"].astype("int64")
+    extremes = cells[["y_low", "y_high"]].to_numpy("float64")
+    doubt_missing_codes(extremes, spec.outcome, notes)
     is_pooled = spec.repeated == "pool"
     if spec.weights and not is_pooled:
         _warn_of_idle_weights(cells, spec, notes)

@@ -15,7 +15,7 @@ from ..formula import Spec
 from ..formula.expressions import Expression, Scope
 from ..formula.roles import find_roles
 from ..formula.text import quoted
-from .columns import UNKNOWN, factorize
+from .columns import UNKNOWN, factorize, label_text
 from .layout import check_ids
 from .subsets import judge
 
@@ -109,12 +109,3 @@ def joined(columns: Sequence[pd.Series], names: Sequence[str]) -> pd.Series:
     codes = np.full(len(known), UNKNOWN)
     codes[known] = combination
     return pd.Series(pd.Categorical.from_codes(codes, titles))
-
-
-def label_text(label: object) -> str:
-    """A label as a user would type it: 12 for 12.0, and a date without its midnight."""
-    if isinstance(label, float | np.floating) and float(label).is_integer():
-        return str(int(label))
-    if isinstance(label, pd.Timestamp) and label == label.normalize():
-        return str(label.date())
-    return str(label).strip()

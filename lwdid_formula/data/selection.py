@@ -181,7 +181,8 @@ class Selection:
 
     def _where_timing_comes_from(self) -> str:
         spec, labels = self._spec, self._layout.timeline.labels
-        if self._drops or spec.gvar is None:
+        is_inside = (self._cohort > 0) & (self._cohort < len(labels))
+        if spec.gvar is None or (self._drops and is_inside.any()):
             return (
                 "A treated unit needs outcomes both before and after its treatment "
                 "begins."

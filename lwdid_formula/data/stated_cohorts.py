@@ -8,7 +8,7 @@ from .._utils.arrays import Bools, Ints
 from .._utils.notes import Notes
 from ..errors import DataError
 from ..formula import Spec
-from .columns import UNKNOWN, factorize, is_numeric
+from .columns import UNKNOWN, factorize, is_numeric, label_text
 from .layout import Layout
 from .time.adoption import Adoption
 from .treatment import Treatment
@@ -82,12 +82,13 @@ def _other_calendar(
     units: Bools, adoption: Adoption, layout: Layout, spec: Spec
 ) -> DataError:
     labels = layout.timeline.labels
-    example = labels[min(adoption.column[units.argmax()], len(labels) - 1)]
+    start = adoption.earliest[units.argmax()]
+    choices = " or ".join(map(label_text, labels[start : start + 2])) or labels[-1]
     return DataError(
         f"It is unclear in which period of {spec.time} the cohort "
         f"{_stated(adoption, units)} falls, because {adoption.doubt}. Write "
-        f"{spec.gvar} as {spec.time} is written ({example}), or give an indicator of "
-        "being treated now as the treatment."
+        f"{spec.gvar} as {spec.time} is written (such as {choices}), or give an "
+        "indicator of being treated now as the treatment."
     )
 
 
@@ -148,6 +149,7 @@ def _note_readings(
     is_code = adoption.is_unclear_code | adoption.is_read_as_code
     is_foreign = adoption.is_on_other_calendar
     is_within = adoption.is_within & ~is_foreign
+    anticipates = adoption.periods_ahead <= spec.exclude_pre  # told of on their own
     as_treated = f"as {spec.treatment} has it"
     note(is_code & is_never, "is CODE, which was read as never treated")
     note(
@@ -155,7 +157,7 @@ def _note_readings(
         f"is CODE, which was read as a period, {as_treated}",
     )
     note(
-        is_never & ~adoption.is_never_code,
+        is_never & ~adoption.is_never_code & ~anticipates,
         "lies after the last period, which counts as never treated",
     )
     note(is_foreign, f"is on another calendar, and was placed {as_treated}")

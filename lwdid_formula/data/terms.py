@@ -21,6 +21,7 @@ from ..errors import DataError, FormulaError
 from ..formula.algebra import factors
 from ..formula.bases import MAX_MODEL_COLUMNS
 from ..formula.expressions import Expression, Scope, UnitSummary, plain_reason
+from ..io.files.numbers import resembles_number
 from .columns import as_floats, factorize, is_numeric, numbers, read_numbers
 from .panel import Covariates
 
@@ -102,6 +103,13 @@ def operand(
                 warn=may_be_codes,
             )
         return pd.Series(values)
+    if notes is not None and expression.is_bare and _are_amounts(labels):
+        notes.warn(
+            "numbers-as-categories",
+            f"{name} is text, such as {labels[0]!r}, so each of its "
+            f"{len(labels):,} values is a category. If they are amounts, convert them "
+            f"to numbers. If they are categories, write C({name}).",
+        )
     if as_category or expression.is_bare and labels.dtype.kind != "M":
         return pd.Series(_categories(column, codes, labels))
     return pd.Series(labels.array.take(codes, allow_fill=True))
@@ -123,6 +131,13 @@ def _holds_numbers(column: pd.Series, labels: pd.Index, expression: Expression) 
     return not any(
         isinstance(label, str) and re.match(r"0\d", label) for label in labels
     )
+
+
+def _are_amounts(labels: pd.Index) -> bool:
+    """Text such as $114, 12% or 1,5."""
+    if len(labels) < 3 or labels.inferred_type != "string":
+        return False
+    return all(map(resembles_number, labels)) and not all(map(str.isdigit, labels))
 
 
 def _categories(column: pd.Series, codes: Ints, labels: pd.Index) -> pd.Categorical:

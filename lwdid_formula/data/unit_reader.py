@@ -13,9 +13,16 @@ from .._utils.arrays import Bools, Ints
 from .._utils.notes import Notes, advised
 from ..errors import DataError, FormulaError
 from ..formula.expressions import Expression, UnitSummary
-from .columns import UNKNOWN, as_floats, factorize, is_numeric, numbers, read_numbers
+from .columns import (
+    UNKNOWN,
+    as_floats,
+    factorize,
+    is_numeric,
+    label_text,
+    numbers,
+    read_numbers,
+)
 from .layout import Layout
-from .model_rows import label_text
 from .terms import evaluate_rows
 from .treatment import first_true
 
@@ -92,7 +99,14 @@ class UnitReader:
         return text if text.lstrip("-").isdigit() and text[0] != "0" else repr(text)
 
     def _premean(self, expression: Expression) -> pd.Series:
-        values = numbers(evaluate_rows(self.layout.frame, expression), expression.text)
+        rows = evaluate_rows(self.layout.frame, expression)
+        values = numbers(rows, expression.text)
+        if isinstance(rows.dtype, pd.CategoricalDtype) and rows.nunique() > 2:
+            self.notes.warn(
+                "text-as-numbers",
+                f"{expression.text} is stored as categories, but premean() averaged "
+                f"its codes as numbers. For categories, use last({expression.text}).",
+            )
         grid = self.layout.spread(values, np.nan)[self.units, : self.n_before]
         known = np.isfinite(grid)
         with np.errstate(all="ignore"):

@@ -18,6 +18,7 @@ from ..errors import DataError, FormulaError, LwdidError
 from .algebra import NAME, OPERATOR_WORDS, TOKEN
 from .bases import limited
 from .conditions import FUNCTIONS, as_python, normalised
+from .idioms import FOREIGN_FUNCTIONS, advice_on_operator
 from .text import Span, quoted, suggestion, unquoted
 
 SUMMARIES = ("first", "premean", "last", "at")
@@ -159,7 +160,10 @@ class Scope:
             )
         if not found:
             listed = some(self._columns, 12)
-            hint = suggestion(name, self._columns) or f" The columns are {listed}."
+            hint = advice_on_operator(name, self._columns)
+            hint = (
+                hint or suggestion(name, self._columns) or f" The columns are {listed}."
+            )
             raise self.error(name, f"The data have no column {name!r}.{hint}")
         return found[0]
 
@@ -208,7 +212,18 @@ class Scope:
             else:
                 piece, position = self._translate(token, inputs, namespace)
             code += piece
-        return Expression(text, code + text[position:], inputs, namespace)
+        found = Expression(text, code + text[position:], inputs, namespace)
+        if (
+            "C" in namespace
+            and "C" not in self._context
+            and _computes_with_category(found.code)
+        ):
+            raise self.error(
+                text,
+                f"{text} calculates with categories, which would turn them back into "
+                "numbers. Put C() outermost, as in C(floor(x / 10)), or leave it out.",
+            )
+        return found
 
     def _translate(
         self, token: re.Match[str], inputs: dict, namespace: dict
@@ -295,8 +310,8 @@ class Scope:
         elif (meaning := self._meaning(head, is_called or bool(tail))) is not None:
             namespace[head] = meaning
             return _SYNONYMS.get(word, word)
-        if is_called and word == "i":
-            raise self.error(word, "Write a covariate's categories as C(x).")
+        if is_called and word in FOREIGN_FUNCTIONS:
+            raise self.error(word, FOREIGN_FUNCTIONS[word])
         if is_called:
             hint = suggestion(
                 word,
@@ -321,6 +336,13 @@ class Scope:
         if name in _CONTRASTS or (name in _FROM_FORMULAIC and is_used_as_function):
             return _formulaic(name)
         return getattr(builtins, name) if name in (*_BUILTIN_TYPES, "round") else None
+
+
+def _computes_with_category(code: str) -> bool:
+    while wrapped := re.fullmatch(r"I\s*\((_*)\)", Span.of(code).outline()):
+        code = code[slice(*wrapped.span(1))].strip()
+    is_outermost = re.fullmatch(r"C\s*\(_*\)", Span.of(code).outline())
+    return not is_outermost and re.search(r"(?<![\w.])C\s*\(", code) is not None
 
 
 def _is_called(token: re.Match[str]) -> bool:

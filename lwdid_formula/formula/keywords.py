@@ -13,6 +13,43 @@ from .spec import DEFAULTS
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _WIDTH = 80
 
+_Rolling = Literal[
+    "demean",
+    "detrend",
+    "demeanq",
+    "detrendq",
+    "demeanm",
+    "detrendm",
+    "longdiff",
+    "seconddiff",
+]
+_Control = Literal[
+    "never",
+    "notyet",
+    "never_treated",
+    "nevertreated",
+    "not_yet_treated",
+    "notyettreated",
+]
+_Estimator = Literal[
+    "ra", "ipw", "ipwra", "aipw", "psm", "match", "dml", "reg", "dr", "dripw"
+]
+_Vce = Literal[
+    "ols",
+    "hc0",
+    "hc1",
+    "hc2",
+    "hc3",
+    "hc4",
+    "cluster",
+    "cr2",
+    "adaptive",
+    "conley",
+    "iid",
+    "robust",
+    "hetero",
+]
+
 
 class FitOptions(TypedDict, total=False):
     """For `**options: Unpack[FitOptions]`.
@@ -21,19 +58,7 @@ class FitOptions(TypedDict, total=False):
     table of options.
     """
 
-    rolling: (
-        Literal[
-            "demean",
-            "detrend",
-            "demeanq",
-            "detrendq",
-            "demeanm",
-            "detrendm",
-            "longdiff",
-            "seconddiff",
-        ]
-        | None
-    )
+    rolling: _Rolling | None
     degree: int | None
     season: str | None
     season_var: str | None
@@ -46,40 +71,10 @@ class FitOptions(TypedDict, total=False):
     exclude_pre: int | None
     exclude_pre_periods: int | None
     anticipation: int | None
-    control: (
-        Literal[
-            "never",
-            "notyet",
-            "never_treated",
-            "nevertreated",
-            "not_yet_treated",
-            "notyettreated",
-        ]
-        | None
-    )
-    control_group: (
-        Literal[
-            "never",
-            "notyet",
-            "never_treated",
-            "nevertreated",
-            "not_yet_treated",
-            "notyettreated",
-        ]
-        | None
-    )
-    estimator: (
-        Literal[
-            "ra", "ipw", "ipwra", "aipw", "psm", "match", "dml", "reg", "dr", "dripw"
-        ]
-        | None
-    )
-    method: (
-        Literal[
-            "ra", "ipw", "ipwra", "aipw", "psm", "match", "dml", "reg", "dr", "dripw"
-        ]
-        | None
-    )
+    control: _Control | None
+    control_group: _Control | None
+    estimator: _Estimator | None
+    method: _Estimator | None
     ps: str | Sequence[str] | None
     pscore: Literal["logit", "multinomial"] | None
     trim: float | None
@@ -88,40 +83,8 @@ class FitOptions(TypedDict, total=False):
     replace: bool | None
     folds: int | None
     seed: int | None
-    vce: (
-        Literal[
-            "ols",
-            "hc0",
-            "hc1",
-            "hc2",
-            "hc3",
-            "hc4",
-            "cluster",
-            "cr2",
-            "conley",
-            "iid",
-            "robust",
-            "hetero",
-        ]
-        | None
-    )
-    vcov: (
-        Literal[
-            "ols",
-            "hc0",
-            "hc1",
-            "hc2",
-            "hc3",
-            "hc4",
-            "cluster",
-            "cr2",
-            "conley",
-            "iid",
-            "robust",
-            "hetero",
-        ]
-        | None
-    )
+    vce: _Vce | None
+    vcov: _Vce | None
     cluster: str | None
     cluster_var: str | None
     coords: str | Sequence[str] | None

@@ -128,7 +128,8 @@ OPTIONS = (
     Option(
         "vce",
         _one_of(VARIANCES),
-        "The standard errors, by default ols under estimator=ra and otherwise hc1.",
+        "The standard errors. Under estimator=ra the default is ols, or adaptive if "
+        "the units are weighted or estimand=population. Otherwise it is hc1.",
         aliases=("vcov",),
     ),
     Option(

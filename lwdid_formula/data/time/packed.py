@@ -18,7 +18,13 @@ from .calendars import (
     split_years,
     years,
 )
-from .lookalikes import PLAIN, are_years, refuse_other_dates, year_and_part
+from .lookalikes import (
+    PLAIN,
+    are_years,
+    refuse_month_and_short_year,
+    refuse_other_dates,
+    year_and_part,
+)
 from .periods import Decoder
 from .weeks import doubt_about_weeks, refuse_odd_weeks
 
@@ -44,6 +50,7 @@ def find_packing(values: Ints, name: str, freq: str | None) -> Packing | None:
     if freq is None and (gaps == gaps[:1]).all():
         return None  # evenly spaced, so every reading gives the same distances
     if values[-1] < 10_000:
+        refuse_month_and_short_year(values, name)
         return _with_short_year(values, name, freq)
     if freq is None:
         refuse_other_dates(values, name)
@@ -100,7 +107,10 @@ def packed_school_years(values: Ints) -> Dates | None:
 def _with_full_year(values: Ints, name: str, freq: str | None) -> Packing | None:
     year, part = year_and_part(values)
     is_padded = values[0] >= 100_000
-    if not are_years(year) or part.max() > 53 or (part.min() == 0 and not is_padded):
+    # The Iranian and Thai calendars, too, have twelve months a year.
+    in_other_era = 1300 <= year[0] <= year[-1] <= 2600 and part.max() <= 12
+    has_years = are_years(year) or (is_padded and in_other_era and part.min() > 0)
+    if not has_years or part.max() > 53 or (part.min() == 0 and not is_padded):
         return None
     has_one_width = is_padded or values[-1] < 100_000
     if year[0] == year[-1] and has_one_width and (freq is None or part.min() == 0):

@@ -12,6 +12,7 @@ from ..._utils.arrays import Bools, Floats
 from ..._utils.notes import some
 from ...errors import DataError
 from ...formula import Spec
+from ..columns import label_text
 from .calendars import (
     EASTERN_MIDNIGHTS,
     FISCAL_NAMES,
@@ -249,9 +250,10 @@ def _refuse_coarse(
     coarse = (stop - start > 1) & (line.columns_of(labels) < 0)
     if coarse.any():
         raise DataError(
-            f"The cohorts in {spec.gvar} ({some(labels[coarse], 3)}) each cover "
-            f"several periods of {spec.time}, so it is unclear when treatment began. "
-            f"Write them as {spec.time} is written ({line.labels[-1]}), or leave "
+            f"The cohorts in {spec.gvar} ({some(map(label_text, labels[coarse]), 3)}) "
+            f"each cover several periods of {spec.time}, so it is unclear when "
+            f"treatment began. Write them as {spec.time} is written "
+            f"({label_text(line.labels[-1])}), or leave "
             "gvar= out to take the timing from the treatment."
         )
 
@@ -260,6 +262,7 @@ def _unreadable(labels: pd.Index, line: Timeline, spec: Spec) -> DataError:
     shown = [repr(str(label).removesuffix(".0")) for label in labels]
     return DataError(
         f"{spec.gvar} holds {some(shown, 3)}, which cannot be placed among the "
-        f"periods of {spec.time} ({line.labels[0]} to {line.labels[-1]}). Write both "
-        f"columns alike; if this is the code for never treated, say never={shown[0]}."
+        f"periods of {spec.time} ({label_text(line.labels[0])} to "
+        f"{label_text(line.labels[-1])}). Write both columns alike; if this is the "
+        f"code for never treated, say never={shown[0]}."
     )

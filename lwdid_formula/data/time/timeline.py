@@ -13,6 +13,7 @@ from ..._utils.notes import Notes, some
 from ...errors import DataError
 from .calendars import PERIOD_NAMES
 from .dates import is_date, read_dates, text_weeks
+from .lookalikes import doubt_few_months
 from .moments import from_dates
 from .numerals import as_serial_dates, from_integers, from_numbers, time_numbers
 from .periods import Timeline
@@ -20,6 +21,7 @@ from .weeks import doubt_about_weeks, refuse_odd_weeks
 
 __all__ = ["PERIOD_NAMES", "Timeline", "read_time"]
 
+_MOST_MONTHS = 2_000  # that are looked at; timestamps may come in millions
 _NUMBERED = re.compile(r"([^\W\d]+[ _]?)([0-9]{1,9})")
 
 
@@ -79,6 +81,8 @@ def _interpret(
             return from_numbers(labels, values, name, freq, notes)
         if weeks := text_weeks(labels):
             refuse_odd_weeks(*weeks, name)
+        if freq is None:
+            doubt_few_months(labels[:_MOST_MONTHS], name, notes)
     dates = read_dates(labels, name, freq)
     if dates is None:
         return _from_numbered_text(labels, name, freq, notes)

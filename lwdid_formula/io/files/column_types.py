@@ -31,6 +31,7 @@ _NOT_A_NAME = re.compile(
 )
 _CODE = re.compile(r"[A-Z]{2,5}")
 _LEADING_ZERO = re.compile(r"0\d")
+_FLAGGED = re.compile(r"[-+]?\d[\d.,]*\D+")  # as Eurostat's 12.3 p
 _BOOLEANS = {"true": True, "false": False}
 _SAMPLE = 200  # distinct cells, which tell names from numbers with strays
 
@@ -198,19 +199,30 @@ class Typist:
             return
         known = set(readable)
         strays = [text for text in column.texts if text not in known]
-        if numbers.resembles_number(strays[0]):
-            advice = "Write its numbers alike, with no percent or currency sign"
-        else:
-            marker = self.reading.keywords.spell("missing", strays[0][:60])
-            advice = f"Correct such cells, or give {marker} if they mean missing"
+        row = column.row_of(strays[0])
         self.reading.remarks.doubt(
             column.name,
             strays[0],
             f"Column '{column.name}' holds numbers, but also "
-            f"{self.table.quote(strays[0], column.row_of(strays[0]))} "
-            f"({counted(len(strays), 'distinct value')} in all). {advice}; if the "
-            "column is a category, write C(...).",
+            f"{self.table.quote(strays[0], row)} "
+            f"({counted(len(strays), 'distinct value')} in all). "
+            f"{self._advice_on_stray(strays[0], column, row)}",
         )
+
+    def _advice_on_stray(self, stray: str, column: _Column, row: int) -> str:
+        line = self.table.line_word
+        if stray == column.name:
+            return f"That {line} repeats the column names: delete it."
+        if numbers.resembles_number(stray):
+            advice = "Write its numbers alike, with no percent or currency sign"
+        elif _FLAGGED.fullmatch(stray):
+            advice = "Remove the flags or units that follow its numbers"
+        else:
+            marker = self.reading.keywords.spell("missing", stray[:60])
+            advice = f"Correct such cells, or give {marker} if they mean missing"
+            if row == 0 and np.count_nonzero(column.codes == 0) == 1:
+                advice = f"If that {line} holds labels or units, delete it. {advice}"
+        return f"{advice}. If the column is a category, write C(...)."
 
 
 def _is_tidy_text(cells: list[Any]) -> bool:

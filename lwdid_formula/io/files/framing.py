@@ -96,7 +96,7 @@ def find_table(grid: Grid, remarks: Remarks) -> Block:
             remarks.note(
                 "skipped-lines",
                 f"Skipped {counted(len(skipped), grid.line_word)} {place} in "
-                f"{grid.name}: {starts}.",
+                f"{grid.name} ({starts}).",
             )
     lines = [grid.lines[k] for k in kept[top + 1 : end]]
     return Block(header, rows[top + 1 : end], lines, grid.name, grid.line_word)

@@ -55,7 +55,9 @@ def _data_frame(contents: Any, reading: Reading) -> Mapping[str, Any]:
     """An .RData file, or a list in an .rds file, may hold several."""
     objects = contents if isinstance(contents, dict) else {"": contents}
     frames = {
-        str(k): each.value for k, each in objects.items() if _is(each, "data.frame")
+        str(name): each.value or {}
+        for name, each in objects.items()
+        if _is(each, "data.frame")
     }
     if not frames:
         raise DataError(

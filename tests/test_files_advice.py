@@ -1,0 +1,134 @@
+"""Every way out that a message about a file offers leads to the right estimate."""
+
+import io
+import re
+import zipfile
+
+import pandas as pd
+import pytest
+
+import lwdid_formula as lw
+
+from .file_writers import TREAT, as_csv, right, saved, yearly
+from .panels import assert_same
+
+PLAIN = yearly()[["id", "t", "y", "treat"]]
+LINES = as_csv().splitlines(keepends=True)
+HEADER, BODY = LINES[0], "".join(LINES[1:])
+LARGE = PLAIN.assign(y=(PLAIN["y"] * 64 + 5000).astype(int))
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def said(data, formula=TREAT, **options):
+    """The refusal, or else the notes."""
+    try:
+        return "\n".join(lw.fit(formula, data, **options).notes)
+    except lw.LwdidError as error:
+        return str(error)
+
+
+def keyword(text):
+    return eval(f"dict({text})")
+
+
+def with_y(values):
+    return as_csv(PLAIN.assign(y=values))
+
+
+def line_30(text):
+    return "".join([*LINES[:29], text, *LINES[30:]])
+
+
+WITHOUT_LINE_30 = PLAIN.drop(index=28)
+GROUPED = as_csv(LARGE.assign(y=LARGE["y"].map("{:,}".format)))
+DOTTED = as_csv(LARGE.assign(y=LARGE["y"] / 1000), sep="\t", float_format="%.3f")
+SMALL = PLAIN.assign(y=(PLAIN["y"] * 64 + 700).astype(int))
+NAMED = PLAIN.assign(id="Québec " + PLAIN["id"].astype(str))
+BY_KEYWORD = {
+    "a marker": (line_30("2,2001,(D),0\n"), r"(missing=\[.*?\])", WITHOUT_LINE_30),
+    "a code": (line_30("2,2001,-999,0\n"), r"(missing=\[.*?\])", WITHOUT_LINE_30),
+    "thousands": (GROUPED, r"(decimal='.') for thousands", LARGE),
+    "decimals": (GROUPED, r"(decimal='.') for decimals", LARGE.assign(y=LARGE["y"] / 1000)),
+    "not decimals": (DOTTED, r"does not, give .*(decimal='.')", LARGE),
+    "not thousands": (
+        as_csv(SMALL.assign(y=SMALL["y"].map("{:,}".format))),
+        r"does not, give .*(decimal='.')",
+        SMALL.assign(y=SMALL["y"].where(SMALL["y"] < 1000, SMALL["y"] / 1000)),
+    ),
+    "mixed encodings": (as_csv(NAMED).encode().replace(b"\xc3\xa9bec 2,", b"\xe9bec 2,"), r"(encoding='.*?')", PLAIN),
+    "a name": (
+        as_csv(pd.concat([NAMED, NAMED.head(14).assign(id="None", y=1.0)])),
+        r"read as a name.*(missing=\[.*?\])",
+        PLAIN,
+    ),
+}
+
+
+@pytest.mark.parametrize("case", BY_KEYWORD)
+def test_a_keyword_that_is_offered(case):
+    content, pattern, meant = BY_KEYWORD[case]
+    path = saved(content)
+    found = re.search(pattern, said(path))
+    assert found, said(path)
+    assert_same(lw.fit(TREAT, lw.read(path, **keyword(found[1]))), lw.fit(TREAT, meant))
+
+
+FLAGGED = PLAIN["y"].astype(str).mask(PLAIN.index % 9 == 4, PLAIN["y"].astype(str) + " p")
+CODES = PLAIN.assign(id=[f"{1 + unit // 15}.{unit % 15 + 1}" for unit in PLAIN["id"]])
+CITIES = as_csv(PLAIN.assign(city="Paris, Texas"))
+# The file; the advice; and the file once it has been followed.
+BY_EDITING = {
+    "flags": (with_y(FLAGGED), "Remove the flags", with_y(FLAGGED.str.removesuffix(" p"))),
+    "signs": (with_y("$" + PLAIN["y"].astype(str)), "no percent or currency sign", as_csv()),
+    "joined files": (line_30(HEADER + LINES[29]), "line 30 .* repeats the column names: delete it", as_csv()),
+    "labels": (HEADER + "Unit,Year,Sales,Treated\n" + BODY, "line 2 .* labels or units, delete it", as_csv()),
+    "no names": (BODY, "add a row of them above", HEADER + BODY),
+    "commas in a value": (CITIES.replace('"', ""), "put quotes around", CITIES),
+    "codes that merge": (as_csv(CODES), "Put a letter before", as_csv(CODES.assign(id="c" + CODES["id"]))),
+    "spaces and a blank": (
+        as_csv(yearly()[["id", "t", "g", "y", "treat"]], sep=" "),
+        "write NA for each",
+        as_csv(yearly()[["id", "t", "g", "y", "treat"]], sep=" ", na_rep="NA"),
+    ),
+    "a bad byte": (as_csv(NAMED).encode().replace(b"\xc3\xa9", b"\xe9", 1), "Line 2 .* retype", as_csv(NAMED)),
+}
+
+
+@pytest.mark.parametrize("case", BY_EDITING)
+def test_an_edit_that_is_asked_for(case):
+    content, pattern, edited = BY_EDITING[case]
+    assert re.search(pattern, said(saved(content))), said("p.csv")
+    assert_same(lw.fit(TREAT, saved(edited)), right())
+
+
+def test_codes_that_merge_are_kept_apart_by_pandas():
+    assert "pandas' dtype=str" in said(saved(as_csv(CODES)))
+    assert_same(lw.fit(TREAT, pd.read_csv("p.csv", dtype=str)), right())
+
+
+def test_numbers_and_words_are_a_category_in_c():
+    path = saved(as_csv(yearly().replace({"east": "1", "north": "2"})))
+    assert "write C(...)" in said(path, "y ~ treat + region | id + t")
+    assert_same(lw.fit("y ~ treat + C(region) | id + t", path), right("y ~ treat + region | id + t"))
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [("p.xls", PLAIN.to_html(index=False)), ("p.csv", PLAIN.to_json(orient="records"))],
+    ids=["HTML", "JSON"],
+)
+def test_another_format_under_a_familiar_name(name, content):
+    call = re.search(r"read it with (pandas\.[\w()\[\]]+)", said(saved(content, name)))[1]
+    frame = eval(call if "(" in call else f"{call}(path)", {"pandas": pd, "path": io.StringIO(content)})
+    assert_same(lw.fit(TREAT, frame), right())
+
+
+def test_an_archive_is_unpacked():
+    PLAIN.to_csv("p.csv.zip", index=False)
+    assert "unpack it, and name the file" in said("p.csv.zip")
+    with zipfile.ZipFile("p.csv.zip") as archive:
+        assert_same(lw.fit(TREAT, archive.extract("p.csv")), right())
