@@ -404,3 +404,36 @@ def test_each_spelling_gives_in_an_engine_what_it_gives_in_a_frame(convert, peop
     if not any(word in written for word in ("first(", "premean(", "weights=at(")):
         pooled = f"y ~ {written}, repeated=pool"
         assert_same(lw.fit(pooled, convert(people)), lw.fit(pooled, people))
+
+
+@lazy_engines
+def test_the_advice_on_rows_that_repeat_in_an_engine(convert, people):
+    expected = lw.fit(MEAN, people)
+    panel = by_hand(people, people["y"]).assign(pair=lambda f: f["state"] // 2, other=lambda f: f["state"] % 2)
+    with pytest.raises(lw.DataError, match=r"as in pair\^other.*give repeated=mean"):
+        lw.fit("y ~ treat | pair + year", convert(panel))
+    assert_same(lw.fit("y ~ treat | pair^other + year", convert(panel)), expected)
+    assert_same(lw.fit("y ~ treat | state + year, repeated=mean", convert(pd.concat([panel, panel]))), expected)
+
+
+def test_the_advice_to_compute_or_filter_in_the_engine(database, people):
+    rows = database.from_df(people.assign(text=people["y"].map(repr)))
+    for outcome, sql, meant in (("I(y % 2)", "y % 2", "I(y % 2)"), ("text", "text::DOUBLE", "y")):
+        with pytest.raises(lw.DataError, match="compute .* column .*first"):
+            lw.fit(outcome + MEAN[1:], rows)
+        assert_same(lw.fit("made" + MEAN[1:], rows.select(f"*, {sql} AS made")), lw.fit(meant + MEAN[1:], people))
+    with pytest.raises(lw.DataError, match="filter the rows there first"):
+        lw.fit(MEAN, rows, subset="year > '2000'")
+    assert_same(lw.fit(MEAN, rows.filter("year > 2000")), lw.fit(MEAN, people, subset="year > 2000"))
+
+
+def test_the_advice_on_weights_that_belong_to_units(people):
+    panel = people.drop_duplicates(["state", "year"])
+    doubled, expected = (
+        pd.concat([panel, panel.query("year == 2005")]),
+        lw.fit(MEAN, panel, weights="area", repeated=None),
+    )
+    with pytest.warns(lw.LwdidWarning, match="area has no effect.*repeated=pool.*drop them"):
+        lw.fit(MEAN, doubled, weights="area")
+    assert lw.fit(MEAN, doubled, weights="area", repeated="pool").att == pytest.approx(expected.att)
+    assert_same(lw.fit(MEAN, doubled.drop_duplicates(), weights="area", repeated=None), expected)

@@ -4,12 +4,14 @@ import io
 import re
 import zipfile
 
+import duckdb
 import pandas as pd
+import pyreadstat
 import pytest
 
 import lwdid_formula as lw
 
-from .file_writers import TREAT, as_csv, right, saved, yearly
+from .file_writers import GVAR, TREAT, as_csv, book_of, right, saved, stata, yearly
 from .panels import assert_same
 
 PLAIN = yearly()[["id", "t", "y", "treat"]]
@@ -84,6 +86,8 @@ CITIES = as_csv(PLAIN.assign(city="Paris, Texas"))
 BY_EDITING = {
     "flags": (with_y(FLAGGED), "Remove the flags", with_y(FLAGGED.str.removesuffix(" p"))),
     "signs": (with_y("$" + PLAIN["y"].astype(str)), "no percent or currency sign", as_csv()),
+    "brackets": (with_y([f"({-y})" if y < 0 else y for y in PLAIN["y"]]), "minus sign in front", as_csv()),
+    "a minus behind": (with_y([f"{-y}-" if y < 0 else y for y in PLAIN["y"]]), "minus sign in front", as_csv()),
     "joined files": (line_30(HEADER + LINES[29]), "line 30 .* repeats the column names: delete it", as_csv()),
     "labels": (HEADER + "Unit,Year,Sales,Treated\n" + BODY, "line 2 .* labels or units, delete it", as_csv()),
     "no names": (BODY, "add a row of them above", HEADER + BODY),
@@ -132,3 +136,56 @@ def test_an_archive_is_unpacked():
     assert "unpack it, and name the file" in said("p.csv.zip")
     with zipfile.ZipFile("p.csv.zip") as archive:
         assert_same(lw.fit(TREAT, archive.extract("p.csv")), right())
+
+
+def test_an_excel_error_may_be_declared_missing():
+    book_of(PLAIN.assign(y=PLAIN["y"].astype(object).mask(PLAIN.index == 28, "#DIV/0!"))).save("p.xlsx")
+    given = keyword(re.search(r"an Excel error.*(missing=\[.*?\])", said("p.xlsx"))[1])
+    assert_same(lw.fit(TREAT, lw.read("p.xlsx", **given)), lw.fit(TREAT, WITHOUT_LINE_30))
+
+
+def test_numbers_that_may_be_years_or_date_codes():
+    """As days, the periods 1964 to 1977 lie in May 1965, like the cohorts; as years, they include 1965."""
+    frame = yearly(1964)
+    assert "Store both as dates, or both as years" in said(stata(frame, g="%td"), GVAR)
+    assert_same(lw.fit(GVAR, stata(frame, t="%td", g="%td")), right())
+    assert_same(lw.fit(GVAR, stata(frame)), right())
+
+
+def test_text_of_spss_in_another_encoding():
+    pyreadstat.write_sav(NAMED.replace("é", "@", regex=True), "p.sav")
+    with open("p.sav", "rb") as file:
+        path = saved(file.read().replace(b"Qu@bec", b"Qu\xe9bec"), "p.sav")
+    given = keyword(re.search(r"(encoding='.*?')", said(path))[1])
+    assert_same(lw.fit(TREAT, lw.read(path, **given)), right())
+
+
+def test_a_code_page_that_was_guessed_wrongly():
+    path = saved(as_csv(PLAIN.assign(id="Łódź " + PLAIN["id"].astype(str))).encode("cp1250"))
+    assert "looks wrong, give lw.read's encoding=" in said(path)
+    frame = lw.read(path, encoding="cp1250")
+    assert frame["id"][0] == "Łódź 0"
+    assert_same(lw.fit(TREAT, frame), right())
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "advice"),
+    [
+        ("p.xls", '<?xml version="1.0"?><Workbook/>', "save it as .xlsx"),
+        ("p.xlsx", b"\xd0\xcf\x11\xe0" + "EncryptedPackage".encode("utf-16-le"), "save it without one"),
+    ],
+    ids=["XML", "password"],
+)
+def test_a_workbook_that_excel_must_save_again(name, content, advice):
+    assert advice in said(saved(content, name))
+    book_of(PLAIN).save("p.xlsx")
+    assert_same(lw.fit(TREAT, "p.xlsx"), right())
+
+
+def test_a_file_too_large_for_memory_goes_through_duckdb(monkeypatch):
+    def exhausted(*_, **__):
+        raise MemoryError
+
+    monkeypatch.setattr(pd, "read_csv", exhausted)
+    assert "pass it as a DuckDB relation" in said(saved(as_csv()))
+    assert_same(lw.fit(TREAT, duckdb.read_csv("p.csv")), right())

@@ -72,6 +72,15 @@ ADVICE = [
     ("treat + ib31.code", r"Write (\S+);", "treat + {}", "treat + region"),
     ("dpost + L.v", r"write (last\S+)\.", "dpost + {}", "dpost + v7"),
     ("treat + csw(x)", "for each set of covariates", "treat + x", "treat + I(2*x)"),
+    ("treat + lag(v)", "compute that column first", "treat + v7", "treat + at(v, 7)"),
+    ("treat | id + t if first(v) > 60", r"Compute first\(v\)",
+     "treat | id + t if v1 > 60", "treat | id + t if v1 >= 61"),
+    ("treat | id + t if g is None", r"write missing\(x\)",
+     "treat | id + t if missing(g) | g == 8", "dpost | id + t if id < 6 | id > 11"),
+    ("treat | id + t if my x > 50", "in backticks", "treat | id + t if `my x` > 50", "treat | id + t if x > 50"),
+    ("treat | id + t, weights=my x", "in backticks", "treat | id + t, weights=`my x`", "treat | id + t, weights=x"),
+    ("treat | id + t, pre=2, pre=3", "keep one", "treat | id + t, pre=2", "treat | id + t if t > 0, pre(2)"),
+    ("treat | id + t, pre 2", "name=value", "treat | id + t, pre=2", "treat | id + t, pre(2)"),
     ("treat + lgo(x)", r"Did you mean (\w+)", "treat + {}(x)", "treat + ln(x)"),
     ("treat + poly(x, 9999)", r"as in (poly\(x, 3\))", "treat + {}", "treat + x + I(x**2) + I(x**3)"),
     ("i.d##i.post", r"a##b as a\*b", "i.d*i.post", "dpost"),
@@ -223,6 +232,22 @@ def test_groups_from_a_column_that_varies(data):
         assert lw.subgroups(fit, advice).table.estimate.to_numpy() == pytest.approx(expected.to_numpy())
 
 
+def test_groups_cannot_differ_by_cohort(data):
+    fit = lw.fit(MODEL, data)
+    with pytest.raises(lw.LwdidError, match="only for covariates") as raised:
+        lw.subgroups(fit, "last(sector)")
+    groups = lw.subgroups(fit, re.search(r"Use (.*)\.", str(raised.value))[1])
+    assert list(groups.table.estimate) == pytest.approx(list(lw.subgroups(fit, "code").table.estimate))
+
+
+def test_a_function_goes_in_the_context_and_a_series_in_the_data(data):
+    formula, expected = completed("treat + twice(x)"), lw.fit(completed("treat + x"), data)
+    assert "Pass your own in context=" in refusal(formula, data)
+    assert_same(lw.fit(formula, data, context={"twice": lambda x: 2 * x}), expected)
+    assert "make it a column" in refusal(completed("treat + size"), data, context={"size": data.x})
+    assert_same(lw.fit(completed("treat + size"), data.assign(size=data.x)), expected)
+
+
 def test_a_mask_is_no_condition(data):
     assert "fit data[mask]" in refusal(MODEL, data, subset=data.t > 2)
     assert "No row meets" in refusal(MODEL, data, subset="t > 99")
@@ -244,6 +269,7 @@ def test_a_mask_is_no_condition(data):
         ("estimator=ipw, baseline=learned", "estimator=ipwra", {"estimator": "ipwra"}),
         ("estimand=population, vce=ols", "vce=robust", {"vce": "robust"}),
         ("estimand=population, overall=collapse", "overall=joint", {"overall": "joint"}),
+        ("estimator=ipw, pscore=multinomial, paths=true", "pscore=logit", {"pscore": "logit"}),
         ("never=0", "gvar=", {"gvar": "g"}),
     ],
 )

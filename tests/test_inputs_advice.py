@@ -365,6 +365,51 @@ groups = (CLEAN.id // 3).mask(CLEAN.id > 26)
 known = Attempt(f"{BOTH}, cluster=s", but(s=groups).query("id <= 26"))
 advice("nan as a cluster", known.formula, but(s=groups.map(str)), "'nan'.*make it missing", data(but(s=groups)), known)
 
+
+def term(text):
+    return f"y ~ treat + {text} | id + t"
+
+
+def remade(model, frame):
+    return lambda *_: Attempt(model, frame)
+
+
+weighted = f"{BOTH}, weights=x"
+no_weight = but(x=CLEAN.x.mask(CLEAN.id == 20, 0))
+others = CLEAN.query("id != 20")
+advice("a weight of 0", weighted, no_weight, r"\(20\).*drop those units", data(others), Attempt(weighted, others))
+by_unit = Attempt(BOTH, CLEAN, {"vce": "cluster"})
+advice("one cluster", f"{BOTH}, cluster=s", but(s=1), "finer level", data(but(s=CLEAN.id)), by_unit)
+late_blanks = but(treat=CLEAN.treat.mask((CLEAN.id == 20) & (CLEAN.t > 12)))
+advice("blank at the end", TREAT, late_blanks, "means untreated, fill in 0", data(late_blanks.fillna({"treat": 0})))
+by_day = relabelled(MONTHS).assign(t=lambda f: f.t + pd.to_timedelta(f.id % 2 * 10, unit="D"))
+advice("two days a month", GVAR, by_day, "say which with freq=", lambda attempt, _: option(attempt, "freq=M"))
+logs = but(log_x=np.log(no_weight.x.replace(0, np.nan)))
+log_of_others = Attempt(term("log(x)"), others)
+advice(
+    "log(0) in scale()",
+    term("scale(log(x))"),
+    no_weight,
+    "inner part",
+    remade(term("scale(log_x)"), logs),
+    log_of_others,
+)
+founded = but(day=pd.to_datetime(CLEAN.id % 3, unit="D"))
+advice("a date as covariate", term("day"), founded, r"use C\(\)", formula(term("C(day)")), by_region)
+advice("post beside treat", f"{TREAT}, post=p", but(p=CLEAN.t > 9), "leave it out", formula(TREAT))
+written_out = TREAT.replace("treat", "I(t >= g)", 1)
+always = but(g=CLEAN.g.fillna(99).mask(CLEAN.id == 20, 0))
+advice(
+    "0 is always", written_out, always, "first value of t", data(always.replace({"g": {0: 1}})), Attempt(BOTH, others)
+)
+undefined = TREAT.replace("treat", "I(treat / ever)", 1)
+advice("0 / 0 as treatment", undefined, but(ever=CLEAN.g.notna()), "as a column, with 0", formula(TREAT))
+twice = pd.concat([but(sex="f"), but(sex="m")])
+first_share = f"{term('x + premean(sex)')}, repeated=mean"
+as_shares = twice.assign(sex=twice.sex == "f")
+advice("words in a cell", first_share, twice, "0/1 column", data(as_shares), Attempt(WITH_X, CLEAN))
+advice("a name twice", BOTH, pd.concat([CLEAN, CLEAN.y + 1], axis=1), "drop all but one", data(CLEAN))
+
 # Shape
 advice("named once", BOTH, but(id=CLEAN.id.where(CLEAN.t == 1)), r"with (data.*ffill\(\))", code_for("id"))
 counties = but(state=CLEAN.id // 5, county=CLEAN.id % 5).drop(columns=["id", "x"])

@@ -66,6 +66,7 @@ def test_rows_without_an_id_are_named_when_they_leave_no_treated_unit():
 
 
 def test_a_table_may_be_headed_by_its_outcomes():
+    pytest.importorskip("maketables")
     assert "0." in lw.table({"y": lw.fit(TREAT, clean())}).make("html")
 
 

@@ -157,8 +157,9 @@ def _refuse_unit_written_once(unit: Ints, n_units: int, spec: Spec) -> None:
     is_named = unit != UNKNOWN
     if is_named[0] and 1 < n_units == is_named.sum() <= len(unit) / 2:
         raise DataError(
-            f"Each {spec.unit} is named in only one row, and is blank in the rows "
-            f"below it. If those rows are the same unit's, fill it down with "
+            f"Each {spec.unit} is named in only one row, and there are "
+            f"{counted(len(unit) - n_units, 'row')} with no {spec.unit}. If those "
+            "belong to the unit above them, fill it down with "
             f"data[{spec.unit!r}].ffill()."
         )
 

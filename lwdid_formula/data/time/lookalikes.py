@@ -137,11 +137,14 @@ def _six_digit_days(values: Ints) -> str | None:
     """100331, 310310 or 033110, unless they are as readily years with their months."""
     year, part = year_and_part(values)
     as_months = are_years(year) and year.max() <= 2100 and part.max() <= 12
-    if values[-1] > 99_12_31 or np.ptp(values // 100) == 0 or as_months:
+    if values[-1] > 99_12_31 or np.ptp(values // 100) == 0:
+        return None
+    if as_months and np.median(np.diff(12 * year + part)) <= 3:
         return None
     best = min(_SHORT_DAYS, key=lambda layout: _unevenness(values, layout))
     year_first = days(2000 + values // 10_000, values // 100 % 100, values % 100)
-    return best if year_first or _evens_out(values, best) else None
+    is_likely = (year_first and not as_months) or _evens_out(values, best)
+    return best if is_likely else None
 
 
 def _are_rounded_days(values: Ints) -> bool:

@@ -31,6 +31,7 @@ _NOT_A_NAME = re.compile(
 )
 _CODE = re.compile(r"[A-Z]{2,5}")
 _LEADING_ZERO = re.compile(r"0\d")
+_NEGATIVE = re.compile(r"\([\d.,]+\)|\d[\d.,]*[-−]")  # as accountants write them
 _FLAGGED = re.compile(r"[-+]?\d[\d.,]*\D+")  # as Eurostat's 12.3 p
 _BOOLEANS = {"true": True, "false": False}
 _SAMPLE = 200  # distinct cells, which tell names from numbers with strays
@@ -213,7 +214,9 @@ class Typist:
         line = self.table.line_word
         if stray == column.name:
             return f"That {line} repeats the column names: delete it."
-        if numbers.resembles_number(stray):
+        if _NEGATIVE.fullmatch(stray):
+            advice = "Write negative numbers with a minus sign in front"
+        elif numbers.resembles_number(stray):
             advice = "Write its numbers alike, with no percent or currency sign"
         elif _FLAGGED.fullmatch(stray):
             advice = "Remove the flags or units that follow its numbers"
