@@ -75,7 +75,7 @@ ADVICE = [
     ("treat + lag(v)", "compute that column first", "treat + v7", "treat + at(v, 7)"),
     ("treat | id + t if first(v) > 60", r"Compute first\(v\)",
      "treat | id + t if v1 > 60", "treat | id + t if v1 >= 61"),
-    ("treat | id + t if g is None", r"write missing\(x\)",
+    ("treat | id + t if g > None", r"write missing\(x\)",
      "treat | id + t if missing(g) | g == 8", "dpost | id + t if id < 6 | id > 11"),
     ("treat | id + t if my x > 50", "in backticks", "treat | id + t if `my x` > 50", "treat | id + t if x > 50"),
     ("treat | id + t, weights=my x", "in backticks", "treat | id + t, weights=`my x`", "treat | id + t, weights=x"),
