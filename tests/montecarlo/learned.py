@@ -1,15 +1,21 @@
 """The size of the learned baseline's t test, under normal errors with any serial correlation."""
 
+from dataclasses import replace
+from functools import cache
+
 import numpy as np
-import pandas as pd
+from scipy import special
 
 import lwdid_formula as lw
+from lwdid_formula.inference.analysis import on_panel
+from lwdid_formula.model.results import state_of
 from tests.montecarlo.runner import percent, table
 
 PERIODS = 16
 ERRORS = ("independent", "AR(1), 0.8", "AR(1), -0.6", "random walk", "arbitrary")
 
 
+@cache
 def factor(errors):
     """A, such that a unit's errors are A times independent normal draws."""
     lag = np.subtract.outer(np.arange(PERIODS), np.arange(PERIODS))
@@ -20,27 +26,36 @@ def factor(errors):
     return np.tril(rho ** np.abs(lag))
 
 
-def rejections(seed, cohorts, never, errors):
-    rng = np.random.default_rng(seed)
-    first = np.r_[np.repeat(list(cohorts), list(cohorts.values())), np.full(never, np.inf)]
-    y = rng.normal(size=(len(first), PERIODS)) @ factor(errors).T
-    y += rng.normal(size=(len(first), 1)) + rng.normal(size=PERIODS)
-    unit, period = np.indices(y.shape).reshape(2, -1)
-    data = pd.DataFrame({"unit": unit, "period": period, "y": y.ravel(), "treat": period >= first[unit]})
-    formula = "y ~ treat | unit + period, baseline=learned"
-    return {rolling: lw.fit(formula, data, rolling=rolling).pvalue <= 0.05 for rolling in ("demean", "detrend")}
+@cache
+def model(firsts, never, rolling):
+    """A fit of the design, whose outcomes each draw replaces. That is quicker than a fit from a frame."""
+    data = lw.simulate.staggered(dict.fromkeys(firsts, 1), never, PERIODS, seed=0).data
+    return state_of(lw.fit("y ~ treat | unit + period, baseline=learned", data, rolling=rolling)).analysis
+
+
+def rejections(seed, firsts, never, errors):
+    """One unit is treated from each of `firsts`."""
+    rng, units = np.random.default_rng(seed), len(firsts) + never
+    y = rng.normal(size=(units, PERIODS)) @ factor(errors).T
+    y += rng.normal(size=(units, 1)) + rng.normal(size=PERIODS)
+    rejects = {}
+    for rolling in ("demean", "detrend"):
+        analysis = model(firsts, never, rolling)
+        att = on_panel(analysis, replace(analysis.panel, y=y)).headline
+        rejects[rolling] = abs(att.estimate[0] / att.se[0]) >= special.stdtrit(att.df[0], 0.975)
+    return rejects
 
 
 def learned(run):
     designs = {
-        "1 treated, 22 controls": ({12: 1}, 22, ERRORS),
-        "1 treated, 7 controls": ({12: 1}, 7, ["AR(1), 0.8"]),
-        "1 + 1 + 1 treated, 22 controls": ({8: 1, 10: 1, 12: 1}, 22, ["AR(1), 0.8"]),
+        "1 treated, 22 controls": ((13,), 22, ERRORS),
+        "1 treated, 7 controls": ((13,), 7, ["AR(1), 0.8"]),
+        "1 + 1 + 1 treated, 22 controls": ((9, 11, 13), 22, ["AR(1), 0.8"]),
     }
     rows = []
-    for name, (cohorts, never, kinds) in designs.items():
-        low = 4 if len(cohorts) == 1 else 2.5  # the test is exact only with one cohort
+    for name, (firsts, never, kinds) in designs.items():
+        low = 4 if len(firsts) == 1 else 2.5  # the test is exact only with one cohort
         for errors in kinds:
-            rates = run(rejections, cohorts, never, errors).mean()
+            rates = run(rejections, firsts, never, errors).mean()
             rows.append([name, errors, *(percent(rate, low, 6) for rate in rates)])
     return table(["Units", "Errors", "`demean`", "`detrend`"], rows)

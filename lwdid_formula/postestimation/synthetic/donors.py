@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -92,8 +93,8 @@ def _noise_level(before: Floats) -> float:
 
 def by_cohort(treated: Floats, adoptions: Sequence[CohortDesign]) -> list[Floats]:
     """Split the treated units' rows, which are sorted by cohort."""
-    ends = np.cumsum([adoption.size for adoption in adoptions])
-    return np.split(treated, ends[:-1])
+    bounds = accumulate((adoption.size for adoption in adoptions), initial=0)
+    return [treated[start:stop] for start, stop in pairwise(bounds)]
 
 
 def cohort_effects(

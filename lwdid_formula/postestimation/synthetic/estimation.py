@@ -169,7 +169,7 @@ def _jackknife_obstacle(pool: DonorPool, syntheses: Sequence[Synthesis]) -> str 
 
 def _caution(effects: SyntheticEffects, notes: Notes) -> None:
     n_donors = len(effects.pool.donors)
-    if np.isnan(effects.table("overall")["std_error"].iloc[0]):
+    if np.isnan(effects.overall[1]):
         notes.warn(
             "no-standard-error",
             f"There is no standard error, since the {effects.vce} estimates do not "
@@ -191,9 +191,8 @@ def _caution(effects: SyntheticEffects, notes: Notes) -> None:
 
 def _caution_on_level(effects: SyntheticEffects, notes: Notes) -> None:
     """Synthetic control cannot match a cohort that lies beyond all its donors."""
-    overall, gap = effects.table("overall").iloc[0], effects.gap_before
-    error = overall["std_error"]
-    tolerated = abs(overall["estimate"]) / 4 if np.isnan(error) else error
+    (att, se), gap = effects.overall, effects.gap_before
+    tolerated = abs(att) / 4 if np.isnan(se) else se
     if abs(gap) > max(tolerated, 1e-9 * np.ptp(effects.pool.donors)):
         notes.warn(
             "poor-synthetic-fit",

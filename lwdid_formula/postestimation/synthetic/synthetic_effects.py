@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -39,11 +40,7 @@ class SyntheticEffects:
         """Every row is a mean of cells, which count by their cohort's size."""
         pool, panel = self.pool, self.pool.panel
         row, keys = self._rows(by)
-        estimate = averaged(self.cells, pool.sizes, row)
-        se = np.full(len(estimate), np.nan)
-        if self.replicates is not None:
-            se = self.replicates.standard_errors(row)
-            se[se <= 1e-9 * np.ptp(pool.donors)] = np.nan  # what rounding leaves
+        estimate, se = self._means(row)
         df = np.where(np.isnan(se), np.nan, np.inf)
         for name in {"cohort", "period"} & set(keys):
             keys[name] = panel.periods[keys[name]]
@@ -56,6 +53,20 @@ class SyntheticEffects:
         }
         columns = t_columns(estimate, se, df, pool.spec.level)
         return pd.DataFrame(keys | columns | counts)
+
+    @cached_property
+    def overall(self) -> tuple[float, float]:
+        """The ATT and its standard error."""
+        estimate, se = self._means(self._rows("overall")[0])
+        return float(estimate[0]), float(se[0])
+
+    def _means(self, row: Ints) -> tuple[Floats, Floats]:
+        estimate = averaged(self.cells, self.pool.sizes, row)
+        se = np.full(len(estimate), np.nan)
+        if self.replicates is not None:
+            se = self.replicates.standard_errors(row)
+            se[se <= 1e-9 * np.ptp(self.pool.donors)] = np.nan  # what rounding leaves
+        return estimate, se
 
     @property
     def gap_before(self) -> float:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -54,10 +53,6 @@ class Synthetic(Printable):
     _effects: SyntheticEffects
     notes: tuple[str, ...] = ()
 
-    @cached_property
-    def _overall(self) -> pd.Series:
-        return self._effects.table("overall").iloc[0]
-
     @property
     def method(self) -> str:
         """Either "sdid" or "sc"."""
@@ -71,17 +66,17 @@ class Synthetic(Printable):
     @property
     def att(self) -> float:
         """The mean effect over all treated units and periods."""
-        return float(self._overall["estimate"])
+        return self._effects.overall[0]
 
     @property
     def se(self) -> float:
         """The standard error of `att`, or NaN if there is none."""
-        return float(self._overall["std_error"])
+        return self._effects.overall[1]
 
     @property
     def pvalue(self) -> float:
         """The two-sided p-value of `att`, from the normal distribution."""
-        return float(self._overall["p_value"])
+        return float(self.effects()["p_value"].iloc[0])
 
     @property
     def unit_weights(self) -> pd.Series:
