@@ -58,6 +58,7 @@ watch:
 
 hooks:
   - docs/hooks/mathematics.py
+  - docs/hooks/tables.py
   - docs/hooks/examples.py
   - docs/hooks/lessons.py
   - docs/hooks/reference.py
