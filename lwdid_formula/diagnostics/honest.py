@@ -72,7 +72,7 @@ class Honest(Result):
     table : DataFrame
         A row for each `bound`, with `conf_low` and `conf_high`.
     breakdown : float
-        The least bound at which the interval holds zero.
+        The smallest bound at which the interval includes zero.
     estimate, std_error : float
         The target's long-difference estimate, and its standard error.
     """
@@ -134,7 +134,7 @@ def honest(
     -------
     Honest
         Its `table` has `bound`, `conf_low` and `conf_high`. Its `breakdown` is the
-        least M at which the interval holds zero.
+        smallest M at which the interval includes zero.
 
     Raises
     ------

@@ -36,7 +36,7 @@ class VarianceBound(Result):
         A row for each `bound` on the ratio of standard deviations, with `conf_low` and
         `conf_high`.
     breakdown : float
-        The least ratio at which the interval holds zero.
+        The smallest ratio at which the interval includes zero.
     estimate : float
         The treated unit's transformed outcome, less the controls' plain mean.
     """

@@ -1,6 +1,6 @@
 """One relative-magnitudes interval against moderndid's: python -m tests.benchmarks.sensitivity PYTHON
 
-PYTHON is an interpreter that has `moderndid[didhonest]`. The Medicaid data come from the folder that
+PYTHON is an interpreter that has `moderndid[didhonest,numba]`. The Medicaid data come from the folder that
 LWDID_FORMULA_DATA names. Both sides get the same event study and covariance, M = 1, and their own defaults.
 Times are CPU seconds, so run both on one thread: OPENBLAS_NUM_THREADS=1.
 """
