@@ -148,10 +148,12 @@ def balance(fit: Fit) -> Balance:
 
 def _covariates(analysis: Analysis) -> dict[str, Floats]:
     """Each as (cohorts, units), since `last(x)` is read at each cohort's own date."""
-    panel, columns = analysis.panel, {}
-    for terms in (panel.x, panel.ps):
+    columns: dict[str, Floats] = {}
+    for terms in (analysis.panel.x, analysis.panel.ps):
         dated = [terms.for_cohort(cohort).values for cohort in _cohorts(analysis)]
-        columns.update(zip(terms.names, np.moveaxis(dated, 2, 0), strict=True))
+        columns.update(
+            zip(terms.names, np.stack(dated).transpose(2, 0, 1), strict=True)
+        )
     return columns
 
 
