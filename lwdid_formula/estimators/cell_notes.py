@@ -16,9 +16,7 @@ from ..transform.sections import CrossSections
 
 
 class CellNotes:
-    """Writes notes in whose text {} stands for the cells, to be named once all are
-    known.
-    """
+    """Writes notes in which {} stands for the cells, named once all are known."""
 
     def __init__(self, panel: Panel, strict: bool) -> None:
         self.panel, self._strict = panel, strict
@@ -67,9 +65,7 @@ class CellNotes:
     def nothing_learned(
         self, sections: CrossSections, slopes: Floats, usable: Bools
     ) -> None:
-        """Name the cells whose learned baseline is the plain one; `usable` is by
-        sample.
-        """
+        """Name the cells that keep the plain baseline; `usable` is by sample."""
         plain = (sections.learning & usable)[sections.sample] & ~slopes.any(axis=1)
         self.add(
             "baseline-not-learned",

@@ -18,9 +18,7 @@ from .ra import Design
 
 @dataclass(frozen=True)
 class Influence:
-    """What an estimator other than regression adjustment says about its own
-    variance.
-    """
+    """What an estimator other than regression adjustment says of its variance."""
 
     values: Floats  # (cells, units)
     # (samples, units): the estimate is, or is close to, weights'y on the weighted rows
@@ -136,15 +134,11 @@ class Cells:
 
     @cached_property
     def size(self) -> Floats:
-        """Each cell's number of treated units, or their total weight; 0 if it was not
-        estimated.
-        """
+        """Each cell's treated units, or their total weight; 0 if not estimated."""
         return self.design.treated_sums[self.sample, 0] * self.estimated
 
     def arms(self, cells: Ints | Bools) -> tuple[Bools, Bools]:
-        """The rows that are treated in any of these cells, and those that only serve as
-        controls.
-        """
+        """The rows that are treated in any of these cells, and the other controls."""
         samples = np.flatnonzero(np.bincount(self.sample[cells]))
         treated = np.logical_or.reduce(self.treated[samples])
         return treated, np.logical_or.reduce(self.control[samples]) & ~treated

@@ -1,6 +1,4 @@
-"""Double machine learning: the doubly robust score, cross-fitted with scikit-learn
-learners.
-"""
+"""Double machine learning: the doubly robust score, with cross-fitted learners."""
 
 from __future__ import annotations
 
@@ -33,7 +31,14 @@ def dml(task: Task) -> CohortEstimator:
 
 
 class CrossFitter:
-    """Keeps a unit, or a whole cluster, in the same fold in every cell."""
+    """`doubly_robust`, with each unit's two predictions from the other folds.
+
+        e_i = Y_i - m(X_i)      odds_i = p(X_i) / (1 - p(X_i))
+
+    Here m is learned on the controls, and p on all. `sample.y` is (cells, units). A
+    unit, or a whole cluster, stays in the same fold in every cell. Literal twin:
+    `test_dml_is_the_cross_fitted_doubly_robust_score`.
+    """
 
     def __init__(
         self,
@@ -101,9 +106,7 @@ class CrossFitter:
 
     @staticmethod
     def _features(standardized: Floats, raw: Floats, learner: Any) -> Floats:
-        """A user's learner sees the covariates as they are; the defaults, their squares
-        and products too.
-        """
+        """A user's learner gets the covariates; ours, squares and products too."""
         if len(standardized) == 1:
             return standardized.T
         if learner is not None:
@@ -154,9 +157,7 @@ class CrossFitter:
 
 
 def _assign_folds(panel: Panel, folds: int, rng: np.random.Generator) -> Ints:
-    """Deal the units or clusters out in random order, a cohort at a time, so that each
-    fold has its share.
-    """
+    """Deal the units or clusters out at random, so that folds share each cohort."""
     group = np.arange(panel.n_units) if panel.cluster is None else panel.cluster
     _, first, group = np.unique(group, return_index=True, return_inverse=True)
     order = np.lexsort([rng.random(len(first)), panel.cohort[first]])

@@ -1,6 +1,4 @@
-"""Least squares from cross-products, for many samples at once, dropping collinear
-columns.
-"""
+"""Least squares from cross-products, for many samples, without collinear columns."""
 
 from __future__ import annotations
 
@@ -47,9 +45,7 @@ def orthonormalizer(
 
 
 def column_scale(gram: Floats) -> Floats:
-    """Sums of squares of a constant and standardized covariates, kept away from
-    zero.
-    """
+    """Sums of squares of a constant and standardized covariates, kept above 0."""
     return gram.diagonal(axis1=-2, axis2=-1) + 1e-4 * gram[..., :1, 0]
 
 

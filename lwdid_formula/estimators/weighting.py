@@ -1,5 +1,7 @@
-"""Inverse probability weighting, alone and doubly robust, with the influence of the
-stacked moments.
+"""Inverse probability weighting, alone and doubly robust.
+
+Each estimator's influence is that of its stacked moment conditions, which
+`test_estimates_and_errors_solve_the_stacked_moment_conditions` writes out.
 """
 
 from __future__ import annotations
@@ -45,7 +47,10 @@ def _on_scores(
 def _ipw(score: Score) -> SampleEstimate:
     """Normalised odds weights: (4.11) with only a constant in the outcome model.
 
-    With a constant for each region, the weights are normalised region by region.
+        estimate = mean over the treated of Y - odds-weighted mean over controls of Y
+
+    With a constant for each region, the weights are normalised region by region. Shapes
+    are as in `_ipwra`. Literal twin: `tests.literal_baseline.weighted`.
     """
     sample = score.sample
     constants = np.vstack([sample.x[:1], sample.x[sample.shared]])
@@ -90,7 +95,11 @@ def _ipwra(score: Score, target: int = EFFECT) -> SampleEstimate:
 def _moderation_map(
     sample: Sample, share: Floats, control_map: Floats, target: int
 ) -> Floats:
-    """The map from the treated units' gaps to their slopes in the covariates."""
+    """The map from the treated units' gaps to their slopes in the covariates.
+
+    These are the interactions of (4.11). The map is (1 + covariates, treated units).
+    Literal twin: `test_ipwras_moderating_effects_are_the_interactions_of_4_11`.
+    """
     x1, x0 = sample.x[:, sample.treated], sample.x[:, sample.control]
     own = x1[: sample.shared.start]
     treated_map = _least_squares_map(own, share)
@@ -142,8 +151,12 @@ def _aipw(score: Score) -> SampleEstimate:
 def doubly_robust(
     sample: Sample, residuals: Floats, control_weights: Floats
 ) -> SampleEstimate:
-    """The treated units' mean residual less the controls' odds-weighted one, the two
-    models taken as given.
+    """The treated units' mean residual less the controls' odds-weighted one.
+
+        estimate = w'e      influence_i = w_i (e_i - the weighted mean of e on its side)
+
+    Here w is a treated unit's share, or minus a control's weight; the two models are
+    taken as given. `residuals` is (cells, units), and `control_weights` (controls,).
     """
     share = treated_shares(sample)
     treated, control = (
@@ -165,7 +178,7 @@ def _control_regression(
     """The map from the controls' outcomes to coefficients, and each cell's."""
     x0 = sample.x[:, sample.control]
     control_map = _least_squares_map(x0, weights)
-    kept = control_map.any(axis=1)
+    kept = np.asarray(control_map.any(axis=1))
     if x0.shape[1] <= kept.sum() > 1:
         raise NotEstimable(
             f"{counted(x0.shape[1], 'control')} are too few for the covariates "

@@ -61,9 +61,7 @@ def cohort_cells(cohort: int, panel: Panel, spec: Spec) -> Keys:
 
 
 def first_cell(cohort: int, panel: Panel, spec: Spec) -> Keys:
-    """The cell of a cohort's first treated period, to stand for an outcome made from
-    many periods.
-    """
+    """A cohort's first treated cell, to stand for an outcome made of many periods."""
     controls_from = _controls_from(np.array(cohort), panel, spec)
     return np.array([(cohort, cohort, POST, TREATED, 0, controls_from)], _KEY)
 
@@ -79,8 +77,9 @@ def from_treatment_on(keys: Keys) -> Bools:
 
 
 def _controls_from(periods: Ints, panel: Panel, spec: Spec) -> Ints:
-    """Procedure 4.1, step 2; the never treated carry the number of periods as their
-    cohort.
+    """The earliest cohort that is a control in each period: Procedure 4.1, step 2.
+
+    The never treated carry the number of periods as their cohort.
     """
     if spec.control == "never":
         return np.full_like(periods, panel.n_periods)
@@ -101,8 +100,9 @@ def _fit_is_identified(window: range, panel: Panel, spec: Spec) -> Bools:
 
 
 def split_by_path(keys: Keys, status: Bools, time: Ints) -> tuple[Keys, Bools]:
-    """Split a cohort's cells by state and spell (4.8); also say which of its units each
-    new cell holds.
+    """Split a cohort's cells by state and spell (4.8).
+
+    The second result says which of its units each new cell holds: (cells, units).
     """
     state, spell = classify_paths(status, time)
     span = 2 * int(time[-1]) + 1
@@ -116,8 +116,10 @@ def split_by_path(keys: Keys, status: Bools, time: Ints) -> tuple[Keys, Bools]:
 
 
 def classify_paths(status: Bools, time: Ints) -> tuple[Ints, Ints]:
-    """Table 4.1: each unit's state in each period, and the time since it began (until
-    it, if before).
+    """Each unit's state in each period (Table 4.1), and the time since it began.
+
+    Before treatment that time is negative. `status` and both results are (units,
+    periods).
     """
     switches = np.diff(status, axis=1, prepend=False)
     so_far = np.cumsum(switches, axis=1)

@@ -60,10 +60,11 @@ def outcome_weights(
     panel: Panel,
     spec: Spec,
 ) -> Floats:
-    """The sum over units of weights[c, i] columns[m, i] a_ci: (cells, columns,
-    periods).
+    """Weighted sums of the units' a_ci: (cells, columns, periods).
 
-    `observed` is periods by units. Units with the same gaps have the same a_ci.
+        sum over i of weights[c, i] columns[m, i] a_ci
+
+    `observed` is (periods, units). Units with the same gaps have the same a_ci.
     """
     n_periods = len(observed)
     first, pattern = distinct_rows(observed.T)

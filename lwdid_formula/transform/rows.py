@@ -1,6 +1,4 @@
-"""The rows of the cross-sectional regressions: the units, or a few stand-ins for each
-cohort.
-"""
+"""The rows of the regressions: the units, or a few stand-ins for each cohort."""
 
 from __future__ import annotations
 
@@ -16,9 +14,7 @@ from .period_effects import PeriodEffects
 
 @dataclass(frozen=True)
 class Rows:
-    """Sorted by cohort and multiplied by the root of the weight, so that least squares
-    is unweighted.
-    """
+    """Sorted by cohort, and times the root of the weight, so that OLS gives WLS."""
 
     y: Floats  # (periods, rows), 0 where not observed
     observed: Bools  # (periods, rows), or one column in a balanced panel
@@ -74,12 +70,16 @@ def allows_stand_ins(panel: Panel) -> bool:
 
 
 def moment_rows(panel: Panel) -> Rows:
-    """A balanced panel with each large cohort replaced by a few rows that have the same
-    cross-products.
+    """A balanced panel in which a few rows stand in for each large cohort.
 
-    Least squares and its classical covariance read the data only through each cohort's
-    sums of squares and products, so they give the same answer on these rows as on the
-    units. Where `allows_stand_ins` fails, every unit keeps its own row.
+    With A the cohort's (units, columns) array of z and y, and W its weights, the
+    stand-ins R are (columns, columns), and
+
+        R'R = A'WA
+
+    Least squares and its classical covariance read the data only through A'WA, so they
+    give the same answer on these rows as on the units. Where `allows_stand_ins` fails,
+    every unit keeps its own row. Literal twin: `tests.literal.cells`, on the units.
     """
     z, weights = standardized(panel.x), relative_weights(panel)
     if not allows_stand_ins(panel):
@@ -124,9 +124,7 @@ def _stand_ins(z: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats]:
 
 
 def _triangular_factor(data: Floats) -> Floats:
-    """R with R'R = data'data: by Cholesky, unless squaring the data would cost too many
-    digits.
-    """
+    """R with R'R = data'data: by Cholesky, unless squaring costs too many digits."""
     gram = data.T @ data
     try:
         factor = np.linalg.cholesky(gram).T

@@ -18,8 +18,13 @@ def residuals(
     panel: Panel,
     spec: Spec,
 ) -> tuple[Floats, Bools]:
-    """(Y_t - Y_last) - (Y_last - Y_first), where first and last are the window's
-    ends.
+    """The change since the window's end, less the change over the window.
+
+        (Y_t - Y_last) - (Y_last - Y_first)
+
+    Here first and last are the ends of the periods that `windows` gives for t. Shapes
+    are as in `unit_trend.residuals`. Literal twin:
+    `test_the_second_difference_is_that_of_section_3_3`.
     """
     last = windows.window[-1]
     first = np.minimum(windows.first(np.arange(len(y))), last)

@@ -1,5 +1,6 @@
-"""The cross-sections that a transformation leaves: Procedures 4.1 and 5.1, steps 1 and
-2.
+"""The cross-sections that a transformation leaves.
+
+These are steps 1 and 2 of Procedures 4.1 and 5.1.
 """
 
 from __future__ import annotations
@@ -29,9 +30,7 @@ from .unit_fits import unit_slopes
 
 @dataclass(frozen=True)
 class CrossSections:
-    """One cohort's cells. Columns are its own rows, then those of its pool of possible
-    controls.
-    """
+    """One cohort's cells. Columns are its own rows, then its pool of controls."""
 
     keys: Keys
     own: slice
@@ -89,7 +88,7 @@ class CrossSections:
 
 
 def cell_sections(rows: Rows, panel: Panel, spec: Spec) -> Iterator[CrossSections]:
-    """Every cell, a cohort at a time."""
+    """Every cell, a cohort at a time. Literal twin: `tests.literal.cells`."""
     for cohort in compared_cohorts(panel, spec):
         keys = cohort_cells(cohort, panel, spec)
         own, pool = _arms(rows, keys)
@@ -107,8 +106,14 @@ def cell_sections(rows: Rows, panel: Panel, spec: Spec) -> Iterator[CrossSection
 
 
 def collapsed_section(rows: Rows, panel: Panel, spec: Spec) -> list[CrossSections]:
-    """The single cross-section of (3.13), (3.26) and (3.46): post-period means against
-    the never treated.
+    """The single cross-section of (3.13), (3.26) and (3.46), against the never treated.
+
+    With m_ig the mean of unit i's transformed outcomes from period g on, and s_g cohort
+    g's share of the treated, the outcome is
+
+        m_ig in cohort g      sum over g of s_g m_ig among the never treated
+
+    Its `y` is (1, rows). Literal twin: `tests.literal.collapsed`.
     """
     n_treated = int(np.searchsorted(rows.cohort, panel.n_periods))
     y, member = (
@@ -140,8 +145,9 @@ def after_window(rows: Rows, at: slice, keys: Keys, panel: Panel, spec: Spec) ->
 
 
 def post_mean(y: Floats, defined: Bools, cohort: int) -> tuple[Floats, Ints]:
-    """(3.37), over the periods in which each unit has a transformed outcome; and their
-    number.
+    """Each unit's mean transformed outcome from `cohort` on (3.37), and of how many.
+
+    `y` is (periods, units), and `defined` is the same or (periods, 1).
     """
     periods = defined[cohort:].sum(axis=0)
     return ratio(np.sum(y[cohort:] * defined[cohort:], axis=0), periods), periods

@@ -9,8 +9,12 @@ from ..data.panel import Panel
 
 
 def unit_slopes(y: Floats, used: Bools, panel: Panel) -> tuple[Floats, Bools]:
-    """Each unit's least-squares trend per period, seasons allowed for, and whether it
-    has one.
+    """Each unit's least-squares trend per period, and whether it has one: (units,).
+
+        slope_i = sum over t of d_it Y_it / sum over t of d_it^2
+
+    Here d is time less its seasonal mean, over the unit's `used` periods. Literal twin:
+    `test_the_test_of_equal_slopes_is_the_t_test_on_each_units_slope`.
     """
     trend = demeaned(panel.time[:, None] * used, used, panel.season)
     squares = np.sum(trend**2, axis=0)
@@ -18,7 +22,10 @@ def unit_slopes(y: Floats, used: Bools, panel: Panel) -> tuple[Floats, Bools]:
 
 
 def orthonormal_trends(used: Bools, panel: Panel, degree: int) -> list[Floats]:
-    """Gram-Schmidt on each unit's own periods."""
+    """The powers of time, made orthonormal on each unit's own periods by Gram-Schmidt.
+
+    Each is (periods, units), and is orthogonal to the season dummies.
+    """
     trends: list[Floats] = []
     if degree:
         centred = demeaned(panel.time[:, None] * used, used, panel.season)
@@ -35,9 +42,7 @@ def orthonormal_trends(used: Bools, panel: Panel, degree: int) -> list[Floats]:
 
 
 def demeaned(values: Floats, used: Bools, season: Ints | None) -> Floats:
-    """Deviations from each unit's seasonal means; `values` and the result are 0 outside
-    `used`.
-    """
+    """Deviations from each unit's seasonal means. Both are 0 outside `used`."""
     return (
         values - ratio(season_sums(values, season), season_sums(used, season))
     ) * used

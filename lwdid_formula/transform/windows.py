@@ -1,6 +1,4 @@
-"""Which periods a baseline is fitted on, and sums over them for every period at
-once.
-"""
+"""Which periods a baseline is fitted on, and sums over them for every period."""
 
 from __future__ import annotations
 
@@ -66,9 +64,7 @@ def _fitted_on(windows: Windows, n_periods: int) -> Floats:
 
 
 def _tail_sums(values: Floats, out: Floats) -> Floats | float:
-    """Write into each row of `out` the sum of the later rows of `values`, and return
-    the sum of them all.
-    """
+    """Fill each row of `out` with the sum of the later `values`; return the total."""
     if not len(values):
         return 0.0
     out[-1] = 0
