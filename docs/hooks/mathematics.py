@@ -15,6 +15,7 @@ AS_IN_TEX = {
     "<mo>&#x02016;</mo>": '<mo stretchy="false" lspace="0" rspace="0">&#x02016;</mo>',  # a norm's bars
     "<m[io]>([a-z]{2,})</m[io]>(?=<mo[^>]*>&#x000[25][8B];)": r'<mo lspace="0.17em" rspace="0">\1</mo>',  # log(
     "<mi>(log|exp|ln)</mi>": r'<mo lspace="0.17em" rspace="0.17em">\1</mo>',
+    "<mi>&#x02032;</mi>": '<mi class="prime">&#x02032;</mi>',
     "<mover>": '<mover accent="true">',  # or a dot or a bar is shrunk like a superscript
 }
 
