@@ -37,7 +37,7 @@ class SyntheticPaths:
 def trajectories(
     paths: SyntheticPaths, panel: Panel, spec: Spec, ax: Axes | None
 ) -> Axes:
-    """Under time weights, also the counterfactual that the effects are measured from."""
+    """Under time weights, also the counterfactual from which effects are measured."""
     ax = axes(ax)
     x = positions(panel, panel.time)
     size = 4 if len(x) <= 60 else 1.5
