@@ -191,6 +191,17 @@ def test_only_the_models_columns_are_parsed(monkeypatch):
     assert parsed == [[0, 1, 3, 4]]
 
 
+def test_a_file_that_pandas_reads_on_several_cores():
+    """Above 5 MB, each piece of the file is typed on its own."""
+    rows = np.arange(60_000)
+    frame = pd.DataFrame({"id": rows, "y": rows / 8, "late": rows.astype(object), "code": rows.astype(str)})
+    frame["name"] = np.where(rows < 2_000, "a" * 90, np.char.zfill(frame["code"].to_numpy(str), 90))
+    frame.loc[59_000, ["late", "code"]] = "(D)", "007"
+    read = lw.read(saved(as_csv(frame) + "\n\n"))
+    assert read.to_dict("list") == frame.astype({"late": str}).to_dict("list")
+    assert "line 59002" in Remarks.of(read).doubts["late"][1]
+
+
 def test_remarks_that_the_first_release_left_in_a_frame():
     frame = yearly()
     frame.attrs["lwdid_formula"] = (

@@ -162,11 +162,12 @@ def test_event_dummies_without_a_date(data, term, placeholder, value, meant):
     [
         (
             "csdid y x if t ~= 1 [iw=z], ivar(id) time(t) gvar(g) notyet agg(event)",
-            "treat + x | id + t if t > 1, weights=z, rolling=longdiff, estimator=aipw, control=notyet",
+            "treat + x | id + t if t > 1, weights=z, rolling=longdiff, estimator=aipw, control=notyet, "
+            "vce=hc0, estimand=population",
         ),
         (
             "csdid y i.sector, ivar(id) time(t) gvar(g) method(reg) cluster(county)",
-            "treat + region | id + t, rolling=longdiff, cluster=county",
+            "treat + region | id + t, rolling=longdiff, cluster=county, estimand=population",
         ),
         (
             "lwdid y, small ivar(id) tvar(t) gvar(g) rolling(detrend) vce(hc3) graph seed(1)",

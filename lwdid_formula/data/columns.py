@@ -151,6 +151,9 @@ def factorize(
             )
     if column.dtype == np.float16:  # which pandas cannot index
         column = column.astype(np.float32)
+    if column.dtype == np.float64:  # pandas' wrapping would take most of the time
+        codes, values = pd.factorize(column.to_numpy(), sort=True)
+        return codes, pd.Index(values)
     try:
         codes, distinct = pd.factorize(column)
     except (TypeError, ValueError, NotImplementedError):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -38,6 +38,7 @@ class Layout:
     cell: Ints  # its position in the flattened array
     units: pd.Index
     timeline: Timeline
+    _taken: dict[str, pd.Series] = field(default_factory=dict, init=False)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -54,7 +55,9 @@ class Layout:
         return len(self.cell) < 1.2 * len(self.units)
 
     def column(self, name: str) -> pd.Series:
-        return self.frame[self.scope.column(name)]
+        if name not in self._taken:
+            self._taken[name] = self.frame[self.scope.column(name)]
+        return self._taken[name]
 
     def spread(self, values: np.ndarray, fill: Any) -> np.ndarray:
         """The frame's `values` as units by periods; it may be a view of them."""

@@ -33,7 +33,9 @@ def refuse_command(whole: Span) -> None:
         if covariates and "method" not in given:
             defaults["method"] = "method=dripw"
         if not {"cluster", "vce"} & set(given):
-            defaults["vce"] = "vce=robust"
+            defaults["vce"] = "vce=hc0"
+        # Its errors allow for the sampling of the treated units.
+        defaults["estimand"] = "estimand=population"
         given |= defaults
         covariates = [_in_base_period(term) for term in covariates]
     elif "gvar" not in given and covariates:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 from .._utils.notes import Notes
@@ -54,6 +55,13 @@ def parse(formula: str | Spec, /, **options: Any) -> Spec:
     >>> print(lw.parse(spec, rolling=None, subset="year > 1990"))
     y ~ d | state + year if year > 1990, vce=hc3, weights=pop
     """
+    values = (formula, *options.values())
+    if all(type(value) in (str, int, float, bool, type(None)) for value in values):
+        return _remembered(formula, **options)
+    return _parse_one(formula, **options)
+
+
+def _parse_one(formula: str | Spec, /, **options: Any) -> Spec:
     outcomes, specs = _parse(formula, options)
     if len(specs) > 1:
         total = " + ".join(spec.outcome for spec in specs)
@@ -62,6 +70,10 @@ def parse(formula: str | Spec, /, **options: Any) -> Spec:
             f"lw.fit_many. For their sum, write I({total})."
         )
     return specs[0]
+
+
+# A simulation fits one formula thousands of times, and a Spec cannot be changed.
+_remembered = lru_cache(maxsize=64, typed=True)(_parse_one)
 
 
 def parse_outcomes(formula: str | Spec, /, **options: Any) -> list[Spec]:

@@ -18,6 +18,7 @@ from .packed import find_packing
 from .periods import Timeline
 
 _ROUNDING = 0.011  # of a fractional year written with two decimals
+_SHORTEST_MONTH = 26  # days, between two last working days
 _JOINED = re.compile(r"\d{4}(_\d+)+")
 _TICKS_A_DAY = {"ns": DAY * 10**9, "us": DAY * 10**6, "ms": DAY * 10**3, "s": DAY}
 
@@ -83,6 +84,8 @@ def as_serial_dates(line: Timeline, name: str, notes: Notes) -> Timeline | None:
     """Excel's day numbers and Unix times, where they are whole months or days apart."""
     if len(line.position) < 3 or line.freq == "D":
         return None
+    if line.position.max() < 2 * _SHORTEST_MONTH:  # too close for three months
+        return None
     # A few small numbers, such as 1900, 1928 and 1960, fit months by chance.
     is_weak = len(line.position) < 6 and line.anchor.max() < 3_000
     for ticks in (*_TICKS_A_DAY.values(), 1):
@@ -122,7 +125,7 @@ def _in_months(days: Ints, freq: str | None, exactly: bool) -> tuple[str | None,
     has_step = np.gcd.reduce(gaps) > (1 if exactly else 4)
     errors = days - months * MONTH_DAYS
     is_off = np.abs(errors).max() > 3 if exactly else np.ptp(errors) > 6
-    if gaps.min() < 26 or has_step or is_off:
+    if gaps.min() < _SHORTEST_MONTH or has_step or is_off:
         return None, days
     for found, length in MONTHS_IN.items():
         if freq in (None, found) and not (months % length).any():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -82,9 +83,12 @@ class Timeline:
 
     def columns_of(self, labels: pd.Index) -> Ints:
         """The column whose label is spelled like each of these; -1 if there is none."""
-        columns = {spelling(label): at for at, label in enumerate(self.labels)}
-        found = [columns.get(spelling(label), -1) for label in labels]
+        found = [self._columns.get(spelling(label), -1) for label in labels.tolist()]
         return np.array(found, dtype=np.intp)
+
+    @cached_property
+    def _columns(self) -> dict[str, int]:
+        return {spelling(label): at for at, label in enumerate(self.labels.tolist())}
 
 
 def spelling(label: object) -> str:

@@ -13,7 +13,9 @@ import io
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
+from operator import itemgetter
 from typing import Any, BinaryIO, cast
 
 import pandas as pd
@@ -49,19 +51,26 @@ class _Rows:
     head: str  # the first lines, as written
 
     def parse(self, positions: list[int], **options: Any) -> dict[int, pd.Series]:
+        names, n_rows = range(len(self.table.header)), len(self.table.lines)
+        read = partial(
+            pd.read_csv,
+            sep=self.delimiter,
+            header=None,
+            names=names,
+            keep_default_na=False,
+            **_EXACT,
+            **options,
+        )
         with self.open() as stream:
+            # pandas uses several cores only for the whole of a file that it opens.
+            is_whole = len(positions) == len(names) and self.table.lines[0] == 2
+            if is_whole and isinstance(stream, io.BufferedReader):
+                frame = read(stream.name, skiprows=1, compression=None)
+                if len(frame) == n_rows:
+                    return dict(frame.items())
             stream.seek(self.start)
-            frame = pd.read_csv(
-                stream,
-                sep=self.delimiter,
-                header=None,
-                names=range(len(self.table.header)),
-                usecols=positions,
-                nrows=len(self.table.lines),
-                skip_blank_lines=False,
-                keep_default_na=False,
-                **_EXACT,
-                **options,
+            frame = read(
+                stream, usecols=positions, nrows=n_rows, skip_blank_lines=False
             )
         return dict(frame.items())
 
@@ -135,12 +144,10 @@ def _tidied_rows(text: str, reading: Reading) -> _Rows:
 
 def _typed_columns(rows: _Rows, reading: Reading) -> dict[int, pd.Series]:
     absent = MARKERS | reading.keywords.missing_texts
-    samples = {
-        k: list(
-            dict.fromkeys(row[k] for row in rows.table.rows if row[k] not in absent)
-        )
-        for k in rows.table.positions(reading)
-    }
+    samples = {}
+    for k in rows.table.positions(reading):
+        distinct = dict.fromkeys(map(itemgetter(k), rows.table.rows))
+        samples[k] = [cell for cell in distinct if cell not in absent]
     mark, numeric = _plain_numbers(samples, rows, reading.keywords.decimal)
     # pandas finds text by itself faster than it follows an order to keep text.
     worded = {k for k, cells in samples.items() if any(map(_WORD.search, cells[:20]))}

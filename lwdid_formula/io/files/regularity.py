@@ -2,6 +2,11 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import islice
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
@@ -9,6 +14,8 @@ import numpy as np
 from ..._utils.arrays import Bools, Ints
 
 _BLOCK = 2**18  # bytes, so that the masks stay in the processor's cache
+_BATCH = 16  # blocks in memory at once
+_MOST_THREADS = 4
 _NEWLINE, _RETURN, _QUOTE, _SPACE, _ZERO = b'\n\r" 0'
 
 
@@ -27,18 +34,27 @@ def scan(stream: BinaryIO, separator: str, width: int) -> Body | None:
     # asking the system for each, which halves the time.
     np.empty(32 * _BLOCK, np.uint8)
     n_rows, padded, last_line = 0, set(), b""
+    blocks = _blocks(stream)
+    scan_block = partial(_scan_block, separator=ord(separator), width=width)
+    # numpy frees the interpreter, so the scan uses several cores, as pandas does.
+    with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
+        while batch := list(islice(blocks, _BATCH)):
+            for found in pool.map(scan_block, batch):
+                if found is None:
+                    return None
+                n_rows += found[0]
+                padded.update(np.flatnonzero(np.bincount(found[1])).tolist())
+            last_line = batch[-1][batch[-1].rfind(b"\n", 0, -1) + 1 :]
+    return Body(n_rows, padded, last_line.decode())
+
+
+def _blocks(stream: BinaryIO) -> Iterator[bytes]:
+    """Whole lines, without the blank ones that end the file."""
     while block := stream.read(_BLOCK) + stream.readline():
         if len(block) < _BLOCK or not block.endswith(b"\n"):
             block = block.rstrip(b"\r\n") + b"\n"
-        if block == b"\n":
-            continue
-        found = _scan_block(block, ord(separator), width)
-        if found is None:
-            return None
-        n_rows += found[0]
-        padded.update(np.flatnonzero(np.bincount(found[1])).tolist())
-        last_line = block[block.rfind(b"\n", 0, -1) + 1 :]
-    return Body(n_rows, padded, last_line.decode())
+        if block != b"\n":
+            yield block
 
 
 def _scan_block(block: bytes, separator: int, width: int) -> tuple[int, Ints] | None:
@@ -50,22 +66,28 @@ def _scan_block(block: bytes, separator: int, width: int) -> tuple[int, Ints] | 
     is_edge = is_newline | (chars == separator)
     if b"\r" in block and ((chars[:-1] == _RETURN) & ~is_newline[1:]).any():
         return None
-    is_before_cell = is_edge | (chars == _SPACE)
+    is_before_cell = is_edge | (chars == _SPACE) if b" " in block else is_edge
+    starts = np.flatnonzero(is_newline)[:-1]
     if b'"' in block:
         is_quote = chars == _QUOTE
         is_inside = _running_parity(is_quote)
-        if _has_odd_quotes(chars, is_edge, is_quote, is_inside):
+        is_mark = is_edge | is_quote
+        if b"\r" in block:
+            is_mark |= chars == _RETURN
+        spans_lines = is_inside[starts].any() or is_inside[-1]
+        if spans_lines or _has_inner_quotes(is_mark, is_quote, is_inside):
             return None
-        is_edge &= ~is_inside
-        is_before_cell |= is_quote
-    starts = np.flatnonzero(is_newline)[:-1]
+        if b"N" in block and _has_quoted_na(chars, is_quote):
+            return None
+        is_before_cell = is_before_cell | is_quote
+        is_edge = is_edge > is_inside  # and not, in one pass
     # Counted in single bytes, which is fast; the total shows any overflow.
     cells_a_line = np.add.reduceat(is_edge[:-1].view(np.uint8), starts, dtype=np.uint8)
     is_even = np.count_nonzero(is_edge) == len(starts) * width + 1
     if not is_even or (cells_a_line != width % 256).any():
         return None
-    is_short = np.diff(starts, append=len(block)) <= 3 * width + 1
-    if is_short.any() and _has_blank_line(chars, starts, is_edge):
+    shortest = (starts[1:] - starts[:-1]).min(initial=len(block) - starts[-1])
+    if shortest <= 3 * width + 1 and _has_blank_line(chars, starts, is_edge):
         return None
     is_padded = is_before_cell[:-2] & (chars[1:-1] == _ZERO) & (chars[2:] - _ZERO < 10)
     if not is_padded.any():
@@ -83,17 +105,15 @@ def _running_parity(mask: Bools) -> Bools:
     return np.unpackbits(bits, count=len(mask), bitorder="little").view(bool)
 
 
-def _has_odd_quotes(
-    chars: np.ndarray, is_edge: Bools, is_quote: Bools, is_inside: Bools
-) -> bool:
-    """Quotes within a cell, around a line's end, or around the text NA."""
-    is_text = ~(is_edge | is_quote | (chars == _RETURN))
-    opens_late = is_text[:-1] & is_quote[1:] & is_inside[1:]
-    closes_early = is_quote[:-1] & ~is_inside[:-1] & is_text[1:]
-    spans_lines = is_inside & (chars == _NEWLINE)
+def _has_inner_quotes(is_mark: Bools, is_quote: Bools, is_inside: Bools) -> bool:
+    """Text just before a quote that opens, or just after one that closes."""
+    opens, closes = is_quote & is_inside, is_quote > is_inside
+    return bool((opens[1:] > is_mark[:-1]).any() or (closes[:-1] > is_mark[1:]).any())
+
+
+def _has_quoted_na(chars: np.ndarray, is_quote: Bools) -> bool:
     is_na = (chars[1:-2] == ord("N")) & (chars[2:-1] == ord("A"))
-    is_na &= is_quote[:-3] & is_quote[3:]
-    return any(mask.any() for mask in (opens_late, closes_early, spans_lines, is_na))
+    return bool((is_na & is_quote[:-3] & is_quote[3:]).any())
 
 
 def _has_blank_line(chars: np.ndarray, starts: Ints, is_edge: Bools) -> bool:
