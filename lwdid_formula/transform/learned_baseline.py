@@ -34,12 +34,19 @@ def recent_residuals(
     complete = observed.shape[1] == 1
     periods = np.array(window[-max(SPANS) :] if complete else window)
     residuals, defined = transform(y, observed, window, panel, spec, periods)
-    residuals = residuals * defined
-    last_seen = len(periods) - 1 - defined[::-1].argmax(axis=0)
-    latest = np.take_along_axis(residuals, last_seen[None], axis=0)[0]
+    residuals *= defined
+    latest = _latest(residuals, np.broadcast_to(defined, residuals.shape))
     for row, span in enumerate(SPANS):
         if span < len(window):  # over the whole window, residuals average to zero
             seen = defined[-span:].sum(axis=0)
             mean = ratio(residuals[-span:].sum(axis=0), seen)
             recent[row] = np.where(seen > 0, mean, latest)
     return recent
+
+
+def _latest(residuals: Floats, defined: Bools) -> Floats:
+    """Each unit's last residual that is defined."""
+    latest, missed = residuals[-1].copy(), np.flatnonzero(~defined[-1])
+    periods_back = defined[::-1, missed].argmax(axis=0)
+    latest[missed] = residuals[-1 - periods_back, missed]
+    return latest

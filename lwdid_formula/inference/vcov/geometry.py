@@ -13,7 +13,7 @@ Literal twin: `tests.literal.s_and_c`.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -22,7 +22,7 @@ from ..._utils.arrays import Floats, Ints, runs
 from ...estimators.cells import Cells
 from .shared_rows import Arm, arms_of, shared_products
 
-_FEW_SAMPLES = 300  # up to which all pairs are worked out at once
+_FEW_SAMPLES, _FEW_ROWS = 300, 10_000
 TILE = 300  # vectors on a side of the products that are formed at once
 
 
@@ -47,7 +47,7 @@ class Geometry:
 
     def between(self, left: Ints, right: Ints) -> Floats:
         """(2, left, right), for at most `TILE` samples on a side."""
-        if len(self._design.n) <= _FEW_SAMPLES:
+        if self._all_pairs_are_cheap:
             return self._all_pairs.take(left, axis=1).take(right, axis=2)
         these, here = np.unique(left, return_inverse=True)
         if left is right:
@@ -69,6 +69,12 @@ class Geometry:
                 pairs[:, j, i] = pairs[:, i, j].swapaxes(1, 2)
         return pairs
 
+    @property
+    def _all_pairs_are_cheap(self) -> bool:
+        """Otherwise only the pairs that are asked for are worked out."""
+        samples, _, p = self._design.loading.shape
+        return samples <= _FEW_SAMPLES and (p == 1 or self.width <= _FEW_ROWS)
+
     @cached_property
     def _all_pairs(self) -> Floats:
         return self.among(np.arange(len(self._design.n)))
@@ -78,9 +84,10 @@ class Geometry:
         return (slice(at, at + step) for at in range(0, samples, step))
 
     def _pairs(self, left: Ints, right: Ints) -> tuple[Floats, Floats]:
-        g, spare = self._z.shared(left, right)
-        mine, theirs = self._coefficients[left], self._coefficients[right]
-        k, (q, n) = mine.shape[2], (mine.shape[1] - 1, len(right))
+        p = max(self._needed[left].max(), self._needed[right].max())
+        g, spare = self._z.shared(left, right, p)
+        mine, theirs = self._coefficients(left, p), self._coefficients(right, p)
+        k, q, n = 2 * p, mine.shape[1] - 1, len(right)
         # B_c'G, with l_c'G beneath it: (left, q + 1, 2p, right)
         half = mine @ g.reshape(k, len(left), k * n).swapaxes(0, 1)
         half = half.reshape(len(left), q + 1, k, n)
@@ -90,12 +97,17 @@ class Geometry:
         trace[trace <= 1e-6] = np.inf
         return 1 / trace, np.einsum("lkr,kr->lr", half[:, q], theirs[:, q].T.copy())
 
-    @cached_property
-    def _coefficients(self) -> Floats:
+    def _coefficients(self, samples: Ints, p: int) -> Floats:
         """B', with l' beneath it, for both arms side by side: (samples, q + 1, 2p)."""
-        design = self._design
-        both = np.concatenate([design.basis, design.loading[..., None]], axis=3)
-        return both.reshape(len(both), -1, both.shape[3]).swapaxes(1, 2).copy()
+        basis, loading = self._design.basis[samples], self._design.loading[samples]
+        both = np.concatenate([basis, loading[..., None]], axis=3)[:, :, :p]
+        return both.reshape(len(samples), 2 * p, -1).swapaxes(1, 2).copy()
+
+    @cached_property
+    def _needed(self) -> Ints:
+        """How much of z each sample uses: a lead has no recent residuals."""
+        used = np.asarray(self._design.basis.any(axis=(1, 3)))
+        return np.max(used * np.arange(used.shape[1]), axis=1) + 1
 
 
 class _CommonRegressors:
@@ -117,15 +129,14 @@ class _CommonRegressors:
         basis = self._design.basis
         self._hat = basis @ basis.swapaxes(2, 3)  # z'(this)z is a row's leverage
 
-    def shared(self, left: Ints, right: Ints) -> tuple[Floats, Floats]:
-        """G; and the shared units, less each regression's leverage on them."""
+    def shared(self, left: Ints, right: Ints, p: int) -> tuple[Floats, Floats]:
+        """G for the first p entries of z; and the shared units, less both leverages."""
         columns = None if self._all_ones else self._columns
         g = shared_products(self.arms, columns, len(self._z), left, right)
-        p = self._hat.shape[2]
         spare = g[:, self._counter, :, :, self._counter].sum(axis=(0, 2))
-        g = g[:, :p, :, :, :p]
-        theirs = np.moveaxis(self._hat[right], 0, 3).copy()
-        spare -= np.einsum("lajm,ajlbmr->lr", self._hat[left], g)
+        g, hat = g[:, :p, :, :, :p], self._hat[:, :, :p, :p]
+        theirs = np.moveaxis(hat[right], 0, 3).copy()
+        spare -= np.einsum("lajm,ajlbmr->lr", hat[left], g)
         spare -= np.einsum("bjmr,ajlbmr->lr", theirs, g)
         return g, spare
 
@@ -146,24 +157,24 @@ class _OwnRegressors:
 
     def __init__(self, cells: Cells) -> None:
         self._cells, self.arms = cells, arms_of(cells)
-        self._half_spare = cells.rows.count / 2 - cells.leverage()
+        self._leverage = cells.leverage()
 
-    def shared(self, left: Ints, right: Ints) -> tuple[Floats, Floats]:
-        """G; and the shared units, less each regression's leverage on them."""
-        p = self._cells.design.loading.shape[2]
+    def shared(self, left: Ints, right: Ints, p: int) -> tuple[Floats, Floats]:
+        """G for the first p entries of z; and the shared units, less both leverages."""
         halves = shared_products(self.arms, self._halves, 2, left, right).sum((0, 3))
-        g = shared_products(self.arms, self._columns, p, left, right)
+        g = shared_products(self.arms, partial(self._columns, p), p, left, right)
         return g, halves[0, :, 1] + halves[1, :, 0]
 
     def weights(self, samples: Ints) -> Floats:
         return self._cells.weights(samples)
 
-    def _columns(self, samples: Ints, rows: slice) -> Floats:
-        by_run = np.stack([z[:, rows] for _, z in self._cells.regressor_runs], axis=1)
+    def _columns(self, p: int, samples: Ints, rows: slice) -> Floats:
+        by_run = np.stack([z[:p, rows] for _, z in self._cells.regressor_runs], axis=1)
         return by_run.take(self._cells.run_of[samples], axis=1)
 
     def _halves(self, samples: Ints, rows: slice) -> Floats:
-        half_spare = self._half_spare[samples, rows]
+        """1/2 - h, and 1. Their two cross-products sum to 1 - h_c - h_d."""
+        half_spare = self._cells.rows.count[rows] / 2 - self._leverage[samples, rows]
         return np.array([half_spare, np.ones(half_spare.shape)])
 
 
