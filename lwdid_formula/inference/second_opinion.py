@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+
 from .._utils.notes import Notes
 from .analysis import Analysis, analyse
 from .distributions import two_sided_p
@@ -45,7 +47,9 @@ def compare_with_adaptive(analysis: Analysis, notes: Notes) -> None:
     other = adaptive_analysis(analysis, leads=False)
     assert other is not None
     own, adaptive, alpha = analysis.headline, other.headline, 1 - analysis.spec.level
-    if adaptive.se[0] > _MUCH_LARGER * own.se[0]:
+    # What collapsing several cohorts does to the error has a warning of its own.
+    alike = analysis.joint_headline if len(analysis.panel.cohorts) > 1 else own
+    if adaptive.se[0] > _MUCH_LARGER * np.fmax(own.se[0], alike.se[0]):
         finding = "The standard error of the overall ATT may be much too small"
     elif own.pvalue[0] < alpha <= adaptive.pvalue[0]:
         finding = f"The overall ATT may not be significant at {100 * alpha:g}%"

@@ -13,7 +13,7 @@ from ...transform.outcome_weights import Outcome
 from ...transform.rows import unit_rows
 from ..combination import Combination
 from .groups import Groups
-from .relative_variances import relative_variances
+from .relative_variances import RelativeVariances
 from .sandwich import Sandwich
 from .visibility import LEAST_BORROWED
 
@@ -74,6 +74,10 @@ class Adaptive(Sandwich):
         """
         shares, df = self._parts(combination)
         most = self._most_df(combination).min()
+        # The classical formula takes v as known, as it nearly is when groups are alike.
+        if self._borrowed is not None and (unlike := self._visibility.model.unlike) < 1:
+            multiple = self._borrowed.df_multiple(combination, covariance)
+            most *= unlike + (1 - unlike) * multiple
         shares, df = np.c_[shares, 1 - shares.sum(axis=1)], np.r_[df, most]
         inverse = np.ones(len(shares))
         for _ in range(_MOST_STEPS):
@@ -139,7 +143,7 @@ class AdaptiveFromMoments(Adaptive):
     @cached_property
     def _v(self) -> Floats:
         panel, spec = self._model.panel, self._model.spec
-        return relative_variances(unit_rows(panel, spec), self._groups, panel, spec)
+        return RelativeVariances(unit_rows(panel, spec), self._groups, panel, spec).v
 
     def _expected(self, by_sample: Floats, samples: Ints) -> tuple[Floats, Floats]:
         by_row = (by_sample @ np.abs(self._plain_weights[samples])) ** 2

@@ -16,12 +16,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._utils.arrays import Bools, Floats, Ints, ratio
+from ..._utils.arrays import Bools, Floats, Ints, ratio, trace_of_square
+from ...transform.keys import LEAD
 from ..combination import Combination
 from .partial_sums import PartialSums, partial_sums
 from .visibility import Visibility
 
-_TERMS_AT_ONCE = 400
+_TERMS_AT_ONCE = 128
+_MOST_TERMS = 1_000  # beyond which a joint test keeps the cautious nu_0
 
 
 class Borrowed:
@@ -34,10 +36,18 @@ class Borrowed:
         hidden = (
             visibility.hidden[:, self.groups] * unseen[:, self.groups]
         ) * visibility.v[self.groups]
-        self.f = visibility.weights[:, self.groups] * np.sqrt(hidden)
-        cells = visibility.cells
-        self.cells = np.flatnonzero(cells.estimated & self.f.any(axis=1)[cells.sample])
+        f, cells = (
+            visibility.weights[:, self.groups] * np.sqrt(hidden),
+            visibility.cells,
+        )
+        self.cells = np.flatnonzero(cells.estimated & f.any(axis=1)[cells.sample])
         self._u, self._visible = visibility.standardized(self.cells)
+        # F has a row for each sample, and then another for each sample's leads.
+        is_lead = cells.estimated & (cells.keys["kind"] == LEAD)
+        self.f, self.f_row = f, cells.sample + len(f) * is_lead
+        if is_lead.any():
+            factor = visibility.model.for_leads()[self.groups]
+            self.f = np.vstack([f, f * np.sqrt(factor)])
 
     @property
     def scale(self) -> Floats:
@@ -59,17 +69,43 @@ class Borrowed:
             covariance += (rows == left) @ block @ (rows == right).T
         return covariance
 
+    def df_multiple(self, combination: Combination, covariance: Floats) -> float:
+        """How many times nu_0 degrees of freedom this term has in a joint test.
+
+        It is 1 for one cohort, and more for several, whose cells use other periods. As
+        under `vce=ols`, with C = F F' and G = L' V^-1 L, and A this term over V, it is
+
+            (tr(A^2) + tr(A)^2) / (tr[(C (G * S))^2] + tr[((C * G) S)^2])
+        """
+        terms = self._terms(combination)
+        if not 0 < len(terms.row) <= _MOST_TERMS or np.ptp(terms.sample) == 0:
+            return 1.0
+        f, everything = self.f[terms.sample], slice(None)
+        c, s = f @ f.T, self._s(terms, everything, everything)
+        inverse = np.linalg.inv(covariance)
+        g, into_rows = inverse[np.ix_(terms.row, terms.row)], np.eye(len(inverse))
+        a = into_rows[terms.row].T @ (s * c) @ into_rows[terms.row] @ inverse
+        spread = trace_of_square(c, g * s) + trace_of_square(c * g, s)
+        if not spread > 0:
+            return 1.0
+        return max(float(np.sum(a * a.T) + np.trace(a) ** 2) / spread, 1.0)
+
     def _terms(self, combination: Combination) -> PartialSums:
-        return partial_sums(
-            combination, self.visibility.cells.sample, self._u, self.cells
-        )
+        return partial_sums(combination, self.f_row, self._u, self.cells)
+
+    def _s(self, terms: PartialSums, left: slice, right: Ints | slice) -> Floats:
+        """S, between these terms."""
+        sample = terms.sample % len(self._visible)
+        one, other = self._visible[sample[left]], self._visible[sample[right]]
+        shared = one.astype(np.float32) @ other.T.astype(np.float32)  # counts exactly
+        products = terms.residuals[left] @ terms.residuals[right].T
+        return ratio(products, shared.astype(float))
 
     def _blocks(
         self, terms: PartialSums, same_row: bool
     ) -> Iterator[tuple[Ints, Ints, Floats]]:
         """S * (F F') for a few terms at a time, with the rows of L on each side."""
         f = self.f[terms.sample]
-        visible = self._visible[terms.sample].astype(np.float32)  # which counts exactly
         for start in range(0, len(terms.row), _TERMS_AT_ONCE):
             at, reach = slice(start, start + _TERMS_AT_ONCE), slice(0, None)
             if same_row:
@@ -78,8 +114,5 @@ class Borrowed:
             products = f[at] @ f[reach].T
             tied = np.flatnonzero(products.any(axis=0))
             others = reach.start + tied
-            s = ratio(
-                terms.residuals[at] @ terms.residuals[others].T,
-                (visible[at] @ visible[others].T).astype(float),
-            )
+            s = self._s(terms, at, others)
             yield terms.row[at], terms.row[others], s * products[:, tied]

@@ -36,6 +36,7 @@ def partial_sums(
         kept = lookup[cell] >= 0
         row, cell, weight = row[kept], cell[kept], weight[kept]
         position = lookup[cell]
-    pairs, term = np.unique(row * len(sample) + sample[cell], return_inverse=True)
+    base = sample.max() + 1
+    pairs, term = np.unique(row * base + sample[cell], return_inverse=True)
     sums = sparse_product(weight, term, position, len(pairs), residuals)
-    return PartialSums(pairs // len(sample), pairs % len(sample), sums)
+    return PartialSums(pairs // base, pairs % base, sums)

@@ -9,7 +9,11 @@ the groups are few. Literal twin: `tests.literal_adaptive.relative_variances`.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
+import scipy
 
 from ..._utils.arrays import Bools, Floats, ratio, runs
 from ...data.panel import Panel
@@ -25,19 +29,62 @@ _PRIOR_DIFFERENCES = 4  # with this many, b is expected to be a half
 _MOST_STEPS = 50
 
 
-def relative_variances(rows: Rows, groups: Groups, panel: Panel, spec: Spec) -> Floats:
-    """v: (groups,), with a geometric mean of 1."""
-    y = rows.y if panel.weights is None else rows.y / rows.z[0]
-    window = spec._window(int(panel.cohorts[0]))
-    noise, differences = _earlier_noise(
-        y, rows.observed, window.stop, groups, panel, spec
-    )
-    size = groups.sums(_unit_sizes(panel)[None])[0]
-    x = np.log([noise + _FLOOR, size])
-    x -= x.mean(axis=1, keepdims=True)
-    prior = np.array([differences / (differences + _PRIOR_DIFFERENCES), 0.0])
-    squares, seen = _later_squares(y, rows.observed, window, groups, panel, spec)
-    return np.exp(_slopes(x[:, seen], squares[seen], prior) @ x)
+class RelativeVariances:
+    """`v` is (groups,), with a geometric mean of 1."""
+
+    def __init__(self, rows: Rows, groups: Groups, panel: Panel, spec: Spec) -> None:
+        y = rows.y if panel.weights is None else rows.y / rows.z[0]
+        window = spec._window(int(panel.cohorts[0]))
+        self._noise = _earlier_noise(y, rows.observed, window.stop, groups, panel, spec)
+        size = groups.sums(_unit_sizes(panel)[None])[0]
+        x = np.log([self._noise.s + _FLOOR, size])
+        self._x = x - x.mean(axis=1, keepdims=True)
+        self._later = _later_squares(y, rows.observed, window, groups, panel, spec)
+        self._expected_b = self._noise.k / (self._noise.k + _PRIOR_DIFFERENCES)
+        self.v = self._fitted(self._expected_b)
+
+    @cached_property
+    def unlike(self) -> float:
+        """0 if the groups' s differ only by chance; 1 if half their spread is real."""
+        return min(2 * self._noise.reliability(), 1.0)
+
+    def for_leads(self) -> Floats:
+        """The factor on v in the cells before treatment.
+
+        A lead is part of the noise that s measures, so a large lead would raise its
+        own variance and never be significant. Where the groups' s differ by little more
+        than chance, b is therefore expected to be smaller for the leads.
+        """
+        if self.unlike >= self._expected_b:
+            return np.ones(len(self.v))
+        factor = self._fitted(self.unlike) / self.v
+        return factor / factor.mean()
+
+    def _fitted(self, expected_b: float) -> Floats:
+        squares, seen = self._later
+        prior = np.array([expected_b, 0.0])
+        return np.exp(_slopes(self._x[:, seen], squares[seen], prior) @ self._x)
+
+
+@dataclass(frozen=True)
+class _Noise:
+    s: Floats  # (groups,): the mean squared first difference, over its mean
+    k: int  # the number of differences
+    changes: Floats  # (periods, groups): the differences
+
+    def reliability(self) -> float:
+        """The share of the variance of log s that is not chance.
+
+        The log of a chi-square on d degrees of freedom has variance trigamma(d / 2).
+        Neighbouring differences have correlation r, so d is less than k (Box, 1954).
+        """
+        k, spread = self.k, np.var(np.log(self.s + _FLOOR**2), ddof=1)
+        if not spread > 0:
+            return 0.0
+        u = self.changes / np.sqrt(self.s + _FLOOR)
+        r = np.vdot(u[1:], u[:-1]) / np.vdot(u, u) * k / max(k - 1, 1)
+        d = k**2 / (k + 2 * (k - 1) * min(r**2, 1))
+        return max(1 - float(scipy.special.zeta(2, d / 2) / spread), 0.0)
 
 
 def _unit_sizes(panel: Panel) -> Floats:
@@ -48,11 +95,11 @@ def _unit_sizes(panel: Panel) -> Floats:
 
 def _earlier_noise(
     y: Floats, observed: Bools, stop: int, groups: Groups, panel: Panel, spec: Spec
-) -> tuple[Floats, int]:
-    """s, the mean squared first difference over its mean; and how many differences.
+) -> _Noise:
+    """Every group's first differences before the earliest cohort's window ends.
 
-    Every group is measured before the earliest cohort's window ends, net of the period
-    means. A difference that a group lacks counts as an average one.
+    They are net of the period means. A difference that a group lacks counts as an
+    average one.
     """
     changes, known = _group_means(
         np.diff(y[:stop], axis=0), observed[1:stop] & observed[: stop - 1], groups
@@ -67,8 +114,9 @@ def _earlier_noise(
     squares = changes**2
     average = ratio(squares.sum(axis=1), known.sum(axis=1))
     if n_differences < 1 or not average.sum() > _rounding(y):
-        return np.ones(groups.number), 0
-    return (squares.sum(axis=0) + average @ ~known) / average.sum(), n_differences
+        return _Noise(np.ones(groups.number), 0, changes)
+    s = (squares.sum(axis=0) + average @ ~known) / average.sum()
+    return _Noise(s, n_differences, changes)
 
 
 def _later_squares(

@@ -35,7 +35,7 @@ def short_windows(
     always = np.ones((panel.n_periods, 1), dtype=bool)
     for at in runs(cells.keys["cohort"][borrowed.cells]) if len(borrowed.cells) else ():
         own = borrowed.cells[at]
-        f = borrowed.f[cells.sample[own]]
+        f = borrowed.f[borrowed.f_row[own]]
         short = has_gaps & f.any(axis=0)
         if not short.any():
             continue

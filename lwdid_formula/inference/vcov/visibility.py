@@ -21,7 +21,7 @@ from ..._utils.arrays import Bools, Floats, Ints, cache_sized, ratio
 from ...estimators.cells import Cells
 from ...estimators.task import Model
 from .groups import Groups
-from .relative_variances import relative_variances
+from .relative_variances import RelativeVariances
 
 # Below this hidden share a group's own residual is scaled up instead, as under hc2.
 # That has about the same expectation, and keeps the borrowed term to a few groups.
@@ -34,7 +34,8 @@ class Visibility:
     def __init__(self, cells: Cells, model: Model, weights: Floats) -> None:
         """`weights` are the cells' own w, by unit."""
         self.cells, self.groups = cells, Groups(model.panel)
-        self.v = relative_variances(cells.rows, self.groups, model.panel, model.spec)
+        self.model = RelativeVariances(cells.rows, self.groups, model.panel, model.spec)
+        self.v = self.model.v
         self._root = cells.rows.z[0]
         self.treated = self.groups.holding(cells.treated)
         self.control = self.groups.holding(cells.control)
