@@ -16,7 +16,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from importlib import import_module
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 
 @dataclass(frozen=True)
@@ -85,6 +85,17 @@ def _table(*records: _Method) -> dict[str, _Method]:
     return {record.name: record for record in records}
 
 
+# Editors read these names without running the tables. A test holds them together.
+TransformationName = Literal[
+    "demean",
+    "detrend",
+    "demeanq",
+    "detrendq",
+    "demeanm",
+    "detrendm",
+    "longdiff",
+    "seconddiff",
+]
 _FIT = "transform.unit_trend:residuals"
 
 TRANSFORMATIONS = _table(
@@ -117,6 +128,9 @@ TRANSFORMATIONS = _table(
     ),
 )
 
+EstimatorName = Literal[
+    "ra", "ipw", "ipwra", "aipw", "psm", "match", "dml", "reg", "dr", "dripw"
+]
 _SCORE = {"ps": None, "pscore": "logit", "trim": None}
 _NEIGHBOURS = {"neighbors": 1, "caliper": None, "replace": True, "bias_adjust": None}
 
@@ -175,6 +189,21 @@ ESTIMATORS = _table(
     ),
 )
 
+VarianceName = Literal[
+    "ols",
+    "hc0",
+    "hc1",
+    "hc2",
+    "hc3",
+    "hc4",
+    "cluster",
+    "cr2",
+    "adaptive",
+    "conley",
+    "iid",
+    "robust",
+    "hetero",
+]
 _HC = "inference.vcov.heteroskedastic"
 
 VARIANCES = _table(

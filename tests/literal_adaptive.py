@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
+from scipy import optimize, special
 
 
 def units_and_groups(data, weights=None, cluster=None):
@@ -12,7 +12,17 @@ def units_and_groups(data, weights=None, cluster=None):
     return units.assign(group=units.groupby(["cohort", "cluster"]).ngroup())
 
 
-def relative_variances(data, units):
+def reliability(changes):
+    """The share of the variance of log s that a chi-square would not give."""
+    k, s = changes.shape[1], (changes**2).mean(axis=1) / (changes**2).mean()
+    u = changes / np.sqrt(s + 0.02)[:, None]
+    r = (u[:, 1:] * u[:, :-1]).mean() / (u**2).mean()
+    correlations = np.eye(k) + r * (np.eye(k, k=1) + np.eye(k, k=-1))
+    df = np.trace(correlations) ** 2 / np.trace(correlations @ correlations)
+    return max(1 - special.polygamma(1, df / 2) / np.log(s + 0.02**2).var(ddof=1), 0)
+
+
+def relative_variances(data, units, for_leads=False):
     """Under demeaning, in a balanced panel."""
     y, first = data.pivot(index="unit", columns="period", values="y"), units["cohort"].min()
     size = units.groupby("group")["omega"].sum()
@@ -25,6 +35,8 @@ def relative_variances(data, units):
     n = outcome.transform("size")
     squares, seen = (outcome.obj - outcome.transform("mean")) ** 2 * n / (n - 1), (n > 1).to_numpy()
     prior = np.array([changes.shape[1] / (changes.shape[1] + 4), 0])
+    if for_leads:
+        prior[0] = min(prior[0], 2 * reliability((changes - changes.mean()).to_numpy()))
 
     def loss(coefficients):
         log_v = x[seen] @ coefficients
@@ -51,17 +63,18 @@ def expected_squares(cell, units, v):
     return (mean @ cell.maker @ loading) ** 2 @ v, mean @ cell.residuals, cell.w @ loading
 
 
-def second_term(found, units, v, unseen):
+def second_term(found, units, v, unseen, v_of_leads=None):
     """S * (F F'), where `unseen(hidden share)` picks the groups whose variance is borrowed."""
     u, f = [], []
     for cell in found:
         q, residuals, weights = expected_squares(cell, units, v)
         u.append(np.where(q > 1e-6 * v, residuals / np.sqrt(q + 1e-300), np.nan))
-        f.append(weights * np.sqrt(np.maximum(v - q, 0)) * unseen(1 - q / v))
+        factor = v_of_leads / v if cell.is_lead and v_of_leads is not None else np.ones(1)
+        f.append(weights * np.sqrt(np.maximum(v - q, 0) * factor / factor.mean()) * unseen(1 - q / v))
     return np.array([[np.nanmean(one * other) for other in u] for one in u]) * (np.array(f) @ np.array(f).T)
 
 
-def covariance(found, units, v):
+def covariance(found, units, v, v_of_leads):
     scores = []
     for cell in found:
         hidden = 1 - expected_squares(cell, units, v)[0] / v
@@ -69,7 +82,9 @@ def covariance(found, units, v):
         scores.append(
             (cell.w * cell.residuals * pd.Series(factor[units["group"]], units.index)).groupby(units["cluster"]).sum()
         )
-    return np.array(scores) @ np.array(scores).T + second_term(found, units, v, lambda hidden: hidden > 0.03)
+    return np.array(scores) @ np.array(scores).T + second_term(
+        found, units, v, lambda hidden: hidden > 0.03, v_of_leads
+    )
 
 
 def period_effects(data, covariates=()):

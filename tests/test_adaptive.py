@@ -25,7 +25,8 @@ def test_the_covariance_is_the_literal_one(covariates, cluster, weights, control
     fit = lw.fit(formula, data, vce="adaptive", weights=weights, cluster=cluster, control=control)
     found = literal.cells(data, covariates, control=control, weights=weights)
     units = literal_adaptive.units_and_groups(data, weights, cluster)
-    expected = literal_adaptive.covariance(found, units, literal_adaptive.relative_variances(data, units))
+    variances = [literal_adaptive.relative_variances(data, units, for_leads) for for_leads in (False, True)]
+    expected = literal_adaptive.covariance(found, units, *variances)
     for by in ("overall", "event", "cell"):
         rows = literal.combination(found, by, units["omega"].to_numpy())
         kept = fit.effects(by)["std_error"].notna().to_numpy()
@@ -59,6 +60,14 @@ def test_a_joint_test_of_one_treated_unit_has_about_hotellings_degrees_of_freedo
 def test_a_joint_test_of_two_equal_sides_has_about_the_two_sample_degrees_of_freedom():
     test = lw.fit(PLAIN, panel({5: 60}, 60, 5, errors="iid"), vce="adaptive").pretrends()
     assert test.df1 == 3 and 80 < test.df2 <= 118 - 3 + 1
+
+
+def test_a_joint_test_of_several_lone_units_has_the_classical_degrees_of_freedom_when_units_are_alike():
+    """Before the first cohort, every unit moves by 1 or -1. The controls' own term makes a small difference."""
+    data = panel({3: 1, 5: 1, 7: 1, 9: 1}, 60, 10, errors="iid")
+    data["y"] = data["y"].where(data["period"] > 2, data["period"] * (-1.0) ** data["unit"])
+    adaptive, classical = (lw.fit(PLAIN, data, vce=vce).pretrends(3) for vce in ("adaptive", "ols"))
+    assert adaptive.df2 > 100 and adaptive.df2 == pytest.approx(classical.df2, rel=0.1)
 
 
 def test_in_a_large_sample_it_is_the_robust_error():

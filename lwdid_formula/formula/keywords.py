@@ -7,22 +7,13 @@ import textwrap
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, TypedDict, TypeVar
 
+from ..methods import EstimatorName, TransformationName, VarianceName
 from .options import OPTIONS, Option
 from .spec import DEFAULTS
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _WIDTH = 80
 
-_Rolling = Literal[
-    "demean",
-    "detrend",
-    "demeanq",
-    "detrendq",
-    "demeanm",
-    "detrendm",
-    "longdiff",
-    "seconddiff",
-]
 _Control = Literal[
     "never",
     "notyet",
@@ -30,24 +21,6 @@ _Control = Literal[
     "nevertreated",
     "not_yet_treated",
     "notyettreated",
-]
-_Estimator = Literal[
-    "ra", "ipw", "ipwra", "aipw", "psm", "match", "dml", "reg", "dr", "dripw"
-]
-_Vce = Literal[
-    "ols",
-    "hc0",
-    "hc1",
-    "hc2",
-    "hc3",
-    "hc4",
-    "cluster",
-    "cr2",
-    "adaptive",
-    "conley",
-    "iid",
-    "robust",
-    "hetero",
 ]
 
 
@@ -58,7 +31,7 @@ class FitOptions(TypedDict, total=False):
     table of options.
     """
 
-    rolling: _Rolling | None
+    rolling: TransformationName | None
     degree: int | None
     season: str | None
     season_var: str | None
@@ -73,8 +46,8 @@ class FitOptions(TypedDict, total=False):
     anticipation: int | None
     control: _Control | None
     control_group: _Control | None
-    estimator: _Estimator | None
-    method: _Estimator | None
+    estimator: EstimatorName | None
+    method: EstimatorName | None
     ps: str | Sequence[str] | None
     pscore: Literal["logit", "multinomial"] | None
     trim: float | None
@@ -83,8 +56,8 @@ class FitOptions(TypedDict, total=False):
     replace: bool | None
     folds: int | None
     seed: int | None
-    vce: _Vce | None
-    vcov: _Vce | None
+    vce: VarianceName | None
+    vcov: VarianceName | None
     cluster: str | None
     cluster_var: str | None
     coords: str | Sequence[str] | None

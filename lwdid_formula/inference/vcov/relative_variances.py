@@ -46,6 +46,8 @@ class RelativeVariances:
     @cached_property
     def unlike(self) -> float:
         """0 if the groups' s differ only by chance; 1 if half their spread is real."""
+        if not self._noise.k:  # nothing says that they are alike
+            return 1.0
         return min(2 * self._noise.reliability(), 1.0)
 
     def for_leads(self) -> Floats:
