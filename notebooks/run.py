@@ -1,5 +1,6 @@
-"""Execute the lessons and their solutions, and fail on an error, a warning or an exercise with no solution.
+"""Execute the lessons and their solutions.
 
+An error, a warning or an exercise with no solution is a failure.
 With --save, store their fresh output.
 """
 
@@ -19,7 +20,7 @@ SECONDS_A_CELL = 300
 
 
 def unsolved_exercises(lesson: Path) -> list[str]:
-    """Those that the lesson's notebook in solutions/ does not quote word for word, with code beneath."""
+    """Those that the solutions do not quote word for word, with code beneath."""
     exercises = re.findall(
         r"(?m)^\d+\. (.+)$", nbformat.read(lesson, as_version=4).cells[-1].source
     )
