@@ -5,6 +5,8 @@ import re
 from collections.abc import Mapping
 
 _PLACE = re.compile(r"<!-- output (\d+) -->")
+# A long line without the runs of spaces that align a table, and so one that may wrap.
+_LONG_SENTENCE = re.compile(r"(?m)^(?!.*  ).{90,}$")
 
 
 def as_html(output: Mapping[str, str]) -> str:
@@ -14,8 +16,8 @@ def as_html(output: Mapping[str, str]) -> str:
         return f'<img class="output" alt="The figure that the code above draws" src="{source}">'
     if "text/html" in output:
         return f'<div class="output">{output["text/html"]}</div>'
-    kind = "warned" if "warning" in output else "printed"
     text = output.get("warning") or output["text/plain"]
+    kind = "warned" if "warning" in output else "sentences" if _LONG_SENTENCE.search(text) else "printed"
     return f'<pre class="output {kind}">{html.escape(text.rstrip())}</pre>'
 
 
