@@ -177,7 +177,8 @@ def honest_intervals(
     table, breakdown = method(study, chosen, alpha)
     fitted_weights = study.n_leads - 1 if kind == "smooth" else 0
     _check_degrees_of_freedom(source.df, fitted_weights, alpha, notes)
-    body = [wording.restriction, _facts(source), bounds_grid(table, "M", spec.level)]
+    intervals = bounds_grid(table, "M", spec.level)
+    body: list[Block] = [wording.restriction, _facts(source), intervals]
     return Honest(
         table,
         breakdown,
