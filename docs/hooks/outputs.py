@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 _PLACE = re.compile(r"<!-- output (\d+) -->")
 # A long line without the runs of spaces that align a table, and so one that may wrap.
-_LONG_SENTENCE = re.compile(r"(?m)^(?!.*  ).{90,}$")
+_LONG_SENTENCE = re.compile(r"(?m)^ *(?!.*  ).{90,}$")
 
 
 def as_html(output: Mapping[str, str]) -> str:
