@@ -100,6 +100,13 @@ def simulated(seed, noise, early):
     return errors(data, 2.0, seed, WITH_TREND)
 
 
+def drifting(seed):
+    """The same, with a trend that the treated have and no control has."""
+    data = lw.simulate.staggered({13: 3}, 20, 16, effect=2.0, errors="ar1", seed=seed).data
+    data["y"] += 0.3 * data["period"] * data["cohort"].notna()
+    return errors(data, 2.0, seed, WITH_TREND)
+
+
 def selected_on_trends(seed, scenario):
     sim = lw.simulate.unit_trends(scenario, seed=seed)
     return errors(sim.data, sim.att, seed, WITH_TREND)
@@ -110,6 +117,7 @@ def precision_limits(run):
         "Independent errors": (simulated, "iid", 0.0),
         "AR(1) errors": (simulated, "ar1", 0.0),
         "AR(1) errors, anticipation": (simulated, "ar1", 2.0),
+        "AR(1) errors, the treated drift": (drifting,),
         "Unit trends (Table 3.2, scenario 1)": (selected_on_trends, 1),
     }
     rows = [[name, *cells(figures(fewer(run, 5)(*design)))] for name, design in designs.items()]
