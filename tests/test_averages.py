@@ -155,7 +155,7 @@ def test_a_series_of_weights_is_read_by_row_number_or_by_label_but_never_guessed
         (lambda fit: fit.average(events=[0, 9]), "names 9"),
         (lambda fit: fit.average(events=(3, 1)), "holds no event time"),
         (lambda fit: fit.average(events=(0, "last")), "must be None or among"),
-        (lambda fit: fit.average(events=[-1]), "anchor"),
+        (lambda fit: fit.average(events=[-1]), "reference period"),
         (lambda fit: fit.average(events=[]), "No estimated cell"),
         (lambda fit: fit.average(cohorts=[5]), "among 4, 6, 7"),
         (lambda fit: fit.average(cohorts=7, events=3), "No estimated cell"),

@@ -75,7 +75,7 @@ def test_documents_hold_the_published_figures(castle, exported, extension):
     text = exported(castle, extension).read_text("utf-8")
     assert re.search(r"ATT\D+0\.092\D+0\.057\D", text)  # section 3.7.2
     assert "unit-specific mean" in text and "F(8, 51.6) = 1.50" in text
-    assert "is an anchor" in exported(castle, extension, "event").read_text("utf-8")
+    assert "is a reference period" in exported(castle, extension, "event").read_text("utf-8")
 
 
 def test_latex_is_well_formed_and_breaks_a_long_table(castle, exported):

@@ -81,8 +81,9 @@ def _chosen_cells(analysis: Analysis, events: Any, periods: Any, cohorts: Any) -
             chosen = chosen & picked[column]
     if not chosen.any():
         raise EstimationError(
-            "No estimated cell meets all of these conditions; an anchor, which is 0 by "
-            "construction, does not count. fit.effects('cell') lists the cells."
+            "No estimated cell meets all of these conditions. A reference period, "
+            "which is 0 by construction, does not count. fit.effects('cell') lists the "
+            "cells."
         )
     return chosen
 
@@ -97,8 +98,8 @@ def lincom(effects: Effects, weights: Any, panel: Panel) -> Effects:
     if vector.shape not in ((n_rows,), (1, n_rows)):
         raise FormulaError(
             f"weights must be one number for each of the {n_rows} rows of "
-            f"effects({effects.grouping.by!r}), anchors included, or a dict from some "
-            f"of their labels to numbers; its shape is {vector.shape}."
+            f"effects({effects.grouping.by!r}), reference periods included, or a "
+            f"dict from some of their labels to numbers. Its shape is {vector.shape}."
         )
     return effects.mixed(vector.ravel())
 

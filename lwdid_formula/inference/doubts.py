@@ -116,12 +116,12 @@ def _has_lone_side(analysis: Analysis, clusters: Clusters | None) -> bool:
 def _collapsed_error(analysis: Analysis, notes: Notes) -> None:
     collapsed, joint = analysis.headline.se[0], analysis.joint_headline.se[0]
     if np.isnan(joint) or abs(collapsed / joint - 1) > _SE_GAP:
-        other = "has none" if np.isnan(joint) else f"gives {joint:.4g}"
+        other = "no standard error" if np.isnan(joint) else f"{joint:.4g}"
         notes.warn(
             "collapsed-error",
-            f"The collapsed regression's standard error, {collapsed:.4g}, is not "
-            "exact with several cohorts. overall=joint, which combines the cohorts' "
-            f"own regressions, {other}.",
+            f"The standard error {collapsed:.4g} comes from the papers' single "
+            "regression, which is not exact with several cohorts. overall=joint "
+            f"combines the cohorts' own regressions, and gives {other}.",
         )
 
 

@@ -124,7 +124,7 @@ class Effects:
         if not len(combination.cells):
             raise FormulaError(
                 "The combination is 0 by construction: its weights are all 0, or lie "
-                "on anchors only. Put weight on an estimated row."
+                "on reference periods only. Put weight on an estimated row."
             )
         row = np.full_like(self.grouping.row, -1)
         row[combination.cells] = 0
@@ -157,8 +157,8 @@ class Effects:
         if r.ndim != 2 or not len(r) or r.shape[1] != len(self.estimate):
             raise FormulaError(
                 f"R must have one column for each of the {len(self.estimate)} rows of "
-                f"effects({self.grouping.by!r}), anchors included; its shape is "
-                f"{r.shape}."
+                f"effects({self.grouping.by!r}), reference periods included. Its "
+                f"shape is {r.shape}."
             )
         if not (np.isfinite(r).all() and np.isfinite(q).all()):
             raise FormulaError("R and q must be finite.")

@@ -138,7 +138,7 @@ def review_headline(analysis: Analysis, stated: Spec, notes: Notes) -> None:
     if analysis.spec.overall != analysis.model.spec.overall:
         notes.add(
             "joint-headline",
-            "The headline is the weighted mean of the cells "
+            "The overall ATT is the weighted mean of the cells "
             f"(overall={_overall(stated, analysis.panel, _GAPS)}), since {_GAPS}.",
         )
 

@@ -53,8 +53,8 @@ class FitEffects(FitBase):
         pandas.DataFrame
             The rows' labels, then `estimate`, `std_error`, `statistic`, `df`,
             `p_value`, `conf_low`, `conf_high`, `n_treated` and `n_control`. Under a
-            window that bins, `binned` marks the rows that hold further event times. An
-            *anchor* is a row that the transformation sets to 0; it has no error.
+            window that bins, `binned` marks the rows that hold further event times. A
+            *reference period*, which the transformation sets to 0, has no error.
 
         Examples
         --------
@@ -85,8 +85,8 @@ class FitEffects(FitBase):
         Parameters
         ----------
         events : tuple, list or int, optional
-            Event times. The default is all from 0; negative ones pick leads. Anchors,
-            which are 0 by construction, do not count.
+            Event times. The default is all from 0; negative ones pick leads. Reference
+            periods, which are 0 by construction, do not count.
         periods : tuple, list or label, optional
             Calendar periods, labelled as in the data or as they are printed.
         cohorts : tuple, list or label, optional
@@ -128,8 +128,9 @@ class FitEffects(FitBase):
         by : str
             The table, as in `effects`.
         weights : array_like or dict
-            A number for every row, anchors included, or a dict from some rows' labels
-            to numbers. The labels are the index of `cov(by)`, so a cell's is (cohort,
+            A number for every row, reference periods included, or a dict from some
+            rows' labels to numbers.
+            The labels are the index of `cov(by)`, so a cell's is (cohort,
             period). The weights are taken as fixed, and need not sum to one.
         window, ends, balanced
             As in `effects`.

@@ -35,8 +35,8 @@ class FitInference(FitBase):
         Returns
         -------
         pandas.DataFrame
-            A square frame, indexed by the rows' labels. An anchor's entries are 0, and
-            those of a row without a standard error are missing.
+            A square frame, indexed by the rows' labels. A reference period's entries
+            are 0, and those of a row without a standard error are missing.
 
         Examples
         --------
@@ -64,8 +64,8 @@ class FitInference(FitBase):
         by : str
             The table, as in `effects`.
         R : array_like
-            A row for each restriction, and a column for each row of the table, anchors
-            included.
+            A row for each restriction, and a column for each row of the table,
+            reference periods included.
         q : float or array_like, default 0
             The restrictions' values under the null.
         window, ends, balanced

@@ -110,7 +110,7 @@ def _for_reading(fit: Fitted, frame: pd.DataFrame, tables: list[Effects]) -> Doc
     remarks += standard_errors.adaptive_lines(analysis)
     if any(table.grouping.anchor.any() for table in tables):
         remarks.append(
-            "A 0 without a standard error is an anchor: a reference period, which the "
+            "A 0 without a standard error is a reference period, which the "
             "transformation sets to 0."
         )
     return Document(

@@ -22,7 +22,8 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 
 def write(name, text):
-    """Between the table's markers, on whichever page of the manual has them."""
+    """Between the table's markers, on whichever page of the manual has them. Only the console flags a rate."""
+    text = text.replace("**", "")
     marked = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
     for page in DOCS.glob("*.md"):
         page.write_text(marked.sub(f"\n{text}\n\n", page.read_text("utf-8"), count=1), "utf-8")
