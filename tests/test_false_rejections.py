@@ -180,3 +180,10 @@ def test_intervals_for_the_population_count_the_cohorts_shares():
         lw.fit(FORMULA, data, vce="robust", overall="joint", estimand=e) for e in ("sample", "population")
     )
     assert population.se**2 - sample.se**2 == pytest.approx(1 / 2000, rel=0.1)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_ten_clusters_on_each_side_are_enough_whatever_the_weights(seed):
+    rng, state = np.random.default_rng(seed), np.repeat(np.arange(30), 2)
+    data = frame(rng.normal(size=(60, 8)), np.repeat([4, 6, NEVER], 20), state=state, w=rng.uniform(1, 2, 60))
+    assert not warns(lw.fit(FORMULA, data, cluster="state", vce="cluster", weights="w"), "few-on-a-side")

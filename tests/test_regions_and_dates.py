@@ -205,3 +205,36 @@ def test_trajectories_part_by_the_estimated_effects():
     assert average_trajectories(model).gap[-3:] == pytest.approx(effects.to_numpy())
     gaps = [unit_trajectories(model, unit).gap[-1] for unit in np.flatnonzero(model.panel.cohort == 4)]
     assert np.mean(gaps) == pytest.approx(fit.effects("cohort")["estimate"].iloc[-1])
+
+
+@pytest.mark.parametrize("options", [{}, {"baseline": "learned"}, {"estimator": "ipwra"}, {"weights": "w"}])
+def test_each_cohort_is_adjusted_for_period_effects_by_its_own_covariates(options):
+    data = with_gaps(regional({5: 16, 7: 16}, 24, 8))
+    options = options | {"unbalanced": "adjust", "vce": "hc0", "estimand": "population"}
+    cells = estimated(lw.fit(DATED, data, **options))
+    held = data.assign(v=data["v"].where(data["period"] < 7))
+    for cohort, rows in ((5, data["unit"] > 0), (7, data["cohort"] != 5)):
+        before = held[held["period"] < cohort].groupby("unit")["v"].last()
+        alone = lw.fit(DATED.replace("last(v)", "v"), data.assign(v=data["unit"].map(before))[rows], **options)
+        ours, theirs = (table.query(f"cohort == {cohort}") for table in (cells, estimated(alone)))
+        np.testing.assert_allclose(ours[["estimate", "std_error"]], theirs[["estimate", "std_error"]], rtol=1e-6)
+
+
+def test_one_missing_row_does_not_adjust_for_a_covariate_that_the_treatment_moved():
+    data = regional({3: 100, 5: 100}, 100, 5)
+    data["v"] += 5 * data["treat"]
+    data["y"] += data["v"]
+    gap = lw.fit(DATED, data.iloc[:-1])
+    assert not said(gap, "leak")
+    assert lw.update(gap, unbalanced="adjust").att == pytest.approx(lw.fit(DATED, data).att, abs=0.1 * gap.se)
+
+
+def test_the_leak_warning_gives_the_adjusted_estimate_under_dated_covariates():
+    data = with_gaps(STAGGERED).assign(y=lambda rows: rows["y"] + 30 * rows["period"])
+    assert said(lw.fit(DATED, data), f"gives {lw.fit(DATED, data, unbalanced='adjust').att:.4g}")
+
+
+def test_transformed_outcomes_say_that_they_lack_the_learned_baseline():
+    fit = lw.fit(DATED, STAGGERED, baseline="learned")
+    with pytest.warns(lw.LwdidWarning, match="not the learned one"):
+        fit.transformed()

@@ -67,7 +67,8 @@ def _sections(
     for section in slope_sections(rows, model.panel, model.spec):
         units = section.rows
         observed = np.broadcast_to(rows.observed, rows.y.shape)[:, units]
-        made = summary(rows.y[:, units], observed, int(section.keys["cohort"][0]))
+        cohort = int(section.keys["cohort"][0])
+        made = summary(rows.for_cohort(cohort).y[:, units], observed, cohort)
         if made is not None:
             values, defined = made
             keys = np.repeat(section.keys, len(values))

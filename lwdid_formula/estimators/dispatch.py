@@ -56,6 +56,7 @@ def _task(
     regressors = cohort_regressors(rows, cohort, panel, model.spec, section.learned)
     if panel.has_dated_covariates:
         model = replace(model, panel=panel.for_cohort(cohort))
+        rows = rows.for_cohort(cohort)
     return Task(model, rows, log, target, regressors)
 
 

@@ -93,7 +93,7 @@ def _small_sides(analysis: Analysis, notes: Notes) -> None:
     for side, name in enumerate(("treated", "control")):
         sizes = sides[row.cells, side]
         typical = row.weights.sum() / max(row.weights @ ((sizes > 1) / sizes), 1e-12)
-        if typical < _FEW and not notes.has("few-clusters"):
+        if round(typical) < _FEW and not notes.has("few-clusters"):
             extent = (
                 "" if len(panel.cohorts) == 1 else " in a typical cohort's comparison"
             )
@@ -149,7 +149,11 @@ def _leaking_period_effects(analysis: Analysis, notes: Notes) -> None:
         notes.add("leak", f"{cause}; the covariates are too many to tell by how much.")
         return
     y = rows.y if analysis.panel.weights is None else rows.y / rows.z[0]
-    leak = headline_for(analysis, effects.fitted(y))
+    if analysis.panel.has_dated_covariates:  # each cohort has effects of its own
+        adjusting = replace(analysis, spec=replace(analysis.spec, unbalanced="adjust"))
+        leak = headline_for(analysis, y) - headline_for(adjusting, y)
+    else:
+        leak = headline_for(analysis, effects.fitted(y))
     if abs(leak) <= _SHIFT * headline.se[0]:
         return
     adjusted = headline.estimate[0] - leak

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._utils.arrays import Floats
 from ..transform.learned_baseline import recent_residuals
+from ..transform.rows import as_adjusted
 from ..transform.sections import after_window, collapsed_section
 from .analysis import Analysis, by_unit
 
@@ -17,7 +18,8 @@ def headline_for(analysis: Analysis, y: Floats) -> float:
     """
     analysis = by_unit(analysis)
     panel, spec, headline = analysis.panel, analysis.spec, analysis.headline
-    cells, rows = headline.covariance.cells, analysis.rows.with_outcome(y)
+    cells = headline.covariance.cells
+    rows = as_adjusted(analysis.rows.with_outcome(y), panel, spec)
     responses = np.zeros(len(cells.keys))
     for at, block in cells.blocks:
         used = at.start + np.flatnonzero(cells.first_spell[at])
@@ -31,7 +33,8 @@ def headline_for(analysis: Analysis, y: Floats) -> float:
             responses[used] += cells.apply(used, outcomes, arm)
         if cells.baseline_slopes is not None:
             cohort = int(cells.keys["cohort"][used[0]])
-            recent = recent_residuals(rows.y, rows.observed, cohort, panel, spec)
+            own = rows.for_cohort(cohort)
+            recent = recent_residuals(own.y, rows.observed, cohort, panel, spec)
             learned = cells.baseline_slopes[used] @ recent
             responses[used] -= cells.apply(used, learned, slice(None))
     return float((headline.combination @ responses)[0])

@@ -89,6 +89,12 @@ def glance(analysis: Analysis) -> pd.DataFrame:
 def transformed(analysis: Analysis) -> pd.DataFrame:
     """Every cell's cross-section before any trimming, one below the other."""
     panel, spec = analysis.panel, analysis.spec
+    if spec.baseline == "learned":
+        warn_user(
+            f"These outcomes have the usual baseline of rolling={spec.rolling}, not "
+            "the learned one. fit.cross_section(cohort=, period=) also gives the "
+            "regressors from which a cell learns its baseline."
+        )
     rows = unit_rows(panel, spec)
     parts = [
         _cohort_frame(section, rows, analysis)

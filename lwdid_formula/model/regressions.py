@@ -114,7 +114,7 @@ def _recent(
         return []
     rows, cohort = analysis.rows, int(section.keys["cohort"][0])
     recent = recent_residuals(
-        rows.y, rows.observed, cohort, analysis.panel, analysis.spec
+        rows.for_cohort(cohort).y, rows.observed, cohort, analysis.panel, analysis.spec
     )
     values = (recent / rows.z[0])[:, _units(section, cell)]
     kept, at = _kept(section, cell, analysis)

@@ -8,6 +8,9 @@ coefficients solve
 
     (sum of z_i z_i' x M_i) coefficients = sum of z_i x M_i y_i      (x is Kronecker's)
 
+Under last(x) each cohort has effects of its own, by the covariates of its own date. A
+later cohort's x may have been moved by an earlier cohort's treatment.
+
 Literal twin: `tests.literal_adaptive.period_effects`.
 """
 
@@ -29,7 +32,11 @@ MOST_COEFFICIENTS = 3_000
 class PeriodEffects:
     """Outcomes are periods by units, and 0 where they are not observed."""
 
-    def __init__(self, panel: Panel, spec: Spec) -> None:
+    def __init__(self, panel: Panel, spec: Spec, cohort: int | None = None) -> None:
+        """`cohort` matters under last(x), and is the earliest unless given."""
+        first = 0
+        if cohort is not None and panel.has_dated_covariates:
+            panel, first = panel.for_cohort(cohort), cohort
         self._panel, self._degree = panel, spec._trend_degree
         self.z = _columns(panel)
         if len(self.z) > 1 and len(self.z) * panel.n_periods > MOST_COEFFICIENTS:
@@ -41,6 +48,7 @@ class PeriodEffects:
         ever = panel.cohort < panel.n_periods
         until = np.where(ever, panel.cohort - spec.exclude_pre, panel.n_periods)
         self._used = panel.observed.T & (np.arange(panel.n_periods)[:, None] < until)
+        self._used[:, panel.cohort < first] = False
 
     def fitted(self, y: Floats) -> Floats:
         """The effects in `y`: periods by units, or one column without covariates."""
@@ -99,9 +107,9 @@ def _kronecker(z: Floats, by_period: Floats) -> Floats:
 
 def _columns(panel: Panel) -> Floats:
     """The constant, and an orthogonal basis of all that the model adjusts for."""
-    parts: list[Floats] = []
-    for terms in [panel.x] if panel.ps is panel.x else [panel.x, panel.ps]:
-        parts += terms.by_cohort.values() if terms.by_cohort else [terms.values]
+    parts = [panel.x.values]
+    if panel.ps is not panel.x:
+        parts.append(panel.ps.values)
     if panel.region is not None:
         parts.append(panel.region[:, None] == np.unique(panel.region)[1:])
     x, constant = np.hstack(parts), np.ones((1, panel.n_units))

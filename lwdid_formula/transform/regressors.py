@@ -79,6 +79,7 @@ def _standardized_recent(
     All share one scale, which has a floor, so that a residual that is only rounding
     error stays small and counts as collinear.
     """
+    rows = rows.for_cohort(cohort)
     recent = recent_residuals(rows.y, rows.observed, cohort, panel, spec)
     untreated = slice(int(np.searchsorted(rows.cohort, cohort)), None)
     root, window = rows.z[0, untreated], spec._window(cohort)

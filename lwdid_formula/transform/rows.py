@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,6 +23,8 @@ class Rows:
     count: Floats  # (rows,) sums, over a cohort, to its number of units
     cohort: Ints
     groups: Panel | None = None  # if each row is a group's mean, the panel of those
+    # Under last(x) and unbalanced=adjust, `y` net of each cohort's own period effects.
+    by_cohort: Mapping[int, Floats] | None = None
 
     @property
     def are_moments(self) -> bool:
@@ -37,7 +40,13 @@ class Rows:
         """The same units with another outcome, periods by units."""
         scaled = np.multiply(y, self.z[0], order="C")
         scaled *= self.observed
-        return replace(self, y=scaled)
+        return replace(self, y=scaled, by_cohort=None)
+
+    def for_cohort(self, cohort: int) -> Rows:
+        """The rows with the outcome that this cohort's cells use."""
+        if self.by_cohort is None:
+            return self
+        return replace(self, y=self.by_cohort[cohort], by_cohort=None)
 
 
 def unit_rows(panel: Panel, spec: Spec) -> Rows:
@@ -55,13 +64,28 @@ def unit_rows(panel: Panel, spec: Spec) -> Rows:
     y = np.subtract(panel.y.T, level, order="C")
     if not panel.balanced:
         np.putmask(y, ~observed, 0.0)
-        if spec.unbalanced == "adjust":
-            y -= PeriodEffects(panel, spec).fitted(y) * observed
     z = standardized(panel.x)
     if panel.weights is not None:
         root = np.sqrt(relative_weights(panel))
         y, z = y * root, z * root
-    return Rows(y, observed, z, np.ones(panel.n_units), panel.cohort)
+    rows = Rows(y, observed, z, np.ones(panel.n_units), panel.cohort)
+    return as_adjusted(rows, panel, spec)
+
+
+def as_adjusted(rows: Rows, panel: Panel, spec: Spec) -> Rows:
+    """The units' rows, less the period effects if `unbalanced=adjust` removes any."""
+    if panel.balanced or spec.unbalanced != "adjust":
+        return rows
+    y = rows.y / rows.z[0]
+
+    def net(cohort: int | None) -> Floats:
+        effects = PeriodEffects(panel, spec, cohort).fitted(y)
+        return rows.with_outcome(y - effects).y
+
+    if not (panel.has_dated_covariates and len(panel.cohorts)):
+        return replace(rows, y=net(None))
+    by_cohort = {cohort: net(cohort) for cohort in panel.cohorts.tolist()}
+    return replace(rows, y=by_cohort[min(by_cohort)], by_cohort=by_cohort)
 
 
 def allows_stand_ins(panel: Panel) -> bool:

@@ -140,8 +140,9 @@ def collapsed_section(rows: Rows, panel: Panel, spec: Spec) -> list[CrossSection
 def after_window(rows: Rows, at: slice, keys: Keys, panel: Panel, spec: Spec) -> Floats:
     """These rows' transformed outcomes in some post-treatment cells of one cohort."""
     observed = rows.observed if rows.observed.shape[1] == 1 else rows.observed[:, at]
-    window = spec._window(int(keys["cohort"][0]))
-    return transform(rows.y[:, at], observed, window, panel, spec, keys["period"])[0]
+    cohort = int(keys["cohort"][0])
+    y, window = rows.for_cohort(cohort).y[:, at], spec._window(cohort)
+    return transform(y, observed, window, panel, spec, keys["period"])[0]
 
 
 def post_mean(y: Floats, defined: Bools, cohort: int) -> tuple[Floats, Ints]:
@@ -167,7 +168,8 @@ def slope_sections(rows: Rows, panel: Panel, spec: Spec) -> Iterator[CrossSectio
             & (periods >= window.start)
             & (periods < window.stop)
         )
-        slopes, defined = unit_slopes(_columns(rows.y, own, pool), used, panel)
+        y = _columns(rows.for_cohort(cohort).y, own, pool)
+        slopes, defined = unit_slopes(y, used, panel)
         member = _eligible(rows, keys, own, pool) & defined
         yield CrossSections(
             keys, own, pool, slopes[None], np.zeros(1, dtype=int), member
@@ -202,6 +204,7 @@ def _eligible(rows: Rows, keys: Keys, own: slice, pool: slice) -> Bools:
 def _transformed(
     rows: Rows, own: slice, pool: slice, cohort: int, panel: Panel, spec: Spec
 ) -> tuple[Floats, Bools]:
+    rows = rows.for_cohort(cohort)
     y, observed = _columns(rows.y, own, pool), _columns(rows.observed, own, pool)
     return cohort_outcomes(y, observed, cohort, panel, spec)
 

@@ -11,7 +11,6 @@ import numpy as np
 from ..._utils.arrays import Floats, Ints
 from ...errors import EstimationError
 from ...transform.keys import in_first_spell
-from ...transform.period_effects import PeriodEffects
 from ..analysis import Analysis, by_unit, on_panel
 from ..other_outcomes import headline_for
 from .assignments import Holders, count_assignments, enumerator, sampler
@@ -140,9 +139,6 @@ def _by_refits(analysis: Analysis) -> Callable[[Ints], Floats]:
         except EstimationError:
             return np.full((2, 1), np.nan)
         treatment = panel.treated_now[order].T.astype(float)
-        if refit.spec.unbalanced == "adjust" and not panel.balanced:
-            effects = PeriodEffects(refit.panel, refit.spec).fitted(treatment)
-            treatment -= effects * refit.rows.observed
         return np.array([refit.headline.estimate, [headline_for(refit, treatment)]])
 
     return statistics

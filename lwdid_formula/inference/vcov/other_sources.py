@@ -26,27 +26,27 @@ def through_period_effects(
     panel, spec = model.panel, model.spec
     if spec.unbalanced != "adjust" or panel.balanced or outcome is None:
         return None
-    effects, root = PeriodEffects(panel, spec), cells.rows.z[0]
-    response = np.zeros((len(cells.keys), len(effects.z), panel.n_periods))
+    influence = np.zeros((len(cells.keys), panel.n_units))
+    root, effects = cells.rows.z[0], None
     for at, block in cells.blocks:
-        units = np.r_[block.own, block.pool]
-        weights = (cells.weights(cells.sample[at]) * root)[:, units]
-        response[at] = outcome_weights(
+        keys, units = cells.keys[at], np.r_[block.own, block.pool]
+        if effects is None or panel.has_dated_covariates:
+            cohort = int(keys["cohort"][0])
+            effects = PeriodEffects(panel, spec, cohort)
+            residuals = effects.residuals(cells.rows.for_cohort(cohort).y / root)
+        response = outcome_weights(
             outcome,
-            cells.keys[at],
+            keys,
             cells.rows.observed[:, units],
-            weights,
+            (cells.weights(cells.sample[at]) * root)[:, units],
             effects.z[:, units],
             panel,
             spec,
         )
-    loadings = (response.reshape(len(response), -1) @ effects.inverse).reshape(
-        response.shape
-    )
-    residuals = effects.residuals(cells.rows.y / root)
-    influence = np.zeros((len(cells.keys), panel.n_units))
-    for loading, column in zip(loadings.swapaxes(0, 1), effects.z, strict=True):
-        influence -= loading @ (residuals * column)
+        loadings = response.reshape(len(keys), -1) @ effects.inverse
+        by_column = loadings.reshape(response.shape).swapaxes(0, 1)
+        for loading, column in zip(by_column, effects.z, strict=True):
+            influence[at] -= loading @ (residuals * column)
     return influence
 
 
