@@ -13,9 +13,10 @@ from .._utils.notes import Notes, counted, some
 from ..errors import DataError
 from ..formula import Spec
 from ..formula.algebra import read_factor
-from ..formula.expressions import Scope, UnitSummary
+from ..formula.expressions import UnitSummary
 from ..formula.index import Index
 from ..formula.roles import find_roles
+from ..formula.scope import Scope
 from ..formula.text import Span, quoted
 from .attributes import (
     pooled_weights,

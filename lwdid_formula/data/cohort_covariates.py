@@ -10,7 +10,8 @@ import numpy as np
 from .._utils.arrays import Bools, Floats, Ints
 from ..formula import Spec
 from ..formula.algebra import factors
-from ..formula.expressions import Scope, UnitSummary
+from ..formula.expressions import UnitSummary
+from ..formula.scope import Scope
 from .covariates import read_covariates
 from .panel import Covariates
 from .unit_reader import UnitReader, Unusable

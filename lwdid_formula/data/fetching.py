@@ -11,8 +11,8 @@ import pandas as pd
 
 from .._utils.notes import Notes
 from ..errors import DataError
-from ..formula.expressions import Scope
 from ..formula.roles import Roles, find_roles
+from ..formula.scope import Scope
 from ..formula.spec import Spec
 from ..io.engines.filters import engine_condition
 from ..io.engines.frame import EngineFrame

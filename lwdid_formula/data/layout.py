@@ -13,7 +13,7 @@ from .._utils.arrays import Bools, Ints
 from .._utils.notes import Notes, counted, some
 from ..errors import DataError
 from ..formula import Spec
-from ..formula.expressions import Scope
+from ..formula.scope import Scope
 from .columns import UNKNOWN, category_order, factorize, is_numeric, is_text, stripped
 from .shapes import (
     advise_on_repeats,

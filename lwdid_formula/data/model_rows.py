@@ -12,8 +12,9 @@ from .._utils.arrays import Bools
 from .._utils.notes import Notes, counted
 from ..errors import DataError
 from ..formula import Spec
-from ..formula.expressions import Expression, Scope
+from ..formula.expressions import Expression
 from ..formula.roles import find_roles
+from ..formula.scope import Scope
 from ..formula.text import quoted
 from .columns import UNKNOWN, factorize, label_text
 from .layout import check_ids

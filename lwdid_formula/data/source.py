@@ -13,8 +13,8 @@ import pandas as pd
 
 from .._utils.notes import Notes, counted
 from ..errors import DataError
-from ..formula.expressions import Scope
 from ..formula.roles import find_roles
+from ..formula.scope import Scope
 from ..formula.spec import Spec
 from ..io.files.date_codes import align_cohorts
 from ..io.files.formats import DataFile

@@ -20,7 +20,8 @@ from .._utils.notes import Notes
 from ..errors import DataError, FormulaError
 from ..formula.algebra import factors
 from ..formula.bases import MAX_MODEL_COLUMNS
-from ..formula.expressions import Expression, Scope, UnitSummary, plain_reason
+from ..formula.expressions import Expression, UnitSummary, plain_reason
+from ..formula.scope import Scope
 from ..io.files.numbers import resembles_number
 from .columns import as_floats, factorize, is_numeric, numbers, read_numbers
 from .panel import Covariates

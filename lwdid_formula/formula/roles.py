@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from .algebra import factors
-from .expressions import Expression, Scope, UnitSummary
+from .expressions import Expression, UnitSummary
+from .scope import Scope
 from .spec import Spec
 from .wide import wide_advice
 
