@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -135,6 +136,8 @@ def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
         parser.error("--example brings its own formula and data")
     if not args.example and args.file is None:
         parser.error("give a formula and a file, or --example")
+    if args.file and "~" not in args.formula and re.search(r"~.*\|", args.file):
+        parser.error("the formula comes first, and then the file")
     for target in filter(None, (args.plot, args.export)):
         _check_target(target, args.file)
     return args

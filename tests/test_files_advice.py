@@ -3,6 +3,7 @@
 import io
 import re
 import zipfile
+from urllib.request import urlretrieve
 
 import duckdb
 import pandas as pd
@@ -10,6 +11,7 @@ import pyreadstat
 import pytest
 
 import lwdid_formula as lw
+from lwdid_formula.cli import main
 
 from .file_writers import GVAR, TREAT, as_csv, book_of, right, saved, stata, yearly
 from .panels import assert_same
@@ -189,3 +191,66 @@ def test_a_file_too_large_for_memory_goes_through_duckdb(monkeypatch):
     monkeypatch.setattr(pd, "read_csv", exhausted)
     assert "pass it as a DuckDB relation" in said(saved(as_csv()))
     assert_same(lw.fit(TREAT, duckdb.read_csv("p.csv")), right())
+
+
+def test_a_file_is_named_in_place_of_its_folder(tmp_path):
+    saved(as_csv())
+    assert "name a file in it" in said(tmp_path)
+    assert_same(lw.fit(TREAT, tmp_path / "p.csv"), right())
+
+
+def test_an_address_is_downloaded_first(tmp_path):
+    address = (tmp_path / saved(as_csv())).as_uri()
+    named = re.search("download (.*) first", said(address))[1]
+    assert_same(lw.fit(TREAT, urlretrieve(named, "copy.csv")[0]), right())
+
+
+def test_an_unknown_kind_of_file_is_saved_as_another():
+    PLAIN.to_pickle("p.pkl")
+    assert "save it as CSV" in said("p.pkl")
+    assert_same(lw.fit(TREAT, saved(as_csv(pd.read_pickle("p.pkl")))), right())
+
+
+def test_an_unknown_encoding_is_replaced_by_one_that_is_offered():
+    path = saved(as_csv(NAMED).encode("cp1252"))
+    with pytest.raises(lw.FormulaError, match="try 'utf-8' or 'cp1252'"):
+        lw.read(path, encoding="western")
+    assert_same(lw.fit(TREAT, lw.read(path, encoding="cp1252")), right())
+
+
+def test_one_of_several_sheets_is_chosen():
+    with pd.ExcelWriter("p.xlsx") as book:
+        LARGE.to_excel(book, sheet_name="Old", index=False)
+        PLAIN.to_excel(book, sheet_name="New", index=False)
+    assert "('Old', 'New'): choose one with lw.read's sheet=" in said("p.xlsx")
+    assert_same(lw.fit(TREAT, lw.read("p.xlsx", sheet="New")), right())
+
+
+def test_an_engine_is_given_a_numeric_column():
+    table = duckdb.from_df(PLAIN.astype({"y": str}).astype({"y": object}))
+    assert "compute a numeric column" in said(table, repeated="mean")
+    numeric = table.project("id, t, treat, y::DOUBLE AS y")
+    assert_same(lw.fit(TREAT, numeric, repeated="mean"), right())
+
+
+def test_an_engine_computes_what_cannot_be_sent():
+    table = duckdb.from_df(PLAIN)
+    assert "compute it there as a column" in said(table, "floor(y)" + TREAT[1:], repeated="mean")
+    floored = table.project("id, t, treat, floor(y) AS y")
+    assert_same(lw.fit(TREAT, floored, repeated="mean"), lw.fit(TREAT, PLAIN.assign(y=PLAIN["y"] // 1)))
+
+
+def test_too_many_cells_for_an_engine_get_a_coarser_unit(monkeypatch):
+    monkeypatch.setattr("lwdid_formula.io.engines.frame.MAX_CELLS", 300)
+    frame = PLAIN.assign(state=PLAIN["id"] // 2)
+    assert "coarser unit or period, with repeated=mean" in said(duckdb.from_df(frame))
+    by_state = TREAT.replace("id", "state")
+    means = frame.groupby(["state", "t"], as_index=False).mean()
+    assert_same(lw.fit(by_state, duckdb.from_df(frame), repeated="mean"), lw.fit(by_state, means))
+
+
+def test_the_command_asks_for_the_formula_first(capsys):
+    assert main([saved(as_csv()), TREAT]) == 2
+    assert "formula comes first" in capsys.readouterr().err
+    assert main([TREAT, "p.csv"]) == 0
+    assert f"{right().att:.3f}"[:-1] in capsys.readouterr().out

@@ -89,7 +89,15 @@ ADVICE = [
     ("d + post | id + t, gvar=d8", r"write the treatment as (\S+)\.", "{}", "dpost"),
     ("d + post + d:post | id + t, gvar=d8", r"write (\S+) as the first", "{} | id + t, gvar=d8", "dpost"),
     ("x + treat", "first term", "treat + x", "treat + I(2*x)"),
-    ("I(d == 1 & t >= 8)", "needs brackets", "I((d == 1) & (t >= 8))", "dpost"),
+    ("I(d & post)", "must be a comparison", "I(d == 1 & post == 1)", "dpost"),
+    ("1.treat", r"write (.*)\.", "{}", "treat"),
+    ("i(treat, ref=0)", r"If (\w+) is a 0/1 treatment, write it without", "{}", "treat"),
+    ("treat + ifelse(x > 50, x, 0)", r"Write ([\w.]+)", "treat + {}(x > 50, x, 0)", "treat + I(x * (x > 50))"),
+    ("treat + pmax(x, 50)", r"Write ([\w.]+)", "treat + {}(x, 50)", "treat + x.clip(lower=50)"),
+    ("treat + pmin(x, 50)", r"Write ([\w.]+)", "treat + {}(x, 50)", "treat + x.clip(upper=50)"),
+    ("treat | id + t, se=hetero", r"as in (.*)\.", "treat | id + t, {}", "treat | id + t, vce=hc1"),
+    ("treat | id + t, cl(county)", r"Write (\w+=)", "treat | id + t, {}county", "treat | id + t, vcov=~county"),
+    ("1 | id + t, gname=g", r"Write (\w+=)", "1 | id + t, {}g", "treat"),
     ("I(since >= 0)", r"write (I\(.*\))\. Other", "{}", "treat"),
     ("I(since >= 0)", r"adding (if .*) after", "I(since >= 0) | id + t {}", "treat | id + t if id < 12"),
     ("treat + C(t)", "leave this term out", "treat", "1 | id + t, gvar=g"),
@@ -182,19 +190,20 @@ def test_a_stata_command_is_answered_with_its_formula(data, command, meant):
 
 
 @pytest.mark.parametrize("written", ["d*post*eligible", "dpost + dpost:eligible", "dpost*eligible"])
-def test_a_triple_difference_is_sent_to_moderation(data, written):
+def test_a_triple_difference_is_sent_to_subgroups(data, written):
     try:
         message = " ".join(lw.fit(completed(written), data).notes)
     except lw.LwdidError as error:
         message = str(error)
-    treatment = re.search(r"triple difference.* (\S+) \+ \w+,? and read fit.moderation", message)[1]
-    found = lw.fit(completed(f"{treatment} + eligible"), data).moderation("overall").estimate.item()
+    treatment, call = re.search(r"triple difference, fit (\S+) alone and read (.*?differences)", message).groups()
+    names = {"lw": lw, "fit": lw.fit(completed(treatment), data)}
+    found = eval(call.replace("'group'", "'eligible'"), names).estimate.item()
     means = data.groupby(["d", "post", "eligible"]).y.mean()
     assert found == pytest.approx(sum((-1) ** (3 - sum(cell)) * mean for cell, mean in means.items()))
 
 
 def test_a_product_with_a_number_is_sent_to_moderation(data):
-    terms = re.search(r"write (.*) and read", refusal(completed("treat + x + treat:x"), data))[1]
+    terms = re.search(r"write (.*?) and read", refusal(completed("treat + x + treat:x"), data))[1]
     assert terms == "treat + x"
 
 
@@ -278,3 +287,21 @@ def test_options_that_do_not_fit_together_are_told_what_does(data, options, advi
     formula = f"y ~ treat + x | id + t, {options}"
     assert advice in refusal(formula, data)
     assert np.isfinite(lw.fit(formula, data, **change).se)
+
+
+@pytest.mark.parametrize(
+    "command",
+    ["reghdfe y treat, absorb(id t)", "xtdidregress (y) (treat), group(id) time(t)", "did_imputation y id t g"],
+)
+def test_another_estimators_command_is_shown_a_formula(data, command):
+    formula = re.search("another estimator.*like this: (.*)", refusal(command, data))[1]
+    renamed = data.rename(columns={"t": "year", "county": "state"})
+    assert_same(lw.fit(formula, renamed), lw.fit(MODEL, data, cluster="county"))
+
+
+def test_a_split_is_sent_to_fit_many(data):
+    call, condition = re.search(r"call (.*\))\. .* add (.*) after", refusal(MODEL + ", split=~sex", data)).groups()
+    frame = data.assign(sex=data.eligible + 1)
+    *_, second = eval(call, {"lw": lw, "formula": MODEL, "data": frame}).values()
+    assert_same(second, lw.fit(MODEL, data[data.eligible == 1]))
+    assert_same(lw.fit(f"{MODEL} {condition}", frame), second)

@@ -481,9 +481,9 @@ def test_advice_leads_to_the_right_estimate(case):
 def test_advice_leads_to_a_triple_difference():
     frame = CLEAN.query("g != 11").assign(state=lambda f: f.id // 2, eligible=lambda f: f.id % 2).drop(columns="id")
     attempt = Attempt("y ~ treat | state + t", frame)
-    unit, cluster, call = re.search(r"write `(.*?)`.*add `(.*?)`, and call (.*?\))", attempt.said()).groups()
-    groups = eval(call, {"lw": lw, "fit": option(index(attempt, unit), cluster).fit()})
+    unit, cluster, call = re.search(r"write `(.*?)`.*add `(.*?)`, and read (.*?differences)", attempt.said()).groups()
+    differences = eval(call, {"lw": lw, "fit": option(index(attempt, unit), cluster).fit()})
     means = frame.groupby([frame.g.notna(), frame.t >= 8, "eligible"]).y.mean().to_numpy().reshape(2, 2, 2)
-    assert np.diff(groups.table.estimate).item() == pytest.approx(
+    assert differences.estimate.item() == pytest.approx(
         np.diff(np.diff(np.diff(means), axis=1), axis=0).item()
     )

@@ -146,7 +146,8 @@ def _advise_on_part(part: str, n_levels: int, spec: Spec) -> str:
     if n_levels <= 3 and len(spec._unit_columns) == 1:
         advice += (
             f" For a triple difference across {part}, also add "
-            f"`cluster={quoted(spec.unit)}`, and call lw.subgroups(fit, {part!r})."
+            f"`cluster={quoted(spec.unit)}`, and read "
+            f"lw.subgroups(fit, {part!r}).differences."
         )
     return advice
 

@@ -12,6 +12,7 @@ from .._utils.notes import Notes
 from ..errors import DataError
 from ..formula import Spec
 from ..formula.algebra import factors
+from ..formula.idioms import advice_on_triple_difference
 from .columns import UNKNOWN, indicator
 from .layout import Layout
 from .never_treated import with_never_treated
@@ -142,7 +143,5 @@ def _warn_of_moderator(grids: dict[str, Ints], layout: Layout, notes: Notes) -> 
                 "product-treatment",
                 f"The treatment is the product of {group} and {timing}, so "
                 f"{layout.name_units(excluded)} with {timing} = 1 but {group} = 0 "
-                f"count as never treated. For effects that differ by {group}, as in a "
-                f"triple difference, write {timing} + {group} and read "
-                "fit.moderation(), or use subgroups().",
+                f"count as never treated. {advice_on_triple_difference(timing, group)}",
             )

@@ -13,6 +13,7 @@ import pandas as pd
 from .._utils.arrays import Floats
 from ..formula import Spec
 from ..formula.algebra import TOKEN, factors
+from ..formula.idioms import advice_on_triple_difference
 from ..formula.text import quoted, unquoted
 from .columns import as_floats, is_numeric
 from .unit_reader import UnitReader
@@ -63,8 +64,8 @@ def covariate_advice(
 def _about_the_treatment(name: str, spec: Spec) -> str:
     return (
         f"{name} is part of the treatment, so leave it out of the covariates. For "
-        "effects that differ by x, as in a triple difference, write "
-        f"{spec.treatment} + x and read fit.moderation()."
+        f"effects that vary with a number x, write {spec.treatment} + x and read "
+        f"fit.moderation(). {advice_on_triple_difference(spec.treatment, 'group')}"
     )
 
 

@@ -8,6 +8,7 @@ import re
 import warnings
 
 from ..errors import FormulaError
+from .idioms import advice_on_triple_difference
 from .text import MAX_PIECE_LENGTH, QUOTED, WORD, Span
 
 NAME = rf"[^\W\d]{WORD}*(?:\.{WORD}+)*"
@@ -39,8 +40,7 @@ def read_treatment(span: Span) -> str:
         first, second, third = (part.text for part in parts[:3])
         raise span.error(
             "The treatment is one indicator, or the product of two such as d:post. "
-            f"For a triple difference, make the group a covariate, as in "
-            f"{first}:{second} + {third}, and read fit.moderation()."
+            + advice_on_triple_difference(f"{first}:{second}", third)
         )
     return ":".join(read_factor(part) for part in parts)
 
@@ -110,6 +110,8 @@ def why_not_a_factor(span: Span) -> str:
             f"Write arithmetic inside I(), as in I({text}); put a name that has such "
             "signs in backticks."
         )
+    if level := re.fullmatch(rf"(\d+)\.({NAME})", text):
+        return f"For Stata's {text}, write I({level[2]} == {level[1]})."
     if text[0] in "'\"":
         return "Put a column's name in backticks, not in quotation marks."
     return (

@@ -46,6 +46,7 @@ _PIECE = re.compile(
 _NEGATED_OPERAND = re.compile(
     rf"[!~]\s*(?P<operand>(?:{NAME}|`_*`)?(?:\(_*\))?)\s*(?:[<>+*/^-]|[=!~]=|%(?!in%))"
 )
+_LONE_VALUE = re.compile(r"(?:[|&]|\b(?:or|and)\b)\s*-?[\d.]+\s*(?:[|&)]|or\b|and\b|$)")
 
 
 def read_condition(span: Span) -> str:
@@ -68,7 +69,22 @@ def read_condition(span: Span) -> str:
             "This is not a valid condition. Write it like sex == 2 & inlist(state, "
             '"CA", "NY"), and put a name with spaces or signs in backticks.'
         )
+    _refuse_lone_value(span)
     return span.text
+
+
+def _refuse_lone_value(span: Span) -> None:
+    """`x == 1 | 2` is true in every row, since 2 is."""
+    if _LONE_VALUE.search(re.sub(QUOTED, _blank_quoted, span.text)):
+        raise span.error(
+            "Each side of | and & must be a whole test. For one of several values, "
+            "write inlist(x, 1, 2)."
+        )
+
+
+def _blank_quoted(piece: re.Match[str]) -> str:
+    """Text stands as a number would, and a name in backticks as a name."""
+    return "x" if piece.group().startswith("`") else "0"
 
 
 def _refuse_unclear_negation(span: Span) -> None:

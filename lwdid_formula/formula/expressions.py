@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import DataError, LwdidError
+from ..errors import DataError, FormulaError, LwdidError
+from .arithmetic import TooManyArguments, calculate
 
 
 @dataclass(frozen=True)
@@ -54,9 +55,11 @@ class Expression:
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                return eval(f"({self.code})", {**self.namespace, **values})
+                return calculate(self.code, {**self.namespace, **values})
         except LwdidError:
             raise
+        except TooManyArguments as error:
+            raise FormulaError(f"In {self.text}, {error}") from None
         # a formula is the user's own code, and can raise anything
         except Exception as error:
             advice = (
@@ -65,8 +68,8 @@ class Expression:
             )
             if isinstance(error, TypeError) and re.search("[&|]", self.code):
                 advice = (
-                    "Around & and |, each comparison needs brackets, as in "
-                    "I((d == 1) & (year >= 2005))."
+                    "Each side of & and | must be a comparison, as in "
+                    "I(d == 1 & year >= 2005)."
                 )
             raise DataError(
                 f"{self.text} could not be computed ({plain_reason(error)}). {advice}"

@@ -9,6 +9,10 @@ from .settings import read_options
 from .text import Span
 
 _COMMAND = re.compile(r"(csdid2?|lwdid)\s+(?=[\w`])")
+_REGRESSION = re.compile(
+    r"(reg(ress|hdfe)?|areg|xtreg|(xt)?h?didregress|did_imputation|did_multiplegt\w*"
+    r"|eventstudyinteract|jwdid)\s+(?=[\w`(])"
+)
 _CALL = re.compile(r"(\w+)\s*\((_*)\)")
 _SLOPE = re.compile(r"(.+?)\[_+\]")
 _CLAUSES = r"\s(?=if\b)|(?=\[)"
@@ -16,10 +20,16 @@ _EVENT_STUDY = 'Then fit.effects("event") is the event study.'
 
 
 def refuse_command(whole: Span) -> None:
-    """A whole `csdid` or `lwdid` command of Stata."""
-    command = _COMMAND.match(whole.text)
+    """A whole Stata command. Those of `csdid` and `lwdid` are translated."""
+    command = _COMMAND.match(whole.text) or _REGRESSION.match(whole.text)
     if not command or re.search("~(?!=)", whole.split(r"\bif\b|,")[0].outline()):
         return
+    if command.re is _REGRESSION:
+        raise whole.part(0, command.end()).error(
+            f"{command[1]} is a Stata command, for another estimator. For ours, write "
+            "the outcome, the treatment, the unit and the time like this: "
+            "y ~ treat | id + year, cluster=state"
+        )
     head, *tail = whole.part(command.end()).split(",", most=1)
     variables, *clauses = head.split(_CLAUSES)
     outcome, *covariates = (part.text for part in variables.split(r"\s+"))
@@ -97,10 +107,17 @@ def refuse_fixest(outcome: Span, terms: Span, index: Span) -> None:
             continue
         others = [each.text for each in parts if each is not part and each.text != "1"]
         right = " + ".join([treatment, *others])
+        if_indicator = ""
+        if call[1] == "i" and not is_of_time:
+            if_indicator = (
+                f"If {arguments[0]} is a 0/1 treatment, write it without i(). If it "
+                "is event time, "
+            )
         raise part.error(
-            f"{call[1]}() is not needed, since every fit has an effect for each cohort "
-            f"and period. Write: {outcome.text} ~ {right} | {index.text}{options}, "
-            f"rolling=longdiff\n{_EVENT_STUDY}{_placeholder_in(treatment + options)}"
+            f"{if_indicator}{call[1]}() is not needed, since every fit has an effect "
+            f"for each cohort and period. Write: {outcome.text} ~ {right} | "
+            f"{index.text}{options}, rolling=longdiff\n"
+            f"{_EVENT_STUDY}{_placeholder_in(treatment + options)}"
         )
 
 

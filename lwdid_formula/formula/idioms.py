@@ -1,4 +1,4 @@
-"""What to say of a name that is another program's function or operator."""
+"""What to say of a name that is another program's function, option or operator."""
 
 from __future__ import annotations
 
@@ -12,6 +12,23 @@ _STEPWISE = (
 FOREIGN_FUNCTIONS = {
     "i": "Write a covariate's categories as C(x).",
     **dict.fromkeys(("sw", "sw0", "csw", "csw0", "mvsw"), _STEPWISE),
+    **dict.fromkeys(("ifelse", "if_else", "cond"), "Write np.where(x > 0, a, b)."),
+    "pmax": "Write np.maximum(a, b).",
+    "pmin": "Write np.minimum(a, b).",
+}
+FOREIGN_OPTIONS = {
+    **dict.fromkeys(
+        ("ivar", "tvar", "time", "idname", "tname", "absorb", "fixef"),
+        "The unit and the time go after the bar: | state + year.",
+    ),
+    **dict.fromkeys(
+        ("split", "fsplit", "by"),
+        "For a fit of each level of a column, call lw.fit_many(formula, data, "
+        'split="sex"). For one level, add if sex == 2 after the time.',
+    ),
+    **dict.fromkeys(("se", "r"), "Standard errors are set by vce=, as in vce=robust."),
+    **dict.fromkeys(("cl", "clustervars"), "Write cluster= for this option."),
+    "gname": "Write gvar= for this option.",
 }
 _BASE_LEVEL = re.compile(r"i?b(?:\d+|n)")
 _TIME_SERIES = re.compile(r"(?i)(?:[ldfs]\d*)+")
@@ -30,3 +47,10 @@ def advice_on_operator(name: str, columns: Collection[str]) -> str:
             f"covariate's value just before treatment, write last({column})."
         )
     return ""
+
+
+def advice_on_triple_difference(treatment: str, group: str) -> str:
+    return (
+        f"For a triple difference, fit {treatment} alone and read "
+        f"lw.subgroups(fit, {group!r}).differences."
+    )

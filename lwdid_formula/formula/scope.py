@@ -15,6 +15,7 @@ import pandas as pd
 from .._utils.notes import some
 from ..errors import DataError, FormulaError
 from .algebra import NAME, OPERATOR_WORDS, TOKEN
+from .arithmetic import with_comparisons_first
 from .bases import limited
 from .conditions import FUNCTIONS, as_python, normalised
 from .expressions import Expression, UnitSummary
@@ -144,7 +145,8 @@ class Scope:
             else:
                 piece, position = self._translate(token, inputs, namespace)
             code += piece
-        found = Expression(text, code + text[position:], inputs, namespace)
+        code = with_comparisons_first(code + text[position:])
+        found = Expression(text, code, inputs, namespace)
         if (
             "C" in namespace
             and "C" not in self._context

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..methods import VARIANCES, names
+from .idioms import FOREIGN_OPTIONS
 from .options import BY_NAME, OPTIONS, Option
 from .text import Span, suggestion
 from .values import Choice, Flag
@@ -113,6 +114,12 @@ def read_value(option: Option, value: Span, item: Span) -> Iterator[Named]:
     """The settings that one value makes; `item` is what an error will underline."""
     if not value.text:
         raise item.error(f"This option needs a value: {option.name}=...")
+    is_subset = option.name == "subset" and not item.text.startswith("if")
+    if is_subset and value.text.lstrip("'\" ").startswith("~"):
+        raise value.error(
+            "After subset=, fixest's ~ only begins a condition, but Stata's negates "
+            "it. Leave the ~ out, or write ! for not."
+        )
     if option.name == "vce" and (clustered := _with_cluster(value.text)):
         column = value.part(*clustered.span("column"))
         yield from read_value(BY_NAME["cluster"], column, item)
@@ -139,7 +146,7 @@ def _find(key: Span) -> Option:
                 f"{key.text} is a value, not an option. Did you mean "
                 f"{option.name}={word}?"
             )
-    if word in ("ivar", "tvar", "time", "idname", "tname"):
-        raise key.error("The unit and the time go after the bar: | state + year.")
+    if word in FOREIGN_OPTIONS:
+        raise key.error(FOREIGN_OPTIONS[word])
     hint = suggestion(word, _BY_SPELLING) or f" The options are {', '.join(BY_NAME)}."
     raise key.error(f"There is no option {key.text[:40]!r}.{hint}")

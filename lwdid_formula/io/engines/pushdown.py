@@ -110,9 +110,6 @@ class _Translator:
             case ast.BinOp(op=ast.Div()):
                 return _divide(self.number(node.left), self.number(node.right))
             case ast.BinOp() if type(node.op) in _ARITHMETIC:
-                if self._is_condition(node.left) and self._is_condition(node.right):
-                    # pandas adds conditions as 'or', and the engines as numbers
-                    raise _CannotSend
                 return _ARITHMETIC[type(node.op)](
                     self.number(node.left), self.number(node.right)
                 )
