@@ -1,5 +1,7 @@
 """Time and cohorts that are easily put in the wrong order, at the wrong distance or on the wrong calendar."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -66,6 +68,9 @@ READ = {
     "the same as text": ([f"2014w{47 + k}" if k < 7 else f"2015w{k - 6}" for k in K], None),
     "ISO weeks without week 53": (pd.date_range("2015-11-30", periods=14, freq="7D").strftime("%G-W%V"), None),
     "every four months' last working day": (pd.date_range("2010-01", periods=14, freq="4BME"), None),
+    "the 1st and the 15th": (pd.date_range("2010-01", periods=14, freq="SMS"), None),
+    "the 15th and the last, as text": (pd.date_range("2011-12", periods=14, freq="SME").strftime("%Y-%m-%d"), None),
+    "thirds of a month": (20100101 + 100 * (K // 3) + 10 * (K % 3), None),
     "semesters": ([f"{2001 + k // 2}-S{k % 2 + 1}" for k in K], None),
     "ordered words": (pd.Categorical(WORDS, WORDS, ordered=True), None),
     "ordered as text": (pd.Categorical([f"wave{k + 1}" for k in K], ordered=True), None),
@@ -248,3 +253,27 @@ def test_text_is_not_read_by_pythons_rules():
 def test_months_of_another_era(first_year):
     year, month = np.divmod(np.arange(14) + 9, 12)
     assert_same(lw.fit(GVAR, relabelled((first_year + year) * 100 + month + 1)), lw.fit(GVAR, clean()))
+
+
+def test_half_months_may_be_counted_in_days():
+    dates = pd.date_range("2010-01", periods=14, freq="SMS")
+    assert noted(lw.fit(GVAR, relabelled(dates)), "half-months; freq=D counts them in days")
+    assert_same(lw.fit(GVAR, relabelled(dates), freq="D"), lw.fit(GVAR, relabelled(dates.day_of_year), freq="D"))
+
+
+def test_half_months_take_their_seasons_from_the_calendar():
+    frame = pd.concat([clean().assign(t=lambda f, k=k: f.t + 14 * k, y=lambda f, k=k: f.y * (k + 1)) for k in range(4)])
+    frame = frame.assign(treat=frame.g.notna() & (frame.t > 40), month=(frame.t - 1) // 2 % 12)
+    dated = frame.assign(t=pd.date_range("2010-01", periods=56, freq="SMS")[frame.t - 1])
+    model = "y ~ treat | id + t, rolling=detrendm"
+    assert_same(lw.fit(model, dated), lw.fit(model, frame, season="month"))
+
+
+@pytest.mark.parametrize(("start", "step"), [("2010-12-24", "D"), ("1999-12-20", "B"), ("2007-03", "MS")])
+def test_julian_dates_with_short_years_are_converted(start, step):
+    dates = pd.date_range(start, periods=14, freq=step)
+    frame = relabelled(dates.strftime("%y%j").astype(int))
+    with pytest.raises(lw.DataError, match="dates written as digits") as raised:
+        lw.fit(TREAT, frame)
+    line = re.search(r"pd\.to_datetime.*'\)", str(raised.value))[0]
+    assert_same(lw.fit(TREAT, frame.assign(t=eval(line, {"pd": pd, "data": frame}))), lw.fit(TREAT, relabelled(dates)))

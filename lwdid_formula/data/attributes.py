@@ -14,6 +14,7 @@ from ..formula import Spec
 from ..formula.expressions import UnitSummary
 from ..formula.text import quoted
 from .columns import UNKNOWN, factorize, is_text, numbers
+from .labels import doubt_case
 from .layout import check_ids
 from .model_rows import joined
 from .unit_reader import UnitReader, Unusable
@@ -142,6 +143,7 @@ def _groups(
     if (codes == UNKNOWN).any():
         raise Unusable(codes == UNKNOWN, f"for which the {role} {name} is missing")
     check_ids(labels, name)
+    doubt_case(labels, name, reader.notes)
     if is_text(labels) and (blank := labels.isin(_MISSING_AS_TEXT)).any():
         reader.notes.warn(
             "missing-as-label",

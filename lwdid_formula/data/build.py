@@ -289,7 +289,7 @@ def _time(layout: Layout, periods: Ints, spec: Spec, notes: Notes) -> Ints:
     line = layout.timeline
     time, step = line.steps(periods)
     if step != 1:
-        unit = " seconds" if line.is_calendar else ""
+        unit = " seconds" if line.is_calendar and not line.divides_months else ""
         if line.freq:
             unit = f" {PERIOD_NAMES[line.freq]}"
         notes.add(
@@ -298,15 +298,17 @@ def _time(layout: Layout, periods: Ints, spec: Spec, notes: Notes) -> Ints:
         )
     if n_missing := int(time[-1]) + 1 - len(time):
         before_gaps = line.labels[periods[:-1][np.diff(time) > 1]]
-        notes.add(
-            "time-gaps",
-            (
-                f"{spec.time} skips {counted(n_missing, 'period')} (after "
-                f"{some(map(label_text, before_gaps[:4]), 3)}); trends and event "
-                "time keep the calendar distance."
-            ),
-            warn=n_missing > len(time),
+        sentence = (
+            f"{spec.time} skips {counted(n_missing, 'period')} (after "
+            f"{some(map(label_text, before_gaps[:4]), 3)}); trends and event time keep "
+            "the calendar distance."
         )
+        if is_mostly_gaps := n_missing > len(time):
+            sentence += (
+                " If the periods should be one step apart, number them 1, 2, 3 and so "
+                "on, and any cohorts likewise."
+            )
+        notes.add("time-gaps", sentence, warn=is_mostly_gaps)
     if (
         2 * len(layout.cell) <= layout.shape[0] * layout.shape[1]
         and line.is_calendar

@@ -15,6 +15,7 @@ from ..errors import DataError
 from ..formula import Spec
 from ..formula.scope import Scope
 from .columns import UNKNOWN, category_order, factorize, is_numeric, is_text, stripped
+from .labels import doubt_case, doubt_totals
 from .shapes import (
     advise_on_repeats,
     doubt_about_groups,
@@ -135,6 +136,8 @@ def lay_out(frame: pd.DataFrame, spec: Spec, scope: Scope, notes: Notes) -> Layo
         unit, units = _compact(unit[rows], units)
         time, labels = _compact(time[rows], labels)
     check_ids(units, spec.unit)
+    doubt_case(units, spec.unit, notes)
+    doubt_totals(units, spec.unit, notes)
     if problem := lack_of_periods(frame, unit, time, spec):
         raise DataError(f"{dropped} {problem}".lstrip())
     if spec.freq is None:  # before any label is interpreted

@@ -13,6 +13,10 @@ from .layout import Layout
 from .time.adoption import Adoption
 from .treatment import Treatment
 
+_FAR_AHEAD = 1000  # periods
+# 9999, 10000, 1e+20, and the dates that databases and pandas take for the end of time.
+_ROUND_CODE = r"999|(\d)\1{3}|\d0+(\.0)?$|.*e\+|2[01]99|2262|\d\d00\D"
+
 
 def settle_cohorts(
     adoption: Adoption,
@@ -156,8 +160,10 @@ def _note_readings(
         adoption.is_never_code & is_moved,
         f"is CODE, which was read as a period, {as_treated}",
     )
+    is_late = is_never & ~adoption.is_never_code & ~anticipates
+    is_misspelt = _doubt_far_cohorts(adoption, is_late, layout, spec, notes)
     note(
-        is_never & ~adoption.is_never_code & ~anticipates,
+        is_late & ~is_misspelt,
         "lies after the last period, which counts as never treated",
     )
     note(is_foreign, f"is on another calendar, and was placed {as_treated}")
@@ -212,3 +218,21 @@ def _note_blanks(
             f"For {layout.name_units(np.unique(unit))}, {spec.gvar} is blank in some "
             "rows, and was taken from the others.",
         )
+
+
+def _doubt_far_cohorts(
+    adoption: Adoption, is_late: Bools, layout: Layout, spec: Spec, notes: Notes
+) -> Bools:
+    """Among years, 20060701 or 20006 is neither a plan nor a code such as 9999."""
+    is_odd = is_late & (adoption.periods_ahead > max(_FAR_AHEAD, 10 * layout.shape[1]))
+    if is_odd.any():
+        stated = adoption.stated[is_odd].astype(str)
+        is_odd[is_odd] = ~stated.str.match(_ROUND_CODE).to_numpy(bool)
+    if is_odd.any():
+        notes.warn(
+            "cohort-reading",
+            f"For {layout.name_units(is_odd)}, {spec.gvar} lies after the last period, "
+            f"which counts as never treated. But {_stated(adoption, is_odd)} is far "
+            f"beyond it: if that is a mistake, write it as {spec.time} is written.",
+        )
+    return is_odd

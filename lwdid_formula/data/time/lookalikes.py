@@ -15,11 +15,12 @@ from .calendars import days
 
 PLAIN = "If they are ordinary numbers, say freq=D."
 _SHORT_DAYS = ("%y%m%d", "%d%m%y", "%m%d%y")
-_WIDTH = {"%m%y": 4, "%m%Y": 6, "%d%m%Y": 8, "%m%d%Y": 8, "%Y%j": 7}
+_WIDTH = {"%m%y": 4, "%m%Y": 6, "%d%m%Y": 8, "%m%d%Y": 8, "%Y%j": 7, "%y%j": 5}
 _WIDTH |= dict.fromkeys(_SHORT_DAYS, 6)
 _YEAR_AND_FEW = re.compile(r"(\d{4})[-/](0?[1-4])")
 # The largest gap over the smallest, in a monthly panel that skips two months.
 _NEARLY_EVEN = 3.4
+_WORKING_DAYS = 6  # the same ratio, with holidays beside a weekend
 
 
 def are_years(year: Ints) -> bool:
@@ -61,6 +62,17 @@ def refuse_month_and_short_year(values: Ints, name: str) -> None:
     is_year_first = set(values % 100) == set(range(1, 13))
     if values[0] > 100 and not is_year_first and _evens_out(values, "%m%y"):
         raise _digits_error(values, name, "%m%y")
+
+
+def refuse_short_julian_dates(values: Ints, name: str) -> None:
+    """10364, 10365, 11001: a year of two digits, and the day of that year."""
+    year, day = np.divmod(values, 1000)
+    fits = 0 <= year[0] < year[-1] < 100 and day.min() >= 1 and day.max() <= 366
+    if not fits or len(values) < 6:
+        return
+    as_dates = _unevenness(values, "%y%j")
+    if as_dates < _WORKING_DAYS and 2 * as_dates < _unevenness(values):
+        raise _digits_error(values, name, "%y%j")
 
 
 def _digits_error(values: Ints, name: str, layout: str) -> DataError:

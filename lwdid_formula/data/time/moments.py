@@ -26,6 +26,7 @@ from .periods import Timeline
 # Milliseconds from 1960 in a four-byte float are off by up to 132 seconds.
 _FLOAT_ROUNDING = 180
 _LEAST_DAYS = {"Y": 300, "Q": 75, "M": 20}
+_PARTS_OF_MONTHS = {2: "half-months", 3: "thirds of a month"}
 
 
 def from_dates(
@@ -41,9 +42,34 @@ def from_dates(
             f"The dates in {name} are unevenly spaced, and were counted in calendar "
             f"{PERIOD_NAMES[line.freq]}; freq=D counts them in days.",
         )
+    if freq is None and line.freq == "D":
+        line = _in_parts_of_months(line, name, notes)
     if _are_eastern_midnights(line):
         line = replace(line, leeway=EASTERN_MIDNIGHTS)
     return replace(line, day_first=dates.day_first, slack=slack)
+
+
+def _in_parts_of_months(line: Timeline, name: str, notes: Notes) -> Timeline:
+    """Dates on the same two or three days of every month, such as the 1st and the
+    15th, are evenly spaced although the days between them are not.
+    """
+    month = position_in(line.anchor, "M")
+    months = calendar_periods(month, "M")
+    day = (line.anchor - months.first) // DAY + 1
+    day[months.last - line.anchor < DAY] = 30  # the last, however long the month
+    usual, part = np.unique(day, return_inverse=True)
+    n_parts = len(usual)
+    if n_parts not in _PARTS_OF_MONTHS or len(np.unique(line.position)) < 2 * n_parts:
+        return line
+    if np.abs(np.diff(usual, append=usual[0] + 30) - 30 / n_parts).max() > 1:
+        return line
+    notes.add(
+        "time-reading",
+        f"The dates in {name} were counted in {_PARTS_OF_MONTHS[n_parts]}; freq=D "
+        "counts them in days.",
+    )
+    position = n_parts * month + part
+    return replace(line, position=position, freq=None, divides_months=True)
 
 
 def _slack(seconds: Ints) -> int:

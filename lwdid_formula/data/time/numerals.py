@@ -13,6 +13,7 @@ from ..._utils.notes import Notes, some
 from ...errors import DataError
 from ..columns import is_text, read_numbers, stripped
 from .calendars import DAY, MONTH_DAYS, MONTHS_IN, PERIOD_NAMES
+from .lookalikes import refuse_short_julian_dates
 from .moments import from_dates
 from .packed import find_packing
 from .periods import Timeline
@@ -50,6 +51,8 @@ def from_integers(
     line = Timeline.of_numbers(labels, values, freq)
     # Day numbers of five digits often look like a year and a quarter.
     if values.max() < 100_000:
+        if freq is None:
+            refuse_short_julian_dates(np.unique(values).astype(np.int64), name)
         found = as_serial_dates(line, name, notes) or _unpacked(
             line, values, name, notes
         )

@@ -36,6 +36,7 @@ class Timeline:
     day_first: bool | None = None  # how 03/04/2010 was read
     prefix: str = ""  # of labels such as wave1, wave2
     stata_weeks: bool = False  # dates, 52 a year, the first on 1 January
+    divides_months: bool = False  # dates, two or three a month, which have no `freq`
     slack: int = 0  # dates this many seconds from a midnight were moved onto it
     leeway: Leeway | None = None
     is_named: bool = False  # labels such as 2010q4, as opposed to dates and Periods

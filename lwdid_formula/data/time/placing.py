@@ -260,9 +260,11 @@ def _refuse_coarse(
 
 def _unreadable(labels: pd.Index, line: Timeline, spec: Spec) -> DataError:
     shown = [repr(str(label).removesuffix(".0")) for label in labels]
+    # A word is more likely than 2008* to be the code.
+    code = min(shown, key=lambda text: any(map(str.isdigit, text)))
     return DataError(
         f"{spec.gvar} holds {some(shown, 3)}, which cannot be placed among the "
         f"periods of {spec.time} ({label_text(line.labels[0])} to "
         f"{label_text(line.labels[-1])}). Write both columns alike; if this is the "
-        f"code for never treated, say never={shown[0]}."
+        f"code for never treated, say never={code}."
     )

@@ -105,9 +105,10 @@ def _part_of_cycle(line: Timeline, spec: Spec) -> Ints | None:
 
 def _from_calendar(line: Timeline, n_seasons: int) -> Ints | None:
     seconds = line.anchor
-    if n_seasons == 4 and line.freq in ("M", "W", "D"):
+    is_under_a_month = line.divides_months or line.freq in ("W", "D")
+    if n_seasons == 4 and (is_under_a_month or line.freq == "M"):
         return position_in(seconds, "Q") % 4
-    if n_seasons == 12 and line.freq in ("W", "D"):
+    if n_seasons == 12 and is_under_a_month:
         return position_in(seconds, "M") % 12
     if n_seasons not in (52, 53) or line.freq not in ("W", "D"):
         return None
