@@ -43,18 +43,12 @@ def _with_categories(frame: pd.DataFrame, saved: dict) -> pd.DataFrame:
 
 
 def read_feather(reading: Reading) -> pd.DataFrame:
-    feather = require("pyarrow.feather", "io", "Reading Feather")
+    read_table = require("pyarrow.feather", "io", "Reading Feather").read_table
+    ipc = require("pyarrow.ipc", "io", "Reading Feather")
     with reading.open() as stream:
         is_stream = stream.read(4) == b"\xff\xff\xff\xff"
         stream.seek(0)
-        if is_stream:
-            table = (
-                require("pyarrow.ipc", "io", "Reading Arrow")
-                .open_stream(stream)
-                .read_all()
-            )
-        else:
-            table = feather.read_table(stream)
+        table = ipc.open_stream(stream).read_all() if is_stream else read_table(stream)
     chosen = reading.chosen(table.column_names)
     positions = [k for k, name in enumerate(table.column_names) if name in chosen]
     return from_arrow(table.select(positions), ignore_metadata=False)

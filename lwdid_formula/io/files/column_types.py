@@ -183,7 +183,7 @@ class Typist:
                 f"{spell('decimal', sign)} for decimals, or {spell('decimal', other)} "
                 "for thousands."
             )
-            remarks.doubt(column.name, marked[0], question)
+            remarks.doubts[column.name] = (marked[0], question)
             return None
         opposite = other if mark == sign else sign
         remarks.note(
@@ -201,8 +201,7 @@ class Typist:
         known = set(readable)
         strays = [text for text in column.texts if text not in known]
         row = column.row_of(strays[0])
-        self.reading.remarks.doubt(
-            column.name,
+        self.reading.remarks.doubts[column.name] = (
             strays[0],
             f"Column '{column.name}' holds numbers, but also "
             f"{self.table.quote(strays[0], row)} "

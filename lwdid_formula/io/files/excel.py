@@ -21,7 +21,7 @@ from ..._utils.extras import require
 from ..._utils.notes import some
 from ...errors import DataError
 from .column_types import Typist
-from .framing import Grid, find_table
+from .framing import Block, find_table
 from .reading import Reading
 
 Sheets = dict[str, Callable[[], Iterable[list[Any]]]]  # each gives its rows of cells
@@ -42,7 +42,7 @@ def read_excel(reading: Reading) -> pd.DataFrame:
     rows = list(sheets[title]())
     width = max(map(len, rows), default=0)
     padded = [(*row, *[""] * (width - len(row))) for row in rows]
-    grid = Grid(padded, range(1, len(rows) + 1), name, "row")
+    grid = Block(padded, range(1, len(rows) + 1), name, "row")
     table = find_table(grid, reading.remarks)
 
     typist, columns = Typist(table, reading, separator=None), {}

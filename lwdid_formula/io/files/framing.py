@@ -26,21 +26,14 @@ _TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 _PROSE = re.compile(r"(?i)[^\d:]+:(\s|$)|(sources?|notes?)\b|[*†©]|\(?\w\)|(\S+ ){3}")
 
 
-class Grid(NamedTuple):
+class Block(NamedTuple):
+    """All the rows of a file, or, once it has a header, the table among them."""
+
     rows: Sequence[Row]
     lines: Sequence[int]  # where each row starts, as an editor or Excel numbers it
     name: str
     line_word: str  # 'line' or 'row'
-
-
-class Block(NamedTuple):
-    """The table itself."""
-
-    header: tuple[str, ...]
-    rows: Sequence[Row]
-    lines: Sequence[int]
-    name: str
-    line_word: str
+    header: tuple[str, ...] = ()
 
     @property
     def names(self) -> list[str]:
@@ -73,7 +66,7 @@ def tidy(text: str) -> str:
     return text.strip()
 
 
-def find_table(grid: Grid, remarks: Remarks) -> Block:
+def find_table(grid: Block, remarks: Remarks) -> Block:
     kept = [k for k, row in enumerate(grid.rows) if any(map(str.strip, map(str, row)))]
     if not kept:
         raise DataError(f"{grid.name} is empty.")
@@ -99,7 +92,7 @@ def find_table(grid: Grid, remarks: Remarks) -> Block:
                 f"{grid.name} ({starts}).",
             )
     lines = [grid.lines[k] for k in kept[top + 1 : end]]
-    return Block(header, rows[top + 1 : end], lines, grid.name, grid.line_word)
+    return grid._replace(header=header, rows=rows[top + 1 : end], lines=lines)
 
 
 def _filled(row: Row) -> list[str]:

@@ -13,7 +13,7 @@ from typing import Any
 
 from ..._utils.notes import counted, some
 from ...errors import DataError
-from .framing import Block, Grid, Row, find_table
+from .framing import Block, Row, find_table
 from .remarks import Remarks
 
 # In order of precedence: commas may be decimal marks in a file that others separate.
@@ -54,7 +54,7 @@ def _regularity(lines: list[str], separator: str) -> float:
     return count / 2 if separator == "," and width == 2 else count
 
 
-def _split(text: str, separator: str, name: str) -> Grid:
+def _split(text: str, separator: str, name: str) -> Block:
     # A space, which is dropped later, tells the quoted text NA from R's missing value.
     text = re.sub(r'"NA"(?<!""NA")(?!")', '"NA "', text)
     lines = io.StringIO(text, newline="").readlines()
@@ -77,7 +77,7 @@ def _split(text: str, separator: str, name: str) -> Grid:
                 ) from None
         rows.append(tuple(row))
         starts.append(reader.line_num + 1)
-    return Grid(rows, starts, name, "line")
+    return Block(rows, starts, name, "line")
 
 
 def _with_row_names(table: Block) -> Block:

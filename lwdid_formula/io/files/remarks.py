@@ -23,7 +23,7 @@ class Remarks:
     """Most remarks are about one column, and matter only to a model that uses it."""
 
     notes: Notes = field(default_factory=Notes)  # each is about its columns, if any
-    # column: the text at fault, sentence
+    # column that looks numeric but was left as text: the text at fault, sentence
     doubts: dict[str, tuple[str, str]] = field(default_factory=dict)
     # column: why its numbers will not do as labels
     merged: dict[str, str] = field(default_factory=dict)
@@ -36,10 +36,6 @@ class Remarks:
         self, code: str, sentence: str, column: str | None = None, *, warn: bool = False
     ) -> None:
         self.notes.add(code, sentence, warn=warn, about=column)
-
-    def doubt(self, column: str, text: str, sentence: str) -> None:
-        """Record why a column that looks numeric was left as text."""
-        self.doubts[column] = (text, sentence)
 
     def attach(self, frame: pd.DataFrame) -> None:
         # One string, because pandas deep-copies `attrs` at every step and writes them
