@@ -14,9 +14,9 @@ from ..formula import Spec
 from ..formula.expressions import UnitSummary
 from ..formula.text import quoted
 from .columns import UNKNOWN, factorize, is_text, numbers
-from .labels import doubt_case
 from .layout import check_ids
 from .model_rows import joined
+from .odd_labels import doubt_case
 from .unit_reader import UnitReader, Unusable
 
 _MISSING_AS_TEXT = ("nan", "<NA>", "NaN")  # as .astype(str) leaves it

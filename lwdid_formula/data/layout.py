@@ -15,7 +15,7 @@ from ..errors import DataError
 from ..formula import Spec
 from ..formula.scope import Scope
 from .columns import UNKNOWN, category_order, factorize, is_numeric, is_text, stripped
-from .labels import doubt_case, doubt_totals
+from .odd_labels import doubt_case, doubt_totals
 from .shapes import (
     advise_on_repeats,
     doubt_about_groups,
