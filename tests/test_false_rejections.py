@@ -3,6 +3,8 @@
 Each rate comes from a few seeded panels, so its bound is the aim plus about three simulation errors.
 """
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -187,3 +189,18 @@ def test_ten_clusters_on_each_side_are_enough_whatever_the_weights(seed):
     rng, state = np.random.default_rng(seed), np.repeat(np.arange(30), 2)
     data = frame(rng.normal(size=(60, 8)), np.repeat([4, 6, NEVER], 20), state=state, w=rng.uniform(1, 2, 60))
     assert not warns(lw.fit(FORMULA, data, cluster="state", vce="cluster", weights="w"), "few-on-a-side")
+
+
+def test_a_pretrend_test_that_rejects_only_under_the_fits_own_errors_says_so():
+    def experiment(rng):
+        y = rng.normal(size=(60, 10)) * np.repeat([2.5, 1], [8, 52])[:, None]
+        fit = lw.fit(FORMULA, frame(y, np.repeat([7, NEVER], [8, 52])))
+        rejects, adaptive = (each.pretrends().pvalue < 0.05 for each in (fit, lw.update(fit, vce="adaptive")))
+        with warnings.catch_warnings(record=True) as raised:
+            warnings.simplefilter("always")
+            fit.pretrends()
+        assert any("may reject falsely" in str(each.message) for each in raised) == (rejects and not adaptive)
+        return {"rejects": rejects, "silently": rejects and not raised}
+
+    rates = means(experiment, 20)
+    assert rates["rejects"] > 0.5 and rates["silently"] <= 0.2

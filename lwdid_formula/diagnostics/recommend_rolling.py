@@ -150,7 +150,7 @@ def _slopes(fit: Fit) -> _Finding:
 
 def _leads(fit: Fit) -> _Finding:
     try:
-        pvalue = fit.pretrends().pvalue
+        pvalue = state_of(fit).analysis.pretrends.pvalue
     except EstimationError as reason:
         return _Finding(np.nan, f"Not tested. {reason}")
     leads = f"Under rolling={fit.spec.rolling} the leads"

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from .._utils.notes import Notes
+from .._utils.notes import Notes, warn_user
+from ..errors import EstimationError
 from .analysis import Analysis, analyse
 from .distributions import two_sided_p
+from .ftest import FTest
 from .plain_sandwich import mean_leverage, plain_error
 from .stand_ins import FEWEST_UNITS
 
@@ -62,6 +65,29 @@ def compare_with_adaptive(analysis: Analysis, notes: Notes) -> None:
         f"{adaptive.pvalue[0]:.3f}). {_likely_cause(analysis)} Report vce=adaptive, "
         "which allows for that.",
     )
+
+
+def compare_pretrends(
+    analysis: Analysis, own: FTest, test: Callable[[Analysis], FTest]
+) -> None:
+    """Warn if the fit's pre-trend test rejects, and the adaptive one does not.
+
+    A joint test can be far off where the overall ATT's error is nearly right.
+    """
+    alpha = 1 - analysis.spec.level
+    other = adaptive_analysis(analysis) if own.pvalue < alpha else None
+    if other is None:
+        return
+    try:
+        pvalue = test(other).pvalue
+    except EstimationError:
+        return
+    if pvalue >= alpha:
+        warn_user(
+            f"The pre-trend test may reject falsely: vce={analysis.spec.vce} gives "
+            f"p = {own.pvalue:.3f}, and vce=adaptive gives p = {pvalue:.3f}. "
+            f"{_likely_cause(analysis)} Report vce=adaptive, which allows for that."
+        )
 
 
 def _can_be_checked(analysis: Analysis) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ..inference.requests import pretrends_of, table_of
+from ..inference.second_opinion import compare_pretrends
 from ..report.wald import WaldTest, presented
 from . import resample
 from .fit_base import FitBase
@@ -107,6 +108,11 @@ class FitInference(FitBase):
         -------
         WaldTest
 
+        Warns
+        -----
+        LwdidWarning
+            If the test rejects, and under `vce=adaptive` it does not.
+
         Examples
         --------
         >>> import lwdid_formula as lw
@@ -114,7 +120,11 @@ class FitInference(FitBase):
         >>> fit.pretrends(3).leads
         (-4, -3, -2)
         """
-        return presented(pretrends_of(self._analysis, leads, slopes))
+        test = pretrends_of(self._analysis, leads, slopes)
+        compare_pretrends(
+            self._analysis, test, lambda other: pretrends_of(other, leads, slopes)
+        )
+        return presented(test)
 
     def ritest(
         self, reps: int = 9999, seed: int | None = None, *, method: str = "permutation"
