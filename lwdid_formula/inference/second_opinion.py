@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+import scipy
 
 from .._utils.notes import Notes, warn_user
 from ..errors import EstimationError
@@ -15,7 +16,7 @@ from .ftest import FTest
 from .plain_sandwich import mean_leverage, plain_error
 from .stand_ins import FEWEST_UNITS
 
-_MUCH_LARGER = 1.3
+_MUCH_LARGER, _SELDOM = 1.3, 0.05
 # Below this leverage the adaptive error is the plain robust one, to about 1%.
 _LITTLE_LEVERAGE = 0.02
 _CLEARLY_CLOSE, _MARGIN = 1.15, 1.05
@@ -52,7 +53,7 @@ def compare_with_adaptive(analysis: Analysis, notes: Notes) -> None:
     own, adaptive, alpha = analysis.headline, other.headline, 1 - analysis.spec.level
     # What collapsing several cohorts does to the error has a warning of its own.
     alike = analysis.joint_headline if len(analysis.panel.cohorts) > 1 else own
-    if adaptive.se[0] > _MUCH_LARGER * np.fmax(own.se[0], alike.se[0]):
+    if adaptive.se[0] > _much_larger(adaptive.df[0]) * np.fmax(own.se[0], alike.se[0]):
         finding = "The standard error of the overall ATT may be much too small"
     elif own.pvalue[0] < alpha <= adaptive.pvalue[0]:
         finding = f"The overall ATT may not be significant at {100 * alpha:g}%"
@@ -88,6 +89,12 @@ def compare_pretrends(
             f"p = {own.pvalue:.3f}, and vce=adaptive gives p = {pvalue:.3f}. "
             f"{_likely_cause(analysis)} Report vce=adaptive, which allows for that."
         )
+
+
+def _much_larger(df: float) -> float:
+    """The ratio that counts as much larger. On few df, chance alone gives more."""
+    by_chance = np.sqrt(scipy.special.chdtri(df, _SELDOM) / df)
+    return float(np.fmax(_MUCH_LARGER, by_chance))
 
 
 def _can_be_checked(analysis: Analysis) -> bool:
