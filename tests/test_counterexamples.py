@@ -1,4 +1,4 @@
-"""Each condition of the identities is needed: drop it, and Hypothesis finds a small panel on which the identity fails."""
+"""Drop a condition of an identity, and Hypothesis finds a small panel on which the identity fails."""
 
 import numpy as np
 import pytest

@@ -182,6 +182,18 @@ def test_intervals_for_the_population_count_the_cohorts_shares():
         lw.fit(FORMULA, data, vce="robust", overall="joint", estimand=e) for e in ("sample", "population")
     )
     assert population.se**2 - sample.se**2 == pytest.approx(1 / 2000, rel=0.1)
+    assert said(sample, "estimand=population gives a larger") and not population.notes
+
+
+@pytest.mark.parametrize("slope", [0, 1])
+def test_intervals_for_the_population_count_the_mean_of_a_covariate_that_moderates(slope):
+    rng, first = np.random.default_rng(0), np.repeat([5, NEVER], [300, 700])
+    x = rng.normal(size=1000)
+    y = rng.normal(size=(1000, 10)) + (np.arange(10) >= first[:, None]) * (1 + slope * x[:, None])
+    sample = lw.fit(FORMULA.replace("1", "1 + x"), frame(y, first, x=x), vce="robust")
+    assert said(sample, "estimand=population") == bool(slope)
+    added = lw.update(sample, estimand="population").se ** 2 - sample.se**2
+    assert added == pytest.approx(slope / 300, abs=0.2 / 300)
 
 
 @pytest.mark.parametrize("seed", range(6))

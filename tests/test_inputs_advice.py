@@ -484,6 +484,4 @@ def test_advice_leads_to_a_triple_difference():
     unit, cluster, call = re.search(r"write `(.*?)`.*add `(.*?)`, and read (.*?differences)", attempt.said()).groups()
     differences = eval(call, {"lw": lw, "fit": option(index(attempt, unit), cluster).fit()})
     means = frame.groupby([frame.g.notna(), frame.t >= 8, "eligible"]).y.mean().to_numpy().reshape(2, 2, 2)
-    assert differences.estimate.item() == pytest.approx(
-        np.diff(np.diff(np.diff(means), axis=1), axis=0).item()
-    )
+    assert differences.estimate.item() == pytest.approx(np.diff(np.diff(np.diff(means), axis=1), axis=0).item())

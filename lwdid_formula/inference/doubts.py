@@ -12,6 +12,7 @@ from ..transform.period_effects import PeriodEffects
 from .analysis import Analysis, analyse
 from .other_outcomes import headline_for
 from .second_opinion import compare_with_adaptive
+from .varying_effects import note_varying_effects
 from .vcov.clusters import Clusters, sides_of
 
 _SE_GAP = 0.15
@@ -33,6 +34,7 @@ def doubt(analysis: Analysis, notes: Notes) -> None:
     if not (spec._variance.classical or spec._variance.adaptive):
         _small_sides(analysis, notes)
     compare_with_adaptive(analysis, notes)
+    note_varying_effects(analysis, notes)
     if analysis.collapsed and len(panel.cohorts) > 1:
         _collapsed_error(analysis, notes)
     if analysis.collapsed and not panel.balanced:

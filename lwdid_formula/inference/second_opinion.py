@@ -46,10 +46,8 @@ def compare_with_adaptive(analysis: Analysis, notes: Notes) -> None:
     """Warn if the adaptive error is much larger, or does not reject where the fit
     does.
     """
-    if not _can_be_checked(analysis) or _clearly_agrees(analysis):
+    if (other := _if_in_doubt(analysis, leads=False)) is None:
         return
-    other = adaptive_analysis(analysis, leads=False)
-    assert other is not None
     own, adaptive, alpha = analysis.headline, other.headline, 1 - analysis.spec.level
     # What collapsing several cohorts does to the error has a warning of its own.
     alike = analysis.joint_headline if len(analysis.panel.cohorts) > 1 else own
@@ -76,8 +74,7 @@ def compare_pretrends(
     A joint test can be far off where the overall ATT's error is nearly right.
     """
     alpha = 1 - analysis.spec.level
-    other = adaptive_analysis(analysis) if own.pvalue < alpha else None
-    if other is None:
+    if own.pvalue >= alpha or (other := _if_in_doubt(analysis, leads=True)) is None:
         return
     try:
         pvalue = test(other).pvalue
@@ -95,6 +92,12 @@ def _much_larger(df: float) -> float:
     """The ratio that counts as much larger. On few df, chance alone gives more."""
     by_chance = np.sqrt(scipy.special.chdtri(df, _SELDOM) / df)
     return float(np.fmax(_MUCH_LARGER, by_chance))
+
+
+def _if_in_doubt(analysis: Analysis, *, leads: bool) -> Analysis | None:
+    if not _can_be_checked(analysis) or _clearly_agrees(analysis):
+        return None
+    return adaptive_analysis(analysis, leads=leads)
 
 
 def _can_be_checked(analysis: Analysis) -> bool:

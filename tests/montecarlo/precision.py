@@ -1,4 +1,4 @@
-"""The root mean squared error and the size of each baseline and of synthetic DiD: on real panels, and where they lose."""
+"""The root mean squared error and size of each baseline and of synthetic DiD, on real panels and where they lose."""
 
 import copy
 
