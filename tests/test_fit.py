@@ -192,7 +192,7 @@ def test_few_clusters(clusters, warns, notes):
 def test_unequal_clusters_and_a_cohort_in_one_cluster():
     data = panel({3: 40, 4: 5}, 20, 4).assign(state=lambda d: d["unit"].clip(lower=40))
     fit, raised = caught(PLAIN, data, cluster="state")
-    assert "may be much too small" in raised[0]
+    assert "Report vce=adaptive" in raised[0]
     assert said(fit, "cohort 3 have a single treated or control cluster") and said(fit, "very unequal")
 
 
@@ -235,7 +235,7 @@ def test_a_model_that_cannot_be_fitted_says_the_way_out(design, options, reason)
     [
         (lambda fit: fit.effects("evnt"), "Did you mean 'event'"),
         (lambda fit: fit.effects("path"), "paths=true"),
-        (lambda fit: fit.effects("contrast"), "every unit is treated"),
+        (lambda fit: fit.effects("contrast"), "every unit is eventually treated"),
         (lambda fit: fit.effects("cohort", window=(-2, 2)), "by='event'"),
         (lambda fit: fit.effects("event", window=(2, 5)), "such as"),
         (lambda fit: fit.effects("event", uniform="no"), "True or False"),
