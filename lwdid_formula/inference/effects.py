@@ -64,7 +64,7 @@ class Effects:
         combination = self.combination
         # right for a row of one cell; the others are overwritten
         counts[combination.rows] = cells.design.n[cells.sample[combination.cells]]
-        for row in np.flatnonzero(combination.lengths > 1):
+        for row in np.flatnonzero(combination.lengths > 1).tolist():
             arms = cells.arms(combination.cells_of(row))
             counts[row] = [cells.units(arm) for arm in arms]
         return counts.round().astype(int)

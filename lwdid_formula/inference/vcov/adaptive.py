@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._utils.arrays import Bools, Floats, Ints, ratio, totals
+from ..._utils.arrays import Bools, Floats, Ints, ratio, runs, totals
 from ...estimators.cells import Cells
 from ...estimators.task import Model
 from ...transform.outcome_weights import Outcome
@@ -56,7 +56,7 @@ class Adaptive(Sandwich):
 
         Group j, one of n_j in its cohort, shows g_j, and g_0 is borrowed on nu_0 df.
         """
-        shares, df = self._parts(combination)
+        shares, df = self._pooled_parts(combination)
         most = self._most_df(combination)
         spread = shares**2 @ (1 / df) + ratio((1 - shares.sum(axis=1)) ** 2, most)
         return np.minimum(ratio(np.ones(1), spread), most)
@@ -92,14 +92,7 @@ class Adaptive(Sandwich):
 
         They are worked out as if a group had one error, common to the row's cells.
         """
-        sample = self._cells.sample[combination.cells]
-        used, position = np.unique(sample, return_inverse=True)
-        by_sample = np.bincount(
-            combination.rows * len(used) + position,
-            np.abs(combination.weights),
-            len(combination) * len(used),
-        ).reshape(len(combination), -1)
-        shown, borrowed = self._expected(by_sample, used)
+        shown, borrowed = self._expected(*self._by_sample(combination))
         total, groups = shown.sum(axis=1) + borrowed, self._groups
         df = 1 - 1 / np.maximum(np.bincount(groups.cohort)[groups.cohort], 2)
         if self._clusters is not None:
@@ -107,6 +100,21 @@ class Adaptive(Sandwich):
             shown = totals(shown, cluster)
             df = np.bincount(cluster, df) / np.bincount(cluster)
         return ratio(shown, total[:, None]), df
+
+    def _pooled_parts(self, combination: Combination) -> tuple[Floats, Floats]:
+        """Any parts with the same sums of g and of g^2 / df."""
+        return self._parts(combination)
+
+    def _by_sample(self, combination: Combination) -> tuple[Floats, Ints]:
+        """Each row's total weight on each sample that is used, and those samples."""
+        sample = self._cells.sample[combination.cells]
+        used, position = np.unique(sample, return_inverse=True)
+        weights = np.bincount(
+            combination.rows * len(used) + position,
+            np.abs(combination.weights),
+            len(combination) * len(used),
+        )
+        return weights.reshape(len(combination), -1), used
 
     def _expected(self, by_sample: Floats, samples: Ints) -> tuple[Floats, Floats]:
         """Each row's variance: what each group shows, and all that is borrowed.
@@ -146,6 +154,28 @@ class AdaptiveFromMoments(Adaptive):
         return RelativeVariances(unit_rows(panel, spec), self._groups, panel, spec).v
 
     def _expected(self, by_sample: Floats, samples: Ints) -> tuple[Floats, Floats]:
-        by_row = (by_sample @ np.abs(self._plain_weights[samples])) ** 2
-        a_row_of = np.searchsorted(self._cells.rows.cohort, self._groups.cohort)
-        return by_row[:, a_row_of] * self._v, np.zeros(1)
+        by_cohort = self._squared_weights(by_sample, samples)
+        return by_cohort[:, self._cohort] * self._v, np.zeros(1)
+
+    def _pooled_parts(self, combination: Combination) -> tuple[Floats, Floats]:
+        """One part a cohort, whose units' shares differ only by their v."""
+        n, sums, squares = self._sums_of_v
+        shown = self._squared_weights(*self._by_sample(combination)) * sums
+        shares = ratio(shown, shown.sum(axis=1, keepdims=True))
+        return shares, (1 - 1 / n) * sums**2 / squares
+
+    def _squared_weights(self, by_sample: Floats, samples: Ints) -> Floats:
+        """Of a unit in each row: (rows, cohorts)."""
+        first_rows = [cohort.start for cohort in runs(self._cells.rows.cohort)]
+        return (by_sample @ np.abs(self._plain_weights[:, first_rows][samples])) ** 2
+
+    @cached_property
+    def _cohort(self) -> Ints:
+        """Each unit's, numbered from 0."""
+        cohort = self._groups.cohort
+        return np.cumsum(np.diff(cohort, prepend=cohort[0]) > 0)
+
+    @cached_property
+    def _sums_of_v(self) -> list[Floats]:
+        """Of 1, v and v^2, by cohort."""
+        return [np.bincount(self._cohort, self._v**power) for power in range(3)]

@@ -15,7 +15,7 @@ def short_residuals(cells: Cells) -> Floats | None:
         return None
     pieces = []
     for cohort in cohorts:
-        by_sample = cells.treated[:, cohort].any(axis=1)
+        by_sample = np.asarray(cells.treated[:, cohort].any(axis=1))
         by_sample |= cells.control[:, cohort].any(axis=1)
         active, parts = by_sample[cells.sample], []
         for at, block in cells.blocks:

@@ -29,9 +29,8 @@ def short_windows(
     """For each cohort, some of its cells and what to add to their covariance."""
     cells, groups = borrowed.visibility.cells, borrowed.visibility.groups
     panel, scale = model.panel, borrowed.scale
-    has_gaps = groups.holding(~panel.observed.all(axis=1, keepdims=True).T)[0][
-        borrowed.groups
-    ]
+    incomplete = np.atleast_2d(~panel.observed.all(axis=1))
+    has_gaps = groups.holding(incomplete)[0, borrowed.groups]
     always = np.ones((panel.n_periods, 1), dtype=bool)
     for at in runs(cells.keys["cohort"][borrowed.cells]) if len(borrowed.cells) else ():
         own = borrowed.cells[at]

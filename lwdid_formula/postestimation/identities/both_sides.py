@@ -110,7 +110,7 @@ class Sides:
             slopes = analyse(analysis.model, Notes(), target=target).cells
             our_scale = analysis.panel.x.centre_and_scale[1][target]
             scale = panel.x.centre_and_scale[1][target]
-            for cell in np.flatnonzero(analysis.cells.first_spell):
+            for cell in np.flatnonzero(analysis.cells.first_spell).tolist():
                 at = f"slope in {name}, {cell_name(slopes.keys[cell], panel)}"
                 ours = slopes.estimate[cell] / our_scale
                 theirs = self._pooled_at(cell, 1 + target) / scale

@@ -127,7 +127,7 @@ def _independent(columns: Floats) -> Bools:
         rest = column - (basis[:rank] @ column) @ basis[:rank]
         rest -= (basis[:rank] @ rest) @ basis[:rank]
         length = np.linalg.norm(rest)
-        if length > 1e-9 * max(np.linalg.norm(column), 1):
+        if length > 1e-9 * max(float(np.linalg.norm(column)), 1.0):
             basis[rank], kept[number] = rest / length, True
             rank += 1
     return kept

@@ -70,7 +70,7 @@ def power_curves(
     """A line for each column, against the index."""
     ax, handles = axes(ax), []
     for number, label in enumerate(curves):
-        style = series_style(number) | {"marker": ""}
+        style: dict[str, Any] = series_style(number) | {"marker": ""}
         handles += ax.plot(curves.index, curves[label], label=label, **style)
     for chance in (0.5, 0.8):
         ax.axhline(chance, color="#DDDDDD", linewidth=0.8, zorder=0)
@@ -140,5 +140,5 @@ def cell_weights(cells: pd.DataFrame, ax: Axes | None) -> Axes:
 
 
 def _points(ax: Axes, x: pd.Series, y: pd.Series, series: int, label: str) -> Any:
-    style = series_style(series) | {"linestyle": "none", "markersize": 5}
-    return ax.plot(x, y, label=label, **style)[0]
+    style: dict[str, Any] = series_style(series) | {"linestyle": "none"}
+    return ax.plot(x, y, label=label, markersize=5, **style)[0]
