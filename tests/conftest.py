@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -7,6 +8,9 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+# The imported libraries hold millions of objects, which every full collection would scan again.
+gc.set_threshold(50_000)
 
 settings.register_profile(
     "seeded",
