@@ -13,8 +13,8 @@ import numpy as np
 
 from ..._utils.arrays import Bools, Ints
 
-_BLOCK = 2**18  # bytes, so that the masks stay in the processor's cache
-_BATCH = 16  # blocks in memory at once
+_BLOCK = 2**20  # bytes: the masks stay in the cache, and the threads seldom wait
+_BATCH = 8  # blocks in memory at once
 _MOST_THREADS = 4
 _NEWLINE, _RETURN, _QUOTE, _SPACE, _ZERO = b'\n\r" 0'
 
@@ -32,7 +32,7 @@ def scan(stream: BinaryIO, separator: str, width: int) -> Body | None:
     """
     # Once glibc has freed an array this large, it reuses the masks' memory instead of
     # asking the system for each, which halves the time.
-    np.empty(32 * _BLOCK, np.uint8)
+    np.empty(16 * _BLOCK, np.uint8)
     n_rows, padded, last_line = 0, set(), b""
     blocks = _blocks(stream)
     scan_block = partial(_scan_block, separator=ord(separator), width=width)
