@@ -12,6 +12,7 @@ from .._utils.notes import Notes, warn_user
 from ..errors import EstimationError
 from .analysis import Analysis, analyse
 from .distributions import two_sided_p
+from .effects import Effects
 from .ftest import FTest
 from .plain_sandwich import mean_leverage, plain_error
 from .stand_ins import FEWEST_UNITS
@@ -50,7 +51,7 @@ def compare_with_adaptive(analysis: Analysis, notes: Notes) -> None:
         return
     own, adaptive, alpha = analysis.headline, other.headline, 1 - analysis.spec.level
     # What collapsing several cohorts does to the error has a warning of its own.
-    alike = analysis.joint_headline if len(analysis.panel.cohorts) > 1 else own
+    alike = _comparable_headline(analysis)
     if adaptive.se[0] > _much_larger(adaptive.df[0]) * np.fmax(own.se[0], alike.se[0]):
         finding = "The standard error of the overall ATT may be much too small"
     elif own.pvalue[0] < alpha <= adaptive.pvalue[0]:
@@ -86,6 +87,12 @@ def compare_pretrends(
             f"p = {own.pvalue:.3f}, and vce=adaptive gives p = {pvalue:.3f}. "
             f"{_likely_cause(analysis)} Report vce=adaptive, which allows for that."
         )
+
+
+def _comparable_headline(analysis: Analysis) -> Effects:
+    """The fit's overall ATT, made as the adaptive one is: jointly over cohorts."""
+    several = len(analysis.panel.cohorts) > 1
+    return analysis.joint_headline if several else analysis.headline
 
 
 def _much_larger(df: float) -> float:
@@ -138,8 +145,8 @@ def _clearly_agrees(analysis: Analysis) -> bool:
         return False
     if panel.n_units < FEWEST_UNITS:
         return False
-    joint = analysis.joint_headline if len(panel.cohorts) > 1 else own
-    cells, row = joint.covariance.cells, joint.combination
+    alike = _comparable_headline(analysis)
+    cells, row = alike.covariance.cells, alike.combination
     leverage = mean_leverage(cells, row)
     if leverage > _LITTLE_LEVERAGE:
         return False

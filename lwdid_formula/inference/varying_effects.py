@@ -19,16 +19,16 @@ _MUCH_MORE = 1.3**2 - 1  # of the variance
 
 
 def note_varying_effects(analysis: Analysis, notes: Notes) -> None:
-    panel, cells = analysis.panel, analysis.cells
+    panel, spec, cells = analysis.panel, analysis.spec, analysis.cells
     terms = 1 if cells.effect_slopes is None else 1 + len(panel.x.names)
     free = len(panel.cohorts) * terms - 1
-    if analysis.spec.estimand == "population" or not free:
+    if spec.estimand == "population" or spec._estimator.matching or not free:
         return
     share = _added_variance(analysis) / analysis.headline.se[0] ** 2
     treated = panel.n_units - panel.n_never
     # Estimated effects differ by chance too, and the noisiest cohort's by more.
     by_chance = 2 * scipy.special.chdtri(free, 0.001) / treated
-    if share > max(_MUCH_MORE, by_chance) and not analysis.spec._estimator.matching:
+    if share > max(_MUCH_MORE, by_chance):
         notes.add(
             "varying-effects",
             "Effects vary with the cohort or the covariates, and the standard error is "
