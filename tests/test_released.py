@@ -1,14 +1,17 @@
-"""Programs written against release 69ffb08, which must keep working and keep their numbers.
+"""Programs written against each release, which must keep working and keep their numbers.
 
-This is the one place where our own earlier output is the expected value. `released.json` has a line for each program,
-with what it gave at that commit. A later release may add attributes, keys, columns, notes, summary lines, and rows at
-the end of `compare` and `sensitivity`, and may reword any sentence. It may not remove or change what is frozen, except
-to correct a wrong result through `CORRECTIONS`. Never edit `released.json` itself.
+This is the one place where our own earlier output is the expected value. A program belongs to the release that the last
+`begin_release` above it names. That release's file has a line for the program, with what it gave at that commit:
+`released.json` for 69ffb08, and `released_03ece69.json` for 03ece69. A later release may add attributes, keys, columns,
+notes, summary lines, and rows at the end of `compare`, `sensitivity` and `verify`, and may reword any sentence. It may
+not remove or change what is frozen, except to correct a wrong result through `CORRECTIONS`. Never edit a frozen file.
 
-After adding a program, freeze them all again from a checkout of the release:
+After adding a program, freeze its release's programs again from a checkout of that release:
 
-    git worktree add ../release 69ffb08
-    PYTHONPATH=../release python tests/test_released.py
+    git worktree add ../release 03ece69
+    PYTHONPATH=../release python tests/test_released.py 03ece69
+
+This module must import under every release, so use a newer name of the package only inside a program.
 """
 
 import contextlib
@@ -42,9 +45,6 @@ from matplotlib.figure import Figure
 import lwdid_formula as lw
 from lwdid_formula.cli import main
 
-RELEASE = "69ffb08"
-FROZEN_FILE = Path(__file__).with_name("released.json")
-
 TWFE_FACTOR = "Its small-sample factor left out the period effects, which fixest and reghdfe count."
 
 # A program's name -> (why its released result was wrong, the right value of each entry that changes), such as
@@ -70,13 +70,31 @@ CORRECTIONS = {
     "compare in an unbalanced panel": (TWFE_FACTOR, {"twfe": [0.86101905979, 0.25995547795]}),
 }
 
+# These rest on searches that stop early, and whose last digits change between versions of other libraries.
+TOLERANCES = {"scikit learn": 1e-3, "power": 1e-6, "equivalence": 1e-6}
+TOLERANCES |= dict.fromkeys(("honest", "honest given", "honest smooth"), 1e-4)
+
 PROGRAMS = {}
+RELEASES = []
+
+
+@dataclasses.dataclass
+class Release:
+    commit: str
+    file: Path
+    programs: list[str]
+
+
+def begin_release(commit, file):
+    """The programs that follow belong to this release, and are frozen in this file."""
+    RELEASES.append(Release(commit, Path(__file__).resolve().with_name(file), []))
 
 
 def program(name, function, *args, **kwargs):
     """Register a call that gives a dict of results. It runs in an empty folder."""
     assert name not in PROGRAMS
     PROGRAMS[name] = functools.partial(function, *args, **kwargs)
+    RELEASES[-1].programs.append(name)
 
 
 def released(function):
@@ -228,6 +246,8 @@ def fit_once(formula, data):
 def fitted(options="", terms="treat", data=staggered):
     return fit_once(model(options, terms), data)
 
+
+begin_release("69ffb08", "released.json")
 
 # Formulas and options
 
@@ -770,20 +790,495 @@ def compare_in_an_unbalanced_panel():
     return {row.estimator: [row.estimate, row.std_error] for row in table.itertuples()}
 
 
+# Release 03ece69. Where it added to an earlier result, a program here freezes only the addition.
+
+begin_release("03ece69", "released_03ece69.json")
+
+ADDED_SPEC_FIELDS = "baseline lead_base estimand bias_adjust subset region unit_columns"
+
+
+def few_treated():
+    """So many periods for the donors that one set of synthetic weights fits best."""
+    return make_panel((13, 0, 0, 0, 0), 3, 15).copy()
+
+
+def few_in_two_cohorts():
+    return make_panel((12, 14, 0, 0, 0, 0), 3, 15).copy()
+
+
+def one_treated():
+    return few_treated().query("d == 0 or unit == 1")
+
+
+def two_treated():
+    return few_treated().query("unit != 3")
+
+
+def drifting_covariate():
+    return staggered().assign(v=lambda data: data["v"] + data["time"] + 0.3 * data["d"])
+
+
+def uneven_microdata():
+    return microdata().query("index < 480 or unit % 3 == 0")
+
+
+def from_formula(formula, data=staggered, names="att se df nobs"):
+    return members(fit_once(formula, data), names)
+
+
+# Formulas and options of 03ece69
+
+programs_for("baseline=learned; baseline=learned, rolling=detrend; lead_base=window; estimand=population")
+programs_for("baseline=learned; baseline=equal, lead_base=later, estimand=sample", data=common)
+programs_for("weights=first(v), vce=hc1; weights=premean(v), vce=hc1; weights=at(v, 3), vce=hc1; cluster=region^county")
+programs_for("repeated=pool, vce=hc1; repeated=pool, weights=w, vce=hc1", data=uneven_microdata)
+programs_for(
+    "estimator=match, bias_adjust=true; estimator=psm, bias_adjust=true; estimator=ipwra, baseline=learned; "
+    "estimator=ipw, ps=last(v); estimand=population, vce=hc1",
+    "treat + x + z",
+)
+for options in (
+    *("vce=adaptive", "vce=adaptive, weights=w", "vce=adaptive, cluster=county"),
+    "vce=adaptive, weights=w, cluster=county",
+):
+    for data in (staggered, unbalanced):
+        program(f"{options} ({data.__name__})", doubtful, options, data=data)
+program("vce=adaptive with one treated unit", doubtful, "vce=adaptive", data=one_treated)
+program("vce=adaptive with one treated cluster", doubtful, "vce=adaptive, cluster=county", data=few_treated)
+program("vce=adaptive with covariates", doubtful, "vce=adaptive", "treat + x")
+program("vce=adaptive by event", lambda: {"effects": fitted("vce=adaptive").effects("event")})
+program("default vce with repeated=pool", doubtful, "repeated=pool", data=uneven_microdata)
+for terms in ("d + after + d:after", "I(time >= g)", "I(time >= 6 & d == 1)"):
+    program(f"treatment {terms}", doubtful, "", terms, common)
+for terms in (
+    *("last(v)", "at(v, 3)", "log(last(v)):x", "C(last(region))", "last(C(region))", "(x + z + w)**2", "(x + z)^2"),
+    *("x*z - x", "I((x > 0) + (z > 2))", "np.where(x > 0, z, w)"),
+):
+    program(f"covariate {terms}", doubtful, "", f"treat + {terms}")
+program("covariate at a date", lambda: headline(lw.fit(model(terms='treat + at(v, "2010-03")'), dated("M"))))
+program("unit of two columns", from_formula, "y ~ treat | region^county + time, repeated=mean")
+program("weights in brackets", from_formula, "y ~ treat | unit + time [aw=w], vce=hc1")
+program("regions with common timing", from_formula, "y ~ treat | unit + time + region^time", common)
+for formula in ("y ~ treat | unit + region^time", "y ~ treat + x | unit + region^time, estimator=ipwra"):
+    program(f"estimate of {formula}", from_formula, formula, names="att nobs")
+
+
+def rows_kept(conditions):
+    data = common().assign(v=lambda data: data["v"].mask(data["unit"] % 5 == 0))
+    data["date"] = pd.to_datetime(data["time"], unit="D")
+    return {each: members(lw.fit(f"{model()} if {each}", data), "att nobs") for each in conditions.split("; ")}
+
+
+program("if with comparisons", rows_kept, "time != 2; time ~= 3; x < 1; time <= 7; v > 1.1; time >= 3")
+program("if with text and dates", rows_kept, 'region == "west"; date >= "1970-01-04"')
+program("if with logic", rows_kept, "x > 0 | z > 2 & time > 1; !(time == 2); not time == 2 and x > 0 or z > 2")
+program("if with sets", rows_kept, "inlist(time, 1, 7); time %in% c(2, 7); time %in% 3:7; time in [4, 8]")
+program("if with ranges", rows_kept, "inrange(time, 2, 7); 3 <= time <= 6; time.between(4, 7); time.isin([5, 6])")
+program("if with missing values", rows_kept, "missing(v); !mi(v); is.na(v); v == .; v.isna()")
+
+
+@released
+def subset_as_a_keyword():
+    fit = lw.fit(f"{model()} if time > 3", common(), subset="x > 0")
+    return {"replaced": headline(fit), "restored": headline(lw.update(fit, subset=None))}
+
+
+def parsed_with_added_fields(formula, **keywords):
+    spec, default = lw.parse(formula, **keywords), lw.parse(model())
+    assert lw.parse(str(spec)) == spec
+    fields = members(spec, f"{SPEC_FIELDS} {ADDED_SPEC_FIELDS}")
+    return {name: value for name, value in fields.items() if value != getattr(default, name)} | {"text": str(spec)}
+
+
+ADDED_SPELLINGS = (
+    "notyet; method=reg; method=dr; method(dripw) notyet; vcov=hetero; vcov=adaptive; vcov=~c; vcov={'CRV1': 'c'}; "
+    "cluster=~c; cluster=a^b; weights=~w; weights(at(w, 3)); vce(adaptive) cluster(c); repeated=pool; "
+    "baseline(learned) lead_base(window) estimand(population); estimator=match, bias_adjust; "
+    "estimator=psm, bias_adjust=false; subset=s == 2 | s == 3; subset='s > 1'; subset(s ~= 2) pre(2)"
+)
+for text in ADDED_SPELLINGS.split("; "):
+    program(f"parse {text}", parsed_with_added_fields, model(text))
+for formula in (
+    *("y ~ d | i + t [aw=w]", "y ~ d | i + t [pw=w] if s > 1", "y ~ d | i + t if s > 1 [iw=first(w)], pre=2"),
+    *("y ~ d if s > 1 | i + t", "y ~ d | a^b + t", "y ~ d | i + r^t", "y ~ d | i + t + r^s^t"),
+):
+    program(f"parse {formula}", parsed_with_added_fields, formula)
+for keywords in (
+    {"baseline": "learned", "lead_base": "window", "estimand": "population", "subset": "r == 'a, b'"},
+    {"notyet": True, "vcov": {"CRV1": "c"}, "weights": "premean(w)"},
+    {"estimator": "match", "bias_adjust": True},
+):
+    program(f"parse keywords {' '.join(keywords)}", parsed_with_added_fields, model(), **keywords)
+program("defaults of the added fields", lambda: members(lw.parse(model()), ADDED_SPEC_FIELDS))
+
+
+@released
+def more_ways_to_write_time():
+    spellings = {
+        "half-years": (lambda t: f"{2010 + t // 2}h{t % 2 + 1}", None),
+        "quarter first": (lambda t: f"Q{t % 4 + 1}{2010 + t // 4}", None),
+        "weeks": (lambda t: f"2010-W{t:02}", None),
+        "Stata's weeks": (lambda t: f"2010w{t}", None),
+        "school years": (lambda t: f"{2005 + t}-{6 + t:02}", None),
+        "packed school years": (lambda t: (1995 + t) * 100 + (96 + t) % 100, None),
+        "packed quarters": (lambda t: (2010 + t // 4) * 10 + t % 4 + 1, None),
+        "fractions": (lambda t: 2010 + t / 4, None),
+        "two-digit years": (lambda t: (95 + t) % 100, "Y"),
+    }
+    data = common()
+    return {
+        name: lw.fit(model("rolling=detrend"), data.assign(time=data["time"].map(spell)), freq=freq).att
+        for name, (spell, freq) in spellings.items()
+    }
+
+
+# A fit of 03ece69
+
+
+def shaped(**shape):
+    fit = fitted()
+    effects = fit.effects("event", **shape)
+    last_two = np.r_[np.zeros(len(effects) - 2), -1, 1]
+    assert fit.plot(**shape).has_data()
+    return {
+        "effects": effects,
+        "cov": fit.cov("event", **shape).to_numpy().ravel(),
+        "test": f_test(fit.test("event", [last_two], **shape)),
+        "lincom": fit.lincom("event", last_two, **shape),
+    }
+
+
+program("event study with binned ends", shaped, window=(-3, 1), ends="bin")
+program("event study with dropped ends", shaped, window=(-3, 1), ends="drop")
+program("balanced event study", shaped, balanced=3)
+for by in ("group", "calendar", "dynamic"):
+    program(f"effects by {by}", lambda by: {"effects": fitted().effects(by)}, by)
+for choice in (
+    *({}, {"events": 1}, {"events": (0, 3)}, {"events": [0, 3]}, {"events": (2, None)}, {"events": (None, -1)}),
+    *({"periods": (7, 9), "cohorts": 6}, {"events": (0, 4), "equal": True}, {"periods": [7, 9], "equal": True}),
+    {"cohorts": [6, 8], "equal": True},
+):
+    program(f"average {choice}", lambda choice: {"table": fitted().average(**choice)}, choice)
+program("lincom by label", lambda: {"table": fitted().lincom("event", {2: 1, 0: -1})})
+program("lincom of cells", lambda: {"table": fitted().lincom(by="cell", weights={(6, 8): 1, (8, 8): -1})})
+program("transformed", lambda: {"table": fitted("", "treat + x").transformed()})
+for options in ("rolling=detrend", "baseline=learned"):
+    program(f"baseline weights, {options}", lambda options: {"table": fitted(options).baseline_weights()}, options)
+program("glance at the errors used", lambda: {"table": fitted("cluster=county").glance()[["std_errors", "cluster"]]})
+program("rows behind the means", lambda: {"table": fitted("repeated=mean", "treat", uneven_microdata).cross_section()})
+program(
+    "ritest within regions", lambda: {"draws": fit_once("y ~ treat | unit + region^time", common).ritest(49, 1).draws}
+)
+program("bootstrap of a learned baseline", lambda: {"se": fitted("baseline=learned", data=common).bootstrap(19, 1).se})
+
+
+@released
+def bootstrap_of_a_shaped_event_study():
+    result = fitted().bootstrap(19, 1)
+    return {"effects": result.effects("event", window=(-2, 2), ends="drop", balanced=3)}
+
+
+@released
+def plots_of_cells_and_baselines():
+    fit = fitted()
+    assert isinstance(fit.plot("cell", window=(-2, 2)), Figure)
+    axes = {"one cohort": fit.plot("cell", cohort=6), "overlaid": fit.plot("cell", ax=Figure().subplots())}
+    axes["baseline"] = fitted("baseline=learned").plot("baseline")
+    return {name: isinstance(ax, Axes) and ax.has_data() for name, ax in axes.items()}
+
+
+def many(outcomes, *args, **kwargs):
+    fits = lw.fit_many(f"{outcomes} ~ treat | unit + time", common(), *args, **kwargs)
+    return {"keys": list(fits)} | {key: headline(fit) for key, fit in fits.items()}
+
+
+program("fit_many of outcomes", many, "y + log(v)", rolling="detrend")
+program("fit_many of a vector", many, "c(y, half(v))", context={"half": lambda x: x / 2})
+program("fit_many of a split", many, "y", "region")
+program("fit_many of both", many, "y + v", split="region")
+
+
+@released
+def fit_many_with_learners():
+    from sklearn.dummy import DummyClassifier
+    from sklearn.linear_model import LinearRegression
+
+    learners = {"outcome_learner": LinearRegression(), "propensity_learner": DummyClassifier()}
+    return headline(lw.fit_many(model("estimator=dml, folds=2", "treat + x"), common(), **learners)["y"])
+
+
+def triple_difference(options, data=staggered):
+    """Every county has units in both regions."""
+    result = lw.subgroups(fitted(options, "treat", data), "region")
+    return {"table": result.table, "differences": result.differences, "test": f_test(result.test)}
+
+
+program("subgroups with shared clusters", triple_difference, "cluster=county")
+program("subgroups with shared clusters, adaptive", triple_difference, "vce=adaptive, cluster=county")
+
+
+@released
+def members_of_subgroups():
+    result = lw.subgroups(fitted(), "region")
+    return {
+        "differences": result.differences,
+        "fits": {level: headline(fit) for level, fit in result.fits.items()},
+        "updated": headline(lw.update(result.fits["west"], rolling="detrend")),
+        "by an expression": lw.subgroups(fitted(), "first(v > 1.5)").differences["estimate"],
+        "plot": draws(result.plot),
+        "table": f"{result.differences['estimate'].iloc[0]:.3f}" in str(lw.table(result)),
+    }
+
+
+# Synthetic estimators, identities and diagnostics of 03ece69
+
+
+def synthetic(*args, data=few_treated, names="att se pvalue method vce", **kwargs):
+    return members(lw.synthetic(fitted("", "treat", data), *args, **kwargs), names)
+
+
+def synthetic_tables(method, data):
+    result = lw.synthetic(fitted("", "treat", data), method, reps=10)
+    weights = {name: getattr(result, name) for name in ("unit_weights", "time_weights")}
+    return {
+        "effects": {by: result.effects(by) for by in ("overall", "cohort", "period", "event", "cell")},
+        "weights": {name: None if each is None else each.to_numpy().ravel() for name, each in weights.items()},
+        "intervals": [result.conf_int(), result.conf_int(level=80)],
+    }
+
+
+program("synthetic by default", synthetic, data=one_treated)
+program("synthetic placebo", synthetic, "sdid", vce="placebo", reps=20, seed=3)
+program("synthetic control", synthetic, method="sc", reps=20)
+program("synthetic without errors", synthetic, vce="none")
+program("synthetic jackknife", synthetic, vce="jackknife", names="att se vce")
+program("tables of synthetic DiD", synthetic_tables, "sdid", few_in_two_cohorts)
+program("tables of synthetic control", synthetic_tables, "sc", one_treated)
+
+
+@released
+def synthetic_plots_and_table():
+    fit = fitted(data=few_in_two_cohorts)
+    result = lw.synthetic(fit, reps=10)
+    plots = {kind: functools.partial(result.plot, kind, cohort=12) for kind in ("trajectories", "weights")}
+    plots["event"] = functools.partial(result.plot, kind="event")
+    shown = f"{result.att:.3f}" in str(lw.table([fit, result]))
+    return {kind: draws(plot) for kind, plot in plots.items()} | {"table": shown}
+
+
+@released
+def added_rows_of_compare():
+    table = comparison(one_treated).table.head(8)
+    return {"order": list(table["estimator"]), "table": table.tail(3)}
+
+
+def verified(options, terms, data):
+    return {"table": lw.verify(fitted(options, terms, data)).table.head(5).drop(columns=["difference", "at"])}
+
+
+program("verify with common timing", verified, "", "treat", common)
+program("verify with staggered timing", verified, "control=notyet", "treat", staggered)
+
+HONEST = "estimate std_error breakdown"
+program("honest", diagnose, "honest", HONEST, data=common)
+program("honest given", diagnose, "honest", HONEST, "relative", [0.25], (0, 1), plot=False)
+program("honest smooth", diagnose, "honest", HONEST, kind="smooth", bounds=[0, 0.1], events=0, data=common, plot=False)
+program("power", diagnose, "power", "mde")
+program("equivalence", diagnose, "equivalence", "largest mean")
+program("variance_bound", diagnose, "variance_bound", "estimate breakdown", data=one_treated)
+program("bacon", diagnose, "bacon", "twfe n_negative negative_sum cells", data=all_treated)
+program("bacon with never-treated units", diagnose, "bacon", "twfe n_negative negative_sum cells", plot=False)
+
+
+@released
+def classes_and_shared_members_of_results():
+    fit, checks = fitted(data=one_treated), lw.diagnostics
+    sensitivity = checks.sensitivity(fit)
+    results = {
+        lw.Summary: fit.summary(),
+        lw.WaldTest: fit.pretrends(),
+        lw.Resampled: fit.ritest(),
+        lw.Bootstrap: fitted().bootstrap(19, 1),
+        lw.Subgroups: lw.subgroups(fitted(), "region"),
+        lw.Comparison: comparison(one_treated),
+        lw.Synthetic: lw.synthetic(fit),
+        lw.Verification: lw.verify(fit),
+        checks.Sensitivity: sensitivity,
+        checks.Anticipation: sensitivity.anticipation,
+        checks.Honest: sensitivity.honest,
+        checks.LeaveOneOut: sensitivity.leave_one_out,
+        checks.PrePeriods: sensitivity.pre_periods,
+        checks.Attrition: checks.attrition(fitted(data=unbalanced)),
+        checks.Balance: checks.balance(fitted("", "treat + x")),
+        checks.Recommendation: checks.recommend_rolling(fit),
+        checks.VarianceBound: checks.variance_bound(fit),
+    }
+    for name in ("Bacon", "Clustering", "Equivalence", "Placebo", "Power", "Residuals", "Trends"):
+        results[getattr(checks, name)] = getattr(checks, name.lower())(fitted())
+    for kind, result in results.items():
+        assert isinstance(result, kind) and (isinstance(result, lw.Result) or kind in (lw.WaldTest, lw.Synthetic))
+        assert is_text(result.verdict) and are_sentences(result.notes) and is_text(result._repr_html_())
+        result.export(path="result.json")
+        assert {"notes", "verdict"} <= set(json.loads(Path("result.json").read_text(encoding="utf-8")))
+    assert is_text(fit.verdict) and lw.Simulation is lw.simulate.Simulation
+    return {"summary": fit.summary().table["estimate"], "honest": sensitivity.honest.estimate}
+
+
+# Files, tables, the command and strategies of 03ece69
+
+
+@released
+def export_a_report():
+    result = lw.diagnostics.placebo(fitted())
+    for extension in ("csv", "dta", "xlsx", "tex", "html", "md"):
+        assert result.export(f"report.{extension}") is None
+    tables = {
+        "csv": pd.read_csv("report.csv"),
+        "dta": pd.read_stata("report.dta"),
+        "xlsx": pd.read_excel("report.xlsx"),
+    }
+    texts = {kind: is_text(Path(f"report.{kind}").read_text(encoding="utf-8")) for kind in ("tex", "html", "md")}
+    return {kind: table["estimate"] for kind, table in tables.items()} | texts
+
+
+@released
+def added_parts_of_exports():
+    fitted().export("fit.json")
+    fitted().export("fit.csv")
+    content = json.loads(Path("fit.json").read_text(encoding="utf-8"))
+    assert set(ADDED_SPEC_FIELDS.split()) <= set(content["spec"]) and content["description"]
+    parts = {name: content[name] for name in ("standard_errors", "adaptive", "mean_of_leads")}
+    figures = {
+        name: pd.json_normalize(part) if isinstance(part, dict) else is_text(part) for name, part in parts.items()
+    }
+    return figures | {"csv": pd.read_csv("fit.csv")[["se_type"]]}
+
+
+@released
+def members_of_a_table():
+    fits = lw.fit_many("y + v ~ treat | unit + time", common())
+    table = lw.table(fits, tab_label="main")
+    assert isinstance(table, lw.Table)
+    table.caption, table.notes = "Laws", "Reworded"
+    table.save("tex", "./saved.tex", show=False)
+    table.update_tex("./paper.tex", tab_label="main", show=False)
+    table.update_typst("./paper.typ", "main", show=False)
+    texts = {name: Path(name).read_text(encoding="utf-8") for name in ("saved.tex", "paper.tex", "paper.typ")}
+    texts |= {kind: table.make(kind) for kind in ("tex", "typst")}
+    assert all("Laws" in text and "Reworded" in text for text in texts.values())
+    return {name: f"{fits['y'].att:.3f}" in text for name, text in (texts | {"df": table.df.to_string()}).items()}
+
+
+@released
+def reading_r_files():
+    import rdata
+
+    data = common()[["unit", "time", "treat", "y"]]
+    rdata.write_rds("panel.rds", data)
+    rdata.write_rda("panel.rda", {"panel": data})
+    rdata.write_rda("two.RData", {"draft": data.head(3), "panel": data})
+    estimates = {name: lw.fit(model(), name).att for name in ("panel.rds", "panel.rda")}
+    return estimates | {"chosen": lw.read("two.RData", sheet="panel")}
+
+
+@released
+def markers_of_missing_values():
+    data = common()[["unit", "time", "treat", "y"]].astype({"y": object})
+    data.loc[[3, 20], "y"] = ["(D)", -99]
+    data.to_csv("marked.csv", index=False)
+    status, out, _ = command(model(), "marked.csv", "--missing=-99", "--missing", "(D)", "--json")
+    figures = {name: json.loads(out)[name] for name in ("att", "nobs")}
+    return {"read": lw.read("marked.csv", missing=["(D)", -99]), "status": status, "command": figures}
+
+
+@released
+def strategy_of_panels():
+    """Only what every draw shares, since the draws change with Hypothesis."""
+    from hypothesis import Phase, given, settings
+    from hypothesis import strategies as st
+
+    sizes = {"cohorts": 2, "size": (3, 3), "never": 4, "pre": 4, "post": 2}
+    fixed = lw.strategies.panels(**sizes, covariates=2, weights=True, seasons=2, outcomes=st.just(7.0))
+    drawn = []
+
+    @settings(max_examples=2, derandomize=True, database=None, deadline=None, phases=[Phase.generate])
+    @given(fixed, lw.strategies.panels(**sizes, missing=True, jitter=True))
+    def draw(data, with_gaps):
+        assert math.isfinite(lw.fit("y ~ treat | unit + period", with_gaps).att)
+        drawn.append(data)
+
+    draw()
+    data = drawn[-1]
+    assert {"unit", "period", "treat", "y", "x1", "x2", "w", "season"} <= set(data)
+    return {name: data[name].nunique() for name in ("unit", "season")} | {"y": list(data["y"].unique())}
+
+
+# Results of 03ece69 that are in doubt
+
+
+def small_region():
+    return staggered().query("g != 8 or unit == 13").query("region == 'west' or unit in (13, 25, 27)")
+
+
+def nine_regions():
+    return common().assign(region=lambda data: data["unit"] % 9)
+
+
+def treated_in_one_block():
+    return common().assign(lat=lambda data: data["lat"].mask(data["d"] == 1, 30 + data["lat"] / 10))
+
+
+def few_spare_donors():
+    return make_panel((13, 0, 0), 6, 15).query("unit <= 13")
+
+
+def adopting_after_the_end():
+    return make_panel((4, 6, 9, 0), 6, 8).query("unit <= 19")
+
+
+for options in ("vce=ols", "vce=adaptive", "cluster=county", "vce=adaptive, cluster=county"):
+    program(f"regions, {options}", from_formula, f"y ~ treat | unit + region^time, {options}", names="se df")
+program(
+    "regions nested in clusters", from_formula, "y ~ treat | unit + region^time, cluster=region", nine_regions, "se df"
+)
+program("a small region", from_formula, "y ~ treat | unit + region^time", small_region, "df")
+program("unbalanced=adjust with weights", doubtful, "unbalanced=adjust, weights=w, vce=hc1", data=unbalanced)
+program("unbalanced=adjust, adaptive", doubtful, "unbalanced=adjust, vce=adaptive", data=unbalanced, names="se df")
+program("default controls", doubtful, "gvar=g, exclude_pre=1", "1", adopting_after_the_end, "att")
+program("conley df", doubtful, "vce=conley, coords=lat + lon, cutoff=300", data=treated_in_one_block, names="df")
+program("synthetic jackknife test", synthetic, vce="jackknife", names="pvalue")
+program("synthetic jackknife with two treated", synthetic, vce="jackknife", data=two_treated, names="se pvalue")
+program("synthetic with few spare donors", synthetic, data=few_spare_donors, reps=20, names="se vce")
+
+
+@released
+def synthetic_control_on_castle():
+    fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+    return {"att": lw.synthetic(fit, "sc", vce="none").att}
+
+
+@released
+def balance_under_last():
+    return {"before": lw.diagnostics.balance(fitted("", "treat + last(v)", drifting_covariate)).table["before"]}
+
+
 # The released parameters: those before a star go by position or by keyword, and those after it by keyword only.
 SIGNATURES = {
     "fit": "formula data * context outcome_learner propensity_learner",
-    "update": "fit",
+    "update": "fit * outcome_learner propensity_learner",
     "twfe": "fit",
-    "read": "path * sheet encoding decimal",
+    "read": "path * sheet encoding decimal missing",
     "compare": "fit by",
     "subgroups": "fit column",
     "table": "fits * by",
-    "Spec": SPEC_FIELDS,
+    "fit_many": "formula data split * context outcome_learner propensity_learner",
+    "synthetic": "fit method * vce reps seed",
+    "verify": "fit",
+    "Spec": f"{SPEC_FIELDS} {ADDED_SPEC_FIELDS}",
     "Fit.conf_int": "self * level",
-    "Fit.effects": "self by * window uniform",
-    "Fit.cov": "self by * window",
-    "Fit.test": "self by R q * window",
+    "Fit.effects": "self by * window ends balanced uniform",
+    "Fit.cov": "self by * window ends balanced",
+    "Fit.test": "self by R q * window ends balanced",
     "Fit.pretrends": "self leads * slopes",
     "Fit.moderation": "self by",
     "Fit.ritest": "self reps seed * method",
@@ -792,8 +1287,31 @@ SIGNATURES = {
     "Fit.cross_section": "self * cohort period",
     "Fit.regression": "self * cohort period",
     "Fit.tidy": "self by",
-    "Fit.plot": "self kind * ax window others label unit cohort",
+    "Fit.plot": "self kind * ax window ends balanced others label unit cohort",
     "Fit.export": "self path by",
+    "Fit.average": "self events periods cohorts equal",
+    "Fit.lincom": "self by weights * window ends balanced",
+    "Fit.baseline_weights": "self",
+    "Fit.transformed": "self",
+    "Result.export": "self path",
+    "Summary.text": "self * notes",
+    "Resampled.conf_int": "self * level",
+    "Resampled.plot": "self * ax",
+    "Bootstrap.effects": "self by * window ends balanced",
+    "Comparison.plot": "self ax",
+    "Subgroups.plot": "self * ax",
+    "Synthetic.conf_int": "self * level",
+    "Synthetic.effects": "self by",
+    "Synthetic.plot": "self kind * ax cohort",
+    "Table.export": "self path",
+    "Table.make": "self type",
+    "Table.save": "self type file_name show replace",
+    "Table.update_typst": "self file_name tab_label",
+    "diagnostics.bacon": "fit",
+    "diagnostics.equivalence": "fit",
+    "diagnostics.honest": "fit kind bounds events",
+    "diagnostics.power": "fit",
+    "diagnostics.variance_bound": "fit",
     "diagnostics.anticipation": "fit most",
     "diagnostics.attrition": "fit",
     "diagnostics.balance": "fit",
@@ -810,6 +1328,7 @@ SIGNATURES = {
     "cluster_size missing seed",
     "simulate.unit_trends": "scenario units * seed",
     "simulate.confounded": "scenario units * linear_effect seed",
+    "strategies.panels": "* cohorts size never pre post covariates weights missing seasons outcomes jitter",
 }
 
 
@@ -831,9 +1350,13 @@ def agrees(found, expected, tolerance):
     return found == expected
 
 
+def frozen_in(release):
+    return json.loads(release.file.read_text(encoding="utf-8"))
+
+
 @functools.cache
 def frozen():
-    return json.loads(FROZEN_FILE.read_text(encoding="utf-8"))
+    return {name: results for release in RELEASES for name, results in frozen_in(release).items()}
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
@@ -843,7 +1366,7 @@ def test_a_released_program_gives_its_released_results(name, tmp_path, monkeypat
     monkeypatch.chdir(tmp_path)
     _, corrected = CORRECTIONS.get(name, ("", {}))
     expected, found = frozen()[name] | flat(corrected), run(name)
-    tolerance = 1e-3 if name == "scikit learn" else 1e-8  # Its solvers stop early, and change between versions.
+    tolerance = TOLERANCES.get(name, 1e-8)
     assert [key for key in expected if key not in found] == []
     changed = [key for key in expected if not agrees(found[key], expected[key], tolerance)]
     assert {key: found[key] for key in changed} == {key: expected[key] for key in changed}
@@ -858,25 +1381,29 @@ def test_a_released_signature_keeps_its_parameters_in_their_places(name):
 
 
 def test_no_program_is_lost_and_each_correction_has_a_reason():
-    assert set(PROGRAMS) == set(frozen())
+    for release in RELEASES:
+        assert set(release.programs) == set(frozen_in(release))
     for name, (reason, corrected) in CORRECTIONS.items():
         assert is_text(reason) and corrected and set(flat(corrected)) <= set(frozen()[name])
 
 
-def freeze():
+def freeze(release):
     package = Path(lw.__file__).parent
-    if subprocess.run(["git", "diff", "--quiet", RELEASE, "--", "."], cwd=package).returncode:
-        sys.exit(f"{package} is not release {RELEASE}. Name a checkout of that commit in PYTHONPATH.")
-    target, start, lines = FROZEN_FILE.resolve(), Path.cwd(), []
-    for name in PROGRAMS:
+    if subprocess.run(["git", "diff", "--quiet", release.commit, "--", "."], cwd=package).returncode:
+        sys.exit(f"{package} is not release {release.commit}. Name a checkout of that commit in PYTHONPATH.")
+    start, lines = Path.cwd(), []
+    for name in release.programs:
         with tempfile.TemporaryDirectory() as folder:
             os.chdir(folder)
             try:
                 lines.append(f"{json.dumps(name)}: {json.dumps(run(name), ensure_ascii=False)}")
             finally:
                 os.chdir(start)
-    target.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+    release.file.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
 
 
 if __name__ == "__main__":
-    freeze()
+    by_commit = {release.commit: release for release in RELEASES}
+    if len(sys.argv) != 2 or sys.argv[1] not in by_commit:
+        sys.exit(f"Name the release to freeze: {' or '.join(by_commit)}.")
+    freeze(by_commit[sys.argv[1]])
