@@ -23,19 +23,18 @@ if _TYPE_CHECKING:
     from .io.files import read
     from .model.fitting import fit, update
     from .model.many import fit_many
-    from .model.resampled import Bootstrap, Resampled
+    from .model.resampling import Bootstrap, Resampled
     from .model.results import Fit
     from .postestimation.comparison import Comparison, compare
-    from .postestimation.heterogeneity import Subgroups, subgroups
-    from .postestimation.identities.verification import Verification, verify
     from .postestimation.regression_table import table
+    from .postestimation.subgroups import Subgroups, subgroups
     from .postestimation.synthetic.estimation import synthetic
-    from .postestimation.synthetic.synthetic_result import Synthetic
+    from .postestimation.synthetic.result import Synthetic
     from .postestimation.two_way import twfe
-    from .report.printable import Result
+    from .postestimation.verify import Verification, verify
+    from .report.result import Result, WaldTest
     from .report.summary import Summary
     from .report.tables.etable import Table as Table
-    from .report.wald import WaldTest
     from .simulate import Simulation
 
 __version__ = "0.1.0"
@@ -79,30 +78,30 @@ __all__ = [
 # without their extras.
 _MODULES = ("datasets", "diagnostics", "simulate", "strategies")
 _HOMES = {
-    "Bootstrap": "model.resampled",
+    "Bootstrap": "model.resampling",
     "Comparison": "postestimation.comparison",
     "Fit": "model.results",
-    "Resampled": "model.resampled",
-    "Result": "report.printable",
+    "Resampled": "model.resampling",
+    "Result": "report.result",
     "Simulation": "simulate",
     "Spec": "formula",
-    "Subgroups": "postestimation.heterogeneity",
+    "Subgroups": "postestimation.subgroups",
     "Summary": "report.summary",
-    "Synthetic": "postestimation.synthetic.synthetic_result",
+    "Synthetic": "postestimation.synthetic.result",
     "Table": "report.tables.etable",
-    "Verification": "postestimation.identities.verification",
-    "WaldTest": "report.wald",
+    "Verification": "postestimation.verify",
+    "WaldTest": "report.result",
     "compare": "postestimation.comparison",
     "fit": "model.fitting",
     "fit_many": "model.many",
     "parse": "formula",
     "read": "io.files",
-    "subgroups": "postestimation.heterogeneity",
+    "subgroups": "postestimation.subgroups",
     "synthetic": "postestimation.synthetic.estimation",
     "table": "postestimation.regression_table",
     "twfe": "postestimation.two_way",
     "update": "model.fitting",
-    "verify": "postestimation.identities.verification",
+    "verify": "postestimation.verify",
 }
 
 
@@ -110,7 +109,7 @@ def __getattr__(name: str) -> object:
     if name in _MODULES:
         return _import_module(f".{name}", __name__)
     if name == "Table":
-        from ._utils.extras import require
+        from ._utils.checks import require
 
         require("maketables", "tables", "lw.Table")
     if name in _HOMES:

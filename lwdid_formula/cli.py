@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, NoReturn
 
 import lwdid_formula as lw
 
-from .io.files.formats import DataFile
-from .io.files.reading import Keywords
+from .io.files.read import DataFile
+from .io.files.reader import Keywords
 
 if TYPE_CHECKING:
     from .model.results import Fit

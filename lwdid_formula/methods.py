@@ -34,7 +34,7 @@ class Method:
 
 @dataclass(frozen=True)
 class Transformation(Method):
-    """Its function has the signature of `transform.unit_trend.residuals`.
+    """Its function has the signature of `transform.rolling.residuals`.
 
     It must be linear in the outcome, and remove a unit's level: the covariances and the
     resampling methods rest on both, and a test holds every record to them.
@@ -96,7 +96,7 @@ TransformationName = Literal[
     "longdiff",
     "seconddiff",
 ]
-_FIT = "transform.unit_trend:residuals"
+_FIT = "transform.rolling:residuals"
 
 TRANSFORMATIONS = _table(
     Transformation("demean", "unit-specific mean", _FIT, needs_equal_slopes=True),
@@ -120,7 +120,7 @@ TRANSFORMATIONS = _table(
     Transformation(
         "seconddiff",
         "second difference",
-        "transform.second_difference:residuals",
+        "transform.rolling:second_difference",
         fewest_periods=2,
         whole_window=False,
         caution="The second difference removes a linear trend only in the period "
@@ -138,7 +138,7 @@ ESTIMATORS = _table(
     Estimator(
         "ra",
         "regression adjustment",
-        "estimators.regression:ra",
+        "estimators.ra:ra",
         regression=True,
         moderation=True,
     ),
@@ -204,7 +204,7 @@ VarianceName = Literal[
     "robust",
     "hetero",
 ]
-_HC = "inference.vcov.heteroskedastic"
+_HC = "inference.vcov.robust"
 
 VARIANCES = _table(
     Variance(
@@ -237,14 +237,14 @@ VARIANCES = _table(
     Variance(
         "cluster",
         "cluster",
-        "inference.vcov.clustered:Clustered",
+        "inference.vcov.robust:Clustered",
         takes_cluster=True,
         always_clustered=True,
     ),
     Variance(
         "cr2",
         "CR2",
-        "inference.vcov.bell_mccaffrey:CR2",
+        "inference.vcov.robust:CR2",
         counts_leverage=True,
         regression_only=True,
         takes_cluster=True,
@@ -258,7 +258,7 @@ VARIANCES = _table(
         counts_leverage=True,
         takes_cluster=True,
     ),
-    Variance("conley", "Conley", "inference.vcov.conley:Conley", spatial=True),
+    Variance("conley", "Conley", "inference.vcov.robust:Conley", spatial=True),
 )
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ._utils import arguments
+from ._utils import checks
 from ._utils.arrays import Bools, Floats, Ints
 from .errors import FormulaError
 
@@ -145,9 +145,9 @@ def staggered(
     0       9       9           0     1.0          5
     1       9      10           1     2.0          5
     """
-    rng = np.random.default_rng(arguments.seed(seed))
-    size = arguments.whole_number("cluster_size", cluster_size, 1)
-    periods = arguments.whole_number("periods", periods, 2)
+    rng = np.random.default_rng(checks.seed(seed))
+    size = checks.whole_number("cluster_size", cluster_size, 1)
+    periods = checks.whole_number("periods", periods, 2)
     if not 0 <= missing < 1:
         raise FormulaError(
             f"missing must be a share from 0 up to 1; it is {missing!r}."
@@ -202,8 +202,8 @@ def unit_trends(
     >>> lw.simulate.unit_trends(seed=0).formula
     'y ~ treat | unit + period, rolling=detrend'
     """
-    rng = np.random.default_rng(arguments.seed(seed))
-    units = arguments.whole_number("units", units, 3)
+    rng = np.random.default_rng(checks.seed(seed))
+    units = checks.whole_number("units", units, 3)
     constant, on_level, on_slope = _SELECTION[_scenario(scenario, 3)]
     level, slope = rng.normal(0, 2, units), rng.normal(1, 1, units)
     time = np.arange(1, 21)
@@ -251,8 +251,8 @@ def confounded(
     >>> lw.simulate.confounded(scenario=3, seed=0).formula
     'y ~ treat + x1 + x2 | unit + period'
     """
-    rng = np.random.default_rng(arguments.seed(seed))
-    units = arguments.whole_number("units", units, 3)
+    rng = np.random.default_rng(checks.seed(seed))
+    units = checks.whole_number("units", units, 3)
     curved_score, curved_mean = _scenario(scenario, 4) in (2, 4), scenario in (3, 4)
     # The text says Gamma(2, 2). The tables' true effects and treated share fit the mean
     # of six such draws.
@@ -295,15 +295,15 @@ def _first_periods(cohorts: Mapping[int, int], never: int, periods: int) -> Ints
             "{4: 10, 6: 10}."
         )
     sizes = [
-        arguments.whole_number("A cohort's size", size, 1) for size in cohorts.values()
+        checks.whole_number("A cohort's size", size, 1) for size in cohorts.values()
     ]
     return np.repeat(
-        [*cohorts, periods + 1], [*sizes, arguments.whole_number("never", never, 0)]
+        [*cohorts, periods + 1], [*sizes, checks.whole_number("never", never, 0)]
     )
 
 
 def _errors(kind: str, shape: tuple[int, int], rng: np.random.Generator) -> Floats:
-    kind = arguments.choice("errors", kind, ("iid", "ar1", "walk", "skewed"))
+    kind = checks.choice("errors", kind, ("iid", "ar1", "walk", "skewed"))
     shocks = (
         rng.standard_exponential(shape) - 1
         if kind == "skewed"

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ._utils import arguments
+from ._utils import checks
 from ._utils.arrays import Floats, Ints
-from ._utils.extras import require
+from ._utils.checks import require
 from .errors import FormulaError
 
 if TYPE_CHECKING:
@@ -99,7 +99,7 @@ def panels(
             "outcomes must be a Hypothesis strategy, such as st.floats(-1, 1); it is "
             f"{outcomes!r}."
         )
-    seasons = arguments.whole_number("seasons", seasons, 1)
+    seasons = checks.whole_number("seasons", seasons, 1)
     fewest_before, most_before = _range("pre", pre, 1)
     plan = _Plan(
         cohorts=_range("cohorts", cohorts, 1),
@@ -107,12 +107,12 @@ def panels(
         never=_range("never", never, 0),
         pre=(fewest_before + seasons - 1, most_before + seasons - 1),
         post=_range("post", post, 1),
-        covariates=arguments.whole_number("covariates", covariates, 0),
-        weights=arguments.flag("weights", weights),
-        missing=arguments.flag("missing", missing),
+        covariates=checks.whole_number("covariates", covariates, 0),
+        weights=checks.flag("weights", weights),
+        missing=checks.flag("missing", missing),
         seasons=seasons,
         outcomes=outcomes,
-        jitter=arguments.flag("jitter", jitter),
+        jitter=checks.flag("jitter", jitter),
     )
     if plan.never[0] == 0 and plan.cohorts[0] == 1:
         raise FormulaError(
@@ -128,8 +128,8 @@ def _range(name: str, value: Any, least: int) -> _Range:
         raise FormulaError(
             f"{name} must be a number, or a range such as (2, 5); it is {value!r}."
         )
-    low = arguments.whole_number(name, ends[0], least)
-    return low, arguments.whole_number(f"The upper end of {name}", ends[1], low)
+    low = checks.whole_number(name, ends[0], least)
+    return low, checks.whole_number(f"The upper end of {name}", ends[1], low)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from statsmodels.tools.numdiff import approx_fprime
 
 import lwdid_formula as lw
-from lwdid_formula.estimators.without_leads import without_leads
+from lwdid_formula.estimators.cells import without_leads
 from lwdid_formula.model.results import state_of
 from tests.cross_section import TWO_PERIODS, confounded_section
 from tests.designs import PLAIN, WITH_X, as_two_periods, panel, said

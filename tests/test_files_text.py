@@ -8,7 +8,7 @@ import pytest
 
 from lwdid_formula import DataError, FormulaError, LwdidWarning
 from lwdid_formula.io.files import read
-from lwdid_formula.io.files.remarks import Remarks
+from lwdid_formula.io.files.reader import Remarks
 
 CLEAN = "state,year,y\nQuébec,2001,1234.5\nQuébec,2002,-0.25\nSão Tomé,2001,\nSão Tomé,2002,7\n"
 EXPECTED = pd.DataFrame(

@@ -18,8 +18,9 @@ from hypothesis import strategies as st
 from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH
 
 import lwdid_formula as lw
-from lwdid_formula.io.files import delimited, regularity
-from lwdid_formula.io.files.remarks import Remarks
+from lwdid_formula.io.files import csv as delimited
+from lwdid_formula.io.files import csv_scan
+from lwdid_formula.io.files.reader import Remarks
 
 from .file_writers import GVAR, TREAT, as_csv, book_of, days, right, saved, stata, yearly
 from .panels import assert_same, noted
@@ -35,7 +36,7 @@ def either_route(request, monkeypatch):
     """A file longer than its surveyed head goes straight to pandas if it is regular."""
     if request.param == "long file":
         monkeypatch.setattr(delimited, "_HEAD_LINES", 20)
-        monkeypatch.setattr(regularity, "_BLOCK", 512)
+        monkeypatch.setattr(csv_scan, "_BLOCK", 512)
 
 
 NAMED = yearly().assign(id=lambda frame: "New " + frame["id"].astype(str) + "x")[["id", "t", "y", "treat"]]

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from lwdid_formula._utils.notes import Notes
 from lwdid_formula.errors import FormulaError
 from lwdid_formula.formula import Spec, parse, revise
+from lwdid_formula.formula.option_values import Choice
 from lwdid_formula.formula.options import OPTIONS
-from lwdid_formula.formula.values import Choice
 
 MODEL = "y ~ d + x | id + t"
 MANUAL = Path(__file__).parents[1] / "docs" / "formula.md"

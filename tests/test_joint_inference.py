@@ -68,7 +68,7 @@ def test_classical_tables_and_tests(options, missing):
 @pytest.mark.parametrize("missing", [0, 0.05])
 @pytest.mark.parametrize("options", [{"control": "notyet"}, {"covariates": "xz", "weights": "w", "degree": 1}], ids=str)
 def test_large_cohorts_which_are_reduced_to_their_moments(options, missing, monkeypatch):
-    monkeypatch.setattr("lwdid_formula.inference.stand_ins.FEWEST_UNITS", 0)
+    monkeypatch.setattr("lwdid_formula.inference.compression.FEWEST_UNITS", 0)
     fit, found = both(panel({4: 60, 5: 3}, 210, 5, missing=missing), **options)
     rows = literal.combination(found, "event")
     table = fit.effects("event").dropna()
@@ -81,7 +81,12 @@ def test_large_cohorts_which_are_reduced_to_their_moments(options, missing, monk
 @pytest.mark.parametrize("missing", [0, 0.12])
 @pytest.mark.parametrize("options", [{}, {"covariates": "xz", "weights": "w"}], ids=str)
 def test_many_samples_whose_products_are_formed_a_tile_at_a_time(options, missing, monkeypatch):
-    limits = {"geometry._FEW_SAMPLES": 0, "geometry.TILE": 12, "classical.TILE": 12, "shared_rows._ROWS_AT_ONCE": 5}
+    limits = {
+        "classical_traces._FEW_SAMPLES": 0,
+        "classical_traces.TILE": 12,
+        "classical.TILE": 12,
+        "classical_traces._ROWS_AT_ONCE": 5,
+    }
     for name, value in limits.items():
         monkeypatch.setattr(f"lwdid_formula.inference.vcov.{name}", value)
     data = panel({6: 7, 8: 2, 9: 6}, 14, 22, missing=missing)

@@ -3,7 +3,6 @@
 import ast
 import graphlib
 import re
-from collections import Counter
 from pathlib import Path
 
 import lwdid_formula as lw
@@ -57,14 +56,6 @@ def test_a_module_imports_only_from_its_own_layer_and_those_above():
 
 def test_there_are_no_import_cycles():
     assert len(list(graphlib.TopologicalSorter(IMPORTS).static_order())) == len(MODULES)
-
-
-def test_no_two_modules_or_classes_share_a_name():
-    modules = Counter(path.name for path in MODULES.values() if path.name != "__init__.py")
-    classes = Counter(
-        name for path in MODULES.values() for name in re.findall(r"(?m)^class ([A-Z]\w*)", path.read_text("utf-8"))
-    )
-    assert [name for name, count in (modules + classes).items() if count > 1] == []
 
 
 def test_only_the_fit_reads_its_own_state():

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 
 import lwdid_formula as lw
-from lwdid_formula.inference.baseline_weights import baseline_weights
+from lwdid_formula.inference.linear_weights import baseline_weights
 from lwdid_formula.model.results import state_of
 from tests import literal, literal_baseline
 from tests.designs import PLAIN, WITH_X, panel, said

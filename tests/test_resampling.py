@@ -11,7 +11,7 @@ from scipy import stats
 from wildboottest.wildboottest import WildboottestCL
 
 import lwdid_formula as lw
-from lwdid_formula.inference.resampling import batches
+from lwdid_formula.inference.resampling import refits
 from tests import literal
 from tests.designs import PLAIN, WITH_X, panel, said
 
@@ -189,7 +189,7 @@ def test_a_seed_repeats_a_result_and_numpys_global_state_is_left_alone(method):
 
 def test_slow_work_shows_a_progress_bar_on_a_terminal_only(monkeypatch):
     fit = lw.fit(PLAIN, panel({3: 12}, 14, 5))
-    monkeypatch.setattr(batches, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(refits, "_QUIET_SECONDS", 0)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     for terminal in (True, False):
         stream = io.StringIO()

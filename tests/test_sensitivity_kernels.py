@@ -7,10 +7,17 @@ import pandas as pd
 import pytest
 from scipy import optimize, stats
 
-from lwdid_formula.inference.robustness import detection, twfe_weights
-from lwdid_formula.inference.robustness.event_study import EventVector
-from lwdid_formula.inference.robustness.relative_magnitudes import pieces, relative_breakdown, relative_interval
-from lwdid_formula.inference.robustness.smoothness import Frontier, _lasso_path, largest_plausible_bend
+from lwdid_formula.diagnostics import _power_math
+from lwdid_formula.diagnostics._honest_math import (
+    EventVector,
+    Frontier,
+    _lasso_path,
+    largest_plausible_bend,
+    pieces,
+    relative_breakdown,
+    relative_interval,
+)
+from lwdid_formula.diagnostics.bacon import outcome_weights, spread_for_reversal, spread_for_zero
 
 from . import literal_sensitivity as literal
 
@@ -176,21 +183,21 @@ def test_the_breakdown_value_is_the_first_bound_that_admits_zero(sign, scale):
 def test_equivalence_bounds_are_equitrends(recorded):
     record = recorded("equivalence_tests")
     for case in record["minimum_threshold"]:
-        bound = detection.least_excluded(case["abs_estimate"], case["se"], np.inf, record["alpha"])
+        bound = _power_math.least_excluded(case["abs_estimate"], case["se"], np.inf, record["alpha"])
         assert bound == pytest.approx(case["threshold"], abs=1e-4)
     for case in record["critical_value_at_threshold_1"]:
-        assert detection.least_excluded(case["critical"], case["se"], np.inf, 0.05) == pytest.approx(1, abs=1e-4)
-    assert detection.least_excluded(0.06, 1, np.inf, 0.05) == 0  # 0.0627 is the 5% point of |Z|
+        assert _power_math.least_excluded(case["critical"], case["se"], np.inf, 0.05) == pytest.approx(1, abs=1e-4)
+    assert _power_math.least_excluded(0.06, 1, np.inf, 0.05) == 0  # 0.0627 is the 5% point of |Z|
 
 
 def test_critical_values_are_lau_and_lis(reference_file):
     for m, alpha, rho, theirs in pd.read_csv(reference_file("reference/lau_li_table1.csv")).to_numpy():
-        assert detection.lone_critical_value(rho, m, alpha) == pytest.approx(theirs, abs=5e-4)
+        assert _power_math.lone_critical_value(rho, m, alpha) == pytest.approx(theirs, abs=5e-4)
 
 
 @pytest.mark.parametrize("df", [2, 37.5, np.inf])
 def test_the_detectable_effect_has_its_power_under_the_noncentral_t(df):
-    shift, critical = detection.detectable_shift(0.8, 1, df, 0.05), stats.t.isf(0.025, df)
+    shift, critical = _power_math.detectable_shift(0.8, 1, df, 0.05), stats.t.isf(0.025, df)
     t = stats.norm(shift) if np.isinf(df) else stats.nct(df, shift)
     assert t.sf(critical) + t.cdf(-critical) == pytest.approx(0.8, abs=1e-8)
 
@@ -199,7 +206,7 @@ def test_the_weights_on_union_status_are_statas(recorded, reference_file):
     theirs = recorded("twfe_decompositions")["dcdh_wagepan"]["outside_Stata"]
     data = pd.read_csv(reference_file("wagepan.csv.gz")).pivot(index="nr", columns="year")
     y, treated = data["lwage"].to_numpy(), data["union"].to_numpy() == 1
-    on_outcomes = twfe_weights.outcome_weights(treated, np.ones_like(treated), np.ones(len(y)))
+    on_outcomes = outcome_weights(treated, np.ones_like(treated), np.ones(len(y)))
     beta, weights = np.sum(on_outcomes * y), on_outcomes[treated]
     shares, counted = np.full(len(weights), 1 / len(weights)), weights != 0
     ours = {
@@ -209,9 +216,9 @@ def test_the_weights_on_union_status_are_statas(recorded, reference_file):
         "sum_positive": weights[weights > 0].sum(),
         "sum_negative": weights[weights < 0].sum(),
         "treated_cells": len(weights),
-        "sigma_att_zero": twfe_weights.spread_for_zero(beta, weights, shares),
+        "sigma_att_zero": spread_for_zero(beta, weights, shares),
         # Stata's figure leaves out the 49 observations of no weight. The next test shows that they count.
-        "sigma_all_opposite": twfe_weights.spread_for_reversal(beta, weights[counted], shares[counted]),
+        "sigma_all_opposite": spread_for_reversal(beta, weights[counted], shares[counted]),
     }
     assert ours == pytest.approx(theirs, abs=1e-6)
 
@@ -225,4 +232,4 @@ def test_the_spread_for_a_reversal_is_the_least_possible():
         constraints={"type": "eq", "fun": lambda effects: weights @ effects - 1},
         tol=1e-12,
     )
-    assert twfe_weights.spread_for_reversal(1, weights, shares) == pytest.approx(np.sqrt(least.fun), rel=1e-6)
+    assert spread_for_reversal(1, weights, shares) == pytest.approx(np.sqrt(least.fun), rel=1e-6)

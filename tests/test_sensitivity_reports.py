@@ -11,9 +11,7 @@ from scipy import stats
 
 import lwdid_formula as lw
 from lwdid_formula import diagnostics
-from lwdid_formula.inference.robustness.event_study import EventVector
-from lwdid_formula.inference.robustness.relative_magnitudes import relative_interval
-from lwdid_formula.inference.robustness.smoothness import Frontier
+from lwdid_formula.diagnostics._honest_math import EventVector, Frontier, relative_interval
 
 from .montecarlo import sensitivity as study
 from .montecarlo.runner import Runner

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import lwdid_formula as lw
-from lwdid_formula.inference.plain_sandwich import plain_error
+from lwdid_formula.inference.adaptive_check import plain_error
 from lwdid_formula.model.results import state_of
 from tests.designs import PLAIN, panel
 
@@ -35,7 +35,7 @@ def test_stand_ins_give_the_numbers_of_the_units(options, control, monkeypatch):
     data = panel({5: 100, 6: 130}, 150, 7, treated_sd=1.5)
     data = data.assign(state=data["unit"] % 12, block=((data["unit"] - 1) // 10).clip(lower=9))
     by_unit, expected = results(data, options | {"control": control})
-    monkeypatch.setattr("lwdid_formula.inference.stand_ins.FEWEST_UNITS", 0)
+    monkeypatch.setattr("lwdid_formula.inference.compression.FEWEST_UNITS", 0)
     fit, found = results(data, options | {"control": control})
     assert len(state_of(fit).analysis.rows.cohort) < 40
     for name, table in expected.items():
@@ -59,6 +59,6 @@ def test_the_shortcut_of_the_adaptive_check_is_the_plain_robust_error(terms, des
     options = options | {"control": "notyet"}
     formula = PLAIN.replace("treat", "treat" + terms)
     expected = lw.fit(formula, data, vce="hc0", **options).se
-    monkeypatch.setattr("lwdid_formula.inference.stand_ins.FEWEST_UNITS", fewest)
+    monkeypatch.setattr("lwdid_formula.inference.compression.FEWEST_UNITS", fewest)
     analysis = state_of(lw.fit(formula, data, **options)).analysis
     assert plain_error(analysis, analysis.cells, analysis.headline.combination) == pytest.approx(expected, rel=1e-8)

@@ -13,8 +13,8 @@ from matplotlib import pyplot
 from scipy import stats
 
 import lwdid_formula as lw
-from lwdid_formula.postestimation.synthetic import donors as donors_module
-from lwdid_formula.postestimation.synthetic.simplex import simplex_weights
+from lwdid_formula.postestimation.synthetic import weights as donors_module
+from lwdid_formula.postestimation.synthetic.weights import simplex_weights
 
 pytestmark = pytest.mark.filterwarnings("ignore::lwdid_formula.LwdidWarning")
 

@@ -5,10 +5,15 @@ import pytest
 import statsmodels.api as sm
 from scipy.optimize import minimize
 
-from lwdid_formula.postestimation.synthetic import simplex
-from lwdid_formula.postestimation.synthetic.donors import METHODS, CohortDesign, cohort_effects
-from lwdid_formula.postestimation.synthetic.replicates import jackknife, placebo
-from lwdid_formula.postestimation.synthetic.simplex import simplex_weights
+from lwdid_formula.postestimation.synthetic import weights as simplex
+from lwdid_formula.postestimation.synthetic.weights import (
+    METHODS,
+    CohortDesign,
+    cohort_effects,
+    jackknife,
+    placebo,
+    simplex_weights,
+)
 
 
 def quadratic_programme(a, b, zeta, centred):

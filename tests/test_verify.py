@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import lwdid_formula as lw
 from lwdid_formula.model.results import state_of
-from lwdid_formula.postestimation.identities import counterparts
+from lwdid_formula.postestimation import verify_sides
 from tests.designs import PLAIN, WITH_X, panel
 from tests.test_theorems import pooled_regression
 
@@ -114,7 +114,7 @@ def test_a_wrong_cell_is_caught(error):
 
 
 def test_an_identity_that_cannot_be_checked_says_so(monkeypatch):
-    monkeypatch.setattr(counterparts, "_MOST_ENTRIES", 10)
+    monkeypatch.setattr(verify_sides, "_MOST_ENTRIES", 10)
     result = lw.verify(lw.fit(PLAIN, panel({2: 5}, 5, 3)))
     table = result.table.set_index("identity")
     assert "too large" in table.loc[POOLED, "reason"] and "could not be checked: pooled" in result.verdict

@@ -12,32 +12,38 @@ from .._utils.arrays import Bools, Floats, Ints
 from .._utils.notes import Notes, counted, some
 from ..errors import DataError
 from ..formula import Spec
-from ..formula.algebra import read_factor
 from ..formula.expressions import UnitSummary
 from ..formula.index import Index
 from ..formula.roles import find_roles
 from ..formula.scope import Scope
+from ..formula.terms import read_factor
 from ..formula.text import Span, quoted
-from .attributes import (
+from .cohorts import Timing, read_timing
+from .columns import UNKNOWN, factorize, label_text, numbers
+from .covariates import (
+    cohort_dates,
+    last_values_in,
+    read_by_cohort,
+    read_covariates,
+    without_redundant,
+)
+from .hints import doubt_missing_codes
+from .layout import Layout, lay_out, one_code_per_group, refuse_repeated_rows
+from .model_rows import model_rows
+from .panel import Covariates, Panel
+from .sample import Selection
+from .terms import evaluate_rows
+from .time.read import PERIOD_NAMES
+from .time.seasons import read_seasons
+from .unit_values import (
+    UnitReader,
+    Unusable,
     pooled_weights,
     read_clusters,
     read_coords,
     read_regions,
     read_weights,
 )
-from .cohort_covariates import cohort_dates, last_values_in, read_by_cohort
-from .cohorts import Timing, read_timing
-from .columns import UNKNOWN, factorize, label_text, numbers
-from .covariates import read_covariates, without_redundant
-from .layout import Layout, lay_out, one_code_per_group, refuse_repeated_rows
-from .missing_codes import doubt_missing_codes
-from .model_rows import model_rows
-from .panel import Covariates, Panel
-from .selection import Selection
-from .terms import evaluate_rows
-from .time.seasons import read_seasons
-from .time.timeline import PERIOD_NAMES
-from .unit_reader import UnitReader, Unusable
 
 
 def build_panel(

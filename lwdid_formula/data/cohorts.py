@@ -10,13 +10,279 @@ from .._utils.arrays import Bools, Floats, Ints
 from .._utils.notes import Notes
 from ..errors import DataError
 from ..formula import Spec
-from .columns import UNKNOWN
+from .columns import UNKNOWN, factorize, is_numeric, label_text
+from .hints import advise_on_cross_sections, doubt_about_roles
 from .layout import Layout
-from .shapes import advise_on_cross_sections
-from .stated_cohorts import settle_cohorts
-from .time.adoption import read_adoption
-from .time.order import doubt_about_order
+from .time.adoption import Adoption, read_adoption
 from .treatment import Treatment, last_true, read_treatment
+
+# Settling what gvar= leaves open, by the treatment term or by asking the user.
+
+
+_FAR_AHEAD = 1000  # periods
+# 9999, 10000, 1e+20, and the dates that databases and pandas take for the end of time.
+_ROUND_CODE = r"999|(\d)\1{3}|\d0+(\.0)?$|.*e\+|2[01]99|2262|\d\d00\D"
+
+
+def settle_cohorts(
+    adoption: Adoption,
+    treatment: Treatment | None,
+    last_off: Ints | None,
+    layout: Layout,
+    spec: Spec,
+    notes: Notes,
+) -> Ints:
+    """Each unit's first treated column; the number of periods if it is never treated.
+
+    `last_off` is the last column seen untreated before the first seen treated.
+    """
+    is_timed = treatment is not None and treatment.has_timing
+    is_open = adoption.is_on_other_calendar
+    if treatment is None or last_off is None:
+        _refuse_unclear_codes(adoption, layout, spec)
+        _warn_of_nines(adoption, layout, spec, notes)
+        cohort = adoption.column
+    else:
+        earliest, latest = adoption.earliest, adoption.latest
+        if is_timed:
+            earliest = np.maximum(earliest, last_off + 1)
+            latest = np.minimum(latest, treatment.first_on)
+            is_open = is_open & (earliest < latest)
+        closest = np.clip(adoption.column, earliest, latest)
+        closest = np.where(earliest <= latest, closest, adoption.column)
+        cohort = _reconcile(closest, adoption, treatment, last_off, layout, spec)
+    if is_open.any():
+        raise _other_calendar(is_open, adoption, layout, spec)
+    _note_readings(adoption, cohort, layout, spec, notes)
+    _note_blanks(adoption, cohort, is_timed, layout, spec, notes)
+    return cohort
+
+
+def _stated(adoption: Adoption, units: Bools) -> str:
+    """The cohort of the first of these units, as the user wrote it."""
+    text = str(adoption.stated.iloc[int(units.argmax())])
+    return text.removesuffix(".0").removesuffix(" 00:00:00")
+
+
+def _refuse_unclear_codes(adoption: Adoption, layout: Layout, spec: Spec) -> None:
+    unclear = adoption.is_unclear_code
+    if unclear.any():
+        code = _stated(adoption, unclear)
+        raise DataError(
+            f"{spec.gvar} is {code} for {layout.name_units(unclear)}, and {code} lies "
+            f"within {spec.time}. Say never={code} if they are never treated, or "
+            f"never=missing if they are first treated in period {code}."
+        )
+
+
+def _warn_of_nines(
+    adoption: Adoption, layout: Layout, spec: Spec, notes: Notes
+) -> None:
+    nines = adoption.is_nines_period
+    if nines.any() and spec.never is None and not adoption.is_never_code.any():
+        code = _stated(adoption, nines)
+        notes.warn(
+            "nines-as-period",
+            f"For {layout.name_units(nines)}, {spec.gvar} is {code}, which was read "
+            f"as a period of {spec.time}. Say never={code} if it means never treated.",
+        )
+
+
+def _other_calendar(
+    units: Bools, adoption: Adoption, layout: Layout, spec: Spec
+) -> DataError:
+    labels = layout.timeline.labels
+    start = adoption.earliest[units.argmax()]
+    choices = " or ".join(map(label_text, labels[start : start + 2])) or labels[-1]
+    return DataError(
+        f"It is unclear in which period of {spec.time} the cohort "
+        f"{_stated(adoption, units)} falls, because {adoption.doubt}. Write "
+        f"{spec.gvar} as {spec.time} is written (such as {choices}), or give an "
+        "indicator of being treated now as the treatment."
+    )
+
+
+def _reconcile(
+    closest: Ints,
+    adoption: Adoption,
+    treatment: Treatment,
+    last_off: Ints,
+    layout: Layout,
+    spec: Spec,
+) -> Ints:
+    n_periods = layout.shape[1]
+
+    def agrees(cohort: Ints) -> Bools:
+        if treatment.has_timing:
+            return (last_off < cohort) & (cohort <= treatment.first_on)
+        is_dated = (cohort < n_periods) | ~adoption.is_never_code
+        is_untreated = (cohort == n_periods) | (last_off < 0)
+        return np.where(treatment.ever, is_dated, is_untreated)
+
+    cohort = np.where(agrees(closest), closest, adoption.as_period)
+    wrong = ~agrees(cohort)
+    if wrong.any():
+        raise DataError(
+            f"{spec.gvar} contradicts {treatment.name} in {layout.name_units(wrong)}: "
+            f"{_disagreement(wrong, adoption, treatment, layout)}. Correct one of "
+            "them, or use only one: leave gvar= out, or write 1 as the treatment. "
+            "never= names a code for never treated."
+        )
+    return cohort
+
+
+def _disagreement(
+    wrong: Bools, adoption: Adoption, treatment: Treatment, layout: Layout
+) -> str:
+    unit = int(wrong.argmax())
+    stated = f"cohort {_stated(adoption, wrong)}"
+    if adoption.stated.isna().iloc[unit]:
+        stated = "no cohort"
+    seen = "never seen treated"
+    if treatment.ever[unit]:
+        period = layout.timeline.labels[treatment.first_on[unit]]
+        seen = f"first seen treated in {period}"
+    return f"{layout.units[unit]} has {stated} but is {seen}"
+
+
+def _note_readings(
+    adoption: Adoption, cohort: Ints, layout: Layout, spec: Spec, notes: Notes
+) -> None:
+    def note(units: Bools, reading: str) -> None:
+        if units.any():
+            reading = reading.replace("CODE", _stated(adoption, units))
+            sentence = f"For {layout.name_units(units)}, {spec.gvar} {reading}."
+            notes.add("cohort-reading", sentence)
+
+    is_never = cohort == layout.shape[1]
+    is_moved = cohort != adoption.column
+    is_code = adoption.is_unclear_code | adoption.is_read_as_code
+    is_foreign = adoption.is_on_other_calendar
+    is_within = adoption.is_within & ~is_foreign
+    anticipates = adoption.periods_ahead <= spec.exclude_pre  # told of on their own
+    as_treated = f"as {spec.treatment} has it"
+    note(is_code & is_never, "is CODE, which was read as never treated")
+    note(
+        adoption.is_never_code & is_moved,
+        f"is CODE, which was read as a period, {as_treated}",
+    )
+    is_late = is_never & ~adoption.is_never_code & ~anticipates
+    is_misspelt = _doubt_far_cohorts(adoption, is_late, layout, spec, notes)
+    note(
+        is_late & ~is_misspelt,
+        "lies after the last period, which counts as never treated",
+    )
+    note(is_foreign, f"is on another calendar, and was placed {as_treated}")
+    note(
+        adoption.is_between & ~is_foreign,
+        "falls between two periods; treatment counts from the next one",
+    )
+    note(
+        is_within & ~is_moved,
+        "falls within a period; treatment counts from that period",
+    )
+    note(
+        is_within & is_moved,
+        f"falls within a period; treatment counts from the next, {as_treated}",
+    )
+
+
+def _note_blanks(
+    adoption: Adoption,
+    cohort: Ints,
+    is_timed: bool,
+    layout: Layout,
+    spec: Spec,
+    notes: Notes,
+) -> None:
+    """A blank may be an omission, or may say that the unit had moved elsewhere."""
+    column = layout.column(str(spec.gvar))
+    if is_numeric(column):
+        is_blank = column.isna().to_numpy()
+    else:
+        is_blank = factorize(column, str(spec.gvar), missing_text=True)[0] == UNKNOWN
+    if not is_blank.any():
+        return
+    is_treated = cohort < layout.shape[1]
+    is_filled = is_blank[layout.rows] & is_treated[layout.unit]
+    if not is_filled.any():
+        return
+    unit, period = np.divmod(layout.cell[is_filled], layout.shape[1])
+    # Blanks before adoption leave the unit untreated under either reading.
+    counted_as_treated = np.unique(unit[period >= cohort[unit]])
+    if len(counted_as_treated) and not is_timed:
+        notes.warn(
+            "filled-cohort",
+            f"For {layout.name_units(counted_as_treated)}, {spec.gvar} is blank in "
+            "rows that count as treated, since it was taken from the unit's other "
+            "rows. If they had moved to an untreated place, take the timing from an "
+            "indicator of being treated now in place of gvar=, or drop them.",
+        )
+    else:
+        notes.add(
+            "filled-cohort",
+            f"For {layout.name_units(np.unique(unit))}, {spec.gvar} is blank in some "
+            "rows, and was taken from the others.",
+        )
+
+
+def _doubt_far_cohorts(
+    adoption: Adoption, is_late: Bools, layout: Layout, spec: Spec, notes: Notes
+) -> Bools:
+    """Among years, 20060701 or 20006 is neither a plan nor a code such as 9999."""
+    is_odd = is_late & (adoption.periods_ahead > max(_FAR_AHEAD, 10 * layout.shape[1]))
+    if is_odd.any():
+        stated = adoption.stated[is_odd].astype(str)
+        is_odd[is_odd] = ~stated.str.match(_ROUND_CODE).to_numpy(bool)
+    if is_odd.any():
+        notes.warn(
+            "cohort-reading",
+            f"For {layout.name_units(is_odd)}, {spec.gvar} lies after the last period, "
+            f"which counts as never treated. But {_stated(adoption, is_odd)} is far "
+            f"beyond it: if that is a mistake, write it as {spec.time} is written.",
+        )
+    return is_odd
+
+
+# Signs that the periods, though readable, are not the ones that the user means.
+
+
+_RESTARTS_AFTER = {12: "months", 52: "weeks", 53: "weeks"}
+
+
+def doubt_about_order(layout: Layout, spec: Spec) -> str:
+    """A caution with its way out; empty if there is no cause for one."""
+    swapped = doubt_about_roles(layout.units, layout.timeline.labels, spec)
+    return swapped or _doubt_about_new_year(layout, spec)
+
+
+def _doubt_about_new_year(layout: Layout, spec: Spec) -> str:
+    """October to March, numbered 10, 11, 12, 1, 2, 3."""
+    line = layout.timeline
+    last = int(line.anchor[-1])
+    is_counter = not line.is_calendar and line.categories is None
+    if not is_counter or line.anchor[0] != 1 or last not in _RESTARTS_AFTER:
+        return ""
+    has_wide_gap = len(line.anchor) > 2 and np.diff(line.anchor).max() > last / 2
+    if not has_wide_gap and not _rows_wrap_around(layout):
+        return ""
+    return (
+        f"{spec.time} was put in order from 1 to {last}, but may count "
+        f"{_RESTARTS_AFTER[last]} that run past the end of a year. If so, add {last} "
+        "to those of the second year, and to cohorts in it."
+    )
+
+
+def _rows_wrap_around(layout: Layout) -> bool:
+    """Whether most units' rows run upwards, but from the last period to the first."""
+    if layout.is_sorted:
+        return False
+    n_units, n_periods = layout.shape
+    steps = np.diff(layout.cell)
+    same_unit = layout.unit[1:] == layout.unit[:-1]
+    n_wraps = np.count_nonzero(same_unit & (steps == 1 - n_periods))
+    n_falls = np.count_nonzero(same_unit & (steps < 0))
+    return bool(n_periods > 2 and n_wraps == n_falls > n_units / 2)
 
 
 @dataclass(frozen=True)

@@ -1,23 +1,132 @@
-"""Covariates, one row a unit."""
+"""Covariates, one row a unit, or one for each unit and cohort under last(x)."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import re
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._utils.arrays import Bools, Floats, Ints
 from .._utils.notes import Notes, some
 from ..errors import DataError
 from ..formula import Spec
-from ..formula.algebra import factors
 from ..formula.expressions import Expression, UnitSummary
-from .missing_codes import doubt_missing_codes
+from ..formula.scope import Scope
+from ..formula.terms import TOKEN, advice_on_triple_difference, factors
+from ..formula.text import quoted, unquoted
+from .columns import as_floats, is_numeric
+from .hints import doubt_missing_codes
 from .panel import Covariates
 from .terms import missing_inputs, model_columns, operand
-from .unit_reader import UnitReader, Unusable
-from .varying import covariate_advice
+from .unit_values import UnitReader, Unusable
+
+# What to tell a user whose covariate varies within a unit: the likeliest cause
+# first.
+
+
+def covariate_advice(
+    reader: UnitReader, column: Hashable, factor: str, spec: Spec
+) -> str:
+    """`factor` is the text in which the column stands, such as log(x)."""
+    name = quoted(str(column))
+    if str(column) in (*map(unquoted, factors(spec.treatment)), spec.post):
+        return _about_the_treatment(name, spec)
+    product = {spec.treatment, factor}
+    is_textbook = product in [set(factors(term)) for term in spec.covariates]
+    if is_textbook and _is_indicator(reader.layout.frame[column]):
+        return (
+            f"If {name} marks the periods after treatment, write {spec.treatment}:"
+            f"{factor} as the first term, and leave both out of the covariates."
+        )
+    if str(column) == spec.time:
+        return _about_time(spec)
+    choices = (
+        f"Use {_wrapped(factor, str(column))}, for its value in the last "
+        "period before each cohort's treatment. In place of last(), "
+        f"at({name}, {reader.last_untreated_period}) takes one period and "
+        f"first({name}) each unit's first value"
+    )
+    values = reader.layout.frame[column]
+    if not is_numeric(values):
+        return f"{choices}."
+    grid = reader.layout.spread(as_floats(values), np.nan)[reader.units]
+    if _is_common(grid):
+        return _about_a_common_series(name, spec)
+    if _is_indicator(values) and _never_falls(grid):
+        return (
+            f"If {name} is a second treatment, no covariate can adjust for it: take it "
+            f"out, and keep the rows without it by adding if {name} == 0 after the "
+            f"time. If it is a trait of the unit: {choices}."
+        )
+    if factor.startswith(("C(", "i.", "factor(", "as.factor(")):
+        return f"{choices}."
+    return (
+        f"{choices}, and premean({name}) its mean before the earliest cohort is "
+        "treated."
+    )
+
+
+def _about_the_treatment(name: str, spec: Spec) -> str:
+    return (
+        f"{name} is part of the treatment, so leave it out of the covariates. For "
+        f"effects that vary with a number x, write {spec.treatment} + x and read "
+        f"fit.moderation(). {advice_on_triple_difference(spec.treatment, 'group')}"
+    )
+
+
+def _about_time(spec: Spec) -> str:
+    return (
+        "Period effects are removed already, so leave this term out. For trends by "
+        f"unit, use rolling=detrend; for x:{quoted(spec.time)}, x alone is enough, "
+        "since its slope differs in every period."
+    )
+
+
+def _about_a_common_series(name: str, spec: Spec) -> str:
+    advice = (
+        f"{name} is the same for all units in a period, and period effects are removed "
+        "already: leave it out of the covariates."
+    )
+    if spec.treatment == "1" or len(factors(spec.treatment)) > 1:
+        return advice
+    return (
+        f"{advice} If it marks the periods after treatment, write the treatment as "
+        f"{spec.treatment}:{name}."
+    )
+
+
+def _is_common(grid: Floats) -> bool:
+    return not (np.fmax.reduce(grid, axis=0) > np.fmin.reduce(grid, axis=0)).any()
+
+
+def _is_indicator(values: pd.Series) -> bool:
+    return is_numeric(values) and bool(
+        np.isin(as_floats(values.dropna()), (0, 1)).all()
+    )
+
+
+def _never_falls(grid: Floats) -> bool:
+    return not (grid < np.fmax.accumulate(grid, axis=1)).any()
+
+
+def _wrapped(factor: str, column: str) -> str:
+    """The factor with the column inside last(): C(last(x)) for C(x)."""
+    spellings = (column, f"`{column}`", f"i.{column}", f"c.{column}")
+    if re.search(r"\b(first|premean|last|at)\s*\(", factor):
+        return f"last({quoted(column)}) where it stands alone"
+    wrapped = TOKEN.sub(
+        lambda token: f"last({token[0]})" if token[0] in spellings else token[0],
+        factor,
+    )
+    return f"last({factor})" if wrapped == factor else wrapped
+
+
+# Covariates, one row a unit.
+
 
 _CONSTANT = 1e-13  # a spread this small, relative to the values, is rounding
 # of a column's own spread; shares stored in float32 sum to one no better than this
@@ -121,3 +230,105 @@ def without_redundant(columns: Covariates, role: str, notes: Notes) -> Covariate
         by_cohort = {cohort: grid[:, kept] for cohort, grid in by_cohort.items()}
     kept_names = tuple(columns.names[index] for index in kept)
     return Covariates(columns.values[:, kept], kept_names, by_cohort)
+
+
+# last(x): the covariates as each cohort and its controls have them.
+
+
+@dataclass(frozen=True)
+class CohortDate:
+    cohort: int  # its first treated column of the panel
+    column: int  # the last of its window, among the layout's columns
+    compared: Bools  # (units,) the cohort's own units and its possible controls
+
+
+def last_values_in(terms: Sequence[str], scope: Scope) -> list[UnitSummary]:
+    """The calls of last() among the terms."""
+    return [
+        source
+        for term in terms
+        for part in factors(term)
+        for source in scope.expression(part).inputs.values()
+        if isinstance(source, UnitSummary) and source.kind == "last"
+    ]
+
+
+def cohort_dates(
+    cohort: Ints, periods: Ints, observed: Bools, spec: Spec
+) -> list[CohortDate]:
+    """`periods` are the layout's columns that remain; `observed` has all of them."""
+    is_never = cohort == len(periods)
+    only_never = spec.control == "never" or (not spec.control and is_never.sum() >= 2)
+    dates = []
+    for first in map(int, np.unique(cohort[~is_never])):
+        window = periods[spec._window(first)]
+        is_control = is_never if only_never and not spec.paths else cohort > first
+        compared = ((cohort == first) | is_control) & observed[:, window].any(axis=1)
+        dates.append(CohortDate(first, int(window[-1]), compared))
+    return dates
+
+
+def read_by_cohort(
+    reader: UnitReader, terms: Sequence[str], spec: Spec, dates: list[CohortDate]
+) -> Covariates:
+    """Every term is computed anew for each cohort, as if last(x) were a column."""
+    layers = [_read_at(reader, terms, spec, date) for date in dates]
+    # A category may be absent at some cohorts' dates.
+    names = tuple(dict.fromkeys(name for _, layer in layers for name in layer.names))
+    values = np.zeros((len(dates), len(reader.units), len(names)))
+    for grid, (usable, layer) in zip(values, layers, strict=True):
+        columns = np.array([names.index(name) for name in layer.names], dtype=int)
+        grid[np.ix_(usable, columns)] = layer.values
+    _fill_unused(values, np.array([usable for usable, _ in layers]), terms)
+    _note_earlier_values(reader, terms, dates)
+    if (values == values[0]).all():
+        return Covariates(values[0], names)
+    by_cohort = {date.cohort: grid for date, grid in zip(dates, values, strict=True)}
+    return Covariates(values[0], names, by_cohort)
+
+
+def _read_at(
+    reader: UnitReader, terms: Sequence[str], spec: Spec, date: CohortDate
+) -> tuple[Bools, Covariates]:
+    """The units with values at a cohort's date, and those values.
+
+    A unit that lacks one is dropped only if this cohort's comparison needs it.
+    """
+    usable = np.ones(len(reader.units), dtype=bool)
+    while True:
+        dated = replace(
+            reader,
+            units=reader.units[usable],
+            first_treated=reader.first_treated[usable],
+            last_column=date.column,
+        )
+        try:
+            return usable, read_covariates(dated, terms, spec)
+        except Unusable as unusable:
+            usable[np.flatnonzero(usable)[unusable.units]] = False
+            if (needed := ~usable & date.compared).any():
+                raise Unusable(needed, unusable.reason) from None
+
+
+def _fill_unused(values: Floats, usable: Bools, terms: Sequence[str]) -> None:
+    """Where a cohort has no use for a unit, its values at another date stand in."""
+    if (never := usable.sum(axis=0) == 0).any():
+        raise Unusable(never, f"for which {' or '.join(terms)} is missing or infinite")
+    layer, unit = np.nonzero(~usable)
+    values[layer, unit] = values[usable.argmax(axis=0)[unit], unit]
+
+
+def _note_earlier_values(
+    reader: UnitReader, terms: Sequence[str], dates: list[CohortDate]
+) -> None:
+    for summary in last_values_in(terms, reader.layout.scope):
+        is_older = np.logical_or.reduce(
+            [date.compared & reader.lacks(summary.of, date.column) for date in dates]
+        )
+        if is_older.any():
+            reader.notes.add(
+                "earlier-covariate",
+                f"For {reader.layout.name_units(reader.units[is_older])}, "
+                f"{summary.of.text} is missing in the last period before a cohort's "
+                f"treatment, so {summary.text} is the latest earlier value.",
+            )

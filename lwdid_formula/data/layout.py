@@ -15,14 +15,15 @@ from ..errors import DataError
 from ..formula import Spec
 from ..formula.scope import Scope
 from .columns import UNKNOWN, category_order, factorize, is_numeric, is_text, stripped
-from .odd_labels import doubt_case, doubt_totals
-from .shapes import (
+from .hints import (
     advise_on_repeats,
     doubt_about_groups,
     doubt_about_roles,
+    doubt_case,
+    doubt_totals,
     lack_of_periods,
 )
-from .time.timeline import Timeline, read_time
+from .time.read import Timeline, read_time
 
 MAX_PERIODS = 20_000
 MAX_CELLS = 250_000_000

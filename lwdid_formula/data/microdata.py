@@ -16,10 +16,10 @@ from ..formula.roles import Roles
 from ..formula.spec import Spec
 from ..io.dtypes import plain_column
 from .columns import UNKNOWN, category_order, factorize, is_numeric, numbers
-from .missing_codes import doubt_missing_codes
+from .hints import doubt_missing_codes
 from .model_rows import model_rows
 from .terms import evaluate_outcome
-from .time.timeline import read_time
+from .time.read import read_time
 
 THIN_CELL = 5
 

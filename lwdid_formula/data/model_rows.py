@@ -17,8 +17,8 @@ from ..formula.roles import find_roles
 from ..formula.scope import Scope
 from ..formula.text import quoted
 from .columns import UNKNOWN, factorize, label_text
+from .conditions import judge
 from .layout import check_ids
-from .subsets import judge
 
 
 def model_rows(

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import os
+import pickle
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
+from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -17,17 +20,115 @@ from ..formula.roles import find_roles
 from ..formula.scope import Scope
 from ..formula.spec import Spec
 from ..io.files.date_codes import align_cohorts
-from ..io.files.formats import DataFile
-from ..io.files.remarks import Remarks
+from ..io.files.read import DataFile
+from ..io.files.reader import Chooser, Remarks
 from .build import build_panel, unit_values
 from .columns import UNKNOWN, factorize
-from .context import Names
 from .microdata import PanelRows, collapse_frame
 from .panel import Panel
-from .snapshots import ArrowSnapshot, FileSnapshot, FrameSnapshot, Snapshot
 
 if TYPE_CHECKING:
-    from .fetching import Fetched
+    from .engine_source import Fetched
+
+
+# The names that the user lends to a formula, kept with the fit.
+
+
+class Names(dict[str, Any]):
+    """Pickling keeps what it can, so that a lambda does not stop a fit being saved."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        modules = {
+            name: value.__name__
+            for name, value in self.items()
+            if isinstance(value, ModuleType)
+        }
+        values = {name: value for name, value in self.items() if _can_pickle(value)}
+        return _restore_names, (values, modules)
+
+
+def _can_pickle(value: object) -> bool:
+    try:
+        pickle.dumps(value)
+    except Exception:  # An object's own __reduce__ may raise anything.
+        return False
+    return True
+
+
+def _restore_names(values: dict[str, Any], modules: dict[str, str]) -> Names:
+    return Names(
+        values | {name: import_module(module) for name, module in modules.items()}
+    )
+
+
+# Frames and files, held so that any of their columns can be had as it was.
+
+
+_COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
+
+
+class Snapshot(ABC):
+    columns: Sequence[Hashable]
+    # The whole frame, where it is at hand and no reader has remarked on it.
+    plain: pd.DataFrame | None = None
+
+    @abstractmethod
+    def take(self, columns: Sequence[Hashable]) -> tuple[pd.DataFrame, Remarks]:
+        """A frame with at least these columns, and what its reader remarked."""
+
+
+class FrameSnapshot(Snapshot):
+    def __init__(self, data: pd.DataFrame, copy: bool = not _COPIES_ON_WRITE) -> None:
+        self._remarks = Remarks.of(data)
+        frame = data.copy(deep=copy)
+        frame.attrs = {}
+        names = list(frame.index.names)
+        unique = [name for name in names if name is not None and names.count(name) == 1]
+        levels = [name for name in unique if name not in frame]
+        self._frame = frame.reset_index(levels) if levels else frame
+        self.columns = list(self._frame.columns)
+        self.plain = self._frame if self._remarks == Remarks() else None
+
+    def take(self, columns: Sequence[Hashable]) -> tuple[pd.DataFrame, Remarks]:
+        return self._frame, self._remarks
+
+
+class FileSnapshot(Snapshot):
+    """The file's bytes, of which a column is parsed when it is first needed."""
+
+    def __init__(self, file: DataFile, needed: Chooser) -> None:
+        def choose(names: list[str]) -> Collection[object]:
+            self.columns = names
+            return needed(names)
+
+        self._file = file
+        self._parsed = self._parse(choose)
+
+    def take(self, columns: Sequence[Hashable]) -> tuple[pd.DataFrame, Remarks]:
+        if not set(columns) <= set(self._parsed.columns):
+            wanted = {*self._parsed.columns, *columns}
+            self._parsed = self._parse(lambda names: wanted)
+        return self._parsed.take(columns)
+
+    def _parse(self, choose: Chooser) -> FrameSnapshot:
+        # Parquet's reader gives back labels that were numbers as numbers.
+        return FrameSnapshot(self._file.read(choose).rename(columns=str), copy=False)
+
+
+class ArrowSnapshot(Snapshot):
+    """A Polars or Arrow frame, of which only the columns in use are converted."""
+
+    def __init__(self, data: Any, engine: str) -> None:
+        is_polars = engine == "Polars"
+        self._engine = engine
+        self._data = data.clone() if is_polars else sys.modules["pyarrow"].table(data)
+        self.columns = list(data.columns if is_polars else data.column_names)
+
+    def take(self, columns: Sequence[Hashable]) -> tuple[pd.DataFrame, Remarks]:
+        from ..io.engines.frame import EngineFrame
+
+        return EngineFrame(self._data, self._engine).select(columns), Remarks()
+
 
 Context = Mapping[str, Any] | None
 
@@ -59,7 +160,7 @@ def capture_many(
     """
     context = Names(context) if isinstance(context, Mapping) else context
     if engine := _kind(data, _LAZY):
-        from .fetching import fetch
+        from .engine_source import fetch
 
         fetched = fetch(data, engine, specs, context, split)
         levels = [None] if split is None else _levels(fetched.levels, split)

@@ -18,10 +18,14 @@ import pandas as pd
 from .._utils.arrays import Bools, Floats, Ints
 from .._utils.notes import Notes
 from ..errors import DataError, FormulaError
-from ..formula.algebra import factors
-from ..formula.bases import MAX_MODEL_COLUMNS
-from ..formula.expressions import Expression, UnitSummary, plain_reason
+from ..formula.expressions import (
+    MAX_MODEL_COLUMNS,
+    Expression,
+    UnitSummary,
+    plain_reason,
+)
 from ..formula.scope import Scope
+from ..formula.terms import factors
 from ..io.files.numbers import resembles_number
 from .columns import as_floats, factorize, is_numeric, numbers, read_numbers
 from .panel import Covariates

@@ -8,17 +8,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from .._utils import arguments
+from .._utils import checks
 from .._utils.notes import counted
 from ..errors import EstimationError
 from ..model.results import Fit, state_of
 from ..postestimation.refits import Refits, headlines, sample_change
 from ..report import plots
-from ..report.printable import Result
+from ..report.result import Result
 from ..report.tables import Block, estimates, fixed, grid, p_text
-from ..transform.keys import GAP
-from .contrasts import leak_note, pooled
-from .multiplicity import ALPHA, any_of, holm
+from ..transform.controls import GAP
+from ._shared import ALPHA, any_of, holm, leak_note, pooled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -101,7 +100,7 @@ def anticipation(fit: Fit, most: int | None = None) -> Anticipation:
     if most is None:
         most = spec.exclude_pre + _FURTHER
     fits = {}
-    for left_out in range(arguments.whole_number("most", most, 1) + 1):
+    for left_out in range(checks.whole_number("most", most, 1) + 1):
         result = refits.with_options(f"exclude_pre={left_out}", exclude_pre=left_out)
         if result is None:
             break

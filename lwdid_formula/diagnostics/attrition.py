@@ -11,15 +11,15 @@ import pandas as pd
 from .._utils.arrays import Bools, ratio, runs
 from ..data.panel import Panel
 from ..formula import Spec
-from ..inference.distributions import two_sided_p
-from ..inference.resampling.batches import batches
+from ..inference.resampling.refits import batches
 from ..inference.vcov.clusters import Clusters
+from ..inference.wald import two_sided_p
 from ..model.results import Fit, state_of
 from ..report.labels import groups
 from ..report.plots import diagnostic_plots
-from ..report.printable import Result
+from ..report.result import Result
 from ..report.tables import Block, fixed, grid, p_text
-from .multiplicity import ALPHA, any_of, holm
+from ._shared import ALPHA, any_of, holm
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,12 +14,12 @@ from .._utils.notes import Notes, cause_of, counted
 from ..data.columns import factorize
 from ..errors import DataError, EstimationError, FormulaError
 from ..inference.analysis import by_unit
-from ..inference.distributions import f_tail
+from ..inference.wald import f_tail
 from ..model.results import Fit, state_of
 from ..postestimation.refits import Refits
-from ..report.printable import Result
+from ..report.result import Result
 from ..report.tables import Block, as_text, fixed, grid
-from .multiplicity import ALPHA, holm
+from ._shared import ALPHA, holm
 
 _ENOUGH, _VERY_FEW = 20, 10
 _MOST_MIXED = 0.05

@@ -12,12 +12,12 @@ from .._utils.notes import Notes, some
 from ..errors import EstimationError
 from ..formula import Spec
 from ..inference.effects import Effects
-from ..inference.robustness.detection import least_excluded
 from ..model.results import Fit, state_of
 from ..report.plots import sensitivity_plots
-from ..report.printable import Result
+from ..report.result import Result
 from ..report.tables import grid
-from .leads import lead_effects
+from ._power_math import least_excluded
+from ._shared import lead_effects
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

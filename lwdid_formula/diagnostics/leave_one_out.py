@@ -13,16 +13,15 @@ from .._utils.notes import counted, some
 from ..estimators.cells import Cells
 from ..inference.analysis import Analysis, by_unit
 from ..inference.combination import Combination
-from ..inference.distributions import two_sided_p
-from ..inference.resampling.batches import batches
-from ..inference.resampling.linear import is_linear
+from ..inference.resampling.refits import batches, is_linear
+from ..inference.wald import two_sided_p
 from ..model.results import Fit, state_of
 from ..postestimation.refits import Refits
 from ..report import plots
-from ..report.printable import Result
+from ..report.result import Result
 from ..report.tables import Block, as_text, estimates, p_text
-from ..report.tables.figures import shortened
-from .multiplicity import ALPHA, holm
+from ..report.tables.numbers import shortened
+from ._shared import ALPHA, holm
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

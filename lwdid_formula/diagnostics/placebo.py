@@ -18,13 +18,12 @@ from ..inference.effects import Effects
 from ..model.results import Fit, state_of
 from ..report import plots
 from ..report.labels import period_names
-from ..report.printable import Result
+from ..report.result import Result
 from ..report.tables import estimates, p_text
-from ..transform.keys import compared_cohorts
+from ..transform.controls import compared_cohorts
+from ..transform.cross_sections import post_mean, slope_window
 from ..transform.rolling import transform
-from ..transform.sections import post_mean, slope_window
-from .contrasts import baseline_note, contrast, leak_note
-from .multiplicity import ALPHA
+from ._shared import ALPHA, baseline_note, contrast, leak_note
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,16 +11,12 @@ import pandas as pd
 from .._utils.notes import Notes
 from ..errors import EstimationError
 from ..inference.analysis import Analysis, on_panel
-from ..inference.robustness.detection import (
-    detectable_shift,
-    drift_precision,
-    f_power,
-)
 from ..model.results import Fit, state_of
 from ..report.plots import sensitivity_plots
-from ..report.printable import Result
+from ..report.result import Result
 from ..report.tables import Block, Facts, as_text, grid
-from .leads import lead_effects
+from ._power_math import detectable_shift, drift_precision, f_power
+from ._shared import lead_effects
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

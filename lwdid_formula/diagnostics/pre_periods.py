@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._utils import arguments
+from .._utils import checks
 from .._utils.notes import counted
 from ..errors import EstimationError, FormulaError
 from ..model.results import Fit, state_of
 from ..postestimation.refits import Refits, headlines, sample_change
 from ..report import plots
-from ..report.printable import Result
+from ..report.result import Result
 from ..report.tables import estimates
-from ..transform.keys import compared_cohorts
-from .multiplicity import ALPHA
+from ..transform.controls import compared_cohorts
+from ._shared import ALPHA
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -176,9 +176,7 @@ def _chosen(pre: Any, fewest: int, most: int) -> list[int]:
     given = (
         list(pre) if isinstance(pre, Iterable) and not isinstance(pre, str) else [pre]
     )
-    lengths = {
-        arguments.whole_number("Each of pre", length, fewest) for length in given
-    }
+    lengths = {checks.whole_number("Each of pre", length, fewest) for length in given}
     if not lengths or max(lengths) > most or min(lengths) == most:
         raise FormulaError(
             f"pre must list numbers of periods from {fewest} to {most}, one of them "

@@ -14,15 +14,14 @@ from ..errors import EstimationError
 from ..estimators.cells import Cells
 from ..estimators.task import Model
 from ..formula import Spec
-from ..inference.distributions import f_tail
+from ..inference.wald import f_tail
 from ..model.results import Fit, state_of
 from ..report.plots import diagnostic_plots
-from ..report.printable import Result
+from ..report.result import Result
 from ..report.tables import fixed, grid, p_text
+from ..transform.cross_sections import post_mean
 from ..transform.rolling import transform
-from ..transform.sections import post_mean
-from .contrasts import baseline_note, contrast, with_common_controls
-from .multiplicity import ALPHA, any_of, holm
+from ._shared import ALPHA, any_of, baseline_note, contrast, holm, with_common_controls
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

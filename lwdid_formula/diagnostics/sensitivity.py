@@ -13,7 +13,7 @@ from .._utils.notes import Notes
 from ..errors import EstimationError
 from ..model.results import Fit, state_of
 from ..report.plots import sensitivity_plots
-from ..report.printable import Result
+from ..report.result import Result
 from ..report.tables import Block, Document, grid
 from .anticipation import Anticipation, anticipation
 from .honest import Honest, honest_intervals

@@ -18,22 +18,20 @@ from ..inference.aggregate import group
 from ..inference.analysis import Analysis, estimated
 from ..inference.combination import Combination
 from ..inference.effects import Effects, t_columns
-from ..inference.ftest import FTest
-from ..inference.slopes import slope_gaps, slopes_test
+from ..inference.select_effects import slope_gaps, slopes_test
 from ..inference.vcov.covariance import Covariance
+from ..inference.wald import FTest
 from ..model.results import Fit, state_of
 from ..postestimation.refits import in_family
 from ..report.labels import period_names
 from ..report.plots import diagnostic_plots
-from ..report.printable import Result
+from ..report.result import Result, WaldTest, presented
 from ..report.tables import Block, Tested, estimates, fixed, grid, p_text
-from ..report.wald import WaldTest, presented
-from ..transform.keys import compared_cohorts
+from ..transform.controls import compared_cohorts
+from ..transform.cross_sections import slope_sections, slope_window
 from ..transform.rows import relative_weights, unit_rows
-from ..transform.sections import slope_sections, slope_window
 from ..transform.unit_fits import unit_slopes
-from .contrasts import all_zero, leak_note, with_common_controls
-from .multiplicity import ALPHA, holm
+from ._shared import ALPHA, all_zero, holm, leak_note, with_common_controls
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,12 +12,12 @@ from .._utils.arrays import Floats
 from .._utils.notes import Notes, counted
 from ..errors import EstimationError
 from ..inference.analysis import Analysis
-from ..inference.robustness.detection import lone_breakdown, lone_critical_value
 from ..model.defaults import headline_obstacle
 from ..model.results import Fit, state_of
 from ..report.plots import sensitivity_plots
-from ..report.printable import Result
+from ..report.result import Result
 from ..report.tables import Facts, as_text
+from ._power_math import lone_breakdown, lone_critical_value
 from .honest import bounds_grid
 
 if TYPE_CHECKING:

@@ -9,14 +9,11 @@ from functools import partial
 import numpy as np
 
 from .._utils.arrays import Bools, Floats, Ints
-from ..transform.learned_baseline import DF_PER_SLOPE, RECENT_NAMES
-from ..transform.regressors import region_dummies
-from ..transform.sections import CrossSections
+from ..transform.cross_sections import CrossSections
+from ..transform.regressors import DF_PER_SLOPE, RECENT_NAMES, region_dummies
 from .cells import CohortEstimates, Influence
-from .least_squares import single_orthonormalizer
-from .ra import regress
-from .sample import NotEstimable, Sample, SampleEstimate
-from .task import CohortEstimator, Task
+from .ols import regress, single_orthonormalizer
+from .task import CohortEstimator, NotEstimable, Sample, SampleEstimate, Task
 
 SampleEstimator = Callable[[Sample], SampleEstimate]
 

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
 from .._utils.arrays import Bools, Floats, Ints, runs
-from ..transform.keys import Keys, in_first_spell
+from ..transform.controls import Keys, from_treatment_on, in_first_spell
+from ..transform.cross_sections import CrossSections
 from ..transform.rows import Rows
-from ..transform.sections import CrossSections
-from .ra import Design
+from .ols import Design
 
 
 @dataclass(frozen=True)
@@ -257,3 +257,44 @@ def _stack_influence(parts: list[Influence], cell_at: Ints) -> Influence | None:
             for cells, add in part.corrections
         ],
     )
+
+
+# The cells from treatment on, for work that concerns only the overall ATT.
+
+
+def without_leads(cells: Cells) -> Cells:
+    """Matching's corrections tie leads to the other cells, so it keeps them all."""
+    influence = cells.influence
+    if influence is not None and influence.corrections:
+        return cells
+    kept = from_treatment_on(cells.keys)
+    samples, sample = np.unique(cells.sample[kept], return_inverse=True)
+    if influence is not None:
+        influence = Influence(influence.values[kept], influence.weights[samples], [])
+    kept_before, blocks = np.r_[0, np.cumsum(kept)], []
+    for at, block in cells.blocks:
+        start, stop = kept_before[[at.start, at.stop]].tolist()
+        # A cohort's cells are in period order, so these are its last.
+        values = block.values[len(block.values) - (stop - start) :]
+        blocks.append((slice(start, stop), replace(block, values=values)))
+    return Cells(
+        rows=cells.rows,
+        keys=cells.keys[kept],
+        estimate=cells.estimate[kept],
+        sample=sample,
+        treated=cells.treated[samples],
+        control=cells.control[samples],
+        design=cells.design[samples],
+        blocks=blocks,
+        influence=influence,
+        regressor_runs=[
+            (slice(*np.searchsorted(samples, [run.start, run.stop]).tolist()), z)
+            for run, z in cells.regressor_runs
+        ],
+        effect_slopes=_rows(cells.effect_slopes, kept),
+        baseline_slopes=_rows(cells.baseline_slopes, kept),
+    )
+
+
+def _rows(by_cell: Floats | None, kept: Bools) -> Floats | None:
+    return None if by_cell is None else by_cell[kept]

@@ -8,13 +8,12 @@ import numpy as np
 import scipy
 
 from .._utils.arrays import Floats, Ints, ratio
-from .._utils.extras import require
+from .._utils.checks import require
 from .._utils.notes import some
 from ..data.panel import Panel
 from .by_sample import by_sample
 from .propensity import odds_weights, remark_on_overlap, trimmed
-from .sample import NotEstimable, Sample, SampleEstimate
-from .task import CohortEstimator, Learners, Task
+from .task import CohortEstimator, Learners, NotEstimable, Sample, SampleEstimate, Task
 from .weighting import doubly_robust
 
 _MOST_FOR_SQUARES = 10

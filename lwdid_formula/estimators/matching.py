@@ -3,19 +3,168 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import scipy
 
-from .._utils.arrays import Bools, Floats, ratio
+from .._utils.arrays import Bools, Floats, Ints, ratio
 from .._utils.notes import some
 from ..formula import Spec
-from .bias_adjustment import correction
 from .by_sample import by_sample
-from .least_squares import single_orthonormalizer
-from .neighbours import Matches, Pool
+from .ols import single_orthonormalizer
 from .propensity import Score, remark_dropped, scorer
-from .sample import NotEstimable, Sample, SampleEstimate
-from .task import CohortEstimator, Task
+from .task import CohortEstimator, NotEstimable, Sample, SampleEstimate, Task
+
+# Nearest neighbours with ties kept, found with a k-d tree.
+
+
+_TIED = 1e-10  # distances this close count as equal
+
+
+@dataclass(frozen=True)
+class Matches:
+    """Each query's neighbours. Units at one point go together, so ties are cheap."""
+
+    # sparse (queries, points): the weight of each unit at that point in the query's
+    # mean
+    share: Any
+    point: Ints  # (units,)
+    count: Floats  # (queries,) the number of neighbours
+
+    def mean(self, values: Floats) -> Floats:
+        """The neighbours' mean of each row of `values`: (rows, queries)."""
+        units = np.arange(len(self.point))
+        at_point = scipy.sparse.csr_array((np.ones(len(units)), (self.point, units)))
+        return (self.share @ (at_point @ values.T)).T
+
+    def use(self, power: int = 1) -> Floats:
+        """Each unit's sum of weights, or of their squares: Abadie and Imbens' K, K'."""
+        return np.asarray(self.share.power(power).sum(axis=0)).ravel()[self.point]
+
+
+class Pool:
+    """The units among which to seek neighbours; positions are (units, dimensions)."""
+
+    def __init__(self, positions: Floats) -> None:
+        self._points, point, self._units_at = np.unique(
+            positions, axis=0, return_inverse=True, return_counts=True
+        )
+        self._point = point.ravel()
+        self._tree = scipy.spatial.KDTree(self._points)
+
+    def nearest(
+        self, queries: Floats, neighbours: int, caliper: float = np.inf
+    ) -> Matches:
+        """The nearest units within the caliper, and all that tie with the last."""
+        pairs, pending, reach = [], np.arange(len(queries)), neighbours + 1
+        while len(pending):
+            reach = min(reach, len(self._points))
+            distance, point = self._tree.query(
+                queries[pending], np.arange(1, reach + 1)
+            )
+            too_few = np.cumsum(self._units_at[point], axis=1) < neighbours
+            last = np.minimum(too_few.sum(axis=1), reach - 1)
+            radius = np.minimum(distance[np.arange(len(pending)), last], caliper)
+            chosen = distance <= radius[:, None] + _TIED
+            settled = ~chosen[:, -1] | (reach == len(self._points))
+            query, rank = np.nonzero(chosen & settled[:, None])
+            pairs.append((pending[query], point[query, rank]))
+            pending, reach = pending[~settled], 2 * reach
+        query, point = (np.concatenate(side) for side in zip(*pairs, strict=True))
+        return self._matches(query, point, self._units_at[point], len(queries))
+
+    def nearest_unused(
+        self, queries: Floats, neighbours: int, caliper: float = np.inf
+    ) -> Matches:
+        """The nearest units, without replacement.
+
+        In each round every query asks for its nearest free unit, and the closest gets
+        it.
+        """
+        free = self._units_at.copy()
+        pairs = [(np.zeros(0, dtype=int), np.zeros(0, dtype=int))]
+        for _ in range(neighbours):
+            pending = np.arange(len(queries))
+            while len(pending) and free.any():
+                open_points = np.flatnonzero(free)
+                distance, point = scipy.spatial.KDTree(self._points[open_points]).query(
+                    queries[pending]
+                )
+                order = np.lexsort([distance, point])
+                order = order[distance[order] <= caliper + _TIED]
+                pending, point = pending[order], open_points[point[order]]
+                served = (
+                    np.arange(len(point)) - np.searchsorted(point, point) < free[point]
+                )
+                pairs.append((pending[served], point[served]))
+                free -= np.bincount(point[served], minlength=len(free))
+                pending = pending[~served]
+        query, point = (np.concatenate(side) for side in zip(*pairs, strict=True))
+        return self._matches(query, point, np.ones(len(point)), len(queries))
+
+    def _matches(
+        self, query: Ints, point: Ints, taken: Floats, n_queries: int
+    ) -> Matches:
+        """Where only some of a point's units are taken, they all share the weight."""
+        count = np.bincount(query, taken, n_queries)
+        share = ratio(taken / self._units_at[point], count[query])
+        shape = (n_queries, len(self._points))
+        return Matches(
+            scipy.sparse.csr_array((share, (query, point)), shape=shape),
+            self._point,
+            count,
+        )
+
+
+# Abadie and Imbens' (2011) regression correction for inexact matches.
+#
+# With K_j the total weight of control j in the n1 treated units' matches,
+#
+#     beta = argmin sum_j K_j (y_j - x_j'beta)^2
+#     bias = (mean of the treated x - sum_j K_j x_j / n1)'beta
+#
+# and the corrected estimate is the matching estimate less that bias. Literal twin:
+# `tests.test_matching_bias.corrected`.
+
+
+@dataclass(frozen=True)
+class Correction:
+    residuals: Floats  # (cells, units): y - x'beta
+    weights: Floats  # (controls,): the bias is these times the controls' outcomes
+
+
+def correction(sample: Sample, x: Floats, use: Floats) -> Correction:
+    """`x` is (regressors, units) with the constant first, and `use` is K."""
+    x0 = x[:, sample.control]
+    imbalance = x[:, sample.treated].mean(axis=1) - x0 @ use / sample.n1
+    to_slopes = _slopes_map(x0, use, imbalance)
+    if to_slopes is None:
+        to_slopes = _slopes_map(x0, np.ones(len(use)), imbalance)
+        sample.notes.add(
+            "adjusted-on-all-controls",
+            "In {}, the matched controls are too few or too alike for the regression "
+            "of bias_adjust, so it uses all the controls.",
+        )
+    if to_slopes is None:
+        names = dict.fromkeys(sample.x_names + sample.ps_names)
+        raise NotEstimable(
+            f"the controls are too few or too alike for bias_adjust on {some(names)}. "
+            "Use fewer covariates, or bias_adjust=false"
+        )
+    slopes = sample.y[:, sample.control] @ to_slopes.T
+    return Correction(sample.y - slopes @ x, imbalance @ to_slopes)
+
+
+def _slopes_map(x: Floats, weights: Floats, imbalance: Floats) -> Floats | None:
+    """(X'WX)^- X'W, or None if it leaves no residual or cannot price the imbalance."""
+    weighted = x * weights
+    factor = single_orthonormalizer(weighted @ x.T)
+    to_slopes = factor @ factor.T @ weighted
+    identified = np.allclose(x @ (imbalance @ to_slopes), imbalance, atol=1e-6)
+    has_residual = np.count_nonzero(weights) > np.count_nonzero(factor.diagonal())
+    return to_slopes if identified and has_residual else None
+
 
 # A conditional variance comes from a unit and its nearest neighbour on the same side.
 _FOR_VARIANCE = 2

@@ -1,9 +1,9 @@
-"""Propensity scores, by default from a logit on the cell's sample, and overlap."""
+"""Propensity scores, from a logit or a multinomial logit, and their overlap."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,11 +12,155 @@ import scipy
 from .._utils.arrays import Bools, Floats, Ints
 from .._utils.notes import some
 from ..errors import EstimationError
-from .least_squares import single_orthonormalizer
-from .multinomial import CellMultinomials
-from .newton import DRIFT, maximize
-from .sample import NotEstimable, Sample
-from .task import Task
+from .ols import single_orthonormalizer, solve
+from .task import NotEstimable, Sample, Task
+
+# Newton's method with step halving, for the logit likelihoods.
+
+
+_MOST_STEPS = 200
+_LENGTHS = [0.5**halvings for halvings in range(50)]
+# Log odds that the last step still moves by more than this have no limit.
+DRIFT = 0.01
+_FLAT = 1e-13  # an eigenvalue of the information that stands for 0
+
+
+def maximize(
+    terms: Callable[[Floats], tuple[float, Floats, Floats]],
+    index: Callable[[Floats], Floats],
+    start: Floats,
+) -> tuple[Floats, Floats, Floats]:
+    """The maximum, the step that remains, and the inverse of the information matrix.
+
+    `terms` gives minus the log likelihood, the score and the information, and `index`
+    the log odds. Under separation the likelihood levels off while the steps do not
+    shrink.
+    """
+    at, identity = start, np.eye(len(start))
+    ridge = 1e-14 * identity
+    loss, gradient, hessian = terms(at)
+    for _ in range(_MOST_STEPS):
+        step = solve(hessian + ridge, gradient)
+        if gradient @ step < 1e-12:
+            break
+        for length in _LENGTHS:
+            moved = at + length * step
+            trial = terms(moved)
+            if trial[0] <= loss * (1 + 1e-12):
+                break
+        at, (loss, gradient, hessian) = moved, trial
+    inverse = solve(hessian + ridge, identity)
+    if np.abs(inverse).sum() < 1 / _FLAT / 2:  # so no eigenvalue is flat
+        return at + step, step, inverse
+    return at + step, _runaway(step, hessian, index), inverse
+
+
+def _runaway(
+    step: Floats, hessian: Floats, index: Callable[[Floats], Floats]
+) -> Floats:
+    """The direction of any separation.
+
+    It is the last step, unless probabilities have rounded to 0 or 1 and stopped it. The
+    regressors are orthonormal, so an eigenvalue of the information is a weighted mean
+    of p (1 - p).
+    """
+    values, directions = np.linalg.eigh(hessian)
+    if values[0] > _FLAT or np.abs(index(step)).max() > DRIFT:
+        return step
+    return directions[:, 0] / np.abs(index(directions[:, 0])).max()
+
+
+# One multinomial logit for all the cohorts' propensity scores (4.10).
+
+
+class MultinomialLogit:
+    """p_h(x) = exp(x'b_h) / sum_k exp(x'b_k), the last cohort having b = 0.
+
+    A control's odds are p_g over the sum of p_h across the cell's control cohorts.
+    Literal twin: `test_the_multinomial_score_and_its_influence`.
+    """
+
+    def __init__(self, fitted_to: Sample, cohort: Ints) -> None:
+        """`cohort` has an entry for each unit of the panel."""
+        self.units = fitted_to.units
+        self._weight = fitted_to.weight
+        factor = single_orthonormalizer((fitted_to.ps * self._weight) @ fitted_to.ps.T)
+        factor = factor[:, factor.diagonal() > 0]
+        self._z = factor.T @ fitted_to.ps  # (regressors, units)
+        self._group = np.unique(cohort[self.units], return_inverse=True)[1]
+        self._chosen = np.eye(self._group.max() + 1)[:, self._group]  # (cohorts, units)
+        start = np.zeros((len(self._chosen) - 1) * len(self._z))
+        coefficients, step, inverse = maximize(self._terms, self._index, start)
+        if np.abs(self._index(step)).max() > DRIFT:
+            direction = np.abs(step.reshape(-1, len(self._z)) @ factor.T).max(axis=0)
+            raise NotEstimable(
+                f"{fitted_to.ps_names[int(np.argmax(direction[1:]))]} separates the "
+                "cohorts in the multinomial logit. Drop or coarsen it (ps= sets the "
+                "propensity terms), or use pscore=logit"
+            )
+        self._indices = self._index(coefficients)
+        misses = self._chosen - scipy.special.softmax(self._indices, axis=0)
+        scores = _by_group(misses * self._weight, self._z)
+        self.influence = inverse @ scores  # (parameters, units)
+
+    def _index(self, coefficients: Floats) -> Floats:
+        """x'b_h: (cohorts, units)."""
+        indices = coefficients.reshape(-1, len(self._z)) @ self._z
+        return np.vstack([indices, np.zeros(self._z.shape[1])])
+
+    def _terms(self, coefficients: Floats) -> tuple[float, Floats, Floats]:
+        log_p = scipy.special.log_softmax(self._index(coefficients), axis=0)
+        p, z, weight = np.exp(log_p), self._z, self._weight
+        expanded = _by_group(p, z)
+        hessian = scipy.linalg.block_diag(
+            *((z * (weight * share)) @ z.T for share in p[:-1])
+        )
+        gradient = ((self._chosen - p)[:-1] * weight) @ z.T
+        loss = -float(np.sum(self._chosen * log_p * weight))
+        return loss, gradient.ravel(), hessian - (expanded * weight) @ expanded.T
+
+    def log_odds(self, sample: Sample) -> tuple[Floats, Floats]:
+        """Of a cell's units, and their gradient in the coefficients."""
+        at = np.searchsorted(self.units, sample.units)
+        own, controls = self._group[at[0]], np.unique(self._group[at[sample.control]])
+        indices = self._indices[:, at]
+        pooled = scipy.special.logsumexp(indices[controls], axis=0)
+        change = np.zeros(indices.shape)
+        change[own] = 1
+        change[controls] = -np.exp(indices[controls] - pooled)
+        return indices[own] - pooled, _by_group(change, self._z[:, at])
+
+
+class CellMultinomials:
+    """The multinomial logit that describes each cell.
+
+    The odds must balance the units that a cell has, and those who left the panel may
+    differ from them. So the cell's cohorts enter with the cell's units alone, and the
+    other cohorts enter whole. In a balanced panel one fit serves every cell.
+    """
+
+    def __init__(self, everyone: Sample, cohort: Ints) -> None:
+        self._everyone = replace(everyone, y=everyone.y[:0])
+        self._cohort = cohort
+        self._whole = self._latest = MultinomialLogit(everyone, cohort)
+
+    def of(self, sample: Sample) -> MultinomialLogit:
+        used = ~np.isin(self._cohort, self._cohort[sample.units])
+        used[sample.units] = True
+        if used.all():
+            return self._whole
+        if not np.array_equal(np.flatnonzero(used), self._latest.units):
+            self._latest = MultinomialLogit(self._everyone.subset(used), self._cohort)
+        return self._latest
+
+
+def _by_group(values: Floats, z: Floats) -> Floats:
+    """Each cohort's values times each row of z, in the order of the coefficients."""
+    return (values[:-1, None] * z).reshape(-1, z.shape[1])
+
+
+# Propensity scores, by default from a logit on the cell's sample, and overlap.
+
 
 _WEAK_OVERLAP = 0.99
 _WEAK_LOG_ODDS = np.log(_WEAK_OVERLAP / (1 - _WEAK_OVERLAP))

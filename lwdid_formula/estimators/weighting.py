@@ -15,11 +15,9 @@ import numpy as np
 from .._utils.arrays import Floats
 from .._utils.notes import counted, some
 from .by_sample import by_sample
-from .least_squares import single_orthonormalizer
+from .ols import EFFECT, single_orthonormalizer
 from .propensity import Score, remark_dropped, scorer
-from .ra import EFFECT
-from .sample import NotEstimable, Sample, SampleEstimate
-from .task import CohortEstimator, Task
+from .task import CohortEstimator, NotEstimable, Sample, SampleEstimate, Task
 
 
 def ipw(task: Task) -> CohortEstimator:

@@ -10,7 +10,7 @@ from __future__ import annotations
 import ast
 import re
 
-from .algebra import NAME, is_python
+from .terms import NAME, is_python
 from .text import MAX_PIECE_LENGTH, QUOTED, Span
 
 # The functions that `normalised` rewrites.

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from .._utils.arguments import LEVELS, is_level
+from .._utils.checks import LEVELS, is_level
 from ..methods import ESTIMATORS, TRANSFORMATIONS, VARIANCES, Method
-from .values import (
+from .option_values import (
     Choice,
     Cluster,
     Code,

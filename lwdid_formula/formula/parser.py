@@ -1,4 +1,4 @@
-"""outcome ~ treatment [+ covariate ...] | unit + time [, option=value ...]"""
+"""From a formula's text and keywords to a `Spec`."""
 
 from __future__ import annotations
 
@@ -10,16 +10,65 @@ from typing import Any
 
 from .._utils.notes import Notes
 from ..errors import FormulaError
-from .algebra import factors, read_factor, read_treatment
-from .clauses import take_clauses
-from .expansion import read_terms
-from .foreign import refuse_command, refuse_fixest
+from .hints import refuse_command, refuse_fixest
 from .index import read_index
-from .options import write_option
+from .options import BY_NAME, write_option
 from .rules import Conflict, first_conflict
-from .settings import Setting, collect, read_keywords, read_options
+from .settings import Named, Setting, collect, read_keywords, read_options, read_value
 from .spec import DEFAULTS, Spec
+from .terms import factors, read_factor, read_terms, read_treatment
 from .text import MAX_FORMULA_LENGTH, Span
+
+# Stata's `if condition` and `[aw=weight]`, which stand before the comma.
+
+
+# After an operand and before another, so that a column may still be named if.
+_IF = re.compile(r"(?<=[^\s~+:*|^])\s*(?<![\w.])if(?![\w.])(?=\s*(?:[^\s+:*|^~]|~))")
+_WEIGHT = re.compile(r"(?i)\[\s*(?P<kind>[apif]?)(?:w|weights?)\s*=(?P<value>.*)\]")
+
+
+def take_clauses(model: Span) -> tuple[Span, list[Named]]:
+    """The model with its clauses blanked out, and the options that they stand for."""
+    settings: list[Named] = []
+    for group in re.finditer(r"\[_*\]", model.outline()):
+        clause = Span(model.source, *(model.start + at for at in group.span()))
+        if weight := _WEIGHT.fullmatch(clause.text):
+            if weight["kind"].lower() == "f":
+                raise clause.error(
+                    "Frequency weights would count one unit as many independent ones. "
+                    f"To weight the units, write [aw={weight['value'].strip()}]."
+                )
+            value = clause.part(*weight.span("value"))
+            settings += read_value(BY_NAME["weights"], value, clause)
+            model = _blanked(model, clause)
+    if keyword := _find_if(model):
+        clause = model.part(keyword.start(), _end_of_condition(model, keyword))
+        settings += read_value(BY_NAME["subset"], clause.part(len("if")), clause)
+        model = _blanked(model, clause)
+    return model.part(0), settings
+
+
+def _find_if(model: Span) -> re.Match[str] | None:
+    outline = model.outline()
+    return _IF.search(outline, outline.find("~") + 1)
+
+
+def _end_of_condition(model: Span, keyword: re.Match[str]) -> int | None:
+    """A condition that comes before the unit and the time ends at the last bar."""
+    outline = model.outline()
+    if "|" in outline[: keyword.start()] or "|" not in outline:
+        return None
+    return outline.rindex("|")
+
+
+def _blanked(model: Span, clause: Span) -> Span:
+    """Spaces keep every other piece in its place, for the carets."""
+    before, after = model.source[: clause.start], model.source[clause.stop :]
+    return Span(before + " " * len(clause.text) + after, model.start, model.stop)
+
+
+# outcome ~ treatment [+ covariate ...] | unit + time [, option=value ...]
+
 
 _SHAPE = "A formula reads 'outcome ~ treatment + covariates | unit + time, options'."
 

@@ -14,12 +14,9 @@ import pandas as pd
 
 from .._utils.notes import some
 from ..errors import DataError, FormulaError
-from .algebra import NAME, OPERATOR_WORDS, TOKEN
-from .arithmetic import with_comparisons_first
-from .bases import limited
 from .conditions import FUNCTIONS, as_python, normalised
-from .expressions import Expression, UnitSummary
-from .idioms import FOREIGN_FUNCTIONS, advice_on_operator
+from .expressions import Expression, UnitSummary, limited, with_comparisons_first
+from .terms import FOREIGN_FUNCTIONS, NAME, OPERATOR_WORDS, TOKEN, advice_on_operator
 from .text import Span, quoted, suggestion, unquoted
 
 SUMMARIES = ("first", "premean", "last", "at")

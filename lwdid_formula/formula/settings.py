@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..methods import VARIANCES, names
-from .idioms import FOREIGN_OPTIONS
+from .option_values import Choice, Flag
 from .options import BY_NAME, OPTIONS, Option
+from .terms import FOREIGN_OPTIONS
 from .text import Span, suggestion
-from .values import Choice, Flag
 
 
 @dataclass(frozen=True)

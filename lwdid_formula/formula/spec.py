@@ -14,8 +14,8 @@ from ..methods import (
     Variance,
 )
 from .index import Index
+from .option_values import is_summary
 from .options import BY_NAME, write_option
-from .values import is_summary
 
 
 @dataclass(frozen=True)

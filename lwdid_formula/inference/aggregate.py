@@ -10,7 +10,7 @@ import numpy as np
 from .._utils.arrays import Bools, Floats, Ints, ratio, totals
 from ..data.panel import Panel
 from ..estimators.cells import Cells
-from ..transform.keys import ANCHOR, CONTRAST, POST, STATES, TREATED
+from ..transform.controls import ANCHOR, CONTRAST, POST, STATES, TREATED
 from .combination import Combination
 
 BY = ("overall", "simple", "cohort", "period", "event", "cell", "path", "contrast")

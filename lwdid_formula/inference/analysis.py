@@ -12,29 +12,27 @@ from .._utils.notes import Notes
 from ..data.panel import Panel
 from ..errors import EstimationError
 from ..estimators.cells import Cells
-from ..estimators.dispatch import estimate_cells
-from ..estimators.ra import EFFECT
+from ..estimators.estimate import estimate_cells
+from ..estimators.ols import EFFECT
 from ..estimators.task import Model
 from ..formula import Spec
-from ..transform.outcome_weights import (
+from ..transform.cross_sections import (
+    CrossSections,
     Outcome,
+    cell_sections,
+    collapsed_section,
     in_each_period,
     mean_after,
     slope_before,
-)
-from ..transform.rows import Rows, unit_rows
-from ..transform.sections import (
-    CrossSections,
-    cell_sections,
-    collapsed_section,
     slope_sections,
 )
+from ..transform.rows import Rows, unit_rows
 from .aggregate import group
+from .compression import stand_in_rows
 from .effects import Effects
-from .ftest import FTest
 from .pretrends import pretrend_test
-from .stand_ins import stand_in_rows
 from .vcov.covariance import Covariance
+from .wald import FTest
 
 Sections = Callable[[Rows, Panel, Spec], Iterable[CrossSections]]
 _OUTCOMES: dict[Sections, Outcome] = {

@@ -13,10 +13,9 @@ from .._utils.arrays import Floats, Ints
 from ..errors import EstimationError, FormulaError
 from .aggregate import Grouping
 from .combination import Combination
-from .distributions import simultaneous_level, t_interval, two_sided_p
-from .ftest import FTest, wald
 from .vcov.clusters import Clusters
 from .vcov.covariance import Covariance
+from .wald import FTest, simultaneous_level, t_interval, two_sided_p, wald
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,11 @@ import numpy as np
 from .._utils.arrays import Floats, Ints
 from .._utils.notes import counted, some
 from ..errors import EstimationError, FormulaError
-from ..transform.keys import LEAD
+from ..transform.controls import LEAD
 from .combination import Combination
 from .effects import Effects
-from .ftest import FTest, checked_joint, f_test
 from .vcov.covariance import Covariance
+from .wald import FTest, checked_joint, f_test
 
 _Joint = tuple[Floats, float]
 

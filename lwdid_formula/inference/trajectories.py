@@ -12,12 +12,12 @@ from .._utils.arrays import Floats, Ints, ratio
 from .._utils.notes import Notes
 from ..errors import EstimationError
 from ..estimators.cells import Cells
-from ..estimators.dispatch import estimate_cells
+from ..estimators.estimate import estimate_cells
 from ..estimators.task import Model
-from ..transform.keys import ANCHOR, CONTRAST, LEAD
+from ..transform.controls import ANCHOR, CONTRAST, LEAD
+from ..transform.cross_sections import CrossSections, cell_sections
 from ..transform.rolling import transform
 from ..transform.rows import Rows, unit_rows
-from ..transform.sections import CrossSections, cell_sections
 from .aggregate import group
 
 

@@ -13,7 +13,7 @@ from ..data.panel import Panel
 from ..errors import EstimationError
 from ..formula import Spec, revise
 from ..inference.analysis import Analysis
-from ..transform.keys import compared_cohorts
+from ..transform.controls import compared_cohorts
 
 _GAPS = "some cells have no estimate"
 _CHANGING_CONTROLS = "the controls differ from cell to cell"

@@ -14,8 +14,7 @@ from ..estimators.task import Learners, Model
 from ..formula import Spec, parse, revise
 from ..formula.keywords import FitOptions, document_options
 from ..inference.analysis import analyse
-from ..inference.cautions import review
-from ..inference.leftover_bias import review_matches
+from ..inference.fit_warnings import review, review_matches
 from .defaults import resolve, review_headline
 from .results import Fit, state_of
 from .state import FitState

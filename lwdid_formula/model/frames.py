@@ -8,18 +8,43 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._utils import arguments
+from .._utils import checks
 from .._utils.notes import Notes, counted, warn_user
 from ..errors import EstimationError
-from ..inference.analysis import Analysis
+from ..estimators.task import Model
+from ..inference.analysis import Analysis, analyse
 from ..inference.effects import Effects
-from ..inference.errors_used import errors_used
-from ..inference.moderation import moderation
-from ..inference.requests import table_of
-from ..report.names import effect_name
-from ..transform.keys import CONTRAST, STATES
+from ..inference.select_effects import table_of
+from ..report.labels import effect_name
+from ..report.standard_errors import errors_used
+from ..transform.controls import CONTRAST, STATES
+from ..transform.cross_sections import CrossSections, cell_sections
 from ..transform.rows import Rows, unit_rows
-from ..transform.sections import CrossSections, cell_sections
+
+# How the effect varies with the covariates.
+
+
+def moderation(model: Model, by: str, notes: Notes) -> pd.DataFrame:
+    """The coefficients on D(X - mean) of (2.21) and (4.11), per unit of each
+    covariate.
+    """
+    covariates, tables, failure = model.panel.x, [], None
+    for target, term in enumerate(covariates.names):
+        try:
+            table = (
+                analyse(model, notes, target=target).effects(by).table(model.spec.level)
+            )
+        except EstimationError as error:
+            failure = error
+            continue
+        scale = covariates.centre_and_scale[1][target]
+        table[["estimate", "std_error", "conf_low", "conf_high"]] /= scale
+        table.insert(0, "term", term)
+        tables.append(table)
+    if not tables:
+        raise EstimationError(f"No moderating effect can be estimated. {failure}")
+    return pd.concat(tables, ignore_index=True)
+
 
 _OPTIONS = ("outcome", "rolling", "estimator", "control", "vce", "overall")
 
@@ -28,7 +53,7 @@ def effects_frame(
     analysis: Analysis, effects: Effects, uniform: bool = False
 ) -> pd.DataFrame:
     """A table of effects, with a warning if some of them have no standard error."""
-    table = effects.table(analysis.spec.level, arguments.flag("uniform", uniform))
+    table = effects.table(analysis.spec.level, checks.flag("uniform", uniform))
     already_said = np.isnan(analysis.headline.se[0])
     if effects.without_variance and not already_said:
         rows = counted(effects.without_variance, "row")

@@ -3,25 +3,50 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from .._utils import checks
 from .._utils.arrays import Bools, Floats
 from .._utils.notes import some, warn_user
 from ..data.panel import Panel
 from ..errors import EstimationError, FormulaError
-from ..estimators.ra import Positions, regress
+from ..estimators.ols import Positions, regress
 from ..formula import Spec
 from ..inference.analysis import Analysis, by_unit
-from ..report.names import effect_name
-from ..transform.keys import TREATED
-from ..transform.learned_baseline import RECENT_NAMES, recent_residuals
-from ..transform.regressors import cohort_regressors, region_dummies
-from ..transform.sections import CrossSections, cell_sections, collapsed_section
+from ..report.labels import effect_name
+from ..transform.controls import TREATED
+from ..transform.cross_sections import CrossSections, cell_sections, collapsed_section
+from ..transform.regressors import (
+    RECENT_NAMES,
+    cohort_regressors,
+    recent_residuals,
+    region_dummies,
+)
 from .defaults import headline_obstacle
-from .foreign_results import with_checked_level
+
+# The results of linearmodels that we hand out.
+
+
+_Result = TypeVar("_Result")
+
+
+def with_checked_level(result: _Result) -> _Result:
+    """Make its `conf_int` refuse level=0.05, as ours do.
+
+    statsmodels' users write 0.05 for a 95% interval, and would get a 5% one. The result
+    is amended, since the table packages would not recognize a subclass.
+    """
+    vars(result)["conf_int"] = partial(_conf_int, result)
+    return result
+
+
+def _conf_int(result: Any, level: float = 0.95) -> pd.DataFrame:
+    return type(result).conf_int(result, checks.confidence_level(level, 0.95))
+
 
 _LINEARMODELS: dict[str, dict[str, Any]] = {
     "ols": {"cov_type": "unadjusted", "debiased": True},

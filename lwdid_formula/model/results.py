@@ -1,25 +1,28 @@
-"""`Fit`: the overall ATT, and the ways to report it."""
+"""`Fit`, the result of `lw.fit`."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from .._utils import arguments
+from .._utils import checks
 from ..errors import FormulaError
 from ..formula import Spec
+from ..inference import select_effects
+from ..inference.adaptive_check import compare_pretrends
 from ..inference.analysis import Analysis
+from ..inference.linear_weights import baseline_weights
+from ..inference.select_effects import pretrends_of, table_of
 from ..report import plots
+from ..report.result import WaldTest, presented
 from ..report.summary import Summary, summarize, verdict
-from ..report.tables.plugin import FitColumn
-from . import frames
-from .fit_effects import FitEffects
-from .fit_inference import FitInference
-from .fit_workings import FitWorkings
+from ..report.tables.columns import FitColumn
+from . import frames, regressions, resampling
+from .resampling import Bootstrap, Resampled
 from .state import FitState
 
 if TYPE_CHECKING:
@@ -27,7 +30,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit(FitEffects, FitInference, FitWorkings):
+class Fit:
     """A fitted model, as `lw.fit` returns it.
 
     A fit never changes: `lw.update` makes another. It holds a copy of the data, and can
@@ -56,6 +59,10 @@ class Fit(FitEffects, FitInference, FitWorkings):
     """
 
     _state: FitState
+
+    @property
+    def _analysis(self) -> Analysis:
+        return self._state.analysis
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -132,7 +139,7 @@ class Fit(FitEffects, FitInference, FitWorkings):
         >>> [round(end, 3) for end in fit.conf_int(level=90)]
         [-0.004, 0.188]
         """
-        level = arguments.confidence_level(level, self.spec.level)
+        level = checks.confidence_level(level, self.spec.level)
         low, high = self._analysis.headline.interval(level)
         return float(low[0]), float(high[0])
 
@@ -172,6 +179,478 @@ class Fit(FitEffects, FitInference, FitWorkings):
         0         21         29          5  demean
         """
         return frames.glance(self._analysis)
+
+    def effects(
+        self,
+        by: str = "overall",
+        *,
+        window: tuple[int, int] | None = None,
+        ends: str = "bin",
+        balanced: int | None = None,
+        uniform: bool = False,
+    ) -> pd.DataFrame:
+        """Give a table of effects.
+
+        Parameters
+        ----------
+        by : str, default "overall"
+            What the rows are:
+
+            - "overall": the overall ATT, which weights cohorts by their sizes;
+            - "simple": the mean of all post-treatment cells, weighted by size;
+            - "cohort" (or "group"), "period" (or "calendar");
+            - "event" (or "dynamic"): event times, leads included;
+            - "cell": every cohort in every period;
+            - "path": states and the time spent in them, under `paths=true`;
+            - "contrast": cells compared with the last cohort once it is treated too.
+        window : tuple of int, optional
+            The first and last event times to show, such as (-5, 5).
+        ends : {"bin", "drop"}, default "bin"
+            Whether event times beyond the window join its end rows, or are left out.
+        balanced : int, optional
+            Keep the cohorts that are seen through this event time, and end the table
+            there, so that the effects from 0 on are all of the same cohorts.
+        uniform : bool, default False
+            Make `conf_low` and `conf_high` a band that covers all the rows at once.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows' labels, then `estimate`, `std_error`, `statistic`, `df`,
+            `p_value`, `conf_low`, `conf_high`, `n_treated` and `n_control`. Under a
+            window that bins, `binned` marks the rows that hold further event times. A
+            *reference period*, which the transformation sets to 0, has no error.
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> table = fit.effects("event", window=(0, 2), ends="drop")
+        >>> table[["event_time", "estimate", "std_error", "n_treated"]].round(3)
+           event_time  estimate  std_error  n_treated
+        0           0     0.081      0.056         21
+        1           1     0.095      0.064         21
+        2           2     0.083      0.075         20
+        """
+        effects = table_of(self._analysis, by, window, ends, balanced)
+        return frames.effects_frame(self._analysis, effects, uniform)
+
+    def average(
+        self,
+        events: Any = None,
+        periods: Any = None,
+        cohorts: Any = None,
+        equal: bool = False,
+    ) -> pd.DataFrame:
+        """Give the mean effect over some event times, periods or cohorts.
+
+        Each choice is a pair for a closed range, such as (0, 5), with None for an open
+        end; a list for a set; or a single value. A cell must meet them all.
+
+        Parameters
+        ----------
+        events : tuple, list or int, optional
+            Event times. The default is all from 0; negative ones pick leads. Reference
+            periods, which are 0 by construction, do not count.
+        periods : tuple, list or label, optional
+            Calendar periods, labelled as in the data or as they are printed.
+        cohorts : tuple, list or label, optional
+            Cohorts, labelled by their first treated period.
+        equal : bool, default False
+            By default a cell counts by its treated units, or by their total weight.
+            If True, each event time counts alike; or each period, if you chose
+            `periods` and no `events`; or each cohort, if you chose only `cohorts`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row, with the columns of `effects()`.
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> fit.average(events=(0, 2), equal=True)[["estimate", "std_error"]].round(3)
+           estimate  std_error
+        0     0.086      0.057
+        """
+        mean = select_effects.average(self._analysis, events, periods, cohorts, equal)
+        return frames.effects_frame(self._analysis, mean)
+
+    def lincom(
+        self,
+        by: str,
+        weights: Any,
+        *,
+        window: tuple[int, int] | None = None,
+        ends: str = "bin",
+        balanced: int | None = None,
+    ) -> pd.DataFrame:
+        """Give a linear combination of the rows of a table of effects.
+
+        Parameters
+        ----------
+        by : str
+            The table, as in `effects`.
+        weights : array_like or dict
+            A number for every row, reference periods included, or a dict from some
+            rows' labels to numbers.
+            The labels are the index of `cov(by)`, so a cell's is (cohort,
+            period). The weights are taken as fixed, and need not sum to one.
+        window, ends, balanced
+            As in `effects`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row, with the columns of `effects()`.
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> fit.lincom("cohort", {2007: 1, 2006: -1})[["estimate", "p_value"]].round(3)
+           estimate  p_value
+        0     0.046    0.668
+        """
+        effects = table_of(self._analysis, by, window, ends, balanced)
+        combined = select_effects.lincom(effects, weights, self._analysis.panel)
+        return frames.effects_frame(self._analysis, combined)
+
+    def moderation(self, by: str = "overall") -> pd.DataFrame:
+        """Give the effect's slope in each covariate, under `estimator=ra` or `ipwra`.
+
+        Parameters
+        ----------
+        by : str, default "overall"
+            The table, as in `effects`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A `term` column, then those of `effects(by)`.
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> sim = lw.simulate.confounded(seed=1)
+        >>> lw.fit(sim.formula, sim.data).moderation()["term"].tolist()
+        ['x1', 'x2']
+        """
+        already_said = self._state.notes.sentences
+        return frames.moderating_effects(self._analysis, by, already_said)
+
+    def tidy(self, by: str = "overall") -> pd.DataFrame:
+        """Give a table of effects in the style of R's broom.
+
+        Parameters
+        ----------
+        by : str, default "overall"
+            The table, as in `effects`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A `term` column, then those of `effects(by)`.
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> fit.tidy("cohort")["term"][0]
+        'treat:cohort=2005'
+        """
+        return frames.tidy(self._analysis, by)
+
+    def cov(
+        self,
+        by: str = "overall",
+        *,
+        window: tuple[int, int] | None = None,
+        ends: str = "bin",
+        balanced: int | None = None,
+    ) -> pd.DataFrame:
+        """Give the joint covariance of the rows of a table of effects.
+
+        Parameters
+        ----------
+        by, window, ends, balanced
+            The table, as in `effects`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A square frame, indexed by the rows' labels. A reference period's entries
+            are 0, and those of a row without a standard error are missing.
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> fit.cov("cohort").index.tolist()
+        [2005, 2006, 2007, 2008, 2009]
+        """
+        return table_of(self._analysis, by, window, ends, balanced).cov()
+
+    def test(
+        self,
+        by: str,
+        R: Any,
+        q: Any = 0,
+        *,
+        window: tuple[int, int] | None = None,
+        ends: str = "bin",
+        balanced: int | None = None,
+    ) -> WaldTest:
+        """Test the linear restrictions R effects = q, by a small-sample Wald F test.
+
+        Parameters
+        ----------
+        by : str
+            The table, as in `effects`.
+        R : array_like
+            A row for each restriction, and a column for each row of the table,
+            reference periods included.
+        q : float or array_like, default 0
+            The restrictions' values under the null.
+        window, ends, balanced
+            As in `effects`.
+
+        Returns
+        -------
+        WaldTest
+
+        Examples
+        --------
+        Are the five cohorts' effects equal?
+
+        >>> import numpy as np
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> test = fit.test("cohort", np.diff(np.eye(5), axis=0))
+        >>> test.df1, round(test.pvalue, 2)
+        (4, 0.95)
+        """
+        effects = table_of(self._analysis, by, window, ends, balanced)
+        return presented(effects.test(R, q))
+
+    def pretrends(
+        self, leads: int | Iterable[int] | None = None, *, slopes: bool = False
+    ) -> WaldTest:
+        """Test that the event study's leads are all zero.
+
+        Parameters
+        ----------
+        leads : int or list of int, optional
+            A number of leads nearest to treatment, or their event times. The default
+            is as many as the sample supports.
+        slopes : bool, default False
+            Test instead that the treated and the controls had the same slope before
+            treatment. That test has more power against a steady drift.
+
+        Returns
+        -------
+        WaldTest
+
+        Warns
+        -----
+        LwdidWarning
+            If the test rejects, and under `vce=adaptive` it does not.
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> fit.pretrends(3).leads
+        (-4, -3, -2)
+        """
+        test = pretrends_of(self._analysis, leads, slopes)
+        compare_pretrends(
+            self._analysis, test, lambda other: pretrends_of(other, leads, slopes)
+        )
+        return presented(test)
+
+    def ritest(
+        self, reps: int = 9999, seed: int | None = None, *, method: str = "permutation"
+    ) -> Resampled:
+        """Test the overall ATT by randomization inference.
+
+        Cohorts are dealt anew across units or, under `cluster=`, across clusters. A few
+        units that differ from the rest of their cluster keep their own cohort. The test
+        is exact if there are no more assignments than `reps`.
+
+        Parameters
+        ----------
+        reps : int, default 9999
+            The most assignments to try.
+        seed : int, optional
+            By default one is chosen, and recorded in the result.
+        method : {"permutation", "bootstrap"}, default "permutation"
+            "bootstrap" draws the cohort labels with replacement.
+
+        Returns
+        -------
+        Resampled
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> round(fit.ritest(seed=1).pvalue, 1)
+        0.1
+        """
+        return resampling.ritest(self._analysis, reps, seed, method)
+
+    def wildboot(
+        self,
+        reps: int = 9999,
+        weights: str = "rademacher",
+        seed: int | None = None,
+        *,
+        impose_null: bool = True,
+    ) -> Resampled:
+        """Test the overall ATT by the wild bootstrap, by cluster or else by unit.
+
+        Parameters
+        ----------
+        reps : int, default 9999
+            The most draws to make.
+        weights : {"rademacher", "mammen", "webb"}, default "rademacher"
+            The multipliers' distribution. Use "webb" with fewer than ten clusters.
+        seed : int, optional
+            By default one is chosen, and recorded in the result.
+        impose_null : bool, default True
+            Whether to draw from the model without an effect.
+
+        Returns
+        -------
+        Resampled
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> round(fit.wildboot(weights="webb", seed=1).pvalue, 1)
+        0.1
+        """
+        return resampling.wildboot(self._analysis, reps, weights, seed, impose_null)
+
+    def bootstrap(self, reps: int = 999, seed: int | None = None) -> Bootstrap:
+        """Draw whole units, or whole clusters, with replacement, and refit.
+
+        Parameters
+        ----------
+        reps : int, default 999
+            The number of draws.
+        seed : int, optional
+            By default one is chosen, and recorded in the result.
+
+        Returns
+        -------
+        Bootstrap
+            It has `se`, and its `effects(by)` gives bootstrap errors for any table.
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> round(fit.bootstrap(seed=1).se, 2)
+        0.06
+        """
+        return resampling.bootstrap(self._analysis, reps, seed)
+
+    def baseline_weights(self) -> pd.DataFrame:
+        """Give the weight of each pre-treatment period in each cohort's baseline.
+
+        A cohort's effect compares its post-treatment mean, less this weighted sum of
+        its earlier outcomes, with the same for its controls. Under `baseline=learned`
+        the data choose the weights. In an unbalanced panel they are those of a unit
+        that is observed in every period.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns `cohort`, `period` and `weight`. A cohort's weights sum to one.
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> sim = lw.simulate.staggered({5: 10}, 30, 6, errors="ar1", seed=0)
+        >>> fit = lw.fit(sim.formula, sim.data, baseline="learned")
+        >>> round(float(fit.baseline_weights()["weight"].sum()), 6)
+        1.0
+        """
+        return baseline_weights(self._analysis)
+
+    def transformed(self) -> pd.DataFrame:
+        """Give every cohort's transformed outcomes, to hand to another estimator.
+
+        Each cohort and period is a cross-section of the cohort's units and its
+        controls, before any trimming. A control appears once for each cell it serves.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns `cohort`, `period` and `event_time` name the cell. The unit, its
+            transformed outcome, a dummy for the cohort's own units, and any covariates,
+            weights and clusters follow under your names for them. One of these that a
+            cell's column has taken gains an underscore.
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> fit.transformed().query("event_time == 0").head(3).round(3)
+             cohort  period  event_time  state  l_homicide  treat
+        120    2005    2005           0     10      -0.096      1
+        121    2005    2005           0      4       0.129      0
+        122    2005    2005           0      5       0.055      0
+        """
+        return frames.transformed(self._analysis)
+
+    def cross_section(self, *, cohort: Any = None, period: Any = None) -> pd.DataFrame:
+        """Give the collapsed data behind the overall ATT, or those behind one cell.
+
+        Parameters
+        ----------
+        cohort, period : label, optional
+            The cell. Name one if no single regression gives the overall ATT.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each unit, with its transformed outcome and its regressors.
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> fit.cross_section(cohort=2006, period=2008).shape
+        (42, 2)
+        """
+        return regressions.cross_section(self._analysis, cohort, period)
+
+    def regression(self, *, cohort: Any = None, period: Any = None) -> Any:
+        """Run the regression on `cross_section()` with linearmodels.
+
+        Parameters
+        ----------
+        cohort, period : label, optional
+            The cell, as in `cross_section`.
+
+        Returns
+        -------
+        linearmodels.iv.results.OLSResults
+            Its clustered p-values use N - k degrees of freedom, where ours use G - 1.
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> print(f"{fit.regression().params['treat']:.4f}")
+        0.0917
+        """
+        return regressions.regression(self._analysis, cohort, period)
 
     def plot(
         self,

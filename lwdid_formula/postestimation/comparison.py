@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 import pandas as pd
 
-from .._utils import arguments
+from .._utils import checks
 from .._utils.notes import Notes, some
 from ..data.panel import Panel
 from ..errors import EstimationError
@@ -18,11 +18,11 @@ from ..methods import TRANSFORMATIONS
 from ..model.results import Fit, state_of
 from ..report import plots
 from ..report.labels import outcome_name
-from ..report.printable import Result
+from ..report.result import Result
 from ..report.tables import Block, TextGrid, estimates
 from .pooled import pooled_regression, two_way
 from .refits import Refits, in_family
-from .synthetic.beside_others import synthetic_rows
+from .synthetic.estimation import synthetic_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -110,7 +110,7 @@ def compare(fit: Fit, by: str = "overall") -> Comparison:
     >>> lw.compare(lw.fit(sim.formula, sim.data)).table["estimator"].tolist()
     ['twfe', 'pooled', 'longdiff', 'demean', 'detrend', 'sdid', 'sc', 'learned']
     """
-    state, by = state_of(fit), arguments.choice("by", by, ("overall", "event"))
+    state, by = state_of(fit), checks.choice("by", by, ("overall", "event"))
     spec, notes, refits = state.spec, Notes(), Refits(fit)
     panel = _common_sample(fit, notes)
     tables = _regression_rows(panel, spec, by, notes)

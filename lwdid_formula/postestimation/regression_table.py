@@ -11,18 +11,15 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from .._utils import arguments
-from .._utils.extras import require
+from .._utils import checks
+from .._utils.checks import require
 from ..errors import FormulaError, LwdidError
-from ..inference.requests import table_name
+from ..inference.select_effects import table_name
 from ..model.results import Fit, state_of
-from ..report.labels import outcome_name
-from ..report.names import effect_name
-from ..report.tables.column import TableColumn
-from ..report.tables.figures import decimals
-from ..report.tables.other_packages import ForeignColumn
-from ..report.tables.plugin import FitColumn
-from .heterogeneity import Subgroups
+from ..report.labels import effect_name, outcome_name
+from ..report.tables.columns import FitColumn, ForeignColumn, TableColumn
+from ..report.tables.numbers import decimals
+from .subgroups import Subgroups
 
 if TYPE_CHECKING:
     from ..report.tables.etable import Table
@@ -198,7 +195,7 @@ def _with_defaults(
         digits = options.pop("digits", None)
         if digits is None:
             digits = decimals([se for each in ours for se in each.effects["std_error"]])
-        places = arguments.whole_number("digits", digits, 0)
+        places = checks.whole_number("digits", digits, 0)
         options["coef_fmt"] = f"b:.{places}f* \n (se:.{places}f)"
         if options.get("notes", "") == "":
             options["notes"] = _legend(options.get("signif_code"))

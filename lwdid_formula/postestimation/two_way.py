@@ -13,10 +13,10 @@ from ..data.panel import Panel
 from ..errors import EstimationError
 from ..formula import Spec
 from ..inference.vcov.clusters import Clusters
-from ..model.foreign_results import with_checked_level
+from ..model.regressions import with_checked_level
 from ..model.results import Fit, state_of
-from ..report.names import effect_name
-from ..report.tables.plugin import describe_twfe
+from ..report.labels import effect_name
+from ..report.tables.columns import describe_twfe
 
 if TYPE_CHECKING:
     from linearmodels.panel.results import PanelEffectsResults

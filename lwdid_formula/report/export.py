@@ -11,19 +11,16 @@ import pandas as pd
 from .._utils.notes import Notes
 from ..errors import EstimationError
 from ..inference.analysis import Analysis
-from ..inference.averages import mean_of_leads
 from ..inference.effects import Effects
-from ..inference.errors_used import errors_used
-from ..inference.requests import table_of
-from . import standard_errors
+from ..inference.select_effects import mean_of_leads, table_of
+from . import files, standard_errors
+from .files import save, to_json_text
 from .labels import named_rows, outcome_name
-from .saving import save
+from .standard_errors import errors_used
 from .summary import TITLE, described, tests_of
-from .tables import Document, Facts, TextGrid, estimates, spreadsheets
+from .tables import Document, Facts, TextGrid, estimates
 from .tables.latex import to_latex
-from .tables.markdown import to_markdown
-from .tables.strict_json import to_json_text
-from .tables.web import to_page
+from .tables.markup import to_markdown, to_page
 
 _COLUMNS = {
     "outcome": "Outcome",
@@ -66,11 +63,11 @@ def export(fit: Fitted, path: str | os.PathLike[str], by: str | None) -> None:
             ".tex": lambda: to_latex(_for_reading(fit, frame, tables)),
             ".html": lambda: to_page(_for_reading(fit, frame, tables)),
             ".md": lambda: to_markdown(_for_reading(fit, frame, tables)),
-            ".xlsx": lambda: spreadsheets.to_excel(
+            ".xlsx": lambda: files.to_excel(
                 {"Effects": frame, "Model": _model_sheet(fit)}
             ),
-            ".csv": lambda: spreadsheets.to_csv(frame),
-            ".dta": lambda: spreadsheets.to_stata(frame, str(analysis.spec), _COLUMNS),
+            ".csv": lambda: files.to_csv(frame),
+            ".dta": lambda: files.to_stata(frame, str(analysis.spec), _COLUMNS),
             ".json": lambda: to_json(fit, by) + "\n",
         },
     )

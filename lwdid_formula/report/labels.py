@@ -1,16 +1,90 @@
-"""How the exports, regression tables and plots name outcomes, rows and cohorts."""
+"""The words for a model's parts, shared by the summary, the tables and the plots."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._utils.arrays import Bools
+from .._utils.arrays import Bools, Ints
 from ..data.panel import Panel
 from ..formula import Spec
+from ..formula.text import unquoted
 from ..inference.effects import Effects
+
+
+def effect_name(spec: Spec) -> str:
+    """The treatment term, so that a table lines it up with other packages' results."""
+    return "treat" if spec.treatment == "1" else unquoted(spec.treatment)
+
+
+def transformation_name(spec: Spec) -> str:
+    degree = spec._trend_degree
+    shape = {1: "linear", 2: "quadratic", 3: "cubic"}.get(degree, f"degree-{degree}")
+    return spec._transformation.label.format(trend=f"{shape} trend")
+
+
+def design_name(panel: Panel) -> str:
+    if len(panel.cohorts) == 1:
+        return f"common timing, from {panel.period_name(panel.cohorts[0])}"
+    return f"staggered, {len(panel.cohorts)} cohorts"
+
+
+def control_name(spec: Spec) -> str:
+    return "never treated" if spec.control == "never" else "not yet treated"
+
+
+class StatedOption(NamedTuple):
+    """An option that changes what is estimated, and that no report may leave unsaid."""
+
+    label: str
+    brief: str  # for a table's column
+    in_full: str
+
+
+def stated_options(spec: Spec) -> list[StatedOption]:
+    """Those that differ from the default."""
+    region = " by ".join(spec.region or ())
+    window = [f"last {spec.pre}"] if spec.pre else []
+    if spec.exclude_pre:
+        window.append(f"{spec.exclude_pre} left out")
+    periods = ", ".join(window)
+    candidates = [
+        (spec.subset, "Subset", spec.subset, spec.subset),
+        (region, "Comparisons", f"within {region}", f"within {region}"),
+        (window, "Pre-periods", periods, periods),
+        (spec.baseline == "learned", "Baseline", "learned", "learned from the data"),
+        (spec.lead_base == "window", "Leads", "window", "against the whole window"),
+        (spec.estimand == "population", "Estimand", "population", "population ATT"),
+        (spec.bias_adjust, "Matching", "bias-adjusted", "bias-adjusted by regression"),
+        (
+            spec.unbalanced == "adjust",
+            "Unbalanced",
+            "adjusted",
+            "adjusted for period effects",
+        ),
+        (spec.repeated == "mean", "Repeated rows", "means", "means, units weigh alike"),
+        (spec.repeated == "pool", "Repeated rows", "pooled", "pooled, units by size"),
+    ]
+    return [StatedOption(*map(str, words)) for used, *words in candidates if used]
+
+
+def pre_treatment_mean(panel: Panel, cohorts: Ints | None = None) -> float:
+    """The weighted mean outcome of these cohorts' observations before their
+    adoption.
+    """
+    treated = np.isin(panel.cohort, panel.cohorts if cohorts is None else cohorts)
+    before = np.arange(panel.n_periods) < panel.cohort[treated, None]
+    weights = (before & panel.observed[treated]).astype(float)
+    if panel.weights is not None:
+        weights *= panel.weights[treated, None]
+    return float(np.nansum(weights * panel.y[treated]) / weights.sum())
+
+
+# How the exports, regression tables and plots name outcomes, rows and cohorts.
+
 
 _DATES = ("cohort", "period")
 _NAMES = {

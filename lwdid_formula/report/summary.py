@@ -10,12 +10,17 @@ import pandas as pd
 
 from ..errors import EstimationError
 from ..inference.analysis import Analysis
-from ..inference.averages import mean_of_leads
-from ..inference.ftest import FTest
-from ..inference.slopes import slopes_test
-from . import names, standard_errors
-from .labels import period_names
-from .printable import Result
+from ..inference.select_effects import mean_of_leads, slopes_test
+from ..inference.wald import FTest
+from . import standard_errors
+from .labels import (
+    control_name,
+    design_name,
+    period_names,
+    stated_options,
+    transformation_name,
+)
+from .result import Result
 from .tables import Divider, Document, Estimates, Facts, Tested, p_text
 from .tables.blocks import EstimateRow, Pairs, estimate_rows
 from .tables.terminal import to_text
@@ -126,15 +131,15 @@ def _model(analysis: Analysis) -> Pairs:
         weights += ", within each unit and period"
     entries = {
         "Outcome": spec.outcome,
-        "Transformation": names.transformation_name(spec),
-        "Design": names.design_name(panel),
-        "Controls": names.control_name(spec) if staggered else None,
+        "Transformation": transformation_name(spec),
+        "Design": design_name(panel),
+        "Controls": control_name(spec) if staggered else None,
         "Estimator": spec._estimator.label,
         "Overall ATT": _OVERALL[str(spec.overall)] if staggered else None,
         "Covariates": ", ".join(spec.covariates),
         "Propensity": ", ".join(spec.ps or ()),
         "Weights": weights,
-        **{option.label: option.in_full for option in names.stated_options(spec)},
+        **{option.label: option.in_full for option in stated_options(spec)},
         "Clustered by": spec._clustered_by,
     }
     pairs = [(label, value) for label, value in entries.items() if value]

@@ -18,8 +18,8 @@ import pandas as pd
 
 import lwdid_formula as lw
 from lwdid_formula._utils.notes import Notes
-from lwdid_formula.diagnostics.long_differences import long_differences
-from lwdid_formula.inference.robustness.relative_magnitudes import relative_interval
+from lwdid_formula.diagnostics._honest_math import relative_interval
+from lwdid_formula.diagnostics.honest import long_differences
 from tests.montecarlo.runner import table
 
 MODERNDID_SCRIPT = """

@@ -6,10 +6,9 @@ import numpy as np
 
 import lwdid_formula as lw
 from lwdid_formula._utils.notes import Notes
-from lwdid_formula.diagnostics.long_differences import long_differences
+from lwdid_formula.diagnostics._honest_math import Frontier, relative_interval
+from lwdid_formula.diagnostics.honest import long_differences
 from lwdid_formula.inference.analysis import on_panel
-from lwdid_formula.inference.robustness.relative_magnitudes import relative_interval
-from lwdid_formula.inference.robustness.smoothness import Frontier
 from lwdid_formula.model.results import state_of
 from tests.montecarlo.runner import Runner, percent, table
 

@@ -11,8 +11,8 @@ from ...errors import DataError
 from ...formula import Spec
 from ..columns import UNKNOWN, factorize
 from ..layout import Layout, one_code_per_group
-from .calendars import DAY, NUMBERED_WEEKS, PERIOD_NAMES, position_in
-from .periods import Timeline
+from .calendar import DAY, NUMBERED_WEEKS, PERIOD_NAMES, position_in
+from .timeline import Timeline
 
 _PER_CYCLE = {"Q": 4, "M": 12, "D": 7}  # where the position alone gives the season
 

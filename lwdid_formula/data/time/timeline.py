@@ -1,158 +1,98 @@
-"""The time column's distinct labels, put in order and at their calendar distances."""
+"""The panel's periods: their labels, their order and their distances."""
 
 from __future__ import annotations
 
-import re
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from ..._utils.arrays import Ints
-from ..._utils.notes import Notes, some
+from ..._utils.arrays import Floats, Ints
+from ..._utils.notes import some
 from ...errors import DataError
-from .calendars import PERIOD_NAMES
-from .dates import is_date, read_dates, text_weeks
-from .lookalikes import doubt_few_months
-from .moments import from_dates
-from .numerals import as_serial_dates, from_integers, from_numbers, time_numbers
-from .periods import Timeline
-from .weeks import doubt_about_weeks, refuse_odd_weeks
+from .calendar import Dates, Leeway
 
-__all__ = ["PERIOD_NAMES", "Timeline", "read_time"]
-
-_MOST_MONTHS = 2_000  # that are looked at; timestamps may come in millions
-_NUMBERED = re.compile(r"([^\W\d]+[ _]?)([0-9]{1,9})")
+# Reads integers that are written as the time column is; None if they are not.
+Decoder = Callable[[Ints], Dates | None]
 
 
-def read_time(
-    labels: pd.Index,
-    name: str,
-    freq: str | None,
-    notes: Notes,
-    order: pd.Index | None = None,
-) -> tuple[Ints, Timeline]:
-    """Each distinct label's column, and the timeline.
+@dataclass(frozen=True)
+class Timeline:
+    """One entry a period.
 
-    Labels of the same period share a column. `order` holds the categories of an
-    ordered categorical column.
+    `first`, `anchor` and `last` are seconds from 1970 if `is_calendar`, and otherwise
+    the user's own numbers.
     """
-    if order is None:
-        line = _interpret(labels, name, freq, notes) or _refuse(labels, name)
-    else:
-        line = _from_categories(labels, order, name, freq, notes)
-    position, kept, column = np.unique(
-        line.position, return_index=True, return_inverse=True
-    )
-    line = replace(
-        line,
-        labels=line.labels[kept],
-        position=position,
-        first=line.first[kept],
-        anchor=line.anchor[kept],
-        last=line.last[kept],
-    )
-    if len(kept) < len(labels) and line.is_calendar and freq is not None:
-        notes.add(
-            "grouped-dates",
-            f"The dates in {name} were grouped into {PERIOD_NAMES[freq]}, as "
-            f"freq={freq} asks.",
+
+    labels: pd.Index
+    position: Ints
+    first: Floats
+    anchor: Floats  # the label itself
+    last: Floats
+    freq: str | None
+    is_calendar: bool
+    day_first: bool | None = None  # how 03/04/2010 was read
+    prefix: str = ""  # of labels such as wave1, wave2
+    stata_weeks: bool = False  # dates, 52 a year, the first on 1 January
+    divides_months: bool = False  # dates, two or three a month, which have no `freq`
+    slack: int = 0  # dates this many seconds from a midnight were moved onto it
+    leeway: Leeway | None = None
+    is_named: bool = False  # labels such as 2010q4, as opposed to dates and Periods
+    decoder: Decoder | None = None
+    categories: pd.Index | None = None  # numbered from 1, if they give the order
+
+    @classmethod
+    def of_numbers(cls, labels: pd.Index, values: Ints, freq: str | None) -> Timeline:
+        at = values.astype(np.float64)
+        position = values.astype(np.int64) - values.min().astype(np.int64)
+        return cls(labels, position, at, at, at, freq, is_calendar=False)
+
+    @classmethod
+    def of_periods(
+        cls, labels: pd.Index, dates: Dates, name: str, freq: str | None
+    ) -> Timeline:
+        """Labels that state their own frequency, as 2010q4 does."""
+        assert dates.position is not None
+        if freq not in (None, dates.freq):
+            raise DataError(
+                f"freq={freq} contradicts {name}, whose labels ({some(labels, 3)}) "
+                "state their own frequency. Leave freq= out. To average over longer "
+                "periods, make a column of them and use repeated=mean."
+            )
+        return cls(
+            labels,
+            dates.position,
+            first=dates.first,
+            anchor=dates.first,
+            last=dates.last,
+            freq=dates.freq,
+            is_calendar=True,
+            leeway=dates.leeway,
+            is_named=not isinstance(labels, pd.PeriodIndex),
         )
-        starts = pd.DatetimeIndex(line.first.astype("datetime64[s]"))
-        line = replace(line, labels=starts.to_period(freq))
-    return column, line
+
+    def steps(self, periods: Ints) -> tuple[Ints, int]:
+        """These periods' distances from the first, in steps; and the step.
+
+        The step is the greatest common divisor of the distances.
+        """
+        distance = self.position[periods] - self.position[periods[0]]
+        step = int(np.gcd.reduce(distance)) or 1
+        return distance // step, step
+
+    def columns_of(self, labels: pd.Index) -> Ints:
+        """The column whose label is spelled like each of these; -1 if there is none."""
+        found = [self._columns.get(spelling(label), -1) for label in labels.tolist()]
+        return np.array(found, dtype=np.intp)
+
+    @cached_property
+    def _columns(self) -> dict[str, int]:
+        return {spelling(label): at for at, label in enumerate(self.labels.tolist())}
 
 
-def _interpret(
-    labels: pd.Index, name: str, freq: str | None, notes: Notes
-) -> Timeline | None:
-    """None if the labels are neither numbers nor dates."""
-    if labels.dtype.kind == "m":
-        seconds = labels.to_numpy().astype("timedelta64[s]").astype(np.int64)
-        line = Timeline.of_numbers(labels, seconds, freq)
-        return as_serial_dates(line, name, notes) or line
-    if labels.dtype.kind in "iu":
-        return from_integers(labels, labels.to_numpy(), name, freq, notes)
-    if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex):
-        weeks = None
-    else:
-        values, stray = time_numbers(labels)
-        if not stray.any():
-            return from_numbers(labels, values, name, freq, notes)
-        if weeks := text_weeks(labels):
-            refuse_odd_weeks(*weeks, name)
-        if freq is None:
-            doubt_few_months(labels[:_MOST_MONTHS], name, notes)
-    dates = read_dates(labels, name, freq)
-    if dates is None:
-        return _from_numbered_text(labels, name, freq, notes)
-
-    if weeks and dates.leeway and (doubt := doubt_about_weeks(*weeks)):
-        notes.add("time-doubt", f"{name} {doubt}")
-    return from_dates(labels, dates, name, freq, notes)
-
-
-def _from_numbered_text(
-    labels: pd.Index, name: str, freq: str | None, notes: Notes
-) -> Timeline | None:
-    """wave1, wave2, ..., wave10."""
-    found = (_NUMBERED.fullmatch(str(label).strip()) for label in labels)
-    matches = [match for match in found if match]
-    if len(matches) < len(labels) or len({match[1] for match in matches}) > 1:
-        return None
-    values = np.array([int(match[2]) for match in matches])
-    line = from_integers(labels, values, name, freq, notes)
-    return replace(line, prefix=matches[0][1])
-
-
-def _refuse(labels: pd.Index, name: str) -> Timeline:
-    labels = labels[:200]
-    is_stray = time_numbers(labels)[1]
-    odd = [label for label in labels[is_stray] if not is_date(label)]
-    way_out = (
-        "Give every period in one way: as whole numbers, dates, or text such as "
-        "2010q4 or 2010-03."
-    )
-    if len(odd) == len(labels):
-        way_out += (
-            " Or list the periods in time order, with pd.Categorical("
-            f"data[{name!r}], [...], ordered=True)."
-        )
-    shown = some((repr(str(label)) for label in odd or labels), 4)
-    raise DataError(
-        f"The order of the periods in {name} is unclear: it holds {shown}. {way_out}"
-    )
-
-
-def _from_categories(
-    labels: pd.Index, order: pd.Index, name: str, freq: str | None, notes: Notes
-) -> Timeline:
-    """An ordered category gives the order, unless its labels know better."""
-    rank = order.get_indexer(labels)
-    in_order = [str(label) for label in labels[np.argsort(rank)]]
-    # This is the order that pandas and R give to text when the user gives none.
-    is_alphabetical = in_order in (sorted(in_order), sorted(in_order, key=str.lower))
-    line = _interpret(labels, name, freq, notes)
-    if line is None and is_alphabetical:
-        raise DataError(
-            f"The categories of {name} are in alphabetical order ({some(in_order, 4)})"
-            ", which may not be their order in time. List them in time order, with "
-            f"data[{name!r}].cat.reorder_categories([...]). If the order is right, "
-            f"use data[{name!r}].cat.codes, and number any cohorts likewise."
-        )
-    if line is None:
-        notes.add(
-            "time-reading",
-            f"The periods of {name} were put in the order of its categories "
-            f"({some(in_order, 4)}), one step apart.",
-        )
-        return replace(Timeline.of_numbers(labels, rank + 1, freq), categories=order)
-    agrees = (np.diff(line.position[np.argsort(rank)]) >= 0).all()
-    if agrees or is_alphabetical or line.is_calendar or line.anchor.min() >= 1500:
-        return line
-    raise DataError(
-        f"The categories of {name} are ordered {some(in_order, 14)}, which is not the "
-        "order of their numbers. If the categories are in time order and one step "
-        f"apart, use data[{name!r}].cat.codes, and number any cohorts likewise. If "
-        f"the numbers are in time order, use data[{name!r}].cat.as_unordered()."
-    )
+def spelling(label: object) -> str:
+    """A label as text, apart from case, padding, a decimal zero and midnight."""
+    text = str(label).strip().lower()
+    return text.removesuffix(".0").removesuffix(" 00:00:00")

@@ -15,8 +15,7 @@ from ...errors import EstimationError
 from ..analysis import Analysis, by_unit, on_panel
 from ..effects import Effects
 from ..vcov.clusters import Clusters
-from .batches import batches
-from .linear import CellDraws, LinearRefits, is_linear
+from .refits import CellDraws, LinearRefits, batches, is_linear
 
 
 @dataclass(frozen=True)

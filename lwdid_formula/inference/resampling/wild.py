@@ -17,7 +17,7 @@ from ..._utils.arrays import Floats
 from ...errors import EstimationError
 from ..analysis import Analysis, by_unit
 from ..vcov.clusters import Clusters
-from .batches import batches
+from .refits import batches
 
 _ROOT5 = np.sqrt(5)
 WEIGHTS = {

@@ -9,13 +9,13 @@ import numpy as np
 from ..._utils.arrays import Bools, Floats, Ints, ratio, runs, totals
 from ...estimators.cells import Cells
 from ...estimators.task import Model
-from ...transform.outcome_weights import Outcome
+from ...transform.cross_sections import Outcome
 from ...transform.rows import unit_rows
 from ..combination import Combination
-from .groups import Groups
-from .relative_variances import RelativeVariances
+from .borrowed import LEAST_BORROWED
+from .clusters import Groups
 from .sandwich import Sandwich
-from .visibility import LEAST_BORROWED
+from .variance_model import RelativeVariances
 
 _MOST_STEPS = 100
 

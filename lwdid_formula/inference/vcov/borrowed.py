@@ -1,26 +1,188 @@
-"""The variance that residuals cannot show, borrowed from the groups whose residuals
-can.
-
-    S[c, d] = the mean of u_cj u_dj over the groups visible in both cells
-    F[c, j] = W_cj sqrt(v_j - q_cj)
-    V       = S * (F F')        (elementwise)
-
-It is the classical covariance, with standardized residuals u and with F for the
-weights. Cells that share a sample share F, so their residuals are combined before any
-product is taken. Literal twin: `tests.literal_adaptive.covariance`.
-"""
+"""The variance that residuals cannot show, borrowed from groups that show theirs."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
-from ..._utils.arrays import Bools, Floats, Ints, ratio, trace_of_square
-from ...transform.keys import LEAD
-from ..combination import Combination
-from .partial_sums import PartialSums, partial_sums
-from .visibility import Visibility
+from ..._utils.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    cache_sized,
+    ratio,
+    runs,
+    trace_of_square,
+)
+from ...estimators.cells import Cells
+from ...estimators.task import Model
+from ...transform.controls import LEAD
+from ...transform.cross_sections import Outcome, outcome_weights
+from ..combination import Combination, PartialSums, partial_sums
+from .clusters import Groups
+from .variance_model import RelativeVariances
+
+# How much of each group's error its residual shows.
+#
+# A regression fits away part of every error: all of it for a lone treated unit, a third
+# of it with three, and nearly all for a county that carries its cohort's weight. If the
+# errors have variances v, group j's expected squared residual is
+#
+#     q_j = sum over l of M[j, l]^2 v_l
+#
+# where M is the cell's residual maker. The share 1 - q_j / v_j of its variance is
+# hidden. Literal twin: `tests.literal_adaptive.expected_squares`.
+
+
+# Below this hidden share a group's own residual is scaled up instead, as under hc2.
+# That has about the same expectation, and keeps the borrowed term to a few groups.
+LEAST_BORROWED = 0.03
+
+
+class Visibility:
+    """Arrays are samples by groups, and 0 outside the sample."""
+
+    def __init__(self, cells: Cells, model: Model, weights: Floats) -> None:
+        """`weights` are the cells' own w, by unit."""
+        self.cells, self.groups = cells, Groups(model.panel)
+        self.model = RelativeVariances(cells.rows, self.groups, model.panel, model.spec)
+        self.v = self.model.v
+        self._root = cells.rows.z[0]
+        self.treated = self.groups.holding(cells.treated)
+        self.control = self.groups.holding(cells.control)
+        self.inside = self.treated | self.control
+        # W, the weight of the group's mean outcome in the estimate.
+        unweighted = model.panel.weights is None
+        self.weights = self.groups.sums(weights if unweighted else weights * self._root)
+
+    @cached_property
+    def leverage(self) -> Floats:
+        """h, the weight of a group's own outcome in its fitted value."""
+        if self._by_own_weights:
+            return sum(self._shares(self.weights, slice(None)), np.zeros(1))
+        if self._only_means:
+            return np.abs(self.weights)
+        if self.groups.are_units:
+            return self.cells.leverage()
+        samples = range(len(self.inside))
+        return np.array([np.einsum("kj,kj->j", *self._hat(s)) for s in samples])
+
+    @cached_property
+    def hidden(self) -> Floats:
+        """1 - q / v, where that share is worth borrowing; and 0 elsewhere."""
+        hidden = np.zeros(self.inside.shape)
+        for at in self._batches(self._small):
+            if self._by_own_weights:
+                q = self._squares_of_means(self.weights[at], at)
+            else:
+                q = self._regression_squares[at]
+            share = 1 - q / self.v
+            hidden[at] = share * (self.inside[at] & (share > LEAST_BORROWED))
+        return hidden
+
+    def _batches(self, numbers: Ints) -> list[Ints]:
+        """A few samples or cells at a time, so that the work needs little memory."""
+        return [numbers[at] for at in cache_sized(len(numbers), len(self._root))]
+
+    @cached_property
+    def _small(self) -> Ints:
+        """The samples that may have to borrow: the hidden share is at most 2h."""
+        return np.flatnonzero(2 * self.leverage.max(axis=1) > LEAST_BORROWED)
+
+    @property
+    def _only_means(self) -> bool:
+        return bool(self.cells.design.kept.sum(axis=1).max() <= 2)
+
+    @cached_property
+    def _by_own_weights(self) -> bool:
+        """An effect by another estimator is close to a difference of two weighted
+        means.
+
+        A moderating slope is not: its weights sum to 0 on each side.
+        """
+        if self.cells.influence is None:
+            return False
+        return bool(np.sum(self.weights * self.treated, axis=1).max() > 0.5)
+
+    @cached_property
+    def df(self) -> Floats:
+        """(samples,): the residual degrees of freedom, counted in groups."""
+        by_groups = np.maximum(self.inside.sum(axis=1) - 2, 1)
+        return np.minimum(self.cells.design.df, by_groups)
+
+    def standardized(self, cells: Ints) -> tuple[Floats, Bools]:
+        """u = e / sqrt(q), cells by groups; and, by sample, the groups that have one.
+
+        The cells are among those that borrow, in increasing order.
+        """
+        q = self._regression_squares
+        visible = self.inside & (q > 1e-6 * self.v)
+        u = self.groups.sums(self.cells.residuals_of(cells) * self._root)
+        for at in self._batches(np.arange(len(cells))):
+            samples = self.cells.sample[cells[at]]
+            scale = self._totals(samples) * np.sqrt(q[samples] * visible[samples])
+            u[at] = ratio(u[at], scale)
+        return u, visible
+
+    def _totals(self, samples: Ints) -> Floats:
+        """Each group's total weight in these samples."""
+        members = self.cells.treated[samples] | self.cells.control[samples]
+        return self.groups.sums(members * self.groups.unit_weight)
+
+    @cached_property
+    def _regression_squares(self) -> Floats:
+        """q, in the samples that may have to borrow."""
+        squares = np.zeros(self.inside.shape)
+        if self._only_means:
+            for at in self._batches(self._small):
+                squares[at] = self._squares_of_means(self._totals(at), at)
+        else:
+            for sample in self._small.tolist():
+                squares[sample] = self._squares_of(sample)
+        return squares
+
+    def _shares(self, weights: Floats, samples: Ints | slice) -> Iterator[Floats]:
+        """m, each group's share of its side's mean: treated, then controls."""
+        for side in (self.treated, self.control):
+            shares = weights * side[samples]
+            total = shares.sum(axis=1, keepdims=True)
+            yield shares / np.where(total == 0, 1, total)
+
+    def _squares_of_means(self, weights: Floats, samples: Ints) -> Floats:
+        """q_j = v_j (1 - 2 m_j) + sum of m_l^2 v_l."""
+        squares, sides = np.zeros(weights.shape), (self.treated, self.control)
+        for side, shares in zip(sides, self._shares(weights, samples), strict=True):
+            of_the_mean = (shares**2 @ self.v)[:, None]
+            squares += (self.v * (1 - 2 * shares) + of_the_mean) * side[samples]
+        return np.maximum(squares, 0)
+
+    def _hat(self, sample: int) -> tuple[Floats, Floats]:
+        """A and B, such that the groups' hat matrix is H[j, l] = B_j'A_l."""
+        a = self.groups.sums(self.cells.basis(sample) * self._root)
+        return a, ratio(a, self._totals(np.array([sample])))
+
+    def _squares_of(self, sample: int) -> Floats:
+        """With covariates, q_j = v_j (1 - 2 H[j, j]) + sum of H[j, l]^2 v_l."""
+        a, b = self._hat(sample)
+        leverage = np.sum(a * b, axis=0)
+        of_the_fit = np.sum(((a * self.v) @ a.T @ b) * b, axis=0)
+        squares = self.v * (1 - 2 * leverage) + of_the_fit
+        return np.maximum(squares, 0) * self.inside[sample]
+
+
+# The variance that residuals cannot show, borrowed from the groups whose residuals
+# can.
+#
+#     S[c, d] = the mean of u_cj u_dj over the groups visible in both cells
+#     F[c, j] = W_cj sqrt(v_j - q_cj)
+#     V       = S * (F F')        (elementwise)
+#
+# It is the classical covariance, with standardized residuals u and with F for the
+# weights. Cells that share a sample share F, so their residuals are combined before any
+# product is taken. Literal twin: `tests.literal_adaptive.covariance`.
+
 
 _TERMS_AT_ONCE = 128
 _MOST_TERMS = 1_000  # beyond which a joint test keeps the cautious nu_0
@@ -116,3 +278,56 @@ class Borrowed:
             others = reach.start + tied
             s = self._s(terms, at, others)
             yield terms.row[at], terms.row[others], s * products[:, tied]
+
+
+# The further variance of a hidden group that is seen in fewer periods than the others.
+#
+# A complete unit's transformed outcome in cell c is a_c'y. A group with gaps has other
+# weights a_cj. If errors are independent over time with variance s^2, a least-squares
+# fit to fewer periods is the complete fit plus noise that is uncorrelated with it, so
+#
+#     V[c, d] gains  s_c s_d F_cj F_dj (a_cj - a_c)'(a_dj - a_d)
+#     s_c^2 = S[c, c] / a_c'a_c
+#
+# Scaling each cell's variance would not do: the noise of a short baseline is common to
+# all of a cohort's cells, and does not average out.
+
+
+def short_windows(
+    borrowed: Borrowed, model: Model, outcome: Outcome
+) -> Iterator[tuple[Ints, Floats]]:
+    """For each cohort, some of its cells and what to add to their covariance."""
+    cells, groups = borrowed.visibility.cells, borrowed.visibility.groups
+    panel, scale = model.panel, borrowed.scale
+    incomplete = np.atleast_2d(~panel.observed.all(axis=1))
+    has_gaps = groups.holding(incomplete)[0, borrowed.groups]
+    always = np.ones((panel.n_periods, 1), dtype=bool)
+    for at in runs(cells.keys["cohort"][borrowed.cells]) if len(borrowed.cells) else ():
+        own = borrowed.cells[at]
+        f = borrowed.f[borrowed.f_row[own]]
+        short = has_gaps & f.any(axis=0)
+        if not short.any():
+            continue
+        belongs = borrowed.groups[short, None] == groups.code
+        units = np.flatnonzero(belongs.any(axis=0))
+        belongs = belongs[:, units].astype(float)
+        inside = (cells.treated[:, units] | cells.control[:, units])[cells.sample[own]]
+        weights, keys = inside * groups.unit_weight[units], cells.keys[own]
+        sums = outcome_weights(
+            outcome, keys, panel.observed[units].T, weights, belongs, panel, model.spec
+        )
+        complete = outcome_weights(
+            outcome,
+            keys,
+            always,
+            np.ones((len(own), 1)),
+            np.ones((1, 1)),
+            panel,
+            model.spec,
+        )
+        gaps = ratio(sums, (weights @ belongs.T)[:, :, None]) - complete
+        spread = np.sqrt(ratio(scale[at], np.sum(complete**2, axis=(1, 2))))
+        noise = (gaps * (spread[:, None] * f[:, short])[:, :, None]).reshape(
+            len(own), -1
+        )
+        yield own, noise @ noise.T

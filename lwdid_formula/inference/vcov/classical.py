@@ -20,12 +20,10 @@ import numpy as np
 from ..._utils.arrays import Floats, Ints, cache_sized, ratio, trace_of_square
 from ...estimators.cells import Cells
 from ...estimators.task import Model
-from ...transform.outcome_weights import Outcome
-from ..combination import Combination
-from .geometry import TILE, Geometry
-from .other_sources import through_period_effects
-from .partial_sums import PartialSums, partial_sums
-from .short_residuals import short_residuals
+from ...transform.cross_sections import Outcome
+from ..combination import Combination, PartialSums, partial_sums
+from .classical_traces import TILE, Geometry, short_residuals
+from .first_stage import through_period_effects
 
 _MOST_DENSE = 2_500  # terms, for which S and C are held whole
 _MANY_TERMS = 500  # from which a joint test may be worked out sample by sample

@@ -12,10 +12,9 @@ from ..._utils.arrays import Floats, ratio
 from ..._utils.notes import warn_user
 from ...data.panel import Panel
 from ...errors import EstimationError
-from ...estimators.cells import Cells
+from ...estimators.cells import Cells, without_leads
 from ...estimators.task import Model
-from ...estimators.without_leads import without_leads
-from ...transform.outcome_weights import Outcome
+from ...transform.cross_sections import Outcome
 from ..combination import Combination
 
 _MOST_CHECKED = 2_000  # rows; eigenvalues cost their cube

@@ -9,17 +9,11 @@ import numpy as np
 from ..._utils.arrays import Bools, Floats, Ints, ratio, totals
 from ...estimators.cells import Cells
 from ...estimators.task import Model
-from ...transform.outcome_weights import Outcome
+from ...transform.cross_sections import Outcome
 from ..combination import Combination
-from .borrowed import Borrowed
+from .borrowed import Borrowed, Visibility, short_windows
 from .clusters import Clusters, sides_of
-from .other_sources import (
-    through_covariate_means,
-    through_period_effects,
-    treated_shares,
-)
-from .short_windows import short_windows
-from .visibility import Visibility
+from .first_stage import through_covariate_means, through_period_effects, treated_shares
 
 
 class Sandwich:

@@ -10,7 +10,7 @@ from typing import Any
 import narwhals as nw
 import pandas as pd
 
-from ..._utils.extras import require
+from ..._utils.checks import require
 from ..._utils.notes import counted
 from ...errors import DataError, LwdidError
 from ...formula.expressions import plain_reason

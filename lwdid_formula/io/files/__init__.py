@@ -1,5 +1,5 @@
 """Reading users' files: text, Excel, Stata, SPSS, SAS, R, Parquet and Feather."""
 
-from .formats import read
+from .read import read
 
 __all__ = ["read"]

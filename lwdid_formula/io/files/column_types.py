@@ -18,8 +18,8 @@ import pandas as pd
 from ..._utils.notes import counted
 from ..dtypes import plain_column
 from . import numbers
-from .framing import Block, tidy
-from .reading import Reading
+from .find_table import Block, tidy
+from .reader import Reading
 
 MISSING = {"", ".", "#N/A", "N/A", "n/a", "NaN", "nan", "NULL", "<NA>", "NaT", "\\N"}
 # These may also be names: Namibia, North America, a category called "None".

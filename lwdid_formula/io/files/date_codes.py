@@ -15,7 +15,7 @@ import pandas as pd
 from ..._utils.notes import Notes, counted
 from ...errors import DataError
 from ...formula.spec import Spec
-from .reading import Reading
+from .reader import Reading
 
 # For each kind of code, what it counts, and the code of the start of 1970.
 _CODES = {

@@ -17,12 +17,12 @@ from zipfile import ZipFile
 
 import pandas as pd
 
-from ..._utils.extras import require
+from ..._utils.checks import require
 from ..._utils.notes import some
 from ...errors import DataError
 from .column_types import Typist
-from .framing import Block, find_table
-from .reading import Reading
+from .find_table import Block, find_table
+from .reader import Reading
 
 Sheets = dict[str, Callable[[], Iterable[list[Any]]]]  # each gives its rows of cells
 _ERROR = re.compile(r"#(DIV/0!|REF!|NAME\?|VALUE!|NUM!|NULL!|SPILL!|CALC!)")

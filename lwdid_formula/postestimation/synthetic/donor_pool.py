@@ -14,7 +14,7 @@ from ...errors import EstimationError
 from ...formula import Spec
 from ...formula.options import write_option
 from ...formula.spec import DEFAULTS
-from .donors import CohortDesign, SyntheticMethod
+from .weights import CohortDesign, SyntheticMethod
 
 # The options of the rolling estimator that have no counterpart here.
 _NOT_USED = ("rolling", "baseline", "control", "vce", "overall", "estimand")

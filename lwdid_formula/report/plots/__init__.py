@@ -14,22 +14,25 @@ A result's `plot(ax=None)` either calls a ready-made chart (`forest`, `profile`,
 Nothing here computes a statistic that a table reports.
 """
 
-from .charts import event_studies, forest, profile
-from .distribution import draws
-from .kinds import plot
-from .legend import key, legend
+from .charts import draws, event_studies, forest, profile
+from .fit_plots import plot
 from .style import (
     GREY,
     axes,
+    calendar_axis,
     dodge,
+    event_axis,
     intervals,
+    key,
+    legend,
     panels,
     plain,
+    positions,
     reference_line,
     series_style,
+    whole_ticks,
     zero_line,
 )
-from .time_axis import calendar_axis, event_axis, positions, whole_ticks
 
 __all__ = [
     "GREY",

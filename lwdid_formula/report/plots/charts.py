@@ -1,4 +1,4 @@
-"""Ready-made charts of any frame with `estimate`, `conf_low` and `conf_high`."""
+"""Ready-made charts of estimates with their intervals, and of distributions."""
 
 from __future__ import annotations
 
@@ -7,12 +7,63 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .legend import legend
-from .style import GREY, axes, dodge, intervals, plain, reference_line, zero_line
-from .time_axis import whole_ticks
+from ..._utils.arrays import Floats
+from ..tables import p_text
+from .style import (
+    GREY,
+    axes,
+    dodge,
+    intervals,
+    legend,
+    plain,
+    reference_line,
+    whole_ticks,
+    wrapped,
+    zero_line,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+# The distribution of a statistic over resamples or reassignments.
+
+
+def draws(
+    draws: Floats,
+    statistic: float,
+    pvalue: float,
+    title: str,
+    name: str,
+    ax: Axes | None,
+) -> Axes:
+    """A histogram, and a line where the sample's own statistic falls."""
+    ax, finite = axes(ax), draws[np.isfinite(draws)]
+    bins = int(np.clip(np.sqrt(len(finite)), 20, 60))
+    counts, edges = np.histogram(finite, bins)
+    label = f"{len(draws):,} draws"
+    if len(finite) < len(draws):
+        label += f" ({len(draws) - len(finite):,} infinite)"
+    bars = ax.bar(
+        edges[:-1],
+        counts,
+        np.diff(edges),
+        align="edge",
+        color="#9DBDD8",
+        edgecolor="white",
+        label=label,
+    )
+    own = f"This sample: {statistic:.3g}, {p_text(pvalue)}"
+    line = ax.axvline(statistic, color="black", linewidth=2, label=own)
+    whole_ticks(ax.yaxis)
+    ax.set(xlabel=plain(name), ylabel="Draws")
+    ax.set_title(wrapped(ax, plain(title), "medium"), fontsize="medium")
+    legend(ax, [bars, line], rule=line)
+    return ax
+
+
+# Ready-made charts of any frame with `estimate`, `conf_low` and `conf_high`.
+
 
 _FIGURES = ["estimate", "conf_low", "conf_high"]
 _CROWDED = 15

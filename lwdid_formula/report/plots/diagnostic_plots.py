@@ -14,9 +14,16 @@ from ...data.panel import Panel
 from ...formula import Spec
 from ...transform.rows import relative_weights
 from ..labels import groups, outcome_name
-from .legend import legend
-from .style import GREY, axes, plain, series_style, zero_line
-from .time_axis import calendar_axis, positions
+from .style import (
+    GREY,
+    axes,
+    calendar_axis,
+    legend,
+    plain,
+    positions,
+    series_style,
+    zero_line,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

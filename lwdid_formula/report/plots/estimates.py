@@ -9,11 +9,18 @@ import pandas as pd
 
 from ..._utils.notes import counted
 from ...inference.analysis import Analysis
-from ...inference.requests import table_of
+from ...inference.select_effects import table_of
 from ..labels import outcome_name, period_names
-from .legend import legend
-from .style import axes, dodge, intervals, plain, series_style, zero_line
-from .time_axis import event_axis
+from .style import (
+    axes,
+    dodge,
+    event_axis,
+    intervals,
+    legend,
+    plain,
+    series_style,
+    zero_line,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -16,11 +16,19 @@ from ...inference.trajectories import (
     average_trajectories,
     unit_trajectories,
 )
-from .. import names
+from .. import labels
 from ..labels import outcome_name
-from .legend import legend
-from .style import GREY, axes, plain, series_style, zero_line
-from .time_axis import calendar_axis, event_axis, positions
+from .style import (
+    GREY,
+    axes,
+    calendar_axis,
+    event_axis,
+    legend,
+    plain,
+    positions,
+    series_style,
+    zero_line,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,7 +61,7 @@ def gap(
 def _transformed(analysis: Analysis) -> str:
     return (
         f"{plain(outcome_name(analysis.spec))}\n(transformation: "
-        f"{names.transformation_name(analysis.spec)})"
+        f"{labels.transformation_name(analysis.spec)})"
     )
 
 

@@ -7,18 +7,19 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from .legend import legend, wrapped
 from .style import (
     GREY,
     axes,
     intervals,
+    legend,
     panels,
     plain,
     reference_line,
     series_style,
+    whole_ticks,
+    wrapped,
     zero_line,
 )
-from .time_axis import whole_ticks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,22 +1,31 @@
-"""What every figure shares: its axes, its text and its marks.
-
-The marks can be told apart in greyscale and by the colour-blind.
-"""
+"""What every figure shares: its axes, its text, its marks and its legend."""
 
 from __future__ import annotations
 
+import textwrap
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
+from ..._utils.arrays import Floats
+from ...data.panel import Panel
 from ...errors import FormulaError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.container import ErrorbarContainer
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
+
+
+# What every figure shares: its axes, its text and its marks.
+#
+# The marks can be told apart in greyscale and by the colour-blind.
+
 
 GREY = "#555555"
 """For reference lines and remarks."""
@@ -127,3 +136,131 @@ def reference_line(
 def dodge(series: int, count: int) -> float:
     """How far to shift one of several series, so that their intervals stand apart."""
     return (series - (count - 1) / 2) * min(0.25, 0.7 / count)
+
+
+# A horizontal axis of time: in the user's own periods, or counted from treatment.
+
+
+_MOST_TICKS = 8
+_PERIODS = {"Y": "Years", "Q": "Quarters", "M": "Months", "W": "Weeks", "D": "Days"}
+
+
+def whole_ticks(axis: Axis) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    axis.set_major_locator(
+        MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
+    )
+
+
+def event_axis(ax: Axes, panel: Panel, since: str = "treatment began") -> None:
+    whole_ticks(ax.xaxis)
+    ax.set_xlabel(f"{_PERIODS.get(str(panel.freq), 'Periods')} since {since}")
+
+
+def calendar_axis(ax: Axes, panel: Panel, name: str) -> None:
+    from matplotlib import dates
+
+    ax.set_xlabel(plain(name))
+    if isinstance(panel.periods, pd.DatetimeIndex):
+        ax.xaxis_date()
+        locator = dates.AutoDateLocator(minticks=3, maxticks=_MOST_TICKS + 1)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    elif _on_a_scale(panel):
+        whole_ticks(ax.xaxis)
+        ax.ticklabel_format(axis="x", style="plain", useOffset=False)
+    else:
+        stride = -(-(int(panel.time[-1]) + 1) // _MOST_TICKS)
+        columns = np.unique(
+            np.searchsorted(panel.time, np.arange(0, panel.time[-1] + 1, stride))
+        )
+        columns = columns[np.diff(panel.time[columns], append=np.inf) > stride / 2]
+        ax.set_xticks(
+            panel.time[columns],
+            [plain(panel.period_name(column)) for column in columns],
+        )
+
+
+def positions(panel: Panel, time: ArrayLike) -> Floats:
+    """Where calendar steps fall on `calendar_axis`, up to one step beyond each end.
+
+    Dates and years are their own coordinates, so that a user can add
+    `ax.axvline(1995)`.
+    """
+    from matplotlib.dates import date2num
+
+    if isinstance(panel.periods, pd.DatetimeIndex):
+        x = date2num(panel.periods.tz_localize(None).to_numpy())
+    else:
+        x = np.asarray(panel.periods if _on_a_scale(panel) else panel.time, dtype=float)
+    step = (x[-1] - x[0]) / panel.time[-1]
+    steps = np.r_[-1, panel.time, panel.time[-1] + 1]
+    return np.interp(
+        np.asarray(time, dtype=float), steps, np.r_[x[0] - step, x, x[-1] + step]
+    )
+
+
+def _on_a_scale(panel: Panel) -> bool:
+    """Whether the labels are spaced as time is: 2011, 2012, but not 201112, 201201."""
+    if not pd.api.types.is_numeric_dtype(panel.periods):
+        return False
+    steps = np.diff(np.asarray(panel.periods, dtype=float)) / np.diff(panel.time)
+    return bool(np.allclose(steps, steps[0]))
+
+
+# A legend inside the axes that hides no data.
+
+
+def key(label: str, **style: Any) -> Line2D:
+    """An entry that stands for a kind of mark."""
+    from matplotlib.lines import Line2D
+
+    return Line2D([], [], label=label, **style)
+
+
+def wrapped(ax: Axes, text: str, size: str = "small") -> str:
+    """Broken into lines no wider than the axes."""
+    from matplotlib.font_manager import FontProperties
+
+    points = ax.bbox.width * 72 / ax.figure.dpi
+    return textwrap.fill(
+        text,
+        max(20, int(points / (0.52 * FontProperties(size=size).get_size_in_points()))),
+    )
+
+
+def legend(
+    ax: Axes,
+    handles: Sequence[Any],
+    remarks: Sequence[str] = (),
+    rule: Line2D | None = None,
+) -> None:
+    """Along the top, in as many columns as fit, with the remarks above it.
+
+    The y axis grows to make room, and a vertical `rule` stops short of it.
+    """
+    title = "\n".join(wrapped(ax, remark) for remark in remarks)
+    for columns in range(min(len(handles), 3), 0, -1):
+        box = ax.legend(
+            handles=handles,
+            title=title or None,
+            ncols=columns,
+            loc="upper left",
+            alignment="left",
+            fontsize="small",
+            title_fontsize="small",
+            columnspacing=1.2,
+            edgecolor="none",
+            framealpha=1,
+        )
+        extent = box.get_window_extent()
+        if extent.width < 0.98 * ax.bbox.width:
+            break
+    share = min(extent.height / ax.bbox.height + 0.05, 0.6)
+    bottom, top = ax.get_ylim()
+    ax.set_ylim(
+        bottom, max(top, bottom + (ax.dataLim.y1 - bottom) / (1 - share)), auto=None
+    )
+    if rule is not None:
+        rule.set_ydata([0, 1.03 - share])

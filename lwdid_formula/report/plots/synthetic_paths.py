@@ -12,9 +12,16 @@ from ..._utils.arrays import Floats
 from ...data.panel import Panel
 from ...formula import Spec
 from ..labels import outcome_name
-from .legend import legend
-from .style import GREY, axes, plain, reference_line, series_style
-from .time_axis import calendar_axis, positions
+from .style import (
+    GREY,
+    axes,
+    calendar_axis,
+    legend,
+    plain,
+    positions,
+    reference_line,
+    series_style,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

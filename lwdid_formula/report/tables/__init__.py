@@ -17,7 +17,7 @@ from .blocks import (
     estimates,
     grid,
 )
-from .figures import as_text, fixed, p_text, p_value
+from .numbers import as_text, fixed, p_text, p_value
 
 __all__ = [
     "Block",

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 
-from ...inference.ftest import FTest
-from .figures import MISSING, as_text, decimals, fixed, number, p_text, p_value
+from ...inference.wald import FTest
+from .numbers import MISSING, as_text, decimals, fixed, number, p_text, p_value
 
 Pairs: TypeAlias = Sequence[tuple[str, str]]
 

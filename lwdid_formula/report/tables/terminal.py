@@ -9,7 +9,7 @@ from dataclasses import replace
 from itertools import zip_longest
 
 from .blocks import Block, Divider, Document, Estimates, Facts, Tested, TextGrid
-from .figures import shortened
+from .numbers import shortened
 
 WIDTH = 79
 _STUB = 12

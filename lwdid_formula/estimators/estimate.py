@@ -1,0 +1,80 @@
+"""Applies the chosen estimator to every cross-section: Procedure 4.1, step 3."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from .._utils.notes import Notes
+from ..errors import EstimationError
+from ..methods import ESTIMATORS, names
+from ..transform.cross_sections import CrossSections, within_regions
+from ..transform.regressors import cohort_regressors
+from ..transform.rows import Rows
+from .cells import Cells, stack
+from .ols import EFFECT
+from .task import CellNotes, Model, Task
+
+
+def estimate_cells(
+    sections: Iterable[CrossSections],
+    rows: Rows,
+    model: Model,
+    notes: Notes,
+    target: int = EFFECT,
+) -> Cells:
+    """Estimate each cohort's cells, and join them.
+
+    A cell of the headline that the covariates leave unidentified is an error; other
+    failures are listed. The sections are used up: their outcomes become the residuals.
+    """
+    _check_support(model)
+    panel = model.panel
+    log = CellNotes(panel, strict=target == EFFECT)
+    parts, estimator = [], None
+    for section in sections:
+        if estimator is None or section.learned or panel.has_dated_covariates:
+            task = _task(section, rows, model, log, target)
+            estimator = model.spec._estimator.function(task)
+        if panel.region is not None:
+            section, left_out = within_regions(section, panel.region)
+            log.outside_regions(section, left_out)
+        parts.append(estimator(section))
+    if not parts:
+        raise EstimationError("No cohort has a control.")
+    log.write(notes)
+    return stack(parts, rows)
+
+
+def _task(
+    section: CrossSections, rows: Rows, model: Model, log: CellNotes, target: int
+) -> Task:
+    """The model as this section's cohort sees it."""
+    panel, cohort = model.panel, int(section.keys["cohort"][0])
+    regressors = cohort_regressors(rows, cohort, panel, model.spec, section.learned)
+    if panel.has_dated_covariates:
+        model = replace(model, panel=panel.for_cohort(cohort))
+        rows = rows.for_cohort(cohort)
+    return Task(model, rows, log, target, regressors)
+
+
+def _check_support(model: Model) -> None:
+    panel, spec = model.panel, model.spec
+    if panel.region is not None and (
+        spec._estimator.matching or spec._estimator.learners
+    ):
+        others = names(ESTIMATORS, lambda other: not (other.matching or other.learners))
+        raise EstimationError(
+            f"estimator={spec.estimator} cannot compare within regions. Use one of "
+            f"{', '.join(others)}, or fit each region with lw.subgroups."
+        )
+    if spec.pscore == "multinomial" and panel.region is not None:
+        raise EstimationError(
+            "pscore=multinomial fits one model to all the units, and a comparison "
+            "within regions keeps different regions in each cell. Use pscore=logit."
+        )
+    if spec.pscore == "multinomial" and panel.ps.by_cohort and len(panel.cohorts) > 1:
+        raise EstimationError(
+            "pscore=multinomial fits one model to all the cohorts, and last() gives "
+            "each cohort its own covariates. Use pscore=logit."
+        )

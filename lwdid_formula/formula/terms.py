@@ -1,0 +1,335 @@
+"""A formula's factors, and their expansion into terms: `a*b` gives a, b and a:b."""
+
+from __future__ import annotations
+
+import ast
+import keyword
+import re
+import warnings
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from ..errors import FormulaError
+from .text import MAX_PIECE_LENGTH, QUOTED, WORD, Span
+
+# What to say of a name that is another program's function, option or operator.
+
+
+_STEPWISE = (
+    "A formula holds one model. Call lw.fit for each set of covariates, and put the "
+    "fits side by side with lw.table."
+)
+FOREIGN_FUNCTIONS = {
+    "i": "Write a covariate's categories as C(x).",
+    **dict.fromkeys(("sw", "sw0", "csw", "csw0", "mvsw"), _STEPWISE),
+    **dict.fromkeys(("ifelse", "if_else", "cond"), "Write np.where(x > 0, a, b)."),
+    "pmax": "Write np.maximum(a, b).",
+    "pmin": "Write np.minimum(a, b).",
+}
+FOREIGN_OPTIONS = {
+    **dict.fromkeys(
+        ("ivar", "tvar", "time", "idname", "tname", "absorb", "fixef"),
+        "The unit and the time go after the bar: | state + year.",
+    ),
+    **dict.fromkeys(
+        ("split", "fsplit", "by"),
+        "For a fit of each level of a column, call lw.fit_many(formula, data, "
+        'split="sex"). For one level, add if sex == 2 after the time.',
+    ),
+    **dict.fromkeys(("se", "r"), "Standard errors are set by vce=, as in vce=robust."),
+    **dict.fromkeys(("cl", "clustervars"), "Write cluster= for this option."),
+    "gname": "Write gvar= for this option.",
+}
+_BASE_LEVEL = re.compile(r"i?b(?:\d+|n)")
+_TIME_SERIES = re.compile(r"(?i)(?:[ldfs]\d*)+")
+
+
+def advice_on_operator(name: str, columns: Collection[str]) -> str:
+    """For Stata's ib2.x and L.x; empty for any other name."""
+    operator, _, column = name.partition(".")
+    if column not in columns:
+        return ""
+    if _BASE_LEVEL.fullmatch(operator):
+        return f" Write C({column}); the reference level does not change the effects."
+    if _TIME_SERIES.fullmatch(operator):
+        return (
+            " Stata's lags and differences must be computed as columns first. For a "
+            f"covariate's value just before treatment, write last({column})."
+        )
+    return ""
+
+
+def advice_on_triple_difference(treatment: str, group: str) -> str:
+    return (
+        f"For a triple difference, fit {treatment} alone and read "
+        f"lw.subgroups(fit, {group!r}).differences."
+    )
+
+
+# The factors of a formula, each a name or a Python expression, and the treatment.
+
+
+NAME = rf"[^\W\d]{WORD}*(?:\.{WORD}+)*"
+TOKEN = re.compile(
+    rf"""(?P<quoted>`[^`]*`|Q\(\s*(?:"[^"]*"|'[^']*')\s*\))|(?P<string>[rb]?(?:{QUOTED}))"""
+    rf"|(?P<number>\.?\d[\w.]*)|(?P<attribute>\.{NAME})|(?P<name>{NAME})"
+)
+OPERATOR_WORDS = frozenset(
+    {"and", "or", "not", "if", "else", "in", "is", "True", "False", "None"}
+)
+
+_COLUMN = re.compile(rf"{NAME}|`[^`]+`")
+_CALL = re.compile(rf"{NAME}\s*\(_*\)|\{{_+\}}")
+_GROUP = re.compile(r"\(_*\)")
+
+
+def read_treatment(span: Span) -> str:
+    """One indicator, `d:post` (which `d*post` also means), or 1."""
+    if span.text == "1":
+        return "1"
+    if span.text == "0":
+        raise span.error(
+            "The treatment comes first; the model has no intercept to remove."
+        )
+    if "**" in span.outline():
+        raise power_error(span)
+    parts = span.split(r"[:*]")
+    if len(parts) > 2:
+        first, second, third = (part.text for part in parts[:3])
+        raise span.error(
+            "The treatment is one indicator, or the product of two such as d:post. "
+            + advice_on_triple_difference(f"{first}:{second}", third)
+        )
+    return ":".join(read_factor(part) for part in parts)
+
+
+def read_factor(span: Span) -> str:
+    """A column's name or one function call."""
+    text = span.text
+    if not text:
+        raise span.error("A term is missing here.")
+    if len(text) > MAX_PIECE_LENGTH:
+        raise span.error(
+            f"A name or an expression may be at most {MAX_PIECE_LENGTH:,} characters "
+            "long."
+        )
+    if _COLUMN.fullmatch(text):
+        return text
+    _refuse_foreign_signs(span)
+    if is_group(span):
+        return read_factor(span.part(1, -1))
+    if not _CALL.fullmatch(span.outline()):
+        raise span.error(why_not_a_factor(span))
+    call = f"I({text[1:-1]})" if text.startswith("{") else text
+    if len(call) > MAX_PIECE_LENGTH or not is_python(call):
+        raise span.error(
+            "This is not a valid expression. Put a name with spaces or signs in "
+            "backticks."
+        )
+    return call
+
+
+def factors(term: str) -> list[str]:
+    """The factors of a term that has been read."""
+    return [part.text for part in Span.of(term).split(":")] if ":" in term else [term]
+
+
+def is_group(span: Span) -> bool:
+    """Whether one pair of brackets encloses it all."""
+    return _GROUP.fullmatch(span.outline()) is not None
+
+
+def power_error(span: Span) -> FormulaError:
+    """R and formulaic read x**2 as x crossed with itself, which is x."""
+    _refuse_foreign_signs(span)
+    return span.error(f"Write a power inside I(), as in I({span.text}).")
+
+
+def _refuse_foreign_signs(span: Span) -> None:
+    code = re.sub(QUOTED, lambda match: "_" * len(match.group()), span.text)
+    if (at := code.find("^")) >= 0:
+        power = span.text.replace("^", "**")
+        advice = power if _CALL.fullmatch(span.outline()) else f"I({power})"
+        raise span.part(at, at + 1).error(f"^ is not a power here: write {advice}.")
+    if (at := code.find("#")) >= 0:
+        raise span.part(at, at + 1).error("Write Stata's a#b as a:b, and a##b as a*b.")
+
+
+def why_not_a_factor(span: Span) -> str:
+    text, outline = span.text, span.outline()
+    if re.fullmatch(r"-?\s*[01]", text) or re.search(r"-\s*1$", outline):
+        return "The intercept is always in the model: it is neither added nor removed."
+    if "=" in outline and not re.search(r"[<>!=]=", outline):
+        return "Options come last, after '| unit + time' and a comma."
+    if re.search(r"\s(if|in)\s", outline):
+        return "A condition on the rows goes after the time: | state + year if x > 0."
+    if re.search(r"[-+*/<>=%&]", outline):
+        return (
+            f"Write arithmetic inside I(), as in I({text}); put a name that has such "
+            "signs in backticks."
+        )
+    if level := re.fullmatch(rf"(\d+)\.({NAME})", text):
+        return f"For Stata's {text}, write I({level[2]} == {level[1]})."
+    if text[0] in "'\"":
+        return "Put a column's name in backticks, not in quotation marks."
+    return (
+        "Expected a column or a function of columns. Join terms with +, and put odd "
+        "names in backticks."
+    )
+
+
+def is_python(expression: str) -> bool:
+    def placeholder(token: re.Match[str]) -> str:
+        is_column = token.lastgroup == "name" and token.group() not in OPERATOR_WORDS
+        if (
+            is_column
+            and token.group().isidentifier()
+            and not keyword.iskeyword(token.group())
+        ):
+            return token.group()
+        return " x " if is_column or token.lastgroup == "quoted" else token.group()
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            ast.parse(f"({TOKEN.sub(placeholder, expression)})", mode="eval")
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        return False
+    return True
+
+
+# From the covariates as written to their terms: `a*b` gives a, b and a:b.
+#
+# formulaic multiplies the terms out. It is handed aliases and signs alone, once we have
+# read each factor and refused what a Stata user would mean as arithmetic. So every
+# error points into the user's own text, and every factor keeps its spelling.
+
+
+MAX_TERMS = 500
+MAX_TERMS_LENGTH = 15_000
+_MAX_WORK = 20_000  # terms that formulaic may form, before it removes duplicates
+
+Term = tuple[str, ...]
+
+
+def read_terms(span: Span) -> tuple[str, ...]:
+    """The terms of a sum, in the order in which they arise."""
+    expander = _Expander()
+    terms = expander.terms(expander.sum(span))
+    _check_size(len(terms), MAX_TERMS, span)
+    texts = tuple(":".join(expander.factor[alias] for alias in term) for term in terms)
+    if len(" + ".join(texts)) > MAX_TERMS_LENGTH:
+        raise span.error(
+            f"Multiplied out, the terms may be at most {MAX_TERMS_LENGTH:,} "
+            "characters long."
+        )
+    return texts
+
+
+@dataclass(frozen=True)
+class _Piece:
+    code: str  # for formulaic
+    size: int  # no fewer than its terms
+    aliases: frozenset[str]
+
+
+class _Expander:
+    def __init__(self) -> None:
+        self.factor: dict[str, str] = {}
+        self._alias: dict[str, str] = {}
+
+    def terms(self, piece: _Piece) -> list[Term]:
+        if not re.search(r"[-*(]", piece.code):
+            # With nothing to multiply out, formulaic is not worth its time to import.
+            distinct: dict[frozenset[str], Term] = {}
+            for text in piece.code.split(" + "):
+                term = tuple(text.split(":"))
+                distinct.setdefault(frozenset(term), term)
+            return list(distinct.values())
+        from formulaic import Formula
+
+        return [
+            tuple(factor.expr for factor in term.factors)
+            for term in Formula(f"0 + ({piece.code})", _ordering="none")
+        ]
+
+    def sum(self, span: Span) -> _Piece:
+        total = _Piece("", 0, frozenset())
+        for summand in span.split(r"\+"):
+            added, *removed = summand.split(r"(?<!\*\*)(?<!\^)-")
+            if removed and not added.text:
+                raise summand.error(why_not_a_factor(summand))
+            piece = self._product(added)
+            code = f"{total.code} + {piece.code}" if total.code else piece.code
+            total = _Piece(code, total.size + piece.size, total.aliases | piece.aliases)
+            _check_size(total.size, _MAX_WORK, span)
+            for part in removed:
+                total = self._without(total, part, summand)
+        return total
+
+    def _without(self, total: _Piece, part: Span, summand: Span) -> _Piece:
+        """Removing a term that is not there would do nothing, so it is arithmetic."""
+        if re.fullmatch(r"[\d.]+", part.text):
+            raise summand.error(why_not_a_factor(summand))
+        piece = self._product(part)
+        present = set(map(frozenset, self.terms(total)))
+        if not present.issuperset(map(frozenset, self.terms(piece))):
+            raise summand.error(
+                f"For a difference, write I({summand.text}). Outside I(), a minus "
+                f"removes a term, and {part.text} is not among the terms before it."
+            )
+        return _Piece(f"{total.code} - ({piece.code})", total.size, total.aliases)
+
+    def _product(self, span: Span) -> _Piece:
+        parts = span.split(r"(?<!\*)\*(?!\*)")
+        return self._crossed([self._interaction(part) for part in parts], "*", span)
+
+    def _interaction(self, span: Span) -> _Piece:
+        parts = span.split(":")
+        return self._crossed([self._power(part) for part in parts], ":", span)
+
+    def _power(self, span: Span) -> _Piece:
+        base, *exponents = span.split(r"\*\*|\^")
+        if not exponents:
+            return self._operand(span)
+        is_whole = len(exponents) == 1 and re.fullmatch(r"[1-9]\d?", exponents[0].text)
+        piece = self._operand(base) if is_whole and is_group(base) else None
+        n_terms = len(self.terms(piece)) if piece else 0
+        if piece is None or n_terms < 2:
+            raise power_error(span)
+        order = min(int(exponents[0].text), n_terms)
+        _check_size(n_terms**order, _MAX_WORK, span)
+        crossed = _Piece(f"{piece.code}**{order}", n_terms**order, piece.aliases)
+        # Main effects come first, as in R.
+        terms = sorted(self.terms(crossed), key=len)
+        code = " + ".join(map(":".join, terms))
+        return _Piece(f"({code})", len(terms), piece.aliases)
+
+    def _operand(self, span: Span) -> _Piece:
+        if is_group(span):
+            inner = self.sum(span.part(1, -1))
+            return _Piece(f"({inner.code})", inner.size, inner.aliases)
+        text = read_factor(span)
+        alias = self._alias.setdefault(text, f"x{len(self._alias)}")
+        self.factor[alias] = text
+        return _Piece(alias, 1, frozenset({alias}))
+
+    def _crossed(self, pieces: list[_Piece], sign: str, span: Span) -> _Piece:
+        size, aliases = pieces[0].size, pieces[0].aliases
+        for piece in pieces[1:]:
+            if repeated := aliases & piece.aliases:
+                name = min(self.factor[alias] for alias in repeated)
+                raise span.error(
+                    f"{name} is multiplied by itself: write I({name}**2) for its "
+                    "square."
+                )
+            main_effects = size + piece.size if sign == "*" else 0
+            size = size * piece.size + main_effects
+            aliases |= piece.aliases
+            _check_size(size, _MAX_WORK, span)
+        return _Piece(sign.join(piece.code for piece in pieces), size, aliases)
+
+
+def _check_size(n_terms: int, most: int, span: Span) -> None:
+    if n_terms > most:
+        raise span.error(f"A model may have at most {MAX_TERMS} terms.")

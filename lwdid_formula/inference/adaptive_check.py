@@ -1,0 +1,228 @@
+"""What `vce=adaptive` says of a fit that has other standard errors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import scipy
+
+from .._utils.arrays import Floats, ratio, runs
+from .._utils.notes import Notes, warn_user
+from ..errors import EstimationError
+from ..estimators.cells import Cells
+from ..transform.rows import Rows, unit_rows
+from .analysis import Analysis, analyse
+from .combination import Combination
+from .compression import FEWEST_UNITS
+from .effects import Effects
+from .wald import FTest, two_sided_p
+
+# The overall ATT's plain robust error, in one pass over the units.
+#
+# Where no unit carries much of its side's weight, the adaptive error is all but the
+# same, so a large fit can be checked without working that out.
+
+
+def mean_leverage(cells: Cells, row: Combination) -> float:
+    """About the share of the row's variance that the residuals cannot show."""
+    samples = cells.sample[row.cells]
+    if cells.influence is not None:
+        largest = np.abs(cells.influence.weights).max(axis=1)
+        return float(row.weights @ largest[samples])
+    on_each_side = cells.design.arm_leverage[samples] / cells.design.n[samples]
+    return float(row.weights @ on_each_side.max(axis=1))
+
+
+def plain_error(analysis: Analysis, cells: Cells, row: Combination) -> float:
+    """The root of the sum over units of (sum over cells of L_c w_ci e_ci)^2.
+
+    It is for a fit with neither weights nor clusters. Twin: `vce=hc0`.
+    """
+    if cells.influence is not None:
+        return float(np.linalg.norm(row @ cells.influence.values))
+    z, loaded = _factors(cells, row)
+    if not cells.rows.are_moments:
+        return float(np.linalg.norm(np.einsum("kr,kr->r", z, loaded)))
+    if cells.design.loading.shape[2] == 1:  # every unit's z is 1
+        return float(np.linalg.norm(loaded))
+    units = unit_rows(analysis.panel, analysis.spec)
+    return float(np.linalg.norm(_by_unit(z.T @ loaded, cells.rows, units)))
+
+
+def _factors(cells: Cells, row: Combination) -> tuple[Floats, Floats]:
+    """z and G, (terms, rows), such that a row's influence is z'G.
+
+    A weight is w_ci = loading_c'z_i, so G sums L_c loading_c e_ci over the cells.
+    Cohorts with regressors of their own have terms of their own.
+    """
+    loadings = np.zeros((len(cells.keys), *cells.design.loading.shape[1:]))
+    by_cell = cells.design.loading[cells.sample[row.cells]]
+    loadings[row.cells] = row.weights[:, None, None] * by_cell
+    regressors = [z for _, z in cells.regressor_runs[: 1 if cells.plain else None]]
+    loaded = np.zeros((len(regressors), *regressors[0].shape))
+    for number, (at, block) in enumerate(cells.blocks):
+        sums = loaded[0 if cells.plain else number]
+        sums[:, block.own] += loadings[at, 0].T @ block.values[:, : block.n_own]
+        sums[:, block.pool] += loadings[at, 1].T @ block.values[:, block.n_own :]
+    return np.concatenate(regressors), np.concatenate(loaded)
+
+
+def _by_unit(form: Floats, moments: Rows, units: Rows) -> Floats:
+    """The units' influence, from its quadratic form in the moment rows.
+
+    A unit's data are a combination t of its cohort's moment rows. Its weight and its
+    residual are linear in the data, so its influence is t' form t.
+    """
+    influence = []
+    for few, many in zip(runs(moments.cohort), runs(units.cohort), strict=True):
+        if moments.count[few].all():  # a small cohort keeps its own rows
+            influence.append(form[few, few].diagonal())
+            continue
+        basis = np.vstack([moments.z[:, few], moments.y[:, few]])
+        size = np.linalg.norm(basis, axis=1, keepdims=True)
+        inverse = ratio(np.linalg.pinv(ratio(basis, size), rcond=1e-10), size.T)
+        t = inverse @ np.vstack([units.z[:, many], units.y[:, many]])
+        influence.append(np.einsum("ri,ri->i", form[few, few] @ t, t))
+    return np.concatenate(influence)
+
+
+_MUCH_LARGER, _SELDOM = 1.3, 0.05
+# Below this leverage the adaptive error is the plain robust one, to about 1%.
+_LITTLE_LEVERAGE = 0.02
+_CLEARLY_CLOSE, _MARGIN = 1.15, 1.05
+
+
+def adaptive_analysis(analysis: Analysis, *, leads: bool = True) -> Analysis | None:
+    """The same estimates under `vce=adaptive`; None if the fit has it, or cannot.
+
+    The overall ATT needs no `leads`, and takes half the work without them.
+    """
+    if not _can_be_checked(analysis):
+        return None
+    single = analysis.collapsed if len(analysis.panel.cohorts) == 1 else None
+    overall = "collapse" if single else "joint"
+    spec = replace(
+        analysis.spec, vce="adaptive", overall=overall, coords=None, cutoff=None
+    )
+    model = replace(analysis.model, spec=spec)
+    if analysis.has_stand_ins and analysis.rows.groups is None:
+        return analyse(model, Notes())
+    collapsed = single and single.under(model)
+    covariance = analysis.covariance.under(model, leads=leads)
+    return Analysis(model, spec, covariance, collapsed, analysis.has_stand_ins)
+
+
+def compare_with_adaptive(analysis: Analysis, notes: Notes) -> None:
+    """Warn if the adaptive error is much larger, or does not reject where the fit
+    does.
+    """
+    if (other := _if_in_doubt(analysis, leads=False)) is None:
+        return
+    own, adaptive, alpha = analysis.headline, other.headline, 1 - analysis.spec.level
+    # What collapsing several cohorts does to the error has a warning of its own.
+    alike = _comparable_headline(analysis)
+    if adaptive.se[0] > _much_larger(adaptive.df[0]) * np.fmax(own.se[0], alike.se[0]):
+        finding = "The standard error of the overall ATT may be much too small"
+    elif own.pvalue[0] < alpha <= adaptive.pvalue[0]:
+        finding = f"The overall ATT may not be significant at {100 * alpha:g}%"
+    else:
+        return
+    notes.warn(
+        "adaptive-disagrees",
+        f"{finding}: vce={analysis.spec.vce} gives {own.se[0]:.4g} (p = "
+        f"{own.pvalue[0]:.3f}), and vce=adaptive gives {adaptive.se[0]:.4g} (p = "
+        f"{adaptive.pvalue[0]:.3f}). {_likely_cause(analysis)} Report vce=adaptive, "
+        "which allows for that.",
+    )
+
+
+def compare_pretrends(
+    analysis: Analysis, own: FTest, test: Callable[[Analysis], FTest]
+) -> None:
+    """Warn if the fit's pre-trend test rejects, and the adaptive one does not.
+
+    A joint test can be far off where the overall ATT's error is nearly right.
+    """
+    alpha = 1 - analysis.spec.level
+    if own.pvalue >= alpha or (other := _if_in_doubt(analysis, leads=True)) is None:
+        return
+    try:
+        pvalue = test(other).pvalue
+    except EstimationError:
+        return
+    if pvalue >= alpha:
+        warn_user(
+            f"The pre-trend test may reject falsely: vce={analysis.spec.vce} gives "
+            f"p = {own.pvalue:.3f}, and vce=adaptive gives p = {pvalue:.3f}. "
+            f"{_likely_cause(analysis)} Report vce=adaptive, which allows for that."
+        )
+
+
+def _comparable_headline(analysis: Analysis) -> Effects:
+    """The fit's overall ATT, made as the adaptive one is: jointly over cohorts."""
+    several = len(analysis.panel.cohorts) > 1
+    return analysis.joint_headline if several else analysis.headline
+
+
+def _much_larger(df: float) -> float:
+    """The ratio that counts as much larger. On few df, chance alone gives more."""
+    by_chance = np.sqrt(scipy.special.chdtri(df, _SELDOM) / df)
+    return float(np.fmax(_MUCH_LARGER, by_chance))
+
+
+def _if_in_doubt(analysis: Analysis, *, leads: bool) -> Analysis | None:
+    if not _can_be_checked(analysis) or _clearly_agrees(analysis):
+        return None
+    return adaptive_analysis(analysis, leads=leads)
+
+
+def _can_be_checked(analysis: Analysis) -> bool:
+    return not (analysis.spec._variance.adaptive or analysis.spec._estimator.matching)
+
+
+def _likely_cause(analysis: Analysis) -> str:
+    panel = analysis.panel
+    if not analysis.spec._variance.classical:
+        return (
+            "Robust and clustered errors are too small when a few units or clusters "
+            "carry much of the weight."
+        )
+    if panel.weights is not None:
+        return (
+            "Classical errors take the weights to be inverse variances, which "
+            "population weights are not."
+        )
+    cause = "Classical errors take all units to be equally variable"
+    if panel.counts is not None:
+        return f"{cause}, but a mean of fewer rows is noisier."
+    if not panel.balanced:
+        return (
+            f"{cause}, but a unit with a short pre-treatment window or other gaps is "
+            "noisier."
+        )
+    return f"{cause}, but the treated units' variance may differ from the controls'."
+
+
+def _clearly_agrees(analysis: Analysis) -> bool:
+    """A shortcut for large samples: the plain robust error is far from any warning."""
+    panel, spec, own = analysis.panel, analysis.spec, analysis.headline
+    if spec.estimand != "sample" or (
+        spec.unbalanced == "adjust" and not panel.balanced
+    ):
+        return False
+    if panel.weights is not None or panel.cluster is not None:
+        return False
+    if panel.n_units < FEWEST_UNITS:
+        return False
+    alike = _comparable_headline(analysis)
+    cells, row = alike.covariance.cells, alike.combination
+    leverage = mean_leverage(cells, row)
+    if leverage > _LITTLE_LEVERAGE:
+        return False
+    se, alpha = plain_error(analysis, cells, row), 1 - spec.level
+    if not 0 < se < _CLEARLY_CLOSE * own.se[0]:
+        return False
+    pvalue = two_sided_p(own.estimate[0] / (_MARGIN * se), 1 / leverage)
+    return bool(own.pvalue[0] >= alpha or pvalue < alpha)

@@ -1,0 +1,202 @@
+"""The textbook robust covariances: HC1 to HC4, clustered, CR2 and Conley's."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import scipy
+
+from ..._utils.arrays import Floats, ratio, runs, trace_of_square
+from ..combination import Combination
+from .clusters import Clusters
+from .sandwich import Sandwich, alike_by_side
+
+# MacKinnon and White's (1985) and Cribari-Neto's (2004) factors on the squared
+# residuals.
+
+
+class HC1(Sandwich):
+    """n / (n - k)."""
+
+    def _factors(self) -> Floats | None:
+        if self._cells.influence:  # as in Stata's teffects
+            return None
+        design = self._cells.design
+        return np.sqrt(ratio(design.n.sum(axis=1), design.df))[:, None]
+
+
+class HC2(Sandwich):
+    """1 / (1 - h), where h is the unit's leverage."""
+
+    def _factors(self) -> Floats:
+        leverage = self._leverage()
+        spare = np.where(leverage < 1 - 1e-9, 1 - leverage, 1.0)
+        return spare ** (-self._power(leverage) / 2)
+
+    def _leverage(self) -> Floats:
+        cells = self._cells
+        if cells.rows.are_moments:
+            return alike_by_side(cells, ratio(np.ones(1), cells.design.n))
+        return cells.leverage()
+
+    def _power(self, leverage: Floats) -> Floats | float:
+        return 1.0
+
+
+class HC3(HC2):
+    """1 / (1 - h)^2."""
+
+    def _power(self, leverage: Floats) -> float:
+        return 2.0
+
+
+class HC4(HC2):
+    """1 / (1 - h)^d, where d = min(4, n h / k)."""
+
+    def _power(self, leverage: Floats) -> Floats:
+        design = self._cells.design
+        n = design.n.sum(axis=1, keepdims=True)
+        k = design.kept.sum(axis=1, keepdims=True)
+        return np.minimum(4, ratio(n * leverage, k))
+
+
+# Liang and Zeger's (1986) clustered covariance, with Stata's small-sample factor.
+
+
+class Clustered(Sandwich):
+    """G/(G - 1) times (n - 1)/(n - k), and t tests on G - 1 degrees of freedom."""
+
+    _clusters: Clusters
+
+    def _factors(self) -> Floats:
+        return np.sqrt(self._clusters.factor(self._cells))[:, None]
+
+    def _own_df(self, combination: Combination) -> Floats:
+        df = np.zeros(len(combination))
+        for row in np.unique(combination.rows):
+            units = self._cells.members(combination.cells_of(row))
+            df[row] = len(self._clusters.among(units)) - 1
+        return df
+
+
+# Bell and McCaffrey's (2002) bias-reduced clustered errors, and their degrees of
+# freedom.
+
+
+class CR2(Sandwich):
+    """Cluster g's score is w_g' (I - H_gg)^(-1/2) e_g, where H is the hat matrix."""
+
+    _clusters: Clusters
+
+    def _weights(self) -> Floats:
+        return self._adjusted_weights
+
+    @cached_property
+    def _adjusted_weights(self) -> Floats:
+        plain = self._plain_weights
+        return np.array([self._adjusted(sample, w) for sample, w in enumerate(plain)])
+
+    def _adjusted(self, sample: int, weights: Floats) -> Floats:
+        """(I - H_gg)^(-1/2) w_g for every cluster, with no matrix of a cluster's size.
+
+        With H_gg = QQ', (I - QQ')^(-1/2) = I + Q f(Q'Q) Q' and f(h) = ((1 - h)^(-1/2) -
+        1) / h.
+        """
+        basis, sums = self._cells.basis(sample), self._clusters.sums
+        gram = np.stack([sums(basis * column).T for column in basis], axis=1)
+        leverage, directions = np.linalg.eigh(gram)
+        root = np.sqrt(np.maximum(1 - leverage, 1e-9))
+        # A pseudo-inverse where h = 1.
+        f = np.where(leverage < 1 - 1e-9, 1 / (root * (1 + root)), -1.0)
+        projected = np.einsum("gkj,kg->gj", directions, sums(basis * weights))
+        correction = np.einsum("gkj,gj->kg", directions, f * projected)
+        return weights + np.sum(basis * correction[:, self._clusters.code], axis=0)
+
+    def _own_df(self, combination: Combination) -> Floats:
+        df = np.zeros(len(combination))
+        for row in np.unique(combination.rows):
+            df[row] = self._row_df(combination, row)
+        return df
+
+    def _row_df(self, combination: Combination, row: int) -> float:
+        """Satterthwaite's tr(B)^2 / tr(B^2), if each unit had one independent error
+        common to the row's cells.
+
+        B[g,h] = p_g'p_h, where p_g sums M w_g over the samples. It is a diagonal plus a
+        matrix of low rank.
+        """
+        entries, sums = combination.entries(row), self._clusters.sums
+        samples, position = np.unique(
+            self._cells.sample[combination.cells[entries]], return_inverse=True
+        )
+        shares = np.bincount(position, np.abs(combination.weights[entries]))
+        weights = self._adjusted_weights[samples] * shares[:, None]
+        bases = [self._cells.basis(sample) for sample in samples]
+        own = np.concatenate(
+            [sums(basis * w) for basis, w in zip(bases, weights, strict=True)]
+        )
+        basis, total = np.concatenate(bases), weights.sum(axis=0)
+        shared, diagonal = sums(basis * total), sums(total[None] ** 2)[0]
+        left = np.vstack([own, -shared]).T
+        right = np.vstack([(basis @ basis.T) @ own - shared, own]).T
+        rest = np.sum(left * right, axis=1)
+        squares = (
+            diagonal @ diagonal + 2 * diagonal @ rest + trace_of_square(left, right)
+        )
+        return (
+            float((diagonal.sum() + rest.sum()) ** 2 / squares) if squares > 0 else 0.0
+        )
+
+
+# Conley's (1999) spatial kernel: great-circle distance and Bartlett weights.
+
+
+EARTH_RADIUS = 6371.0088  # kilometres, the mean radius
+_PAIRS_AT_ONCE = 2_000_000
+
+
+class Conley(Sandwich):
+    """V = P K P', where K[i, j] falls from 1 to 0 as the distance grows to the
+    cutoff.
+    """
+
+    def _sides(self, combination: Combination) -> tuple[Floats, Floats]:
+        return self.influence(combination), self._combined(combination, self._smoothed)
+
+    @cached_property
+    def _smoothed(self) -> Floats:
+        panel, spec = self._model.panel, self._model.spec
+        assert panel.coords is not None and spec.cutoff is not None
+        return smooth(self._scores, panel.coords, spec.cutoff)
+
+
+def smooth(scores: Floats, coords: Floats, cutoff: float) -> Floats:
+    """Each unit's kernel-weighted sum of its neighbours' scores, its own included:
+    (rows, units).
+    """
+    latitude, longitude = np.radians(coords).T
+    points = np.c_[
+        np.cos(latitude) * np.cos(longitude),
+        np.cos(latitude) * np.sin(longitude),
+        np.sin(latitude),
+    ]
+    tree, chord = (
+        scipy.spatial.KDTree(points),
+        2 * np.sin(min(cutoff / EARTH_RADIUS, np.pi) / 2),
+    )
+    order = tree.indices  # nearby units together
+    neighbours = tree.query_ball_point(points[order], chord, return_length=True)
+    by_unit, smoothed = np.ascontiguousarray(scores.T), np.empty(scores.shape)
+    for batch in runs(np.cumsum(neighbours) // _PAIRS_AT_ONCE):
+        units = order[batch]
+        pairs = scipy.spatial.KDTree(points[units]).sparse_distance_matrix(
+            tree, chord, output_type="ndarray"
+        )
+        distance = 2 * EARTH_RADIUS * np.arcsin(np.minimum(pairs["v"] / 2, 1))
+        kernel = np.maximum(1 - distance / cutoff, 0)
+        matrix = scipy.sparse.coo_array(
+            (kernel, (pairs["i"], pairs["j"])), shape=(len(units), len(points))
+        )
+        smoothed[:, units] = (matrix @ by_unit).T
+    return smoothed

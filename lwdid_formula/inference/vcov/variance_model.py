@@ -1,0 +1,188 @@
+"""A model of how noisy each group is, relative to the others.
+
+    log v_j = a + b log(s_j + 0.02) + c log(size_j)
+
+Here s_j is the group's noise before treatment. The slopes are fitted to the squared
+residuals after treatment by normal likelihood, under priors that decide the matter when
+the groups are few. Literal twin: `tests.literal_adaptive.relative_variances`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy
+
+from ..._utils.arrays import Bools, Floats, ratio, runs
+from ...data.panel import Panel
+from ...formula import Spec
+from ...transform.rolling import transform
+from ...transform.rows import Rows
+from ...transform.unit_fits import demeaned
+from .clusters import Groups
+
+_FLOOR = 0.02  # a group that happened to be quiet is not taken to have no noise
+_PRIOR_SD = 0.25
+_PRIOR_DIFFERENCES = 4  # with this many, b is expected to be a half
+_MOST_STEPS = 50
+
+
+class RelativeVariances:
+    """`v` is (groups,), with a geometric mean of 1."""
+
+    def __init__(self, rows: Rows, groups: Groups, panel: Panel, spec: Spec) -> None:
+        y = rows.y if panel.weights is None else rows.y / rows.z[0]
+        window = spec._window(int(panel.cohorts[0]))
+        self._noise = _earlier_noise(y, rows.observed, window.stop, groups, panel, spec)
+        size = groups.sums(_unit_sizes(panel)[None])[0]
+        x = np.log([self._noise.s + _FLOOR, size])
+        self._x = x - x.mean(axis=1, keepdims=True)
+        self._later = _later_squares(y, rows.observed, window, groups, panel, spec)
+        self._expected_b = self._noise.k / (self._noise.k + _PRIOR_DIFFERENCES)
+        self.v = self._fitted(self._expected_b)
+
+    @cached_property
+    def unlike(self) -> float:
+        """0 if the groups' s differ only by chance; 1 if half their spread is real."""
+        if not self._noise.k:  # nothing says that they are alike
+            return 1.0
+        return min(2 * self._noise.reliability(), 1.0)
+
+    def for_leads(self) -> Floats:
+        """The factor on v in the cells before treatment.
+
+        A lead is part of the noise that s measures, so a large lead would raise its
+        own variance and never be significant. Where the groups' s differ by little more
+        than chance, b is therefore expected to be smaller for the leads.
+        """
+        if self.unlike >= self._expected_b:
+            return np.ones(len(self.v))
+        factor = self._fitted(self.unlike) / self.v
+        return factor / factor.mean()
+
+    def _fitted(self, expected_b: float) -> Floats:
+        squares, seen = self._later
+        prior = np.array([expected_b, 0.0])
+        return np.exp(_slopes(self._x[:, seen], squares[seen], prior) @ self._x)
+
+
+@dataclass(frozen=True)
+class _Noise:
+    s: Floats  # (groups,): the mean squared first difference, over its mean
+    k: int  # the number of differences
+    changes: Floats  # (periods, groups): the differences
+
+    def reliability(self) -> float:
+        """The share of the variance of log s that is not chance.
+
+        The log of a chi-square on d degrees of freedom has variance trigamma(d / 2).
+        Neighbouring differences have correlation r, so d is less than k (Box, 1954).
+        """
+        k, spread = self.k, np.var(np.log(self.s + _FLOOR**2), ddof=1)
+        if not spread > 0:
+            return 0.0
+        u = self.changes / np.sqrt(self.s + _FLOOR)
+        r = np.vdot(u[1:], u[:-1]) / np.vdot(u, u) * k / max(k - 1, 1)
+        d = k**2 / (k + 2 * (k - 1) * min(r**2, 1))
+        return max(1 - float(scipy.special.zeta(2, d / 2) / spread), 0.0)
+
+
+def _unit_sizes(panel: Panel) -> Floats:
+    if panel.counts is not None:
+        return panel.counts.sum(axis=1) / panel.observed.sum(axis=1)
+    return np.ones(panel.n_units) if panel.weights is None else panel.weights
+
+
+def _earlier_noise(
+    y: Floats, observed: Bools, stop: int, groups: Groups, panel: Panel, spec: Spec
+) -> _Noise:
+    """Every group's first differences before the earliest cohort's window ends.
+
+    They are net of the period means. A difference that a group lacks counts as an
+    average one.
+    """
+    changes, known = _group_means(
+        np.diff(y[:stop], axis=0), observed[1:stop] & observed[: stop - 1], groups
+    )
+    changes = _centred(changes, known)
+    n_differences = stop - 1
+    # what the transformation removes is no noise
+    if spec._trend_degree or spec._seasonal:
+        season = None if panel.season is None else panel.season[1:stop]
+        changes = demeaned(changes, known, season)
+        n_differences -= 1 if season is None else len(np.unique(season))
+    squares = changes**2
+    average = ratio(squares.sum(axis=1), known.sum(axis=1))
+    if n_differences < 1 or not average.sum() > _rounding(y):
+        return _Noise(np.ones(groups.number), 0, changes)
+    s = (squares.sum(axis=0) + average @ ~known) / average.sum()
+    return _Noise(s, n_differences, changes)
+
+
+def _later_squares(
+    y: Floats, observed: Bools, window: range, groups: Groups, panel: Panel, spec: Spec
+) -> tuple[Floats, Bools]:
+    """Each group's squared residual after the earliest cohort's window, if it has one.
+
+    A residual is from the mean of the group's own cohort, so that effects drop out.
+    """
+    periods = np.arange(window.stop, panel.n_periods)
+    outcomes, known = _group_means(
+        *transform(y, observed, window, panel, spec, periods), groups
+    )
+    total, count = np.zeros((2, groups.number))
+    for cohort in runs(groups.cohort):
+        inside = known[:, cohort]
+        n = inside.sum(axis=1, keepdims=True)
+        residuals = _centred(outcomes[:, cohort], inside) * np.sqrt(ratio(n, n - 1))
+        count[cohort] = np.sum(inside & (n > 1), axis=0)
+        total[cohort] = residuals.sum(axis=0)
+    squares = ratio(total, count) ** 2
+    return squares, (count > 0) & (squares.max() > _rounding(y))
+
+
+def _slopes(x: Floats, squares: Floats, prior: Floats) -> Floats:
+    """The posterior mode of (b, c), by Newton's method.
+
+    With the constant profiled out, the loss is convex:
+
+        n/2 log(sum of squares_j / v_j) + |slopes - prior|^2 / (2 sd^2)
+    """
+    if not len(squares):
+        return prior
+    x = x - x.mean(axis=1, keepdims=True)
+    half, precision, slopes = len(squares) / 2, _PRIOR_SD**-2, prior
+    for _ in range(_MOST_STEPS):
+        shares = squares * np.exp(-slopes @ x)
+        shares /= shares.sum()
+        mean = x @ shares
+        spread = (x * shares) @ x.T - np.outer(mean, mean)
+        gradient = precision * (slopes - prior) - half * mean
+        step = np.linalg.solve(half * spread + precision * np.eye(2), gradient)
+        reach = np.abs(step @ x).max()
+        # no variance moves by more than a factor e
+        slopes = slopes - step / max(reach, 1)
+        if reach < 1e-5:
+            break
+    return slopes
+
+
+def _group_means(values: Floats, known: Bools, groups: Groups) -> tuple[Floats, Bools]:
+    """(periods, groups), 0 where unknown; and where they are known."""
+    known = np.broadcast_to(known, values.shape)
+    if groups.are_units:
+        return values * known, known
+    weights = known * groups.unit_weight
+    totals = groups.sums(weights)
+    return ratio(groups.sums(values * weights), totals), totals > 0
+
+
+def _centred(values: Floats, known: Bools) -> Floats:
+    means = ratio(values.sum(axis=1), known.sum(axis=1))
+    return (values - means[:, None]) * known
+
+
+def _rounding(y: Floats) -> float:
+    return float(1e-12 * np.abs(y[-1]).max()) ** 2
