@@ -7,8 +7,7 @@ import pandas as pd
 import pyreadstat
 
 import lwdid_formula as lw
-
-from .panels import clean
+from tests.panels import clean
 
 TREAT = "y ~ treat | id + t"
 GVAR = "y ~ 1 | id + t, gvar=g"

@@ -125,7 +125,7 @@ class Pool:
 #     bias = (mean of the treated x - sum_j K_j x_j / n1)'beta
 #
 # and the corrected estimate is the matching estimate less that bias. Literal twin:
-# `tests.test_matching_bias.corrected`.
+# `tests.estimators.test_matching_bias.corrected`.
 
 
 @dataclass(frozen=True)
@@ -255,7 +255,7 @@ class Matcher:
 
         K_j and K'_j are the sums of control j's weights and of their squares, and s_j^2
         its variance among its neighbours. Gaps are (cells, treated units). Literal
-        twin: `tests.test_matching.matching`.
+        twin: `tests.estimators.test_matching.matching`.
 
         Under bias_adjust the outcomes are residuals, and K_j includes the weight that
         the control has through the regression's slopes.

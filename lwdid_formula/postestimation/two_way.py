@@ -80,7 +80,8 @@ def panel_ols(
 
     The covariance is multiplied by G / (G - 1) times (N - 1) / (N - K). K counts the
     regressors and some `others`: by default, as in fixest, the fixed effects that are
-    not nested in the clusters. Literal twin: `tests.test_compare.dummy_regression`.
+    not nested in the clusters. Literal twin:
+    `tests.postestimation.test_compare.dummy_regression`.
     """
     from linearmodels.panel import PanelOLS
     from linearmodels.panel.utility import AbsorbingEffectError

@@ -95,7 +95,7 @@ def reassign(
     rng: np.random.Generator,
     with_replacement: bool,
 ) -> Reassignments:
-    """Literal twin: `tests.test_resampling.every_assignment`."""
+    """Literal twin: `tests.inference.test_resampling.every_assignment`."""
     analysis = by_unit(analysis)
     labels, strata = holders.labels, strata_of(analysis.panel, holders.holder)
     counts = [count_assignments(labels[stratum]) for stratum in strata]

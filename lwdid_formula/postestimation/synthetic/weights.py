@@ -25,7 +25,8 @@ def simplex_weights(a: Floats, b: Floats, zeta: float, *, centred: bool) -> Floa
     """The x on the simplex that minimises |Ax - b|^2 / n + zeta^2 |x|^2, exactly.
 
     `a` is (n, k), `b` is (n,) and x is (k,). `centred` allows a free intercept. The
-    literal twin is `quadratic_programme` in tests/test_synthetic_weights.py.
+    literal twin is
+    `tests.postestimation.test_synthetic_weights.quadratic_programme`.
     """
     gaps = a - b[:, None]  # Ax - b is gaps @ x, since x sums to one
     if centred:
@@ -191,7 +192,7 @@ def synthesize(
     With sigma the standard deviation of the donors' first differences in the window,
     synthetic DiD penalises the unit weights by (N1 T1)^(1/4) sigma, for N1 treated
     units and T1 treated periods: equations (4) to (6) of the paper. The literal twin is
-    `weighted_two_way_regression` in tests/test_synthetic_weights.py.
+    `weighted_two_way_regression` in tests/postestimation/test_synthetic_weights.py.
     """
     before = donors[:, adoption.window]
     after = donors[:, adoption.first :]

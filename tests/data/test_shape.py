@@ -297,4 +297,4 @@ def test_plain_terms_do_not_import_formulaic():
         "lw.fit('exp(y) ~ treat + log(x) + I(x**2):first(y) | id + t', panels.clean());"
         "assert 'formulaic' not in sys.modules"
     )
-    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[1])
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[2])

@@ -8,8 +8,7 @@ import polars as pl
 import pytest
 
 import lwdid_formula as lw
-
-from .panels import assert_same, clean
+from tests.panels import assert_same, clean
 
 DATA = clean().eval("ever = id < 12").eval("odd = id % 2")
 Y, X, ODD = DATA.y, DATA.x, DATA.odd

@@ -8,8 +8,7 @@ import pytest
 
 import lwdid_formula as lw
 from lwdid_formula.formula.parser import parse_outcomes
-
-from .panels import assert_same, clean
+from tests.panels import assert_same, clean
 
 pytestmark = pytest.mark.filterwarnings("ignore::lwdid_formula.LwdidWarning")
 MODEL = "y ~ treat | id + t"

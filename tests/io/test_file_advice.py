@@ -12,9 +12,8 @@ import pytest
 
 import lwdid_formula as lw
 from lwdid_formula.cli import main
-
-from .file_writers import GVAR, TREAT, as_csv, book_of, right, saved, stata, yearly
-from .panels import assert_same
+from tests.file_writers import GVAR, TREAT, as_csv, book_of, right, saved, stata, yearly
+from tests.panels import assert_same
 
 PLAIN = yearly()[["id", "t", "y", "treat"]]
 LINES = as_csv().splitlines(keepends=True)

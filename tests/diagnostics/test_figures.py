@@ -9,9 +9,8 @@ from statsmodels.stats.multitest import multipletests
 
 import lwdid_formula as lw
 from lwdid_formula import diagnostics
-
-from . import faults
-from .faults import FORMULA, panel
+from tests import faults
+from tests.faults import FORMULA, panel
 
 WITH_X = FORMULA.replace("treat", "treat + x")
 

@@ -18,8 +18,7 @@ from lwdid_formula.diagnostics._honest_math import (
     relative_interval,
 )
 from lwdid_formula.diagnostics.bacon import outcome_weights, spread_for_reversal, spread_for_zero
-
-from . import literal_sensitivity as literal
+from tests import literal_sensitivity as literal
 
 
 @pytest.fixture(scope="module")

@@ -19,8 +19,7 @@ from lwdid_formula.data.model_rows import model_rows
 from lwdid_formula.formula.keywords import FitOptions, document_options
 from lwdid_formula.formula.options import OPTIONS
 from lwdid_formula.formula.parser import parse_outcomes
-
-from .panels import assert_same, clean, noted
+from tests.panels import assert_same, clean, noted
 
 pytestmark = pytest.mark.filterwarnings("ignore::lwdid_formula.LwdidWarning")
 MODEL = "y ~ treat | id + t"

@@ -7,8 +7,7 @@ import statsmodels.api as sm
 from matplotlib import pyplot
 
 import lwdid_formula as lw
-
-from .faults import FORMULA, panel
+from tests.faults import FORMULA, panel
 
 # Lee (2025), Table 2D.2, at event times 0 to 13.
 ETWFE = [0.041, 0.073, 0.073, 0.075, 0.081, 0.091, 0.101, 0.119, 0.132, 0.137, 0.158, 0.166, 0.167, 0.206]

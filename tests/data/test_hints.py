@@ -7,8 +7,7 @@ import pandas as pd
 import pytest
 
 import lwdid_formula as lw
-
-from .panels import GVAR, TREAT, assert_same, clean, noted, refused, relabelled
+from tests.panels import GVAR, TREAT, assert_same, clean, noted, refused, relabelled
 
 CLEAN = clean()
 NAMED = CLEAN.assign(id="Unit " + CLEAN.id.astype(str))

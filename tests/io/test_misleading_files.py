@@ -21,9 +21,8 @@ import lwdid_formula as lw
 from lwdid_formula.io.files import csv as delimited
 from lwdid_formula.io.files import csv_scan
 from lwdid_formula.io.files.reader import Remarks
-
-from .file_writers import GVAR, TREAT, as_csv, book_of, days, right, saved, stata, yearly
-from .panels import assert_same, noted
+from tests.file_writers import GVAR, TREAT, as_csv, book_of, days, right, saved, stata, yearly
+from tests.panels import assert_same, noted
 
 
 @pytest.fixture(autouse=True)

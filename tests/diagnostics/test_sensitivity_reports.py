@@ -12,9 +12,8 @@ from scipy import stats
 import lwdid_formula as lw
 from lwdid_formula import diagnostics
 from lwdid_formula.diagnostics._honest_math import EventVector, Frontier, relative_interval
-
-from .montecarlo import sensitivity as study
-from .montecarlo.runner import Runner
+from tests.montecarlo import sensitivity as study
+from tests.montecarlo.runner import Runner
 
 FORMULA = "y ~ treat | unit + period, gvar=cohort"
 WITH_X = FORMULA.replace("treat", "treat + x")

@@ -12,10 +12,9 @@ from matplotlib.axes import Axes
 
 import lwdid_formula as lw
 from lwdid_formula import diagnostics
+from tests.faults import FORMULA, panel
 
-from .faults import FORMULA, panel
-
-# tests/test_sensitivity_reports.py covers the others; `sensitivity` runs pre_periods, anticipation and leave_one_out.
+# test_sensitivity_reports.py covers the others; `sensitivity` runs pre_periods, anticipation and leave_one_out.
 CHECKS = ["attrition", "balance", "clustering", "placebo", "recommend_rolling", "residuals", "sensitivity", "trends"]
 WITH_X = FORMULA.replace("treat", "treat + x")
 

@@ -16,7 +16,7 @@ from lwdid_formula.formula.option_values import Choice
 from lwdid_formula.formula.options import OPTIONS
 
 MODEL = "y ~ d + x | id + t"
-MANUAL = Path(__file__).parents[1] / "docs" / "formula.md"
+MANUAL = Path(__file__).parents[2] / "docs" / "formula.md"
 
 
 def test_the_parts_of_a_formula():

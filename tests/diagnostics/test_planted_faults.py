@@ -3,7 +3,7 @@
 import pytest
 from scipy import stats
 
-from .faults import CHECKS, DESIGNS, panel
+from tests.faults import CHECKS, DESIGNS, panel
 
 PANELS = [panel(design, seed) for seed, design in enumerate([*DESIGNS] * 5)]
 
