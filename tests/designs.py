@@ -21,8 +21,3 @@ def as_two_periods(section):
     both = section.loc[section.index.repeat(2)].reset_index(drop=True)
     post = both.index % 2
     return both.assign(t=post, y=both["y"] * post, treat=both["d"] * post)
-
-
-def said(fit, words):
-    """Whether a note of the fit holds these words."""
-    return any(words in note for note in fit.notes)

@@ -36,10 +36,6 @@ def assert_same(fit, expected):
     assert (fit.n_treated, fit.n_control) == (expected.n_treated, expected.n_control)
 
 
-def noted(fit, words):
-    return any(words in note for note in fit.notes)
-
-
 def refused(formula, frame, pattern, **options):
     with pytest.raises(lw.DataError, match=pattern):
         lw.fit(formula, frame, **options)

@@ -90,15 +90,21 @@ class Notes:
     def raise_warnings(self, already: Collection[str] = ()) -> None:
         for note in self.warnings:
             if note.text not in already:
-                warn_user(note.text)
+                warn_user(note.code, note.text)
 
 
-def warn_user(sentence: str) -> None:
-    """Raise a `LwdidWarning` that points at the user's own line."""
+def warn_user(code: str, sentence: str) -> None:
+    """Raise a `LwdidWarning` that points at the user's own line.
+
+    A call whose result can hold notes goes through `Notes.raise_warnings`. One that
+    returns a plain frame or another library's result comes here directly.
+    """
+    warning = LwdidWarning(sentence)
+    vars(warning)["_code"] = code
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(sentence, LwdidWarning, stacklevel=level)
+    warnings.warn(warning, stacklevel=level)
 
 
 def advised(kind: type[_Error], cause: str, advice: str) -> _Error:

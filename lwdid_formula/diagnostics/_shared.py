@@ -139,7 +139,7 @@ def with_common_controls(model: Model) -> Model:
 
 
 def baseline_note(model: Model) -> tuple[str, ...]:
-    if model.spec.baseline != "learned":
+    if not model.spec._learns_baseline:
         return ()
     return (
         f"This check uses the usual baseline of rolling={model.spec.rolling}, not the "

@@ -176,7 +176,7 @@ def _controls(fit: Fit, analysis: Analysis, refits: Refits) -> pd.DataFrame:
         change = -shares @ cells.influence.values[used][:, units]
     exact = np.full(len(units), is_linear(analysis))
     again = _changes_design(cells, used, units, spare)
-    if analysis.spec.baseline == "learned":  # a small sample may lose a baseline term
+    if analysis.spec._learns_baseline:  # a small sample may lose a baseline term
         again |= cells.design.df[cells.sample[used]].min() < _DF_FOR_EVERY_TERM
     refitted = _SHOWN if is_linear(analysis) else _affordable(analysis)
     again[np.argsort(-np.abs(change))[:refitted]] = True

@@ -179,7 +179,7 @@ def _check_plain_comparison(analysis: Analysis) -> None:
     panel = analysis.panel
     adjustments = {
         "covariates": bool(panel.x.names or panel.ps.names),
-        "baseline=learned": analysis.spec.baseline == "learned",
+        "baseline=learned": analysis.spec._learns_baseline,
         "region-by-period effects": panel.region is not None,
     }
     if used := [name for name, is_used in adjustments.items() if is_used]:

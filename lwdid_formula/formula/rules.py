@@ -68,7 +68,7 @@ def _transformation(spec: Spec) -> Iterator[Conflict]:
         yield Conflict(
             "pre", f"pre= does not go with {rolling}, which always uses {periods}"
         )
-    if spec.baseline == "learned" and not transformation.whole_window:
+    if spec._learns_baseline and not transformation.whole_window:
         reason = (
             f"baseline=learned reweights a window's periods, and {rolling} has no "
             "such window; use rolling=demean"
@@ -104,9 +104,7 @@ def _estimator(spec: Spec) -> Iterator[Conflict]:
         yield Conflict(
             "pscore", "pscore=multinomial does not go with paths=true; use pscore=logit"
         )
-    if spec.baseline == "learned" and (
-        estimator.matching or not estimator.outcome_model
-    ):
+    if spec._learns_baseline and (estimator.matching or not estimator.outcome_model):
         reason = (
             f"baseline=learned enters the outcome model, and {this} has none; use "
             "estimator=ipwra"

@@ -152,6 +152,11 @@ class Spec:
         return (self.degree or 1) if self._transformation.trend else 0
 
     @property
+    def _learns_baseline(self) -> bool:
+        """Whether the cells after treatment regress on the units' recent residuals."""
+        return self.baseline == "learned"
+
+    @property
     def _seasonal(self) -> bool:
         return self._transformation.seasons > 1
 

@@ -154,9 +154,10 @@ def compare_pretrends(
         return
     if pvalue >= alpha:
         warn_user(
+            "pretrend-may-reject-falsely",
             f"The pre-trend test may reject falsely: vce={analysis.spec.vce} gives "
             f"p = {own.pvalue:.3f}, and vce=adaptive gives p = {pvalue:.3f}. "
-            f"{_likely_cause(analysis)} Report vce=adaptive, which allows for that."
+            f"{_likely_cause(analysis)} Report vce=adaptive, which allows for that.",
         )
 
 

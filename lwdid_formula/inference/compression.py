@@ -41,7 +41,7 @@ def stand_in_rows(model: Model) -> Rows | None:
 
 def _compares_means(model: Model) -> bool:
     panel, spec = model.panel, model.spec
-    adjusted = panel.x.names or spec.baseline == "learned"
+    adjusted = panel.x.names or spec._learns_baseline
     return spec._estimator.regression and not adjusted and panel.counts is None
 
 

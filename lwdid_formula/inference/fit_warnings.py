@@ -219,7 +219,7 @@ def _leaking_period_effects(analysis: Analysis, notes: Notes) -> None:
     if abs(leak) <= _SHIFT * headline.se[0]:
         return
     adjusted = headline.estimate[0] - leak
-    if analysis.spec.baseline == "learned":  # its slopes would change too
+    if analysis.spec._learns_baseline:  # its slopes would change too
         spec = replace(analysis.model.spec, unbalanced="adjust")
         adjusted = analyse(
             replace(analysis.model, spec=spec), Notes()

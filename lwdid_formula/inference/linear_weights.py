@@ -30,7 +30,7 @@ def baseline_weights(analysis: Analysis) -> pd.DataFrame:
     """
     panel, spec, effects = analysis.panel, analysis.spec, analysis.effects("cohort")
     cells, combination = effects.covariance.cells, effects.combination
-    if spec.baseline == "learned" and cells.baseline_slopes is None:
+    if spec._learns_baseline and cells.baseline_slopes is None:
         raise EstimationError(
             f"estimator={spec.estimator} lets its outcome learner use the "
             "pre-treatment periods in any way, so they have no weights. Use "

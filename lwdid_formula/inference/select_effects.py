@@ -89,9 +89,10 @@ class Scale:
         if starts_early or ends_late:
             used = np.flatnonzero(picked & available)
             warn_user(
+                "range-beyond-data",
                 f"{self.keyword}=({first!r}, {last!r}) reaches beyond the data, so the "
                 f"mean covers {self.names[used[0]]} to {self.names[used[-1]]}. Write "
-                "None for an open end."
+                "None for an open end.",
             )
         return picked
 
@@ -380,9 +381,10 @@ def _seen_through(analysis: Analysis, last: int) -> Bools:
     with_gaps = [g for g in followed if np.sum(kept & post & (cohort == g)) < n_times]
     if with_gaps:
         warn_user(
+            "balanced-with-gaps",
             f"Under balanced={last} the rows still differ in their cohorts, because "
             "these cohorts have no estimate at some earlier event time: "
-            f"{some(map(panel.period_name, with_gaps))}."
+            f"{some(map(panel.period_name, with_gaps))}.",
         )
     return kept
 

@@ -110,8 +110,9 @@ def checked_joint(
     joint = covariance.joint(combination)
     if covariance.overloaded(combination):
         warn_user(
+            "many-restrictions",
             f"{len(combination)} restrictions are many for the smallest cohorts, and "
-            "a robust test of so many rejects too often. Test fewer, or use vce=ols."
+            "a robust test of so many rejects too often. Test fewer, or use vce=ols.",
         )
     return joint
 

@@ -117,7 +117,7 @@ def _collapse_obstacle(spec: Spec, panel: Panel) -> str | None:
         return "there are several cohorts in an unbalanced panel"
     if not one_cohort and (panel.x.names or panel.ps.names):
         return "there are several cohorts and covariates"
-    if not one_cohort and spec.baseline == "learned":
+    if not one_cohort and spec._learns_baseline:
         return "each cohort learns its own baseline"
     if not one_cohort and panel.region is not None:
         return "there are several cohorts, compared within regions"

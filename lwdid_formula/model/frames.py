@@ -58,7 +58,8 @@ def effects_frame(
     if effects.without_variance and not already_said:
         rows = counted(effects.without_variance, "row")
         warn_user(
-            f"No standard error for {rows}: the estimated variance is not positive."
+            "no-standard-error",
+            f"No standard error for {rows}: the estimated variance is not positive.",
         )
     return table
 
@@ -114,11 +115,12 @@ def glance(analysis: Analysis) -> pd.DataFrame:
 def transformed(analysis: Analysis) -> pd.DataFrame:
     """Every cell's cross-section before any trimming, one below the other."""
     panel, spec = analysis.panel, analysis.spec
-    if spec.baseline == "learned":
+    if spec._learns_baseline:
         warn_user(
+            "usual-baseline",
             f"These outcomes have the usual baseline of rolling={spec.rolling}, not "
             "the learned one. fit.cross_section(cohort=, period=) also gives the "
-            "regressors from which a cell learns its baseline."
+            "regressors from which a cell learns its baseline.",
         )
     rows = unit_rows(panel, spec)
     parts = [

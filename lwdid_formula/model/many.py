@@ -138,12 +138,12 @@ def _fit_outcome(
 
 def _raise_warnings(said: Mapping[str, Notes]) -> None:
     """Each warning once, naming its fits unless all of them have it."""
-    names_by_text: dict[str, list[str]] = {}
+    gathered = Notes()
     for name, notes in said.items():
-        for note in notes.warnings:
-            names_by_text.setdefault(note.text, []).append(name)
-    for text, names in names_by_text.items():
-        warn_user(text if len(names) == len(said) else f"{'; '.join(names)}: {text}")
+        gathered.extend(notes.warnings, about=name)
+    for note in gathered:
+        whose = "" if len(note.about) == len(said) else f"{'; '.join(note.about)}: "
+        warn_user(note.code, whose + note.text)
 
 
 def _with_notes(fit: Fit, more: Notes) -> Fit:

@@ -152,8 +152,9 @@ def _covariance(spec: Spec, panel: Panel, units: Any) -> dict[str, Any]:
         nearest = "cluster"
     if nearest != spec.vce:
         warn_user(
+            "nearest-errors",
             f"linearmodels has no {spec.vce} standard errors; this result has "
-            f"{nearest} ones."
+            f"{nearest} ones.",
         )
     settings = dict(_LINEARMODELS[nearest])
     if spec._clustered_by:

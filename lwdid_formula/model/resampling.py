@@ -299,8 +299,9 @@ class Bootstrap(Resampled):
         single = effects.fewest_clusters(Clusters(analysis.panel)) == 1
         if single.any():
             warn_user(
+                "no-standard-error",
                 f"No standard error for {counted(int(single.sum()), 'row')}: a side "
-                "has a single unit or cluster. vce=adaptive gives one."
+                "has a single unit or cluster. vce=adaptive gives one.",
             )
         se[single] = np.nan
         df = np.where(np.isnan(se), np.nan, self._resamples.clusters - 1)

@@ -182,7 +182,7 @@ def _rolling_rows(
 
 def _learned_rolling(spec: Spec) -> str:
     """Demeaning, unless the fit itself has a learned baseline."""
-    return spec.rolling if spec.baseline == "learned" else in_family(spec, trend=False)
+    return spec.rolling if spec._learns_baseline else in_family(spec, trend=False)
 
 
 def _attrition_moves(analysis: Analysis) -> bool:

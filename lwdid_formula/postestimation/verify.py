@@ -274,7 +274,7 @@ def verify(fit: Fit) -> Verification:
     ]
     verdict = _verdict(table, broken.tolist())
     if len(broken):
-        warn_user(verdict)
+        warn_user("identity-fails", verdict)
     return Verification(
         table,
         notes=notes.sentences,

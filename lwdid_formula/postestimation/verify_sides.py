@@ -178,7 +178,7 @@ def demeaned(analysis: Analysis) -> str | None:
 
 
 def equal_baseline(analysis: Analysis) -> str | None:
-    learned = analysis.spec.baseline == "learned"
+    learned = analysis.spec._learns_baseline
     return "the baseline is learned" if learned else None
 
 

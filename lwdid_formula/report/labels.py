@@ -55,7 +55,7 @@ def stated_options(spec: Spec) -> list[StatedOption]:
         (spec.subset, "Subset", spec.subset, spec.subset),
         (region, "Comparisons", f"within {region}", f"within {region}"),
         (window, "Pre-periods", periods, periods),
-        (spec.baseline == "learned", "Baseline", "learned", "learned from the data"),
+        (spec._learns_baseline, "Baseline", "learned", "learned from the data"),
         (spec.lead_base == "window", "Leads", "window", "against the whole window"),
         (spec.estimand == "population", "Estimand", "population", "population ATT"),
         (spec.bias_adjust, "Matching", "bias-adjusted", "bias-adjusted by regression"),

@@ -103,7 +103,7 @@ def cell_sections(rows: Rows, panel: Panel, spec: Spec) -> Iterator[CrossSection
         member &= defined
         if in_state is not None:
             member[:, : own.stop - own.start] &= in_state
-        yield CrossSections.of(keys, own, pool, y, member, spec.baseline == "learned")
+        yield CrossSections.of(keys, own, pool, y, member, spec._learns_baseline)
 
 
 def collapsed_section(rows: Rows, panel: Panel, spec: Spec) -> list[CrossSections]:
@@ -134,7 +134,7 @@ def collapsed_section(rows: Rows, panel: Panel, spec: Spec) -> list[CrossSection
         y[0, pool] += share * mean[n_own:]
         member[0, np.r_[own, pool]] &= periods > 0
     keys = first_cell(panel.cohorts[0], panel, spec)
-    learned = spec.baseline == "learned"
+    learned = spec._learns_baseline
     return [CrossSections.of(keys, slice(0, n_treated), pool, y, member, learned)]
 
 

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import lwdid_formula as lw
-from tests.panels import BOTH, GVAR, TREAT, assert_same, clean, noted, refused, relabelled
+from tests.notes import said
+from tests.panels import BOTH, GVAR, TREAT, assert_same, clean, refused, relabelled
 
 K = np.arange(14)
 MONTHS = pd.date_range("1999-06-01", periods=14, freq="MS")
@@ -162,7 +163,7 @@ def test_a_cohort_spelled_like_a_fiscal_period_is_that_period(freq, gap):
 def test_9999_long_before_numbered_dates_is_never_treated(expected):
     fit = lw.fit(GVAR, with_gap(relabelled(unix(MONTHS, "s"))).fillna({"g": 9999}))
     assert_same(fit, expected)
-    assert noted(fit, "is 9999, which was read as never treated")
+    assert said(fit, "is 9999, which was read as never treated")
 
 
 def test_9999_among_the_periods_is_settled_by_the_treatment(expected):
@@ -198,8 +199,8 @@ def test_movers_with_a_blank_cohort_are_named():
 @pytest.mark.filterwarnings("error:.*blank")
 def test_blanks_that_change_nothing_get_only_a_note():
     frame = clean()
-    assert noted(lw.fit(GVAR, frame.assign(g=frame.g.where(frame.treat == 1))), "blank in some rows")
-    assert noted(lw.fit(BOTH, frame.assign(g=frame.g.where(frame.t == 1))), "blank in some rows")
+    assert said(lw.fit(GVAR, frame.assign(g=frame.g.where(frame.treat == 1))), "blank in some rows")
+    assert said(lw.fit(BOTH, frame.assign(g=frame.g.where(frame.t == 1))), "blank in some rows")
 
 
 SOON = {
@@ -257,7 +258,7 @@ def test_months_of_another_era(first_year):
 
 def test_half_months_may_be_counted_in_days():
     dates = pd.date_range("2010-01", periods=14, freq="SMS")
-    assert noted(lw.fit(GVAR, relabelled(dates)), "half-months; freq=D counts them in days")
+    assert said(lw.fit(GVAR, relabelled(dates)), "half-months; freq=D counts them in days")
     assert_same(lw.fit(GVAR, relabelled(dates), freq="D"), lw.fit(GVAR, relabelled(dates.day_of_year), freq="D"))
 
 

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import lwdid_formula as lw
-from tests.panels import BOTH, GVAR, TREAT, assert_same, clean, noted, refused, relabelled
+from tests.notes import said
+from tests.panels import BOTH, GVAR, TREAT, assert_same, clean, refused, relabelled
 
 
 @pytest.fixture(scope="module")
@@ -85,17 +86,17 @@ def test_a_unit_that_enters_already_treated_is_dropped():
 def test_adoption_between_waves(expected):
     fit = lw.fit(BOTH, clean().assign(t=lambda f: 1990 + 2 * f.t, g=lambda f: 1989 + 2 * f.g))
     assert_same(fit, expected)
-    assert noted(fit, "between two periods")
+    assert said(fit, "between two periods")
 
 
 def test_adoption_within_a_period(expected):
     months = pd.date_range("2010-01-01", periods=14, freq="MS")
     fit = lw.fit(GVAR, relabelled(months, months + pd.Timedelta(days=14)))
     assert_same(fit, expected)
-    assert noted(fit, "from that period")
+    assert said(fit, "from that period")
     from_next = lw.fit(BOTH, relabelled(months, months - pd.Timedelta(days=14)))
     assert_same(from_next, expected)
-    assert noted(from_next, "from the next, as treat has it")
+    assert said(from_next, "from the next, as treat has it")
 
 
 def test_cohorts_coarser_than_time_are_refused():

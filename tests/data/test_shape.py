@@ -14,7 +14,8 @@ from hypothesis import strategies as st
 import lwdid_formula as lw
 from lwdid_formula._utils.notes import Notes
 from lwdid_formula.data.build import build_panel, unit_values
-from tests.panels import BOTH, GVAR, TREAT, assert_same, clean, noted, refused, relabelled
+from tests.notes import said
+from tests.panels import BOTH, GVAR, TREAT, assert_same, clean, refused, relabelled
 
 
 def adding(covariates, formula=BOTH):
@@ -91,8 +92,8 @@ def test_missing_and_infinite_outcomes_are_dropped_and_counted():
     frame.loc[[3, 50, 200], "level"] = [0, np.nan, -1]
     fit = lw.fit(BOTH.replace("y ~", "ln(level) ~"), frame)
     assert_same(fit, lw.fit(BOTH, frame.drop([3, 50, 200])))
-    assert noted(fit, "2 rows where ln(level) is missing")
-    assert noted(fit, "1 row where ln(level) is infinite")
+    assert said(fit, "2 rows where ln(level) is missing")
+    assert said(fit, "1 row where ln(level) is infinite")
 
 
 def test_a_comparison_with_a_missing_value_is_missing():
@@ -117,7 +118,7 @@ def test_a_missing_covariate_weight_or_cluster(formula, options):
     assert_same(some_rows, lw.fit(formula, frame, **options))
     all_rows = lw.fit(formula, frame.assign(v=frame.v.mask(frame.id == 20)), **options)
     assert_same(all_rows, lw.fit(formula, frame.query("id != 20"), **options))
-    assert noted(all_rows, "Dropped 1 unit (20)")
+    assert said(all_rows, "Dropped 1 unit (20)")
 
 
 @pytest.mark.parametrize(("formula", "options"), ROLES)
@@ -173,14 +174,14 @@ def test_a_unit_whose_covariate_cannot_be_computed_is_dropped():
     frame = clean().assign(x=lambda f: f.x.mask(f.id == 20, 0))
     fit = lw.fit(adding("log(x) + region"), frame)
     assert_same(fit, lw.fit(adding("log(x) + region"), frame.query("id != 20")))
-    assert noted(fit, "log(x) is missing or infinite")
+    assert said(fit, "log(x) is missing or infinite")
 
 
 def test_constant_and_collinear_covariates_are_dropped_and_named():
     fit = lw.fit(adding("x + one + twice + C(one)"), clean().assign(one=0.1, twice=lambda f: 2 * f.x + 1))
     assert_same(fit, lw.fit(adding("x"), clean()))
-    assert noted(fit, "constant: one")
-    assert noted(fit, "collinear with the others: twice")
+    assert said(fit, "constant: one")
+    assert said(fit, "collinear with the others: twice")
 
 
 def test_a_covariate_that_hides_the_effect():

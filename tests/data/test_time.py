@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import lwdid_formula as lw
-from tests.panels import BOTH, GVAR, TREAT, assert_same, clean, noted, refused, relabelled
+from tests.notes import said
+from tests.panels import BOTH, GVAR, TREAT, assert_same, clean, refused, relabelled
 
 T = np.arange(1, 15)
 YEARS = pd.period_range("2001", periods=14, freq="Y")
@@ -133,7 +134,7 @@ def test_seasons_are_known_from_quarters(kind):
     frame = clean().query("t != 3").assign(quarter=lambda f: f.t % 4)
     fit = lw.fit(TREAT, relabelled(LABELS[kind]).loc[frame.index], rolling="demeanq")
     assert_same(fit, lw.fit(TREAT, frame, rolling="demeanq", season="quarter"))
-    assert noted(fit, "repeat every 4") == (kind == "floats")
+    assert said(fit, "repeat every 4") == (kind == "floats")
 
 
 def test_quarters_of_monthly_data_and_days_of_the_week():
@@ -152,8 +153,8 @@ def test_seasons_that_cannot_be():
 
 
 def test_packed_integers_are_noted():
-    assert noted(lw.fit(BOTH, relabelled(LABELS["201011"])), "years and months")
-    assert noted(lw.fit(BOTH, relabelled(LABELS["201004"])), "years and quarters")
+    assert said(lw.fit(BOTH, relabelled(LABELS["201011"])), "years and months")
+    assert said(lw.fit(BOTH, relabelled(LABELS["201004"])), "years and quarters")
 
 
 def test_unclear_integers_ask_for_the_frequency(expected):
@@ -173,7 +174,7 @@ def test_freq_groups_dates_that_differ_between_units(expected):
 
 
 def test_steps_are_noted():
-    assert noted(lw.fit(BOTH, relabelled(5 * T)), "steps of 5")
+    assert said(lw.fit(BOTH, relabelled(5 * T)), "steps of 5")
 
 
 @pytest.mark.parametrize("labels", [T, STARTS, LABELS["20104"]], ids=["integers", "dates", "packed"])
@@ -188,7 +189,7 @@ def test_a_missing_period_keeps_calendar_distance(labels, rows_remain):
     after = (wide - level - np.outer(wide.index, slope)).loc[8:].mean()
     assert fit.att == pytest.approx(after.loc[:5].mean() - after.loc[12:].mean(), rel=1e-9)
     assert list(fit.effects("event").query("event_time >= 0")["event_time"]) == [0, 1, 3, 4, 5, 6]
-    assert noted(fit, "skips 2 periods")
+    assert said(fit, "skips 2 periods")
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,9 @@ import statsmodels.api as sm
 
 import lwdid_formula as lw
 from tests.cross_section import TWO_PERIODS, confounded_section
-from tests.designs import WITH_X, as_two_periods, panel, said
+from tests.designs import WITH_X, as_two_periods, panel
 from tests.estimators.test_matching import arrays, mahalanobis, nearest
+from tests.notes import said
 
 FIVE = "y ~ treat + x0 + x1 + x2 + x3 + x4 | id + t"
 

@@ -16,7 +16,8 @@ import lwdid_formula as lw
 from lwdid_formula.estimators.cells import without_leads
 from lwdid_formula.model.results import state_of
 from tests.cross_section import TWO_PERIODS, confounded_section
-from tests.designs import PLAIN, WITH_X, as_two_periods, panel, said
+from tests.designs import PLAIN, WITH_X, as_two_periods, panel
+from tests.notes import said
 
 ESTIMATORS = ["ipw", "ipwra", "aipw", "psm", "match", "dml"]
 

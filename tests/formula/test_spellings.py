@@ -19,7 +19,8 @@ from lwdid_formula.data.model_rows import model_rows
 from lwdid_formula.formula.keywords import FitOptions, document_options
 from lwdid_formula.formula.options import OPTIONS
 from lwdid_formula.formula.parser import parse_outcomes
-from tests.panels import assert_same, clean, noted
+from tests.notes import said
+from tests.panels import assert_same, clean
 
 pytestmark = pytest.mark.filterwarnings("ignore::lwdid_formula.LwdidWarning")
 MODEL = "y ~ treat | id + t"
@@ -169,7 +170,7 @@ def test_a_subset_is_a_filter_of_the_data_and_can_be_updated(data):
     data = data.sample(frac=1, random_state=0)
     fit = lw.fit(f"{MODEL} if t > start & region != 'west'", data, context={"start": 2})
     assert_same(fit, lw.fit(MODEL, data.query("t > 2 and region != 'west'")))
-    assert noted(fit, "Kept 240 of 420 rows")
+    assert said(fit, "Kept 240 of 420 rows")
     assert_same(lw.update(fit, subset="x > 40"), lw.fit(MODEL, data.query("x > 40")))
     assert_same(lw.update(fit, subset=None), lw.fit(MODEL, data))
 
@@ -202,7 +203,7 @@ def test_combined_labels_never_merge_units(data):
     names.loc[names.id == 29, "a"] = None
     fit = lw.fit("y ~ treat | a^b + t", names)
     assert_same(fit, lw.fit(MODEL, data.query("id < 29")))
-    assert noted(fit, "Dropped 14 rows with no a^b")
+    assert said(fit, "Dropped 14 rows with no a^b")
 
 
 def test_regions_reach_the_panel(data):

@@ -7,7 +7,8 @@ import pytest
 import lwdid_formula as lw
 from lwdid_formula.methods import ESTIMATORS
 from tests import literal, literal_adaptive
-from tests.designs import PLAIN, WITH_X, panel, said
+from tests.designs import PLAIN, WITH_X, panel
+from tests.notes import said
 
 
 def uneven(cohorts, never, periods, **options):

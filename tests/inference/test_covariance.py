@@ -8,7 +8,8 @@ from scipy import linalg, stats
 
 import lwdid_formula as lw
 from tests import literal
-from tests.designs import PLAIN, WITH_X, panel, said
+from tests.designs import PLAIN, WITH_X, panel
+from tests.notes import said
 
 STAGGERED = ({6: 7, 8: 2, 9: 6}, 14, 10)
 BY = ("overall", "simple", "cohort", "period", "event", "cell")

@@ -11,10 +11,10 @@ import pytest
 
 import lwdid_formula as lw
 from lwdid_formula.model.results import state_of
-from tests.designs import said
 from tests.montecarlo import placebo
 from tests.montecarlo.real_panels import Untreated, untreated
 from tests.montecarlo.runner import Runner
+from tests.notes import said
 
 FORMULA = "y ~ 1 | unit + period, gvar=cohort"
 NEVER = 99

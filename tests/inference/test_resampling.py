@@ -13,7 +13,8 @@ from wildboottest.wildboottest import WildboottestCL
 import lwdid_formula as lw
 from lwdid_formula.inference.resampling import refits
 from tests import literal
-from tests.designs import PLAIN, WITH_X, panel, said
+from tests.designs import PLAIN, WITH_X, panel
+from tests.notes import said
 
 BY_COHORT = "y ~ 1 | unit + period, gvar=cohort"
 ONE_COVARIATE = "y ~ 1 + x | unit + period, gvar=cohort"

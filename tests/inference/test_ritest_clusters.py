@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import lwdid_formula as lw
-from tests.designs import panel, said
+from tests.designs import panel
+from tests.notes import said
 
 BY_STATE = "y ~ 1 | unit + period, gvar=cohort, cluster=cluster"
 

@@ -22,7 +22,8 @@ from lwdid_formula.io.files import csv as delimited
 from lwdid_formula.io.files import csv_scan
 from lwdid_formula.io.files.reader import Remarks
 from tests.file_writers import GVAR, TREAT, as_csv, book_of, days, right, saved, stata, yearly
-from tests.panels import assert_same, noted
+from tests.notes import said
+from tests.panels import assert_same
 
 
 @pytest.fixture(autouse=True)
@@ -72,7 +73,7 @@ ORDINARY = {
 def test_ordinary_text(either_route, form):
     fit = lw.fit(TREAT, saved(ORDINARY[form]))
     assert_same(fit, right())
-    assert fit.nobs == 420 and not noted(fit, "Dropped")
+    assert fit.nobs == 420 and not said(fit, "Dropped")
 
 
 @pytest.mark.parametrize(

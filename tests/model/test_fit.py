@@ -11,7 +11,8 @@ import pandas as pd
 import pytest
 
 import lwdid_formula as lw
-from tests.designs import PLAIN, WITH_X, panel, said
+from tests.designs import PLAIN, WITH_X, panel
+from tests.notes import said
 
 CASTLE = "l_homicide ~ treat | state + year, rolling=detrend, gvar=cohort"
 FIGURES = ["estimate", "std_error", "statistic", "df", "p_value", "conf_low", "conf_high", "n_treated", "n_control"]

@@ -11,7 +11,8 @@ import pytest
 from scipy import stats
 
 import lwdid_formula as lw
-from tests.designs import PLAIN, panel, said
+from tests.designs import PLAIN, panel
+from tests.notes import said
 from tests.panels import assert_same
 
 TWO = PLAIN.replace("y ~", "y + y2 ~")

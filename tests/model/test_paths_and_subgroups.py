@@ -6,7 +6,8 @@ import pytest
 from scipy import stats
 
 import lwdid_formula as lw
-from tests.designs import PLAIN, WITH_X, panel, said
+from tests.designs import PLAIN, WITH_X, panel
+from tests.notes import said
 
 PATHS = "y ~ treat | unit + period, paths=true"
 PLANTED = {"treated": 3.0, "exit": 1.0, "reentry": 5.0}

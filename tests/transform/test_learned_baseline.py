@@ -9,7 +9,8 @@ import lwdid_formula as lw
 from lwdid_formula.inference.linear_weights import baseline_weights
 from lwdid_formula.model.results import state_of
 from tests import literal, literal_baseline
-from tests.designs import PLAIN, WITH_X, panel, said
+from tests.designs import PLAIN, WITH_X, panel
+from tests.notes import said
 
 pytestmark = pytest.mark.filterwarnings("ignore::lwdid_formula.LwdidWarning")
 LEARNED = PLAIN + ", baseline=learned"

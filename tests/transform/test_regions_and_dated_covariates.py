@@ -9,7 +9,8 @@ import lwdid_formula as lw
 from lwdid_formula.inference.trajectories import average_trajectories, unit_trajectories
 from lwdid_formula.model.results import state_of
 from tests import literal, literal_baseline
-from tests.designs import panel, said
+from tests.designs import panel
+from tests.notes import said
 
 pytestmark = pytest.mark.filterwarnings("ignore::lwdid_formula.LwdidWarning")
 WITHIN = "y ~ treat | unit + area^period, gvar=cohort"

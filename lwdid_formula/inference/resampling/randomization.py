@@ -175,7 +175,7 @@ def interval_of(
     """
     panel, spec = analysis.panel, analysis.spec
     adjusted = spec.unbalanced == "adjust" and not panel.balanced
-    if spec.baseline != "learned" or (len(panel.cohorts) == 1 and not adjusted):
+    if not spec._learns_baseline or (len(panel.cohorts) == 1 and not adjusted):
         return done.interval
 
     def statistics(effect: float) -> Floats:

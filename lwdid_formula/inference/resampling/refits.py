@@ -148,7 +148,7 @@ class LinearRefits:
             )
         self._entering[cohort] = treated[in_first_spell(keys)].any(axis=0) * rows.weight
         spec = self._analysis.spec
-        learned = from_treatment_on(keys) & (spec.baseline == "learned")
+        learned = from_treatment_on(keys) & (spec._learns_baseline)
         regressors = cohort_regressors(rows, cohort, panel, spec, bool(learned.any()))
         z = regressors.z
         squares = (z[:, None] * z).reshape(-1, panel.n_units)

@@ -80,9 +80,10 @@ class Covariance:
         matrix = self.form.covariance(combination)
         if len(matrix) <= _MOST_CHECKED and _least_eigenvalue(matrix) < -1e-6:
             warn_user(
+                "indefinite-covariance",
                 "The estimated covariance of these rows is not positive "
                 "semi-definite, which small or unbalanced samples can cause. Do not "
-                "build a test on it: fit.test refuses where that matters."
+                "build a test on it: fit.test refuses where that matters.",
             )
         return matrix
 

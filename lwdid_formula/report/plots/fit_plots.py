@@ -45,7 +45,7 @@ def baseline(analysis: Analysis, ax: Axes | None) -> Axes:
     panel, spec = analysis.panel, analysis.spec
     cohorts = list(baseline_weights(analysis).groupby("cohort", sort=False))
     usual = None
-    if spec.baseline == "learned" and len(cohorts) == 1:
+    if spec._learns_baseline and len(cohorts) == 1:
         plain_spec = replace(analysis.model.spec, baseline="equal")
         usual = baseline_weights(
             analyse(replace(analysis.model, spec=plain_spec), Notes())
