@@ -87,9 +87,10 @@ def covariance(found, units, v, v_of_leads):
     )
 
 
-def period_effects(data, covariates=()):
+def period_effects(data, covariates=(), weights=None):
     """Each row's period effect, from a regression of the untreated rows on unit dummies and periods by covariate."""
     periods = pd.get_dummies(data["period"]).to_numpy(float)
     by_period = np.hstack([periods, *(periods * data[[name]].to_numpy() for name in covariates)])
     x, untreated = np.hstack([by_period, pd.get_dummies(data["unit"])]), (data["treat"] == 0).to_numpy()
-    return by_period @ np.linalg.lstsq(x[untreated], data["y"][untreated], rcond=None)[0][: by_period.shape[1]]
+    root = untreated * (1.0 if weights is None else np.sqrt(data[weights].to_numpy()))
+    return by_period @ np.linalg.lstsq(x * root[:, None], data["y"] * root, rcond=None)[0][: by_period.shape[1]]

@@ -3,10 +3,10 @@
 They come from a two-way fixed-effects fit to the untreated observations, in which each
 period has its own slope in every covariate, and each unit keeps its own trend and
 seasons where the transformation has them. With z_i the constant and unit i's
-covariates, and M_i the residual maker of its own terms on its untreated periods, the
-coefficients solve
+covariates, w_i its weight, M_i the residual maker of its own terms on its untreated
+periods, and x Kronecker's product, the coefficients solve
 
-    (sum of z_i z_i' x M_i) coefficients = sum of z_i x M_i y_i      (x is Kronecker's)
+    (sum of w_i z_i z_i' x M_i) coefficients = sum of w_i z_i x M_i y_i
 
 Under last(x) each cohort has effects of its own, by the covariates of its own date. A
 later cohort's x may have been moved by an earlier cohort's treatment.
@@ -39,6 +39,7 @@ class PeriodEffects:
             panel, first = panel.for_cohort(cohort), cohort
         self._panel, self._degree = panel, spec._trend_degree
         self.z = _columns(panel)
+        self.weight = np.ones(panel.n_units) if panel.weights is None else panel.weights
         if len(self.z) > 1 and len(self.z) * panel.n_periods > MOST_COEFFICIENTS:
             raise EstimationError(
                 f"unbalanced=adjust would need {len(self.z) * panel.n_periods:,} "
@@ -54,7 +55,8 @@ class PeriodEffects:
         """The effects in `y`: periods by units, or one column without covariates."""
         moments = np.zeros((len(self.z), len(y)))
         for units in self._batches():
-            moments += self.z[:, units] @ self._residuals(y, units).T
+            weighted = self.z[:, units] * self.weight[units]
+            moments += weighted @ self._residuals(y, units).T
         coefficients = (self.inverse @ moments.ravel()).reshape(len(self.z), -1)
         return coefficients.T if len(self.z) == 1 else coefficients.T @ self.z
 
@@ -85,7 +87,8 @@ class PeriodEffects:
         )
         same_period = np.tile(np.eye(n_periods), (n_columns, n_columns))
         for units in self._batches():
-            used, z = self._used[:, units].astype(float), self.z[:, units]
+            used = self._used[:, units].astype(float)
+            z = self.z[:, units] * np.sqrt(self.weight[units])
             seen = _kronecker(z, used)
             normal += same_period * np.repeat(seen @ z.T, n_periods, axis=1)
             means = _kronecker(z, ratio(used, season_sums(used, season)))
@@ -100,8 +103,6 @@ class PeriodEffects:
 
 
 def _kronecker(z: Floats, by_period: Floats) -> Floats:
-    if len(z) == 1:
-        return by_period
     return (z[:, None] * by_period).reshape(-1, z.shape[1])
 
 

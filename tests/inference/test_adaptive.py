@@ -145,12 +145,21 @@ def test_adjusting_removes_the_period_effects_by_covariate():
     )
 
 
+@pytest.mark.parametrize(("formula", "rolling"), [(PLAIN, "demean"), (WITH_X, "detrend")])
+def test_adjusting_with_weights_is_adjusting_with_each_unit_copied(formula, rolling):
+    data = panel({6: 12}, 15, 8).query("cohort.isna() or period > unit % 3")
+    data = data.assign(w=1 + 3 * (data["unit"] % 4 == 0), y=data["y"] + data["period"] ** 2 * (data["unit"] % 4 == 0))
+    copies = pd.concat(data[data["w"] > k].assign(unit=lambda part, k=k: part["unit"] + 100 * k) for k in range(4))
+    options = {"unbalanced": "adjust", "rolling": rolling, "overall": "joint"}
+    assert lw.fit(formula, data, weights="w", **options).att == pytest.approx(lw.fit(formula, copies, **options).att)
+
+
 @pytest.mark.parametrize("options", [{"overall": "collapse"}, {"overall": "joint", "weights": "w"}])
 def test_the_adjusted_error_counts_each_units_influence_on_the_period_effects(options):
     """The estimate is linear in the outcome, so the period effects' part of an influence can be had by refitting."""
     data = panel({5: 8}, 6, 6).query("cohort.isna() or period >= 3 + unit % 2")
     fit = lw.fit(PLAIN, data, vce="hc0", unbalanced="adjust", **options)
-    net = data.assign(y=data["y"] - literal_adaptive.period_effects(data))
+    net = data.assign(y=data["y"] - literal_adaptive.period_effects(data, weights=options.get("weights")))
     residuals = (net["y"] - net["y"].where(net["treat"] == 0).groupby(net["unit"]).transform("mean")) * (
         1 - net["treat"]
     )
@@ -160,6 +169,7 @@ def test_the_adjusted_error_counts_each_units_influence_on_the_period_effects(op
     deviation = section["y"] - (share * section["y"]).groupby(section["treat"]).transform("sum")
     influence = share * deviation * (2 * section["treat"] - 1)
     for unit in section.index:
-        shift = literal_adaptive.period_effects(data.assign(y=residuals * (data["unit"] == unit)))
+        alone = data.assign(y=residuals * (data["unit"] == unit))
+        shift = literal_adaptive.period_effects(alone, weights=options.get("weights"))
         influence[unit] -= lw.fit(PLAIN, data.assign(y=shift), vce="hc0", **options).att
     assert fit.se == pytest.approx(np.linalg.norm(influence))

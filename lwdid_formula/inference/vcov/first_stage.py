@@ -18,10 +18,12 @@ def through_period_effects(
 ) -> Floats | None:
     """Each unit's influence by way of the effects that `unbalanced=adjust` estimated.
 
-        -D_c G^-1 (z_i x r_i),   where D_c = the sum over units of w_ci z_i x a_ci
+        -D_c G^-1 (z_i x v_i r_i),   where D_c = the sum over units of w_ci z_i x a_ci
 
-    D_c is the cell's response to the effects, G their normal equations' matrix, and r_i
-    the unit's residuals from their fit. It is 0 where all units have the same periods.
+    D_c is the cell's response to the effects, G their normal equations' matrix, v_i the
+    unit's weight and r_i its residuals from their fit. It is 0 where all units have the
+    same periods. Literal twin:
+    `test_the_adjusted_error_counts_each_units_influence_on_the_period_effects`.
     """
     panel, spec = model.panel, model.spec
     if spec.unbalanced != "adjust" or panel.balanced or outcome is None:
@@ -45,7 +47,7 @@ def through_period_effects(
         )
         loadings = response.reshape(len(keys), -1) @ effects.inverse
         by_column = loadings.reshape(response.shape).swapaxes(0, 1)
-        for loading, column in zip(by_column, effects.z, strict=True):
+        for loading, column in zip(by_column, effects.z * effects.weight, strict=True):
             influence[at] -= loading @ (residuals * column)
     return influence
 
