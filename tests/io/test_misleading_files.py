@@ -228,6 +228,34 @@ def r_vector(values, classes, **attributes):
     return made
 
 
+def saved_tibble(columns, names=None):
+    data = rdata.conversion.convert_python_to_r_data(1)
+    data.object = r_vector(list(columns.values()), ["tbl_df", "tbl", "data.frame"], names=np.array(names or [*columns]))
+    rdata.unparser.unparse_file("p.rds", data)
+    return "p.rds"
+
+
+@pytest.mark.parametrize("kind", [114, 117, 118, 119, "sav", "rds"])
+def test_value_labels_travel_with_the_codes(kind):
+    frame, labels = pd.DataFrame({"y": [0.5, 1.5], "region": [1.0, 4.0]}), {1: "North", 4: "Süd"}
+    if kind == "sav":
+        pyreadstat.write_sav(frame, path := "p.sav", variable_value_labels={"region": labels})
+    elif kind == "rds":
+        named = r_vector(np.array([1.0, 4.0]), ["numeric"], names=np.array(["North", "Süd"]))
+        region = r_vector(frame["region"].to_numpy(), ["haven_labelled"], labels=named)
+        path = saved_tibble({"y": frame["y"].to_numpy(), "region": region})
+    else:
+        frame.to_stata(path := "p.dta", version=kind, value_labels={"region": labels | {2_147_483_622: "Refused"}})
+    read = lw.read(path)
+    assert read["region"].tolist() == [1, 4]
+    assert Remarks.of(read).value_labels == {"region": [[1, "North"], [4, "Süd"]]}
+
+
+def test_value_labels_under_a_name_of_their_own():
+    pyreadstat.write_dta(yearly()[["y", "treat"]], "p.dta", variable_value_labels={"treat": {0: "No", 1: "Yes"}})
+    assert Remarks.of(lw.read("p.dta")).value_labels == {"treat": [[0, "No"], [1, "Yes"]]}
+
+
 def test_rs_dates_factors_and_labels():
     frame = yearly()
     columns = {
@@ -239,11 +267,7 @@ def test_rs_dates_factors_and_labels():
         "kind": r_vector(frame["id"].to_numpy("int32") % 3 + 1, ["factor"], levels=np.array(["b", "a", "c"])),
         "part": pd.Categorical(["a", None] * 210),
     }
-    tibble = r_vector(list(columns.values()), ["tbl_df", "tbl", "data.frame"], names=np.array(list(columns)))
-    data = rdata.conversion.convert_python_to_r_data(1)
-    data.object = tibble
-    rdata.unparser.unparse_file("p.rds", data)
-    read = lw.read("p.rds")
+    read = lw.read(saved_tibble(columns))
     assert read["id"][14] == 2**60 + 1 and read["t"][0] == pd.Timestamp("2001-01-01")
     assert read["part"].isna().tolist() == [False, True] * 210
     for time in ("t", "at"):

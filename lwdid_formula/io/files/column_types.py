@@ -9,7 +9,6 @@ import re
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
-from string import ascii_lowercase
 from typing import Any
 
 import numpy as np
@@ -17,15 +16,11 @@ import pandas as pd
 
 from ..._utils.notes import counted
 from ..dtypes import plain_column
+from ..missing import ALWAYS_MISSING, MISSING_MARKERS
 from . import numbers
 from .find_table import Block, tidy
 from .reader import Reading
 
-MISSING = {"", ".", "#N/A", "N/A", "n/a", "NaN", "nan", "NULL", "<NA>", "NaT", "\\N"}
-# These may also be names: Namibia, North America, a category called "None".
-_MISSING_UNLESS_NAME = {"NA", "na", "null", "None", "..", ":"}
-_MISSING_UNLESS_NAME |= {f".{letter}" for letter in ascii_lowercase}
-MARKERS = MISSING | _MISSING_UNLESS_NAME
 _NOT_A_NAME = re.compile(
     r"(?i).*(?<!\d)(q\d)?(1[6-9]|2[01])\d\d(?!\d).*|\d+[-/.]\w+[-/.]\d+|yes|no|[yntf]"
 )
@@ -43,7 +38,7 @@ class _Column:
     def __init__(self, name: str, raw: pd.Series, declared: set[str]) -> None:
         self.name, self.raw = name, raw
         self.written = [cell for cell in raw.unique().tolist() if cell == cell]
-        absent = MARKERS | declared
+        absent = MISSING_MARKERS | declared
         if _is_tidy_text(self.written) and absent.isdisjoint(self.written):
             self.cells = self.present = self.texts = self.written
             return
@@ -97,7 +92,7 @@ class Typist:
         if all(map(_NOT_A_NAME.fullmatch, values.values())):
             return column.spread(values)
         declared = self.reading.keywords.missing_texts
-        markers = _MISSING_UNLESS_NAME.intersection(column.cells) - declared
+        markers = set(column.cells) & MISSING_MARKERS - ALWAYS_MISSING - declared
         if "NA" in markers and is_quoted:
             # R leaves a missing value bare. The quoted text arrives as "NA ".
             pairs = zip(column.written, column.cells, strict=True)

@@ -21,7 +21,8 @@ import pandas as pd
 from ..._utils.notes import counted, some
 from ...errors import DataError
 from ..dtypes import LARGEST_EXACT_FLOAT
-from .column_types import MARKERS, MISSING, Typist
+from ..missing import ALWAYS_MISSING, MISSING_MARKERS
+from .column_types import Typist
 from .csv_scan import scan
 from .find_table import Block, Row, find_table, may_be_footer
 from .numbers import MARKS
@@ -381,7 +382,7 @@ def _tidied_rows(text: str, reading: Reading) -> _Rows:
 
 
 def _typed_columns(rows: _Rows, reading: Reading) -> dict[int, pd.Series]:
-    absent = MARKERS | reading.keywords.missing_texts
+    absent = MISSING_MARKERS | reading.keywords.missing_texts
     samples = {}
     for k in rows.table.positions(reading):
         distinct = dict.fromkeys(map(itemgetter(k), rows.table.rows))
@@ -394,7 +395,7 @@ def _typed_columns(rows: _Rows, reading: Reading) -> dict[int, pd.Series]:
         list(samples),
         decimal=mark,
         dtype={k: str for k in samples if k not in numeric and k not in worded},
-        na_values={k: markers if k in numeric else [*MISSING] for k in samples},
+        na_values={k: markers if k in numeric else [*ALWAYS_MISSING] for k in samples},
     )
     is_settled = reading.keywords.decimal is not None or rows.separator == ","
     sound = {k for k in numeric if _is_sound(columns[k], samples[k], is_settled)}

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import pandas as pd
 
@@ -22,6 +22,7 @@ from . import numbers
 
 
 _KEY = "lwdid_formula"
+_LARGEST_STATA_CODE = 2_147_483_620  # above it are . and .a to .z
 
 
 @dataclass
@@ -37,11 +38,23 @@ class Remarks:
     stata_formats: dict[str, str] = field(default_factory=dict)
     # as `doubts`, for text that will not even do as a label
     faults: dict[str, tuple[str, str]] = field(default_factory=dict)
+    # column of numbers: its (code, label) pairs, from Stata, SPSS or R's haven
+    value_labels: dict[str, list[tuple[float, str]]] = field(default_factory=dict)
 
     def note(
         self, code: str, sentence: str, column: str | None = None, *, warn: bool = False
     ) -> None:
         self.notes.add(code, sentence, warn=warn, about=column)
+
+    def label(self, column: str, labels: Iterable[tuple[Any, Any]]) -> None:
+        """Keep the labels of a column's codes, but not those of its missing values."""
+        pairs = [
+            (float(code), str(text).strip())
+            for code, text in labels
+            if isinstance(code, Real) and abs(code) <= _LARGEST_STATA_CODE
+        ]
+        if pairs:
+            self.value_labels[column] = pairs
 
     def attach(self, frame: pd.DataFrame) -> None:
         # One string, because pandas deep-copies `attrs` at every step and writes them

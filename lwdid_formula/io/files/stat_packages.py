@@ -88,8 +88,10 @@ def read_stata(reading: Reading) -> pd.DataFrame:
     with pd.read_stata(io.BytesIO(content), iterator=True, **options) as reader:
         names = list(reader.variable_labels())
         frame = reader.read(columns=reading.chosen(names), preserve_dtypes=False)
-    displays = dict(zip(names, _stata_displays(content, len(names)), strict=True))
+        labels = reader.value_labels()
+    displays, label_names = _stata_descriptors(content, names)
     for name in frame:
+        reading.remarks.label(name, labels.get(label_names[name], {}).items())
         if uncounted := re.match("%-?(t[wh])", displays[name]):
             reading.remarks.note(
                 "stata-codes",
@@ -100,22 +102,31 @@ def read_stata(reading: Reading) -> pd.DataFrame:
     return _finish(frame, displays, _STATA_DATES, reading)
 
 
-def _stata_displays(content: bytes, n_columns: int) -> list[str]:
-    """The display formats, which pandas does not hand over. Stata's `help dta` gives
-    the layout.
+def _stata_descriptors(content: bytes, names: list[str]) -> list[dict[str, str]]:
+    """Each column's display format, and the name of its value labels, which pandas
+    does not hand over. Stata's `help dta` gives the layout.
     """
+    n_columns = len(names)
     if content.startswith(b"<stata_dta>"):
         start = content.index(b"</sortlist><formats>") + len(b"</sortlist><formats>")
         width = (content.index(b"</formats>", start) - start) // n_columns
+        name_width = 33 if width == 49 else 129
+        gap = len(b"</formats><value_label_names>")
     else:
         version = content[0]
         header = 109 if version >= 108 else 60 if version >= 105 else 42
-        name_width = 33 if version >= 110 else 9
+        name_width, gap = 33 if version >= 110 else 9, 0
         start = header + n_columns * (1 + name_width) + 2 * (n_columns + 1)
         width = 49 if version >= 114 else 12 if version >= 105 else 7
-    starts = range(start, start + n_columns * width, width)
+    encoding = "utf-8" if name_width == 129 else "latin-1"
     return [
-        content[k : k + width].partition(b"\0")[0].decode("latin-1") for k in starts
+        {
+            name: bytes(field).partition(b"\0")[0].decode(encoding, "replace")
+            for name, field in zip(
+                names, np.frombuffer(content, f"S{size}", n_columns, at), strict=True
+            )
+        }
+        for at, size in ((start, width), (start + n_columns * width + gap, name_width))
     ]
 
 
@@ -156,6 +167,8 @@ def _read_by(
             f"The text in {reading.name} is not in the encoding that was assumed: name "
             f"the real one, as in {reading.keywords.spell('encoding', 'cp1252')}."
         ) from None
+    for name, labels in about.variable_value_labels.items():
+        reading.remarks.label(name, labels.items())
     return _finish(frame, about.original_variable_types, dates, reading)
 
 
@@ -208,6 +221,11 @@ def read_r(reading: Reading) -> pd.DataFrame:
     stored = {str(name): each for name, each in _data_frame(contents, reading).items()}
     stored = {name: stored[name] for name in reading.chosen(list(stored))}
     frame = pd.DataFrame({name: _column(each) for name, each in stored.items()})
+    for name, each in stored.items():
+        if _is(each, "haven_labelled") and "labels" in each.attributes:
+            codes = each.attributes["labels"]
+            texts = codes[codes.dims[0]].values
+            reading.remarks.label(name, zip(codes.values, texts, strict=True))
     days = [name for name, each in stored.items() if _is(each, "Date")]
     return apply_formats(plain_frame(frame), dict.fromkeys(days, "r"), reading)
 
