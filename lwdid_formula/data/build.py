@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._utils.arrays import Bools, Floats, Ints
+from .._utils.labels import label_text
 from .._utils.notes import Notes, counted, some
 from ..errors import DataError
 from ..formula import Spec
@@ -19,7 +20,7 @@ from ..formula.scope import Scope
 from ..formula.terms import read_factor
 from ..formula.text import Span, quoted
 from .cohorts import Timing, read_timing
-from .columns import UNKNOWN, factorize, label_text, numbers
+from .columns import UNKNOWN, factorize, numbers
 from .covariates import (
     cohort_dates,
     last_values_in,
@@ -33,7 +34,7 @@ from .model_rows import model_rows
 from .panel import Covariates, Panel
 from .sample import Selection
 from .terms import evaluate_rows
-from .time.read import PERIOD_NAMES
+from .time.calendar import PERIOD_NAMES
 from .time.seasons import read_seasons
 from .unit_values import (
     UnitReader,
@@ -105,6 +106,7 @@ def build_panel(
         time=_time(layout, periods, spec, notes),
         units=layout.units[units],
         periods=layout.timeline.labels[periods],
+        timeline=layout.timeline.take(periods),
         x=x,
         ps=ps,
         season=read_seasons(layout, periods, spec, notes),

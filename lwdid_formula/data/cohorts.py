@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._utils.arrays import Bools, Floats, Ints
+from .._utils.labels import FAR_NEVER_CODE, label_text
 from .._utils.notes import Notes
 from ..errors import DataError
 from ..formula import Spec
-from .columns import UNKNOWN, factorize, is_numeric, label_text
+from .columns import UNKNOWN, factorize, is_numeric
 from .hints import advise_on_cross_sections, doubt_about_roles
 from .layout import Layout
 from .time.adoption import Adoption, read_adoption
@@ -20,11 +21,9 @@ from .treatment import Treatment, last_true, read_treatment
 
 
 _FAR_AHEAD = 1000  # periods
-# 9999, 10000, 1e+20, and the dates that databases and pandas take for the end of time.
-_ROUND_CODE = r"999|(\d)\1{3}|\d0+(\.0)?$|.*e\+|2[01]99|2262|\d\d00\D"
 
 
-def settle_cohorts(
+def _settle_cohorts(
     adoption: Adoption,
     treatment: Treatment | None,
     last_off: Ints | None,
@@ -60,8 +59,7 @@ def settle_cohorts(
 
 def _stated(adoption: Adoption, units: Bools) -> str:
     """The cohort of the first of these units, as the user wrote it."""
-    text = str(adoption.stated.iloc[int(units.argmax())])
-    return text.removesuffix(".0").removesuffix(" 00:00:00")
+    return label_text(adoption.stated.iloc[int(units.argmax())])
 
 
 def _refuse_unclear_codes(adoption: Adoption, layout: Layout, spec: Spec) -> None:
@@ -93,7 +91,7 @@ def _other_calendar(
 ) -> DataError:
     labels = layout.timeline.labels
     start = adoption.earliest[units.argmax()]
-    choices = " or ".join(map(label_text, labels[start : start + 2])) or labels[-1]
+    choices = " or ".join(map(label_text, labels[min(start, len(labels) - 1) :][:2]))
     return DataError(
         f"It is unclear in which period of {spec.time} the cohort "
         f"{_stated(adoption, units)} falls, because {adoption.doubt}. Write "
@@ -141,8 +139,8 @@ def _disagreement(
     seen = "never seen treated"
     if treatment.ever[unit]:
         period = layout.timeline.labels[treatment.first_on[unit]]
-        seen = f"first seen treated in {period}"
-    return f"{layout.units[unit]} has {stated} but is {seen}"
+        seen = f"first seen treated in {label_text(period)}"
+    return f"{label_text(layout.units[unit])} has {stated} but is {seen}"
 
 
 def _note_readings(
@@ -233,7 +231,7 @@ def _doubt_far_cohorts(
     is_odd = is_late & (adoption.periods_ahead > max(_FAR_AHEAD, 10 * layout.shape[1]))
     if is_odd.any():
         stated = adoption.stated[is_odd].astype(str)
-        is_odd[is_odd] = ~stated.str.match(_ROUND_CODE).to_numpy(bool)
+        is_odd[is_odd] = ~stated.str.match(FAR_NEVER_CODE.pattern).to_numpy(bool)
     if is_odd.any():
         notes.warn(
             "cohort-reading",
@@ -250,7 +248,7 @@ def _doubt_far_cohorts(
 _RESTARTS_AFTER = {12: "months", 52: "weeks", 53: "weeks"}
 
 
-def doubt_about_order(layout: Layout, spec: Spec) -> str:
+def _doubt_about_order(layout: Layout, spec: Spec) -> str:
     """A caution with its way out; empty if there is no cause for one."""
     swapped = doubt_about_roles(layout.units, layout.timeline.labels, spec)
     return swapped or _doubt_about_new_year(layout, spec)
@@ -296,7 +294,7 @@ class Timing:
 
 
 def read_timing(layout: Layout, spec: Spec, notes: Notes) -> Timing:
-    if doubt := doubt_about_order(layout, spec):
+    if doubt := _doubt_about_order(layout, spec):
         notes.warn("time-order", doubt)
     treatment = read_treatment(layout, spec, notes)
     if treatment is not None:
@@ -306,7 +304,7 @@ def read_timing(layout: Layout, spec: Spec, notes: Notes) -> Timing:
     else:
         adoption = read_adoption(layout, spec, notes)
         last_off = None if treatment is None else _last_off_before(treatment, spec)
-        cohort = settle_cohorts(adoption, treatment, last_off, layout, spec, notes)
+        cohort = _settle_cohorts(adoption, treatment, last_off, layout, spec, notes)
         ahead = np.where(cohort == layout.shape[1], adoption.periods_ahead, np.inf)
     if treatment is None or (spec.gvar is not None and not spec.paths):
         return Timing(cohort, None, None, ahead)
@@ -364,7 +362,7 @@ def _check_shape(treatment: Treatment, layout: Layout, spec: Spec) -> None:
 
 
 def _why_it_switches_off(treatment: Treatment, layout: Layout, spec: Spec) -> str:
-    if doubt := doubt_about_order(layout, spec):
+    if doubt := _doubt_about_order(layout, spec):
         return f"{doubt} If treatment really ends, use paths=true."
     stays_on = "make it 1 in every period from the first treated one"
     if (treatment.status == 1).sum(axis=1).max() == 1:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._utils.arrays import Bools, Floats, Ints
+from .._utils.labels import label_text as label_text
 from .._utils.notes import some
 from ..errors import DataError
 
@@ -215,12 +216,3 @@ def is_text(labels: pd.Index) -> bool:
 
 def stripped(labels: pd.Index) -> list[str]:
     return list(map(str.strip, map(str, labels.to_numpy(dtype=object))))
-
-
-def label_text(label: object) -> str:
-    """A label as a user would type it: 12 for 12.0, and a date without its midnight."""
-    if isinstance(label, float | np.floating) and float(label).is_integer():
-        return str(int(label))
-    if isinstance(label, pd.Timestamp) and label == label.normalize():
-        return str(label.date())
-    return str(label).strip()

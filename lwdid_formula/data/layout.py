@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._utils.arrays import Bools, Ints
+from .._utils.labels import label_text
 from .._utils.notes import Notes, counted, some
 from ..errors import DataError
 from ..formula import Spec
@@ -23,7 +24,8 @@ from .hints import (
     doubt_totals,
     lack_of_periods,
 )
-from .time.read import Timeline, read_time
+from .time.read import read_time
+from .time.timeline import Timeline
 
 MAX_PERIODS = 20_000
 MAX_CELLS = 250_000_000
@@ -90,7 +92,7 @@ class Layout:
     def name_units(self, which: Bools | Ints) -> str:
         """'3 units (AL, AK, AZ)'."""
         chosen = self.units[which]
-        return f"{counted(len(chosen), 'unit')} ({some(chosen[:6])})"
+        return f"{counted(len(chosen), 'unit')} ({some(map(label_text, chosen[:6]))})"
 
 
 def one_per_group(
@@ -194,7 +196,7 @@ def refuse_repeated_rows(layout: Layout, spec: Spec) -> None:
     repeated = cells[n_rows > 1]
     units, periods = np.divmod(repeated[:4], layout.shape[1])
     examples = (
-        f"{layout.units[i]} in {layout.timeline.labels[t]}"
+        f"{label_text(layout.units[i])} in {label_text(layout.timeline.labels[t])}"
         for i, t in zip(units, periods, strict=True)
     )
     way_out = advise_on_repeats(

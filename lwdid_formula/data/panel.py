@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._utils.arrays import Bools, Floats, Ints
+from .._utils.labels import label_text
+from .._utils.notes import some
+from ..errors import FormulaError
+from ..formula import Spec
+from .time.adoption import sides
+from .time.timeline import Timeline
 
 
 @dataclass(frozen=True)
@@ -54,6 +61,31 @@ class Covariates:
 
 
 @dataclass(frozen=True)
+class Calendar:
+    """Counts periods before and after a column, as pre= and exclude_pre= do."""
+
+    time: Ints
+    has_data: Bools
+    regular: bool
+
+    def shift(self, columns: Any, steps: int) -> Any:
+        """The first column at or after so many periods from each of these.
+
+        A period that the data skip counts too, unless the waves are irregular. The
+        number of periods, which stands for never, stays as it is.
+        """
+        n_periods = len(self.time)
+        clock = self.time if self.regular else np.arange(n_periods)
+        return np.append(np.searchsorted(clock, clock + steps), n_periods)[columns]
+
+    def window(self, cohort: int, spec: Spec) -> range:
+        """It begins and ends with data, and pre= counts the periods that have some."""
+        used = np.flatnonzero(self.has_data[: self.shift(cohort, -spec.exclude_pre)])
+        used = used[-(spec._transformation.window or spec.pre or 0) :]
+        return range(used[0], used[-1] + 1) if len(used) else range(0)
+
+
+@dataclass(frozen=True)
 class Panel:
     """Units are sorted by cohort, the never treated last, so that every cohort is a
     slice of rows.
@@ -67,6 +99,7 @@ class Panel:
     time: Ints
     units: pd.Index  # the user's labels
     periods: pd.Index  # the user's labels, in time order
+    timeline: Timeline  # where the periods lie, for reading a user's labels
     x: Covariates
     ps: Covariates  # the propensity model's columns: `x` unless ps= was given
     # (periods,) codes from 0, under the seasonal transformations
@@ -81,6 +114,10 @@ class Panel:
     freq: str | None = None  # Y, Q, M, W or D where the calendar is known
     region: Ints | None = None  # (units,) codes from 0, under region^time
     region_labels: pd.Index | None = None  # by code
+    # Columns with no data, NaN in `y`. Each holds the date of a cohort that adopts in a
+    # period which the data skip, so that a cohort is always a column.
+    skipped: tuple[int, ...] = ()
+    regular: bool = True  # False for waves at irregular distances
 
     @property
     def n_units(self) -> int:
@@ -96,7 +133,21 @@ class Panel:
 
     @cached_property
     def balanced(self) -> bool:
-        return bool(self.observed.all())
+        """Whether every unit is observed in every period that has data."""
+        return bool(np.array_equal(self.observed.all(axis=0), self.has_data))
+
+    @cached_property
+    def has_data(self) -> Bools:
+        """(periods,) False in the `skipped` columns."""
+        return ~np.isin(np.arange(self.n_periods), self.skipped)
+
+    @cached_property
+    def calendar(self) -> Calendar:
+        return Calendar(self.time, self.has_data, self.regular)
+
+    def window(self, cohort: int, spec: Spec) -> range:
+        """The columns of a cohort's pre-treatment fit."""
+        return self.calendar.window(cohort, spec)
 
     @property
     def nobs(self) -> int:
@@ -130,15 +181,25 @@ class Panel:
         return replace(self, x=self.x.for_cohort(cohort), ps=self.ps.for_cohort(cohort))
 
     def period_name(self, column: int) -> str:
-        """A period's label as text; a date goes without its midnight."""
-        label = self.periods[int(column)]
-        if isinstance(label, pd.Timestamp) and label == label.normalize():
-            return str(label.date())
-        return (
-            str(int(label))
-            if isinstance(label, float) and label.is_integer()
-            else str(label)
-        )
+        return label_text(self.periods[int(column)])
+
+    def sides(self, label: Any) -> Ints | None:
+        """Whether each period is before a user's label (-1), in it (0), or after."""
+        return sides(label, self.timeline)
+
+    def column_of(
+        self, label: Any, keyword: str, among: Sequence[int] | Ints | None = None
+    ) -> int:
+        """The one period that a user's label names, which must be `among` these."""
+        choices = np.arange(self.n_periods) if among is None else np.asarray(among)
+        side = self.sides(label)
+        found = [] if side is None else choices[side[choices] == 0].tolist()
+        if len(found) != 1:
+            raise FormulaError(
+                f"{keyword}= must be one of {some(map(self.period_name, choices), 8)}; "
+                f"{label!r} names {'several' if found else 'none'} of them."
+            )
+        return int(found[0])
 
     def take(self, rows: Ints) -> Panel:
         """The panel of these units; `rows` must keep them sorted by cohort."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._utils.arrays import Bools, Floats, Ints
+from .._utils.labels import label_text
 from .._utils.notes import Notes, counted, some
 from ..errors import DataError
 from ..formula import Spec
@@ -118,7 +119,7 @@ class Selection:
             labels = self._layout.timeline.labels[self.periods[~seen]]
             sentence = (
                 f"Dropped {counted(len(labels), 'period')} with no outcome for any "
-                f"unit ({some(labels)})."
+                f"unit ({some(map(label_text, labels))})."
             )
             self._notes.add("dropped-periods", sentence)
             self._drops.append(sentence)
@@ -188,6 +189,6 @@ class Selection:
                 "begins."
             )
         return (
-            f"Check that {spec.gvar} is on the scale of {spec.time} ({labels[0]} to "
-            f"{labels[-1]})."
+            f"Check that {spec.gvar} is on the scale of {spec.time} "
+            f"({label_text(labels[0])} to {label_text(labels[-1])})."
         )

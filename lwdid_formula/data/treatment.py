@@ -10,6 +10,7 @@ from itertools import permutations
 import numpy as np
 
 from .._utils.arrays import Bools, Ints
+from .._utils.labels import NEVER_CODES, label_text
 from .._utils.notes import Notes
 from ..errors import DataError
 from ..formula import Spec
@@ -24,10 +25,10 @@ from .terms import evaluate_rows
 # does.
 
 
-def with_never_treated(
+def _with_never_treated(
     status: Ints, expression: Expression, layout: Layout, spec: Spec, notes: Notes
 ) -> Ints:
-    """`status`, with 0 for the units whose cohort is missing or 0.
+    """`status`, with 0 for the units whose cohort is missing or a code such as 0.
 
     Any other value that is always missing is refused: in I(dose > 0) a missing dose
     need not mean untreated.
@@ -35,7 +36,7 @@ def with_never_treated(
     time = layout.scope.column(spec.time)
     plain = _plain_cohort(expression, time)
     if plain is not None:
-        status = _zero_as_never(status, plain, layout, spec, notes)
+        status = _codes_as_never(status, plain, layout, spec, notes)
     unknown = status.max(axis=1) == UNKNOWN
     for cohort in _compared_with(expression, time) if unknown.any() else ():
         values, _ = layout.per_unit(layout.frame[cohort], str(cohort), True)
@@ -99,22 +100,26 @@ def _is_off_without(cohort: Hashable, expression: Expression, layout: Layout) ->
     return layout.spread(status, UNKNOWN).max(axis=1) == 0
 
 
-def _zero_as_never(
+def _codes_as_never(
     status: Ints, cohort: Hashable, layout: Layout, spec: Spec, notes: Notes
 ) -> Ints:
     column, periods = layout.frame[cohort], layout.timeline.labels
-    if not (is_numeric(column) and is_numeric(periods) and periods.min() > 0):
+    if not (is_numeric(column) and is_numeric(periods)):
         return status
     values, varies = layout.per_unit(column, str(cohort))
-    is_zero = (as_floats(values) == 0) & ~varies
-    if is_zero.any():
+    stated = as_floats(values)
+    span = periods.max() - periods.min()
+    is_early = stated < periods.min() - np.where(stated == 0, 0, span)
+    is_code = np.isin(stated, NEVER_CODES) & is_early & ~varies
+    if is_code.any():
         notes.warn(
             "cohort-reading",
-            f"For {layout.name_units(is_zero)}, {cohort} is 0, which was read as never "
+            f"For {layout.name_units(is_code)}, {cohort} is "
+            f"{label_text(stated[is_code][0])}, which was read as never "
             f"treated, as gvar={quoted(str(cohort))} reads it. If they are always "
             f"treated, give them the first value of {spec.time}.",
         )
-    return np.where(is_zero[:, None], np.int8(0), status)
+    return np.where(is_code[:, None], np.int8(0), status)
 
 
 def _always_missing(units: Bools, expression: Expression, layout: Layout) -> DataError:
@@ -205,7 +210,7 @@ def _factor(layout: Layout, text: str, spec: Spec, notes: Notes) -> Ints:
     grid = layout.spread(status, UNKNOWN)
     if expression.is_bare:
         return grid
-    return with_never_treated(grid, expression, layout, spec, notes)
+    return _with_never_treated(grid, expression, layout, spec, notes)
 
 
 def _other_meaning(text: str, spec: Spec) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._utils.arrays import Bools, Floats, Ints
+from .._utils.labels import label_text
 from .._utils.notes import Notes, advised, counted
 from ..errors import DataError, FormulaError
 from ..formula import Spec
@@ -21,7 +22,6 @@ from .columns import (
     factorize,
     is_numeric,
     is_text,
-    label_text,
     numbers,
     read_numbers,
 )
@@ -29,9 +29,8 @@ from .hints import doubt_case
 from .layout import Layout, check_ids
 from .model_rows import joined
 from .terms import evaluate_rows
+from .time.adoption import sides
 from .treatment import first_true
-
-# One value for each unit: a constant column, or first, premean, last or at of one.
 
 
 class Unusable(Exception):
@@ -143,7 +142,8 @@ class UnitReader:
 
     def _find_period(self, summary: UnitSummary) -> int:
         labels = self.layout.timeline.labels
-        found = _periods_named(str(summary.period), labels)
+        side = sides(summary.period, self.layout.timeline)
+        found = [] if side is None else np.flatnonzero(side == 0).tolist()
         if len(found) == 1:
             return int(found[0])
         problem = "more than one period" if len(found) else "no period of the data"
@@ -152,24 +152,6 @@ class UnitReader:
             f"{label_text(labels[0])} to {label_text(labels[-1])}; write one as in "
             f"at({summary.of.text}, {self.last_untreated_period})."
         )
-
-
-def _periods_named(text: str, labels: pd.Index) -> Ints:
-    """The labels that are spelled so, are that number, or lie within that date."""
-    same = np.array([label_text(label) == text for label in labels])
-    if not same.any() and isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex):
-        try:
-            named = pd.Period(text)
-        except ValueError:
-            return np.flatnonzero(same)
-        if isinstance(labels, pd.PeriodIndex):
-            first, last = labels.start_time, labels.end_time
-        else:
-            first = last = labels.tz_localize(None)
-        same = (first <= named.end_time) & (last >= named.start_time)
-    elif not same.any():
-        same = read_numbers(labels)[0] == read_numbers(pd.Index([text]))[0]
-    return np.flatnonzero(same)
 
 
 def _is_known(values: pd.Series, name: str) -> Bools:

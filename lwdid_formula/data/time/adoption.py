@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ..._utils.arrays import Bools, Floats, Ints
+from ..._utils.labels import NEVER_CODES, POSSIBLE_NEVER_CODES, label_text, spelling
 from ..._utils.notes import Notes, some
 from ...errors import DataError
 from ...formula import Spec
-from ..columns import factorize, label_text, read_numbers
+from ..columns import factorize, read_numbers
 from ..layout import Layout
 from .calendar import (
     DAY,
@@ -31,12 +32,8 @@ from .calendar import (
 from .integer_dates import packed_days, packed_school_years, year_and_part
 from .read import time_numbers
 from .text_dates import is_date, read_dates
-from .timeline import Timeline, spelling
+from .timeline import Timeline
 
-# Where the distinct values of the cohort column lie on the timeline.
-
-
-ALL_NINES = [10**digits - 1 for digits in range(2, 10)]
 _FISCAL = re.compile(r"(?i)fisc|school|academic|^(f|s|a)_?(y|yr|year|q|qtr)_?$")
 _PERIOD_TEXT = {"Y": re.compile(r"\d{4}"), "Q": re.compile(r"\d{4}q[1-4]")}
 
@@ -60,7 +57,7 @@ class Places:
         self.last[at] = last
 
 
-def cohort_numbers(labels: pd.Index, line: Timeline) -> tuple[Floats, Bools]:
+def _cohort_numbers(labels: pd.Index, line: Timeline) -> tuple[Floats, Bools]:
     """The labels as numbers, and which of them are not numbers."""
     if labels.dtype.kind == "m":
         return labels.total_seconds().to_numpy(), np.zeros(len(labels), dtype=bool)
@@ -72,25 +69,24 @@ def cohort_numbers(labels: pd.Index, line: Timeline) -> tuple[Floats, Bools]:
         return values, is_text
     rank = {spelling(label): at for at, label in enumerate(line.categories, 1)}
     ranks = np.array([rank.get(spelling(label), np.nan) for label in labels])
-    is_never = np.isin(values, [0, np.inf, *ALL_NINES])
+    is_never = np.isin(values, [np.inf, *POSSIBLE_NEVER_CODES])
     return np.where(is_never, np.inf, ranks), np.isnan(ranks) & ~is_never
 
 
-def on_calendar_if_needed(line: Timeline, cohorts: pd.Index) -> Timeline:
+def _on_calendar_if_needed(line: Timeline, cohorts: pd.Index) -> Timeline:
     """Time in whole years meets cohorts given as dates."""
     are_years = line.anchor[0] >= 1_000 and line.anchor[-1] <= 3_000
     if line.is_calendar or not are_years or line.freq not in (None, "Y"):
         return line
-    is_text = cohort_numbers(cohorts, line)[1]
+    is_text = _cohort_numbers(cohorts, line)[1]
     if not any(re.search(r"\d{4}", str(label)) for label in cohorts[is_text]):
         return line
     dates = years(line.anchor.astype(np.int64))
-    return replace(
-        Timeline.of_periods(line.labels, dates, "", None), prefix=line.prefix
-    )
+    dated = Timeline.of_periods(line.labels, dates, line.name, None)
+    return replace(dated, prefix=line.prefix, name=line.name)
 
 
-def place(labels: pd.Index, is_never: Bools, line: Timeline, spec: Spec) -> Places:
+def _place(labels: pd.Index, is_never: Bools, line: Timeline, name: str) -> Places:
     """A cohort that is spelled like a period is that period; others must be read."""
     places = Places(*np.full((4, len(labels)), np.inf))
     column = line.columns_of(labels)
@@ -103,18 +99,39 @@ def place(labels: pd.Index, is_never: Bools, line: Timeline, spec: Spec) -> Plac
         assert dates is not None
         places.put(chosen, dates.first, dates.last)
         left &= ~chosen
-    values, is_text = cohort_numbers(labels, line)
+    values, is_text = _cohort_numbers(labels, line)
     if (chosen := left & is_text).any():
-        dates = _read_text(labels[chosen], line, spec)
+        dates = _read_text(labels[chosen], line, name)
         is_zoned = getattr(labels, "tz", None) is not None
-        _put_dates(places, chosen, dates, line, spec, is_zoned)
+        _put_dates(places, chosen, dates, line, name, is_zoned)
     chosen = left & ~is_text & (values != np.inf)
     if line.is_calendar:
-        _place_numbers(places, chosen, labels, values, line, spec)
+        _place_numbers(places, chosen, labels, values, line, name)
     else:
         places.put(chosen, values[chosen], values[chosen])
-    _refuse_coarse(labels, places, line, spec)
     return places
+
+
+def sides(label: object, line: Timeline) -> Ints | None:
+    """-1 for the periods before a user's label, 0 for those it names, 1 for the rest.
+
+    Whatever would do as a cohort in gvar= will do here, and a year or quarter names
+    all the periods within it. None if the label is no time, or on another calendar.
+    """
+    if isinstance(label, bool | np.bool_) or not pd.api.types.is_scalar(label):
+        return None
+    labels = pd.Index([label])
+    if (column := line.columns_of(labels)[0]) >= 0:
+        return np.sign(np.arange(len(line.labels)) - column)
+    line = _on_calendar_if_needed(line, labels)
+    try:
+        at = _place(labels, np.asarray(labels.isna()), line, "")
+    except DataError:
+        return None
+    start = np.searchsorted(line.last, [at.earliest[0], at.latest[0]])
+    if not np.isfinite(at.first[0]) or start[0] != start[1]:
+        return None
+    return (line.first > at.last[0]).astype(int) - (line.last < at.first[0])
 
 
 def _spelled_as_periods(labels: pd.Index, line: Timeline) -> Bools:
@@ -138,19 +155,19 @@ def _place_numbers(
     labels: pd.Index,
     values: Floats,
     line: Timeline,
-    spec: Spec,
+    name: str,
 ) -> None:
     for at in np.flatnonzero(chosen):
         value = values[at]
         number = np.array([int(value) if abs(value) < 2**62 else -1])
         dates = line.decoder(number) if line.decoder and value == number[0] else None
-        if dates is None and value in (0, *ALL_NINES):
+        if dates is None and value in POSSIBLE_NEVER_CODES:
             continue
         if dates is None and value == number[0]:
             dates = _number_as_date(number, line)
         if dates is None:
-            raise _unreadable(labels[at : at + 1], line, spec)
-        _put_dates(places, np.arange(len(labels)) == at, dates, line, spec)
+            raise _unreadable(labels[at : at + 1], line, name)
+        _put_dates(places, np.arange(len(labels)) == at, dates, line, name)
 
 
 def _number_as_date(number: np.ndarray, line: Timeline) -> Dates | None:
@@ -175,7 +192,7 @@ def _follows_iso(line: Timeline) -> bool | None:
     return line.leeway is None if line.is_named and line.freq == "W" else None
 
 
-def _read_text(labels: pd.Index, line: Timeline, spec: Spec) -> Dates:
+def _read_text(labels: pd.Index, line: Timeline, name: str) -> Dates:
     if isinstance(labels, pd.PeriodIndex) and line.freq in _PERIOD_TEXT:
         as_written = line.is_named or isinstance(line.labels, pd.PeriodIndex)
         same_length = labels.freqstr[0].replace("A", "Y") == line.freq
@@ -186,16 +203,16 @@ def _read_text(labels: pd.Index, line: Timeline, spec: Spec) -> Dates:
             labels = labels.astype(str)
     dates = read_dates(
         _in_zone_of(labels, line.labels),
-        str(spec.gvar),
+        name,
         line.freq,
         day_first=line.day_first,
         iso=_follows_iso(line),
     )
     if dates is None:
         odd = [not is_date(label) for label in labels]
-        raise _unreadable(labels[odd] if any(odd) else labels, line, spec)
+        raise _unreadable(labels[odd] if any(odd) else labels, line, name)
     if not line.is_calendar:
-        raise _unreadable(labels, line, spec)
+        raise _unreadable(labels, line, name)
     if dates.position is not None:
         return dates
     seconds = nearest_midnight(dates.first, line.slack)
@@ -216,34 +233,32 @@ def _put_dates(
     chosen: Bools,
     dates: Dates,
     line: Timeline,
-    spec: Spec,
+    name: str,
     is_zoned: bool = False,
 ) -> None:
     places.put(chosen, dates.first, dates.last)
-    of_time = _leeway_of_time(line, dates, spec, is_zoned)
+    of_time = _leeway_of_time(line, dates, is_zoned)
     of_cohorts = None if line.stata_weeks else dates.leeway
     if of_time is of_cohorts:
         return
     back, forward = 0, 0
     if of_cohorts is not None:
         back, forward = of_cohorts.earlier, of_cohorts.later
-        places.doubt = f"{spec.gvar} {of_cohorts.reason}"
+        places.doubt = f"{name} {of_cohorts.reason}"
     if of_time is not None:
         back, forward = back + of_time.later, forward + of_time.earlier
-        places.doubt = f"{spec.time} {of_time.reason}"
+        places.doubt = f"{line.name} {of_time.reason}"
     places.earliest[chosen] = dates.first - back
     if forward:
         places.latest[chosen] = dates.last + forward
 
 
-def _leeway_of_time(
-    line: Timeline, cohorts: Dates, spec: Spec, is_zoned: bool
-) -> Leeway | None:
+def _leeway_of_time(line: Timeline, cohorts: Dates, is_zoned: bool) -> Leeway | None:
     if line.leeway is not None:
         return None if is_zoned and line.leeway is EASTERN_MIDNIGHTS else line.leeway
     if _has_fiscal_periods(line):
         return FISCAL_NAMES if cohorts.freq == line.freq else None
-    sounds_fiscal = _FISCAL.search(spec.time) or _FISCAL.search(line.prefix.strip())
+    sounds_fiscal = _FISCAL.search(line.name) or _FISCAL.search(line.prefix.strip())
     if line.is_named and line.freq in _PERIOD_TEXT and cohorts.freq != line.freq:
         return FISCAL_NAMES if sounds_fiscal else None
     return None
@@ -265,19 +280,16 @@ def _refuse_coarse(
         )
 
 
-def _unreadable(labels: pd.Index, line: Timeline, spec: Spec) -> DataError:
-    shown = [repr(str(label).removesuffix(".0")) for label in labels]
+def _unreadable(labels: pd.Index, line: Timeline, name: str) -> DataError:
+    shown = [repr(label_text(label)) for label in labels]
     # A word is more likely than 2008* to be the code.
     code = min(shown, key=lambda text: any(map(str.isdigit, text)))
     return DataError(
-        f"{spec.gvar} holds {some(shown, 3)}, which cannot be placed among the "
-        f"periods of {spec.time} ({label_text(line.labels[0])} to "
+        f"{name} holds {some(shown, 3)}, which cannot be placed among the "
+        f"periods of {line.name} ({label_text(line.labels[0])} to "
         f"{label_text(line.labels[-1])}). Write both columns alike; if this is the "
         f"code for never treated, say never={code}."
     )
-
-
-# The gvar= column: each unit's first treated period, and what is unclear about it.
 
 
 # for never=, when 0 is a period like any other
@@ -312,10 +324,11 @@ class Adoption:
 def read_adoption(layout: Layout, spec: Spec, notes: Notes) -> Adoption:
     stated = _stated_cohorts(layout, str(spec.gvar))
     codes, labels = factorize(stated, str(spec.gvar))
-    line = on_calendar_if_needed(layout.timeline, labels)
-    values = cohort_numbers(labels, line)[0]
+    line = _on_calendar_if_needed(layout.timeline, labels)
+    values = _cohort_numbers(labels, line)[0]
     is_declared = _is_declared_never(labels, values, spec, notes)
-    places = place(labels, is_declared, line, spec)
+    places = _place(labels, is_declared, line, str(spec.gvar))
+    _refuse_coarse(labels, places, line, spec)
 
     n_periods, labelled = len(line.labels), line.columns_of(labels)
     is_label = (labelled >= 0) & ~is_declared
@@ -345,7 +358,7 @@ def read_adoption(layout: Layout, spec: Spec, notes: Notes) -> Adoption:
         is_never_code=by_unit(is_never_code, True),
         is_read_as_code=by_unit(is_code & _needs_a_note(values, spec), False),
         is_unclear_code=by_unit(is_unclear, False),
-        is_nines_period=by_unit(is_label & np.isin(values, ALL_NINES), False),
+        is_nines_period=by_unit(is_label & _is_nines(values), False),
         is_on_other_calendar=by_unit(earliest != latest, False),
         is_between=by_unit(is_between, False),
         is_within=by_unit(is_within, False),
@@ -392,15 +405,19 @@ def _never_codes(
 ) -> tuple[Bools, Bools]:
     """The customary codes for never treated; and those that may be a time instead."""
     is_zero = values == 0
-    is_nines = np.isin(values, ALL_NINES) & ~is_label
+    is_nines = _is_nines(values) & ~is_label
     in_range = (places.last >= line.first[0]) & (places.first <= line.last[-1])
     span = line.last[-1] - line.first[0]
     # 99 may be 1999, but 9999 long before the panel is no date of adoption.
-    long_before = is_nines & (values > 99) & (places.first < line.first[0] - span)
-    is_code = (is_zero & ~in_range) | long_before
+    long_before = is_nines & (places.first < line.first[0] - span)
+    is_code = np.isin(values, NEVER_CODES) & ((is_zero & ~in_range) | long_before)
     # Once never= names another code, these are periods.
     is_unclear = (is_zero | is_nines) & in_range & (spec.never is None)
     return is_code | is_unclear, is_unclear
+
+
+def _is_nines(values: Floats) -> Bools:
+    return np.isin(values, POSSIBLE_NEVER_CODES) & (values != 0)
 
 
 def _needs_a_note(values: Floats, spec: Spec) -> Bools:

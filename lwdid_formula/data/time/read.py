@@ -25,9 +25,6 @@ from .integer_dates import doubt_few_months, find_packing, refuse_short_julian_d
 from .text_dates import is_date, read_dates, text_weeks
 from .timeline import Timeline
 
-# Time given as numbers: counts, fractions of a year, and dates in disguise.
-
-
 _ROUNDING = 0.011  # of a fractional year written with two decimals
 _SHORTEST_MONTH = 26  # days, between two last working days
 _JOINED = re.compile(r"\d{4}(_\d+)+")
@@ -192,8 +189,6 @@ def _enormous(name: str) -> DataError:
     )
 
 
-__all__ = ["PERIOD_NAMES", "Timeline", "read_time"]
-
 _MOST_MONTHS = 2_000  # that are looked at; timestamps may come in millions
 _NUMBERED = re.compile(r"([^\W\d]+[ _]?)([0-9]{1,9})")
 
@@ -214,17 +209,8 @@ def read_time(
         line = _interpret(labels, name, freq, notes) or _refuse(labels, name)
     else:
         line = _from_categories(labels, order, name, freq, notes)
-    position, kept, column = np.unique(
-        line.position, return_index=True, return_inverse=True
-    )
-    line = replace(
-        line,
-        labels=line.labels[kept],
-        position=position,
-        first=line.first[kept],
-        anchor=line.anchor[kept],
-        last=line.last[kept],
-    )
+    _, kept, column = np.unique(line.position, return_index=True, return_inverse=True)
+    line = replace(line.take(kept), name=name)
     if len(kept) < len(labels) and line.is_calendar and freq is not None:
         notes.add(
             "grouped-dates",

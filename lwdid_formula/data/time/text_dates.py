@@ -12,7 +12,16 @@ from ..._utils.arrays import Ints
 from ..._utils.notes import some
 from ...errors import DataError
 from ..columns import stripped
-from .calendar import Dates, days, half_years, instants, numbered, split_years
+from .calendar import (
+    DAY,
+    Dates,
+    days,
+    half_years,
+    instants,
+    numbered,
+    split_years,
+    years,
+)
 
 _MONTH_NAMES = (
     "january february march april may june july august september october november "
@@ -83,6 +92,20 @@ def read_dates(
         or _text_days(texts, _DAY_FORMS)
         or _either_order(texts, name, day_first)
     )
+
+
+def date_span(text: str) -> tuple[pd.Timestamp, pd.Timestamp] | None:
+    """The first and last second of the year, month, day or the like that text names."""
+    is_year = re.fullmatch(r"\d{4}", text.strip())
+    dates = (
+        years(np.array([int(text)])) if is_year else read_dates(pd.Index([text]), text)
+    )
+    if dates is None:
+        return None
+    is_day = dates.position is None and not re.search(r"\d:\d\d", text)
+    ends = dates.first[0], dates.last[0] + is_day * (DAY - 1)
+    first, last = (pd.Timestamp(np.datetime64(int(end), "s")) for end in ends)
+    return first, last
 
 
 def is_date(label: object) -> bool:

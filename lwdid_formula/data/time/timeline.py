@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from ..._utils.arrays import Floats, Ints
+from ..._utils.labels import spelling
 from ..._utils.notes import some
 from ...errors import DataError
 from .calendar import Dates, Leeway
@@ -42,6 +43,7 @@ class Timeline:
     is_named: bool = False  # labels such as 2010q4, as opposed to dates and Periods
     decoder: Decoder | None = None
     categories: pd.Index | None = None  # numbered from 1, if they give the order
+    name: str = ""  # of the time column
 
     @classmethod
     def of_numbers(cls, labels: pd.Index, values: Ints, freq: str | None) -> Timeline:
@@ -73,6 +75,10 @@ class Timeline:
             is_named=not isinstance(labels, pd.PeriodIndex),
         )
 
+    def take(self, columns: Ints) -> Timeline:
+        by_period = ("labels", "position", "first", "anchor", "last")
+        return replace(self, **{key: getattr(self, key)[columns] for key in by_period})
+
     def steps(self, periods: Ints) -> tuple[Ints, int]:
         """These periods' distances from the first, in steps; and the step.
 
@@ -90,9 +96,3 @@ class Timeline:
     @cached_property
     def _columns(self) -> dict[str, int]:
         return {spelling(label): at for at, label in enumerate(self.labels.tolist())}
-
-
-def spelling(label: object) -> str:
-    """A label as text, apart from case, padding, a decimal zero and midnight."""
-    text = str(label).strip().lower()
-    return text.removesuffix(".0").removesuffix(" 00:00:00")
