@@ -47,7 +47,9 @@ def evaluate_outcome(
     return numbers(evaluate_rows(frame, scope.expression(expression)), expression)
 
 
-def evaluate_rows(frame: pd.DataFrame, expression: Expression) -> pd.Series:
+def evaluate_rows(
+    frame: pd.DataFrame, expression: Expression, notes: Notes | None = None
+) -> pd.Series:
     """One value a row.
 
     It is missing wherever a column that it reads is, or `NaN > 0` would pass for False.

@@ -124,6 +124,10 @@ class Expression:
         return self.code in self.inputs
 
     @property
+    def summaries(self) -> list[UnitSummary]:
+        return [of for of in self.inputs.values() if isinstance(of, UnitSummary)]
+
+    @property
     def columns(self) -> list[Hashable]:
         nested = (
             of.of.columns if isinstance(of, UnitSummary) else [of]

@@ -16,7 +16,7 @@ from .options import BY_NAME, write_option
 from .rules import Conflict, first_conflict
 from .settings import Named, Setting, collect, read_keywords, read_options, read_value
 from .spec import DEFAULTS, Spec
-from .terms import factors, read_factor, read_terms, read_treatment
+from .terms import WithMainEffects, factors, read_factor, read_terms, read_treatment
 from .text import MAX_FORMULA_LENGTH, Span
 
 # Stata's `if condition` and `[aw=weight]`, which stand before the comma.
@@ -225,6 +225,7 @@ def _without_main_effects(spec: Spec) -> Spec:
         is_timed = spec.gvar is not None or spec.post not in (None, *pair)
         if treatment == pair or not is_timed:
             others = [term for key, term in terms.items() if key not in whole]
+            product = WithMainEffects(product)
             return replace(spec, treatment=product, covariates=tuple(others))
     return spec
 

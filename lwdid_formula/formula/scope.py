@@ -111,6 +111,14 @@ class Scope:
             sentence
         )
 
+    def column_or_expression(self, text: str) -> Expression:
+        """Weights or groups, where a column's name needs no backticks."""
+        if text in self or not any(mark in text for mark in "(`"):
+            return Expression(
+                quoted(text), "_input0", {"_input0": self.column(text)}, {}
+            )
+        return self.expression(text)
+
     def condition(self, text: str) -> Expression:
         """A condition on rows, whose code is as `conditions.normalised` leaves it."""
         own = [name for name in FUNCTIONS if name not in self._context]

@@ -16,6 +16,7 @@ from ..methods import (
 from .index import Index
 from .option_values import is_summary
 from .options import BY_NAME, write_option
+from .terms import WithMainEffects
 
 
 @dataclass(frozen=True)
@@ -132,6 +133,11 @@ class Spec:
     def _summarises_weights(self) -> bool:
         """Whether the weights are first(), premean() or at() of a column."""
         return self.weights is not None and is_summary(self.weights)
+
+    @property
+    def _has_main_effects(self) -> bool:
+        """Whether the treatment d:post was written d + post + d:post, or d##post."""
+        return isinstance(self.treatment, WithMainEffects)
 
     @property
     def _transformation(self) -> Transformation:

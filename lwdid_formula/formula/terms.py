@@ -83,6 +83,10 @@ _CALL = re.compile(rf"{NAME}\s*\(_*\)|\{{_+\}}")
 _GROUP = re.compile(r"\(_*\)")
 
 
+class WithMainEffects(str):
+    """d:post, from d + post + d:post. Only the data tell it from a triple difference."""
+
+
 def read_treatment(span: Span) -> str:
     """One indicator, `d:post` (which `d*post` also means), or 1."""
     if span.text == "1":
