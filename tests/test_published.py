@@ -3,6 +3,7 @@
 Where nothing is published for these data, the expected value is computed by tests/literal.py.
 """
 
+import json
 from functools import cache
 
 import numpy as np
@@ -213,3 +214,33 @@ def test_walmart(reference_file, sector, rolling, control):
     estimates = fit.effects("event").query("event_time >= 0")["estimate"].to_numpy()
     published = np.array(WALMART[sector, rolling, control]) / 1000
     assert estimates == pytest.approx(published, abs=WALMART_TOLERANCE[rolling])
+
+
+@pytest.fixture(scope="module")
+def stata_walmart(reference_file):
+    """The sample and the output of the authors' Stata lwdid 2.4.2, as the diff-diff project recorded them."""
+    recorded = json.loads(reference_file("reference/stata_lwdid_walmart.json").read_text(encoding="utf-8"))
+    counties = pd.read_csv(reference_file("walmart.csv.gz"))
+    return counties[~counties["fips"].isin(recorded["fips_absent_from_stata_sample"])], recorded["outside"]
+
+
+@pytest.mark.parametrize("outcome", ["log_retail_emp", "log_wholesale_emp"])
+@pytest.mark.parametrize(("rolling", "estimator"), [("detrend", "ra"), ("detrend", "ipwra"), ("demean", "ipwra")])
+def test_walmart_matches_the_authors_stata_command(stata_walmart, outcome, rolling, estimator):
+    counties, runs = stata_walmart
+    stata = runs[f"{rolling}_{estimator}__{outcome}"]
+    covariates = "1" if estimator == "ra" else "1 + above_poverty + manufacturing + high_school"
+    formula = f"{outcome} ~ {covariates} | fips + year, gvar=cohort, control=notyet, lead_base=window, vce=robust"
+    fit = lw.fit(formula, counties, rolling=rolling, estimator=estimator)
+    events, simple = fit.effects("event").set_index("event_time"), fit.effects("simple").iloc[0]
+
+    effects = dict(enumerate(stata["post"])) | {int(time): lead for time, lead in stata["leads"].items()}
+    assert events["estimate"][list(effects)].to_dict() == pytest.approx(effects, abs=1e-10)
+    assert simple["estimate"] == pytest.approx(stata["Post_avg"][0], abs=1e-10)
+    if "Pre_avg" in stata:
+        assert fit.average(events=(None, -1))["estimate"].item() == pytest.approx(stata["Pre_avg"][0], abs=1e-10)
+
+    # Stata's errors are bootstrapped. With covariates they leave out the sampling of the treated units' covariates.
+    ratios = np.r_[simple["std_error"], events["std_error"][[0, 13]]] / [stata["Post_avg"][1], *stata["se_0_13"]]
+    low, high = (0.98, 1.02) if estimator == "ra" else (1.01, 1.20)
+    assert low < ratios.min() and ratios.max() < high
