@@ -36,12 +36,17 @@ def skewed(run):
     return table(["Treated, of 40 units", "`ols`", "`hc3`", "`ritest`", "`wildboot`"], rows)
 
 
-def cluster_rejections(seed, cohorts, never):
+def clustered_fit(seed, cohorts, never, vce="cluster"):
     """Clusters keep between 2 and 10 of their units."""
     data = lw.simulate.staggered(cohorts, never, 6, effect=0.0, errors="ar1", cluster_size=10, seed=seed).data
     sizes = np.random.default_rng([seed, 1]).integers(2, 11, data["cluster"].max() + 1)
     data = data[(data["unit"] - 1) % 10 < sizes[data["cluster"]]]
-    fit = lw.fit("y ~ treat | unit + period, cluster=cluster", data, overall="joint" if len(cohorts) > 1 else None)
+    overall = "joint" if len(cohorts) > 1 else None
+    return lw.fit("y ~ treat | unit + period, cluster=cluster", data, vce=vce, overall=overall)
+
+
+def cluster_rejections(seed, cohorts, never):
+    fit = clustered_fit(seed, cohorts, never)
     tests = {
         "cluster": fit.pvalue,
         "cr2": lw.update(fit, vce="cr2").pvalue,

@@ -15,6 +15,7 @@ from scipy import stats
 import lwdid_formula as lw
 from tests.montecarlo.real_panels import NAMES, untreated
 from tests.montecarlo.runner import percent, table
+from tests.montecarlo.size import pretrend_p
 
 FORMULA = "y ~ 1 | unit + period, gvar=cohort"
 COHORTS = [(1,), (3,), (10,), (1, 1, 1), (1, 8, 2), (20, 20, 1)]
@@ -59,13 +60,6 @@ def law(rng, name, assignment, cohorts):
     first = np.full(len(chance), length)
     first[treated] = np.repeat(rng.choice(np.arange(length // 2, length), len(cohorts), replace=False), cohorts)
     return panel.frame(first[holder])
-
-
-def pretrend_p(fit):
-    try:
-        return fit.pretrends().pvalue
-    except lw.EstimationError:
-        return np.nan
 
 
 def one_law(seed, assignment, weighted, cohorts, methods=METHODS):

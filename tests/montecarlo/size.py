@@ -41,18 +41,26 @@ def fitted(seed, shape, design, options):
         return fitted(seed + 2**32, shape, design, options)
 
 
-def rejects(test, **arguments):
+def pretrend_p(fit, **arguments):
     try:
-        return test(**arguments).pvalue < 0.05
+        return fit.pretrends(**arguments).pvalue
     except lw.EstimationError:
         return np.nan
 
 
-def rejections(seed, shape, design, options):
+def pvalues(seed, shape, design, options):
     fit = fitted(seed, shape, design, {"overall": "joint"} | options)
     events = fit.effects("event")
-    by_event = {time: p < 0.05 for time, p in zip(events["event_time"], events["p_value"], strict=True) if p >= 0}
-    return {"headline": fit.pvalue < 0.05, "pretrends": rejects(fit.pretrends)} | by_event
+    by_event = {time: p for time, p in zip(events["event_time"], events["p_value"], strict=True) if p >= 0}
+    return {"headline": fit.pvalue, "pretrends": pretrend_p(fit)} | by_event
+
+
+def rejects(pvalue):
+    return np.nan if np.isnan(pvalue) else pvalue < 0.05
+
+
+def rejections(seed, shape, design, options):
+    return {name: rejects(p) for name, p in pvalues(seed, shape, design, options).items()}
 
 
 def rates(results, low, high, pretrend_low):
@@ -127,11 +135,11 @@ def adaptive(run):
 
 def drifting(seed, shape, errors):
     fit = fitted(seed, shape, {"errors": errors, "drift": DRIFT}, {})
-    return {"leads": rejects(fit.pretrends), "slopes": rejects(fit.pretrends, slopes=True)}
+    return {"leads": rejects(pretrend_p(fit)), "slopes": rejects(pretrend_p(fit, slopes=True))}
 
 
 def level(seed, shape, errors):
-    return {"slopes": rejects(fitted(seed, shape, {"errors": errors}, {}).pretrends, slopes=True)}
+    return {"slopes": rejects(pretrend_p(fitted(seed, shape, {"errors": errors}, {}), slopes=True))}
 
 
 def power(run):
