@@ -9,10 +9,11 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
-from tests.montecarlo import few, learned, papers, placebo, precision, sensitivity, size, triple_differences
+from tests.montecarlo import few, learned, papers, placebo, precision, regions, sensitivity, size, triple_differences
+from tests.montecarlo.condense import condensed
 from tests.montecarlo.runner import Runner
 
-TABLES = (placebo.placebo, placebo.placebo_power, size.adaptive)
+TABLES = (placebo.placebo, placebo.placebo_power, regions.regions, size.adaptive)
 TABLES += (size.classical, size.robust, size.power, size.warnings, papers.table_3_2)
 TABLES += (papers.double_robustness, papers.coverage, few.skewed, few.clusters)
 TABLES += (sensitivity.honest_coverage, sensitivity.reported_power)
@@ -22,8 +23,11 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 
 def write(name, text):
-    """Between the table's markers, on whichever page of the manual has them. Only the console flags a rate."""
-    text = text.replace("**", "")
+    """Between the table's markers, on whichever page of the manual has them.
+
+    Only the console lists every design, and flags a rate.
+    """
+    text = condensed(name, text.replace("**", ""))
     marked = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
     for page in DOCS.glob("*.md"):
         page.write_text(marked.sub(f"\n{text}\n\n", page.read_text("utf-8"), count=1), "utf-8")

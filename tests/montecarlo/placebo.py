@@ -99,10 +99,10 @@ def placebo(run):
         worst = f"{percent(by_panel.max())} ({panels_for(*design)[int(by_panel.idxmax())]})"
         att = percent(rate(results["adaptive p"]), *((0, 10) if noisy else (2, 8)))
         pre = percent(rate(results["adaptive pre"]), 0, 15 if noisy else 8)
-        peers = [", ".join(percent(rate(results[f"{vce} {test}"])) for vce in METHODS[1:]) for test in ("p", "pre")]
-        rows.append([*label(*design), att, worst, peers[0], pre, peers[1], percent(results["unwarned"].mean(), 0, 8)])
-    header = ["Laws", "Weights", "Cohorts", "ATT", "Worst panel", "`ols`, `cr2`", "Pre-trends", "`ols`, `cr2`"]
-    return table([*header, "Default, unwarned"], rows)
+        peers = [[percent(rate(results[f"{vce} {test}"])) for vce in METHODS[1:]] for test in ("p", "pre")]
+        rows.append([*label(*design), worst, att, *peers[0], pre, *peers[1], percent(results["unwarned"].mean(), 0, 8)])
+    tests = [f"{test}, `{vce}`" for test in ("ATT", "Pre-trends") for vce in METHODS]
+    return table(["Laws", "Weights", "Cohorts", "Worst panel", *tests, "Default, unwarned"], rows)
 
 
 def placebo_power(run):

@@ -76,7 +76,7 @@ def rates(results, low, high, pretrend_low):
     ]
 
 
-RATES = ["ATT", "Event times", "Their range", "Pre-trends"]
+RATES = ["ATT", "Event times", "Each event time", "Pre-trends"]
 
 
 def classical(run):
