@@ -1,4 +1,4 @@
-"""The manual's form of the long tables: a row for each group of designs, with each figure's lowest and highest value."""
+"""The manual's form of the long tables: a row for each group of designs, with each figure's range."""
 
 import re
 
