@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -13,12 +14,12 @@ import pandas as pd
 from .._utils import checks
 from .._utils.arrays import Floats
 from .._utils.notes import Notes, counted, some, warn_user
-from ..errors import EstimationError
+from ..errors import EstimationError, FormulaError
 from ..inference.analysis import Analysis, by_unit
 from ..inference.effects import Effects, t_columns
 from ..inference.resampling.assignments import label_holders
 from ..inference.resampling.panel_bootstrap import Resamples, resample
-from ..inference.resampling.randomization import Reassignments, interval_of, reassign
+from ..inference.resampling.randomization import interval_of, possible_draws, reassign
 from ..inference.resampling.wild import WEIGHTS, wild_draws
 from ..inference.select_effects import table_of
 from ..inference.vcov.clusters import Clusters
@@ -36,9 +37,29 @@ if TYPE_CHECKING:
 
 
 _FEW_TO_RESAMPLE = 10  # units or clusters on one side
+_MOST_DRAWS, _MOST_REFITS = 10_000_000, 1_000_000
+_MOST_KEPT = 50_000_000  # numbers, over all the draws
 
 
-def check_randomization(analysis: Analysis) -> None:
+def checked_reps(
+    reps: Any, *, least: int, possible: float = math.inf, size: int | None = None
+) -> int:
+    """The limit is on the draws that are made, which are no more than are `possible`.
+
+    `size` is for draws that refit a whole table: the numbers that each of them keeps.
+    """
+    reps = checks.whole_number("reps", reps, least)
+    most = _MOST_DRAWS if size is None else min(_MOST_REFITS, _MOST_KEPT // size)
+    if min(reps, possible) > most:
+        raise FormulaError(
+            f"reps must be at most {most:,} here, for the sake of time and memory; it "
+            f"is {reps:,}. Use fewer: 9,999 draws give a p-value near 0.05 to within "
+            "0.005, and 1,000 give a standard error to within 5%."
+        )
+    return reps
+
+
+def _check_randomization(analysis: Analysis) -> None:
     if analysis.spec.paths:
         raise EstimationError(
             "Randomization inference reassigns dates of adoption, so it cannot handle "
@@ -52,7 +73,7 @@ def check_randomization(analysis: Analysis) -> None:
     _refuse_spatial(analysis, "Randomization inference")
 
 
-def check_wild(analysis: Analysis, notes: Notes) -> None:
+def _check_wild(analysis: Analysis, notes: Notes) -> None:
     if not analysis.spec._estimator.regression:
         raise EstimationError(
             "The wild bootstrap redraws a regression's residuals, and "
@@ -83,7 +104,7 @@ def check_wild(analysis: Analysis, notes: Notes) -> None:
             )
 
 
-def check_bootstrap(analysis: Analysis, notes: Notes) -> None:
+def _check_bootstrap(analysis: Analysis, notes: Notes) -> None:
     if analysis.spec._estimator.matching:
         raise EstimationError(
             "The bootstrap is invalid for matching (Abadie and Imbens, 2008). Use "
@@ -295,7 +316,7 @@ class Bootstrap(Resampled):
         """
         analysis = self._resamples.analysis
         effects = table_of(analysis, by, window, ends, balanced)
-        se, failed = bootstrap_errors(self._resamples, effects)
+        se, failed = _bootstrap_errors(self._resamples, effects)
         single = effects.fewest_clusters(Clusters(analysis.panel)) == 1
         if single.any():
             warn_user(
@@ -313,7 +334,7 @@ class Bootstrap(Resampled):
         return [att, ("Std. err.", number(self.se)), *others]
 
 
-def bootstrap_errors(resamples: Resamples, effects: Effects) -> tuple[Floats, Floats]:
+def _bootstrap_errors(resamples: Resamples, effects: Effects) -> tuple[Floats, Floats]:
     """Each row's standard deviation over the draws, and the draws that lack the row."""
     draws = pd.DataFrame(resamples.of(effects))
     spread = draws.std().to_numpy()
@@ -329,19 +350,19 @@ _MANY_FAILED = 0.05
 
 
 def ritest(analysis: Analysis, reps: int, seed: int | None, method: str) -> Resampled:
-    check_randomization(analysis)
+    _check_randomization(analysis)
     method = checks.choice("method", method, ("permutation", "bootstrap"))
     with_replacement = method == "bootstrap"
-    reps = checks.whole_number("reps", reps, 1)
-    seed = checks.seed(seed)
-    notes = Notes()
+    seed, notes = checks.seed(seed), Notes()
     holders = label_holders(analysis.panel, analysis.spec.cluster, notes)
-
-    def repeat(of: Analysis) -> Reassignments:
-        return reassign(
-            of, holders, reps, np.random.default_rng(seed), with_replacement
-        )
-
+    possible = possible_draws(analysis.panel, holders, with_replacement)
+    repeat = partial(
+        reassign,
+        holders=holders,
+        reps=checked_reps(reps, least=1, possible=possible),
+        seed=seed,
+        with_replacement=with_replacement,
+    )
     done = repeat(analysis)
     interval = interval_of(done, analysis, repeat)
     if np.isinf(interval(analysis.spec.level)).any():
@@ -366,10 +387,12 @@ def wildboot(
     analysis: Analysis, reps: int, weights: str, seed: int | None, impose_null: bool
 ) -> Resampled:
     notes = Notes()
-    check_wild(analysis, notes)
+    _check_wild(analysis, notes)
     weights = checks.choice("weights", weights, tuple(WEIGHTS))
     impose_null = checks.flag("impose_null", impose_null)
-    reps = checks.whole_number("reps", reps, 1)
+    clusters = len(np.unique(Clusters(analysis.used_panel).code))
+    signs = 2**clusters if weights == "rademacher" else math.inf
+    reps = checked_reps(reps, least=1, possible=signs)
     seed = checks.seed(seed)
     done = wild_draws(analysis, reps, weights, np.random.default_rng(seed), impose_null)
     if weights != "webb" and done.clusters < _FEW_SIGNS:
@@ -395,11 +418,11 @@ def wildboot(
 
 def bootstrap(analysis: Analysis, reps: int, seed: int | None) -> Bootstrap:
     notes = Notes()
-    check_bootstrap(analysis, notes)
-    reps = checks.whole_number("reps", reps, 2)
+    _check_bootstrap(analysis, notes)
+    reps = checked_reps(reps, least=2, size=3 * len(analysis.cells.keys))
     seed = checks.seed(seed)
     done = resample(analysis, reps, np.random.default_rng(seed))
-    (se,), (failed,) = bootstrap_errors(done, done.analysis.headline)
+    (se,), (failed,) = _bootstrap_errors(done, done.analysis.headline)
     if np.isnan(se):
         raise EstimationError(
             "Too few bootstrap draws could be estimated, or they do not vary. Use "

@@ -257,8 +257,8 @@ def _legend(spec: Spec, panel: Panel) -> str:
         f"clustered by {spec.cluster or spec.unit}. longdiff (Callaway and Sant'Anna) "
         f"and the rolling transformations use {choices} and vce={spec.vce}; learned is "
         f"{_learned_rolling(spec)} with baseline=learned. sdid and sc are synthetic "
-        "DiD and synthetic control, with never-treated donors, z tests and, unless a "
-        "note says otherwise, placebo errors."
+        "DiD and synthetic control, with never-treated donors and, unless a note says "
+        "otherwise, placebo errors and z tests."
     )
 
 

@@ -1,6 +1,7 @@
 """Randomization inference and the bootstraps, against brute force and another package."""
 
 import io
+import pickle
 import sys
 from itertools import permutations, product
 
@@ -196,8 +197,8 @@ def test_slow_work_shows_a_progress_bar_on_a_terminal_only(monkeypatch):
         stream = io.StringIO()
         stream.isatty = lambda terminal=terminal: terminal
         monkeypatch.setattr(sys, "stderr", stream)
-        fit.ritest(100)
-        assert ("Randomization" in stream.getvalue()) == terminal
+        fit.ritest(100), lw.synthetic(fit, vce="placebo", reps=2)
+        assert ("Randomization" in stream.getvalue()) == ("Placebo" in stream.getvalue()) == terminal
 
 
 def test_the_wild_bootstrap_warns_with_two_treated_clusters():
@@ -227,3 +228,23 @@ def test_a_method_that_does_not_fit_is_refused_with_the_reason(options, call, re
 def test_one_treated_unit_cannot_be_bootstrapped():
     with pytest.raises(lw.EstimationError, match="single treated unit.*ritest"):
         lw.fit(PLAIN, panel({3: 1}, 20, 4)).bootstrap()
+
+
+def test_a_randomization_result_under_a_learned_baseline_pickles():
+    result = lw.fit(PLAIN, panel({5: 3, 6: 3}, 14, 7), baseline="learned").ritest(reps=19, seed=0)
+    copy = pickle.loads(pickle.dumps(result))
+    assert repr(copy) == repr(result) and copy.conf_int(level=80) == result.conf_int(level=80)
+
+
+@pytest.mark.parametrize("call", [lw.Fit.ritest, lw.Fit.wildboot, lw.Fit.bootstrap, lw.synthetic])
+def test_reps_beyond_the_limit_are_refused(call):
+    with pytest.raises(lw.FormulaError, match=r"reps must be at most 10?,000,000 "):
+        call(lw.fit(PLAIN, panel({3: 20}, 40, 4)), reps=10**12)
+
+
+def test_the_limit_on_reps_falls_with_the_size_of_a_draw_and_spares_a_short_enumeration():
+    with pytest.raises(lw.FormulaError, match="reps must be at most 250,000 "):
+        lw.synthetic(lw.fit(PLAIN, panel({100: 20}, 40, 200)), reps=10**6)
+    small = lw.fit(PLAIN, panel({4: 3}, 6, 5))
+    assert (small.ritest(reps=10**12).reps, small.wildboot(reps=10**12).reps) == (84, 2**9)
+    assert "all 20 assignments" in repr(lw.synthetic(small, reps=10**12))

@@ -15,6 +15,7 @@ from scipy import stats
 import lwdid_formula as lw
 from lwdid_formula.postestimation.synthetic import weights as donors_module
 from lwdid_formula.postestimation.synthetic.weights import simplex_weights
+from tests.notes import warned
 
 pytestmark = pytest.mark.filterwarnings("ignore::lwdid_formula.LwdidWarning")
 
@@ -215,6 +216,58 @@ def test_the_window_options_leave_periods_out_of_the_weights(options, gone):
     assert list(result.time_weights.index) == list(cut.time_weights.index)
 
 
+@pytest.mark.parametrize("pre", [None, 3])
+def test_synthetic_control_on_castle_is_the_limit_of_a_falling_penalty_under_any_names(pre):
+    """Some cohorts can be matched perfectly, in many ways. A penalty of 1e-4 is small, yet far above rounding."""
+    data = lw.datasets.castle()
+    one, other = (
+        lw.synthetic(lw.fit("l_homicide ~ treat | state + year", each, pre=pre), "sc", vce="none")
+        for each in (data, data.assign(state=-data["state"]))
+    )
+    assert list(one.effects("cell")["estimate"]) == pytest.approx(list(other.effects("cell")["estimate"]), abs=1e-9)
+    y, cohort = data.pivot(index="year", columns="state", values="l_homicide"), data.groupby("state")["cohort"].first()
+    for year in range(2005, 2010):
+        window = y.loc[year - (pre or 9) : year - 1]
+        donors, target = window.loc[:, cohort.isna()].to_numpy(), window.loc[:, cohort == year].mean(axis=1).to_numpy()
+        ridge = simplex_weights(donors, target, 1e-4, centred=False)
+        assert one.unit_weights[year].to_numpy() == pytest.approx(ridge, abs=1e-4)
+
+
+def test_the_jackknife_has_welchs_df():
+    data = panel({6: 4})
+    result, y = lw.synthetic(fitted(data), vce="jackknife"), data.pivot(index="unit", columns="period", values="y")
+    change = y.loc[:, 6:].mean(axis=1) - y.loc[:, :5] @ result.time_weights
+    omega = result.unit_weights
+    treated, donors = change.drop(omega.index), change[omega.index]
+    estimates = [treated.drop(unit).mean() - omega @ donors for unit in treated.index]
+    estimates += [treated.mean() - np.average(donors.drop(unit), weights=omega.drop(unit)) for unit in donors.index]
+    squares = (estimates - np.mean(estimates)) ** 2 * 15 / 16
+    df = squares.sum() ** 2 / (squares[:4].sum() ** 2 / 3 + squares[4:].sum() ** 2 / (1 / (omega @ omega) - 1))
+    assert (result.se**2, result.effects()["df"].item()) == pytest.approx((squares.sum(), df))
+    assert result.pvalue == pytest.approx(2 * stats.t.sf(abs(result.att) / result.se, df))
+    assert result.conf_int() == pytest.approx(stats.t.interval(0.95, df, result.att, result.se))
+
+
+def test_the_jackknife_warns_with_two_treated_units_and_its_advice_works():
+    fit = fitted(panel({6: 2}))
+    with pytest.warns(lw.LwdidWarning, match="only 2 of them.*Use vce='placebo'"):
+        assert lw.synthetic(fit, vce="jackknife").effects()["df"].item() < 5
+    assert lw.synthetic(fit, vce="placebo", reps=5).notes == ()
+
+
+def test_with_few_spare_donors_the_default_error_is_the_spread_of_the_estimates():
+    fits = [fitted(lw.simulate.staggered({6: 20}, 21, 8, errors="ar1", seed=seed).data) for seed in range(40)]
+    results = [lw.synthetic(fit) for fit in fits]
+    assert {result.vce for result in results} == {"jackknife"} and "only 1 left" in results[0].notes[0]
+    assert np.mean([result.se for result in results]) == pytest.approx(np.std([r.att for r in results]), rel=0.3)
+    lone = fitted(panel({5: 1, 7: 6}))
+    for fit, options in ((fits[0], {"vce": "placebo"}), (fits[0], {"method": "sc"}), (lone, {})):
+        with warned() as codes:
+            assert lw.synthetic(fit, reps=5, **options).vce == "placebo"
+        assert "few-spare-donors" in codes
+    assert lw.synthetic(fitted(panel({7: 6})), reps=5).notes == ()
+
+
 def test_the_seed_decides_the_placebo_draws():
     errors = [lw.synthetic(fitted(), reps=10, seed=seed).se for seed in (1, 1, 2)]
     assert errors[0] == errors[1] != errors[2]
@@ -264,17 +317,18 @@ def test_the_default_error_falls_back_openly_and_a_stated_one_never_does():
         lw.synthetic(many_treated, vce="placebo")
     with pytest.raises(lw.EstimationError, match=r"cohort 5 has one.*Use vce='placebo'"):
         lw.synthetic(fitted(panel({5: 1})), vce="jackknife")
-    with pytest.warns(lw.LwdidWarning, match="There is no standard error"):
+    with warned() as codes:
         result = lw.synthetic(fitted(panel({5: 1, 7: 12})))
+    assert codes == {"no-standard-error"}
     assert np.isnan(result.se) and np.isfinite(result.att) and "no standard error" in result.verdict
 
 
 def test_few_donors_or_identical_ones_draw_a_warning():
-    with pytest.warns(lw.LwdidWarning, match="only 4 donors"):
-        lw.synthetic(fitted(panel({5: 1}, never=4)))
     data = panel({5: 1})
-    with pytest.warns(lw.LwdidWarning, match="do not vary"):
+    with warned() as codes:
+        lw.synthetic(fitted(panel({5: 1}, never=4)))
         result = lw.synthetic(fitted(data.assign(y=data["period"] + 2.0 * data["treat"])))
+    assert codes >= {"few-donors", "no-standard-error"}
     assert result.att == pytest.approx(2) and np.isnan(result.se)
 
 

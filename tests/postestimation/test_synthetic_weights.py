@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+import scipy
 import statsmodels.api as sm
-from scipy.optimize import minimize
+from scipy.optimize import LinearConstraint, minimize
 
 from lwdid_formula.postestimation.synthetic import weights as simplex
 from lwdid_formula.postestimation.synthetic.weights import (
@@ -59,7 +60,7 @@ def test_the_weights_solve_the_quadratic_programme(shape, zeta, centred):
     assert simplex_weights(a, b, zeta, centred=centred) == pytest.approx(expected, abs=1e-5)
 
 
-@pytest.mark.parametrize("zeta, centred", [(1e-6, False), (1e-6, True), (2.0, True)])
+@pytest.mark.parametrize("zeta, centred", [(0.0, False), (0.0, True), (1e-3, False), (2.0, True)])
 @pytest.mark.parametrize("distance", [0, 1.5, 30])
 def test_the_solver_for_many_donors_agrees_with_nnls(distance, zeta, centred, monkeypatch):
     """From a target among the donors, where nearly all have weight, to one far from them."""
@@ -79,9 +80,32 @@ def test_the_weights_of_20000_donors_meet_the_first_order_conditions():
     assert gradient[x > 0] == pytest.approx(gradient.min(), abs=1e-8)
 
 
+def most_even(a, x):
+    """The least sum of squares among the weights on the simplex that give the same fit as x."""
+    _, sizes, rows = np.linalg.svd(np.vstack([a, np.ones(len(x))]), full_matrices=False)
+    same_fit = LinearConstraint(rows[sizes > 1e-9], *[rows[sizes > 1e-9] @ x] * 2)
+    options = {"method": "SLSQP", "bounds": [(0, 1)] * len(x), "constraints": same_fit, "options": {"ftol": 1e-15}}
+    return minimize(lambda x: x @ x, x, jac=lambda x: 2 * x, **options).x
+
+
+@pytest.mark.parametrize("version", [scipy.__version__, "1.14.1"])  # which takes another solver
+@pytest.mark.parametrize("counts", [False, True])
+def test_ties_go_to_the_most_even_weights_in_any_order_of_the_donors(counts, version, monkeypatch):
+    """Few periods allow a perfect fit in many ways, and small counts tie even where the fit is poor."""
+    monkeypatch.setattr(scipy, "__version__", version)
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        a = rng.poisson(1, (3, 20)).astype(float) if counts else walks(20, 3, seed).T
+        b = a[:, :3].mean(axis=1) + [0, 0, 4 * (seed % 2)]
+        x, order = simplex_weights(a, b, 0.0, centred=False), rng.permutation(20)
+        assert a @ x == pytest.approx(a @ quadratic_programme(a, b, 0, False), abs=1e-5)
+        assert x == pytest.approx(most_even(a, x), abs=1e-6)
+        assert simplex_weights(a[:, order], b, 0.0, centred=False) == pytest.approx(x[order], abs=1e-9)
+
+
 def test_identical_donors_share_their_weight():
     a = np.array([[0.0, 0, 0, 3], [1, 1, 1, 5]])
-    assert simplex_weights(a, a[:, 0] - 1, 1e-6, centred=False) == pytest.approx([1 / 3, 1 / 3, 1 / 3, 0], abs=1e-3)
+    assert simplex_weights(a, a[:, 0] - 1, 0.0, centred=False) == pytest.approx([1 / 3, 1 / 3, 1 / 3, 0])
     assert simplex_weights(np.ones((3, 4)), np.ones(3), 0.0, centred=True) == pytest.approx([0.25] * 4)
 
 

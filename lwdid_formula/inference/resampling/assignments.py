@@ -19,6 +19,9 @@ from ...transform.rows import relative_weights
 _FEW_EXCEPTIONS = 0.2
 _CHANCE_DRAWS = 199
 
+# From a number of draws to that many assignments: (draws, holders of a label).
+Dealer = Callable[[int], Ints]
+
 
 @dataclass(frozen=True)
 class Holders:
@@ -103,6 +106,7 @@ def _bunched(cluster: Ints, cohort: Ints) -> bool:
 
 
 def count_assignments(labels: Ints) -> float:
+    """The distinct orders of these labels; infinite if they are beyond all reach."""
     counts = np.unique(labels, return_counts=True)[1].tolist()
     log_repeats = sum(math.lgamma(count + 1) for count in counts)
     if math.lgamma(len(labels) + 1) - log_repeats > 40:
@@ -113,16 +117,8 @@ def count_assignments(labels: Ints) -> float:
     )
 
 
-def sampler(
-    labels: Ints, rng: np.random.Generator, with_replacement: bool
-) -> Callable[[int], Ints]:
-    if with_replacement:
-        return lambda size: rng.choice(labels, (size, len(labels)))
-    return lambda size: rng.permuted(np.tile(labels, (size, 1)), axis=1)
-
-
-def enumerator(labels: Ints) -> Callable[[int], Ints]:
-    """Places all but the commonest label, which fills what is left."""
+def enumerator(labels: Ints) -> Dealer:
+    """Each order in turn. The commonest label fills what the others leave."""
     values, counts = np.unique(labels, return_counts=True)
     *placed, filler = np.argsort(counts, kind="stable")
     placements = _placements(tuple(range(len(labels))), counts[placed].tolist())
@@ -150,10 +146,6 @@ def _placements(free: tuple[int, ...], counts: list[int]) -> Iterator[tuple[int,
 # Reassignments that keep each region's cohorts within that region.
 
 
-# From a number of draws to that many assignments: (draws, holders of a label).
-Dealer = Callable[[int], Ints]
-
-
 def strata_of(panel: Panel, holder: Ints) -> list[Ints]:
     """The holders of labels (units or clusters) in each region; all, without regions.
 
@@ -170,27 +162,31 @@ def strata_of(panel: Panel, holder: Ints) -> list[Ints]:
     return [np.flatnonzero(region == code) for code in np.unique(region)]
 
 
+def count_within(labels: Ints, strata: list[Ints]) -> float:
+    return math.prod(float(count_assignments(labels[stratum])) for stratum in strata)
+
+
 def sampled_within(
-    labels: Ints, strata: list[Ints], sampler: Callable[[Ints], Dealer]
+    labels: Ints, strata: list[Ints], rng: np.random.Generator, with_replacement: bool
 ) -> Dealer:
-    """Independent draws in each stratum, by the sampler made from its labels."""
-    dealers = [sampler(labels[stratum]) for stratum in strata]
-    return lambda size: _joined(strata, [deal(size) for deal in dealers])
+    """Independent draws in each stratum."""
+
+    def draws(own: Ints, size: int) -> Ints:
+        if with_replacement:
+            return rng.choice(own, (size, len(own)))
+        return rng.permuted(np.tile(own, (size, 1)), axis=1)
+
+    return lambda size: _joined(strata, [draws(labels[each], size) for each in strata])
 
 
-def enumerated_within(
-    labels: Ints,
-    strata: list[Ints],
-    enumerator: Callable[[Ints], Dealer],
-    counts: list[float],
-) -> Dealer:
-    """Every combination of the strata's own assignments, which number `counts`."""
+def enumerated_within(labels: Ints, strata: list[Ints]) -> Dealer:
+    """Every combination of the strata's own assignments."""
     if len(strata) == 1:
         return enumerator(labels)
-    tables = [
-        enumerator(labels[stratum])(int(count)) if count > 1 else labels[None, stratum]
-        for stratum, count in zip(strata, counts, strict=True)
-    ]
+    tables = []
+    for own in (labels[stratum] for stratum in strata):
+        count = int(count_assignments(own))
+        tables.append(enumerator(own)(count) if count > 1 else own[None])
     done = 0
 
     def deal(size: int) -> Ints:

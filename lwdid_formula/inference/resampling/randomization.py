@@ -4,29 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..._utils.arrays import Floats, Ints
+from ...data.panel import Panel
 from ...errors import EstimationError
 from ...transform.controls import in_first_spell
 from ..analysis import Analysis, by_unit, on_panel
 from ..linear_weights import headline_for
 from .assignments import (
     Holders,
-    count_assignments,
+    count_within,
     enumerated_within,
-    enumerator,
     sampled_within,
-    sampler,
     strata_of,
 )
 from .refits import LinearRefits, batches, is_linear
-
-# Randomization inference (section 3.2.1): the overall ATT under cohorts dealt anew.
-
 
 _TIE = 1e-9
 
@@ -35,8 +30,7 @@ _TIE = 1e-9
 class Reassignments:
     """The draws, under any constant effect.
 
-    Under an effect c the untreated outcome is y - c W, so a draw's statistic is a - c
-    b.
+    Under an effect c the untreated outcome is y - cW, so a draw's statistic is a - cb.
     """
 
     estimate: float
@@ -88,25 +82,27 @@ class Reassignments:
         return float(np.r_[crossings[order], np.inf][accepted[-1]])
 
 
+def possible_draws(panel: Panel, holders: Holders, with_replacement: bool) -> float:
+    """How many draws would make the test exact."""
+    strata = strata_of(panel, holders.holder)
+    return math.inf if with_replacement else count_within(holders.labels, strata)
+
+
 def reassign(
-    analysis: Analysis,
-    holders: Holders,
-    reps: int,
-    rng: np.random.Generator,
-    with_replacement: bool,
+    analysis: Analysis, holders: Holders, reps: int, seed: int, with_replacement: bool
 ) -> Reassignments:
-    """Literal twin: `tests.inference.test_resampling.every_assignment`."""
+    """The overall ATT under cohorts dealt anew.
+
+    Literal twin: `tests.inference.test_resampling.every_assignment`.
+    """
     analysis = by_unit(analysis)
     labels, strata = holders.labels, strata_of(analysis.panel, holders.holder)
-    counts = [count_assignments(labels[stratum]) for stratum in strata]
-    possible = math.inf if with_replacement else math.prod(map(float, counts))
-    exact = possible <= reps
-    if exact:
-        draw = enumerated_within(labels, strata, enumerator, counts)
+    possible = possible_draws(analysis.panel, holders, with_replacement)
+    if exact := possible <= reps:
+        draw = enumerated_within(labels, strata)
     else:
-        draw = sampled_within(
-            labels, strata, lambda own: sampler(own, rng, with_replacement)
-        )
+        rng = np.random.default_rng(seed)
+        draw = sampled_within(labels, strata, rng, with_replacement)
     statistics, width = (
         _by_moments(analysis) if is_linear(analysis) else (_by_refits(analysis), None)
     )
@@ -177,16 +173,28 @@ def interval_of(
     adjusted = spec.unbalanced == "adjust" and not panel.balanced
     if not spec._learns_baseline or (len(panel.cohorts) == 1 and not adjusted):
         return done.interval
+    return _RefittedInterval(done, analysis, repeat)
 
-    def statistics(effect: float) -> Floats:
+
+@dataclass(frozen=True)
+class _RefittedInterval:
+    """Not a closure, so that the result that holds it can be pickled."""
+
+    done: Reassignments
+    analysis: Analysis
+    repeat: Callable[[Analysis], Reassignments]
+    _found: dict[float, tuple[float, float]] = field(default_factory=dict)
+
+    def __call__(self, level: float) -> tuple[float, float]:
+        if level not in self._found:
+            low, high = (_end(self.done, self._statistics, level, k) for k in (0, 1))
+            self._found[level] = low, high
+        return self._found[level]
+
+    def _statistics(self, effect: float) -> Floats:
+        panel = self.analysis.panel
         untreated = replace(panel, y=panel.y - effect * panel.treated_now)
-        return repeat(on_panel(analysis, untreated)).on_outcome
-
-    @cache
-    def interval(level: float) -> tuple[float, float]:
-        return _end(done, statistics, level, 0), _end(done, statistics, level, 1)
-
-    return interval
+        return self.repeat(on_panel(self.analysis, untreated)).on_outcome
 
 
 def _end(

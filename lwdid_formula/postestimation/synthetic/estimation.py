@@ -12,6 +12,8 @@ from ..._utils.notes import Notes, counted
 from ...data.panel import Panel
 from ...errors import EstimationError
 from ...formula import Spec
+from ...inference.resampling.assignments import count_assignments
+from ...model.resampling import checked_reps
 from ...model.results import Fit, state_of
 from .donor_pool import DonorPool, donor_pool, note_differences
 from .result import Synthetic, SyntheticEffects
@@ -21,16 +23,15 @@ from .weights import (
     Synthesis,
     SyntheticMethod,
     cohort_effects,
-    count_assignments,
     jackknife,
     placebo,
+    placebo_labels,
 )
 
-# `synthetic`: from a fit to its synthetic counterpart.
-
-
-REPS = 200
+_REPS = 200
 _FEW_DONORS = 10
+_DONORS_EACH = 2  # with fewer for each treated unit, the placebo error is too large
+_FEW_FOR_JACKKNIFE = 3  # treated units
 
 
 def synthetic(
@@ -38,7 +39,7 @@ def synthetic(
     method: str = "sdid",
     *,
     vce: str | None = None,
-    reps: int = REPS,
+    reps: int = _REPS,
     seed: int | None = 0,
 ) -> Synthetic:
     """Synthetic difference-in-differences or synthetic control, on a fit's data.
@@ -59,10 +60,12 @@ def synthetic(
     vce : {"placebo", "jackknife", "none"}, optional
         The placebo error gives the treatment dates to donors, so it needs more donors
         than treated units. The jackknife leaves out one unit at a time with the weights
-        fixed, and needs two units in every cohort. The default is the first of these
-        that is possible. Tests and intervals use the normal distribution.
+        fixed, and needs two units in every cohort. The default is the placebo, but
+        synthetic DiD takes the jackknife, if it can, with fewer than two donors for
+        each treated unit. The placebo has z tests, and the jackknife Welch's t tests.
     reps : int
-        The number of placebo assignments. If no more exist, each is made once.
+        The number of placebo assignments, at most a million. If no more exist, each is
+        made once.
     seed : int or None
         For the placebo assignments. None draws a new seed, which is printed.
 
@@ -92,9 +95,10 @@ def synthetic(
     record = METHODS[checks.choice("method", method, tuple(METHODS))]
     if vce is not None:
         vce = checks.choice("vce", vce, ("placebo", "jackknife", "none"))
-    reps = checks.whole_number("reps", reps, 2)
     seed = checks.seed(seed)
     pool = donor_pool(state.panel, state.stated)
+    size = len(pool.adoptions) * pool.panel.n_periods
+    reps = checked_reps(reps, least=2, possible=_assignments(pool), size=size)
     note_differences(pool, record, notes)
     effects = estimate(pool, record, notes, vce=vce, reps=reps, seed=seed)
     notes.raise_warnings()
@@ -107,19 +111,18 @@ def estimate(
     notes: Notes,
     *,
     vce: str | None = None,
-    reps: int = REPS,
+    reps: int = _REPS,
     seed: int = 0,
 ) -> SyntheticEffects:
     """The effects and their replicates. Warnings stay in `notes`."""
     cells, syntheses = cohort_effects(pool.treated, pool.donors, pool.adoptions, method)
-    vce = _chosen_vce(vce, pool, syntheses, notes)
+    vce = _chosen_vce(vce, pool, method, syntheses, notes)
     replicates: Replicates | None = None
     how = vce
     if vce == "placebo":
         replicates = placebo(pool.donors, pool.adoptions, method, reps, seed)
-        count = count_assignments(len(pool.donors), pool.adoptions)
         how = f"placebo, {reps:,} draws (seed {seed})"
-        if count <= reps:
+        if (count := _assignments(pool)) <= reps:
             how = f"placebo, all {count:,} assignments"
     elif vce == "jackknife":
         replicates = jackknife(pool.treated, pool.donors, pool.adoptions, syntheses)
@@ -131,8 +134,18 @@ def estimate(
     return effects
 
 
+def _assignments(pool: DonorPool) -> float:
+    if _placebo_obstacle(pool):
+        return 0
+    return count_assignments(placebo_labels(len(pool.donors), pool.adoptions))
+
+
 def _chosen_vce(
-    vce: str | None, pool: DonorPool, syntheses: Sequence[Synthesis], notes: Notes
+    vce: str | None,
+    pool: DonorPool,
+    method: SyntheticMethod,
+    syntheses: Sequence[Synthesis],
+    notes: Notes,
 ) -> str:
     obstacles = {
         "placebo": _placebo_obstacle(pool),
@@ -144,9 +157,12 @@ def _chosen_vce(
         if obstacles[vce]:
             raise EstimationError(f"{obstacles[vce]} Use vce={possible!r}.")
         return vce
-    if possible == "jackknife":
-        notes.add("jackknife", f"{obstacles['placebo']} The jackknife is used.")
-    elif possible == "none":
+    # The jackknife overstates the error of synthetic control by even more.
+    doubt = obstacles["placebo"] or (method.differenced and _placebo_doubt(pool))
+    if doubt and not obstacles["jackknife"]:
+        notes.add("jackknife", f"{doubt} The jackknife is used.")
+        return "jackknife"
+    if possible == "none":
         notes.warn(
             "no-standard-error",
             "There is no standard error. "
@@ -161,6 +177,18 @@ def _placebo_obstacle(pool: DonorPool) -> str | None:
     return (
         "The placebo error needs more donors than treated units, and the panel has "
         f"{counted(len(pool.donors), 'donor')} for {len(pool.treated):,}."
+    )
+
+
+def _placebo_doubt(pool: DonorPool) -> str | None:
+    """Its variance goes with 1/N1 + 1/(N0 - N1), where 1/N1 + 1/N0 is right."""
+    n_donors, n_treated = len(pool.donors), len(pool.treated)
+    if n_donors >= _DONORS_EACH * n_treated:
+        return None
+    return (
+        "The placebo error tends to be too large here, since each placebo gives the "
+        f"treatment to {n_treated:,} of the {n_donors:,} donors, and has only "
+        f"{n_donors - n_treated:,} left to compare them with."
     )
 
 
@@ -181,21 +209,39 @@ def _jackknife_obstacle(pool: DonorPool, syntheses: Sequence[Synthesis]) -> str 
 
 
 def _caution(effects: SyntheticEffects, notes: Notes) -> None:
-    n_donors = len(effects.pool.donors)
+    pool = effects.pool
     if np.isnan(effects.overall[1]):
         notes.warn(
             "no-standard-error",
             f"There is no standard error, since the {effects.vce} estimates do not "
             "vary.",
         )
-    elif n_donors < _FEW_DONORS:
+    elif len(pool.donors) < _FEW_DONORS:
         notes.warn(
             "few-donors",
-            f"With only {counted(n_donors, 'donor')} the {effects.vce} error is itself "
-            "imprecise, and the z test does not allow for that.",
+            f"With only {counted(len(pool.donors), 'donor')} the {effects.vce} error "
+            "is itself imprecise, and the test may reject too often.",
         )
-    if effects.vce == "jackknife" and not effects.method.differenced:
-        notes.add(
+    if effects.vce == "jackknife":
+        _caution_on_jackknife(effects, notes)
+    elif doubt := _placebo_doubt(pool):
+        if effects.method.differenced:
+            obstacle = _jackknife_obstacle(pool, effects.syntheses)
+            doubt += f" {obstacle}" if obstacle else " Use vce='jackknife'."
+        notes.warn("few-spare-donors", doubt)
+
+
+def _caution_on_jackknife(effects: SyntheticEffects, notes: Notes) -> None:
+    pool = effects.pool
+    if len(pool.treated) < _FEW_FOR_JACKKNIFE:
+        instead = "" if _placebo_obstacle(pool) else " Use vce='placebo'."
+        notes.warn(
+            "few-treated-jackknife",
+            f"The jackknife takes the treated units' variance from only "
+            f"{len(pool.treated)} of them, so its test is unreliable.{instead}",
+        )
+    if not effects.method.differenced:
+        notes.warn(
             "jackknife-sc",
             "The jackknife can greatly overstate the error of synthetic control, whose "
             "weights rest on few donors.",
@@ -204,7 +250,7 @@ def _caution(effects: SyntheticEffects, notes: Notes) -> None:
 
 def _caution_on_level(effects: SyntheticEffects, notes: Notes) -> None:
     """Synthetic control cannot match a cohort that lies beyond all its donors."""
-    (att, se), gap = effects.overall, effects.gap_before
+    (att, se, _), gap = effects.overall, effects.gap_before
     tolerated = abs(att) / 4 if np.isnan(se) else se
     if abs(gap) > max(tolerated, 1e-9 * np.ptp(effects.pool.donors)):
         notes.warn(
@@ -258,9 +304,8 @@ def _quickly(
     pool: DonorPool, method: SyntheticMethod, notes: Notes
 ) -> SyntheticEffects:
     """As `lw.synthetic` would, unless that takes a slow placebo error."""
-    placebo_is_possible = len(pool.donors) > len(pool.treated)
     work = len(pool.adoptions) * pool.donors.size
-    if work <= _MOST_FOR_PLACEBO or not placebo_is_possible:
+    if work <= _MOST_FOR_PLACEBO or _placebo_obstacle(pool):
         return estimate(pool, method, notes)
     vce = "jackknife" if method.differenced and pool.sizes.min() > 1 else "none"
     try:
@@ -271,7 +316,7 @@ def _quickly(
     notes.add(
         "slow-placebo",
         f"The placebo error is slow on a panel this large, so the row has {instead} "
-        "error. lw.synthetic(fit) gives the placebo error.",
+        "error. lw.synthetic(fit, vce='placebo') gives the placebo error.",
     )
     return effects
 

@@ -14,7 +14,6 @@ import pandas as pd
 from ..._utils import checks
 from ..._utils.arrays import Floats, Ints
 from ..._utils.notes import some
-from ...errors import FormulaError
 from ...inference.effects import t_columns
 from ...inference.wald import t_interval
 from ...report import plots
@@ -31,9 +30,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-# Tables of synthetic effects, and the paths and weights behind them.
-
-
 KEYS = {
     "overall": (),
     "simple": (),
@@ -46,6 +42,8 @@ KEYS = {
 
 @dataclass(frozen=True, eq=False)
 class SyntheticEffects:
+    """Tables of synthetic effects, and the paths and weights behind them."""
+
     pool: DonorPool
     method: SyntheticMethod
     cells: Floats  # (cohorts, periods)
@@ -58,8 +56,7 @@ class SyntheticEffects:
         """Every row is a mean of cells, which count by their cohort's size."""
         pool, panel = self.pool, self.pool.panel
         row, keys = self._rows(by)
-        estimate, se = self._means(row)
-        df = np.where(np.isnan(se), np.nan, np.inf)
+        estimate, se, df = self._means(row)
         for name in {"cohort", "period"} & set(keys):
             keys[name] = panel.periods[keys[name]]
         counts = {
@@ -73,18 +70,19 @@ class SyntheticEffects:
         return pd.DataFrame(keys | columns | counts)
 
     @cached_property
-    def overall(self) -> tuple[float, float]:
-        """The ATT and its standard error."""
-        estimate, se = self._means(self._rows("overall")[0])
-        return float(estimate[0]), float(se[0])
+    def overall(self) -> tuple[float, float, float]:
+        """The ATT, its standard error and its degrees of freedom."""
+        estimate, se, df = self._means(self._rows("overall")[0])
+        return float(estimate[0]), float(se[0]), float(df[0])
 
-    def _means(self, row: Ints) -> tuple[Floats, Floats]:
+    def _means(self, row: Ints) -> tuple[Floats, Floats, Floats]:
         estimate = averaged(self.cells, self.pool.sizes, row)
-        se = np.full(len(estimate), np.nan)
+        se, df = np.full((2, len(estimate)), np.nan)
         if self.replicates is not None:
-            se = self.replicates.standard_errors(row)
-            se[se <= 1e-9 * np.ptp(self.pool.donors)] = np.nan  # what rounding leaves
-        return estimate, se
+            se, df = self.replicates.errors(row)
+            rounding = se <= 1e-9 * np.ptp(self.pool.donors)
+            se[rounding] = df[rounding] = np.nan
+        return estimate, se, df
 
     @property
     def gap_before(self) -> float:
@@ -156,9 +154,6 @@ class SyntheticEffects:
         )
 
 
-# `Synthetic`, the result of `lw.synthetic`.
-
-
 _WORDS = {"cohort": "Cohort", "period": "Period", "event_time": "Event time"}
 _MOST_NAMED = 5
 
@@ -210,7 +205,7 @@ class Synthetic(Printable):
 
     @property
     def pvalue(self) -> float:
-        """The two-sided p-value of `att`, from the normal distribution."""
+        """The two-sided p-value of `att`: normal, or from t under the jackknife."""
         return float(self.effects()["p_value"].iloc[0])
 
     @property
@@ -240,7 +235,7 @@ class Synthetic(Printable):
         )
 
     def conf_int(self, *, level: float | None = None) -> tuple[float, float]:
-        """The normal confidence interval of `att`.
+        """The confidence interval of `att`.
 
         Parameters
         ----------
@@ -256,7 +251,7 @@ class Synthetic(Printable):
         True
         """
         level = checks.confidence_level(level, self._effects.pool.spec.level)
-        low, high = t_interval(self.att, self.se, math.inf, level)
+        low, high = t_interval(*self._effects.overall, level)
         return float(low), float(high)
 
     def effects(self, by: str = "overall") -> pd.DataFrame:
@@ -323,14 +318,8 @@ class Synthetic(Printable):
         pool, panel = self._effects.pool, self._effects.pool.panel
         if cohort is None:
             return int(np.argmax(pool.sizes))
-        labels = [panel.period_name(first) for first in panel.cohorts]
-        for number, period in enumerate(panel.periods[panel.cohorts]):
-            same_number = isinstance(cohort, float) and cohort == period
-            if same_number or str(cohort) in (labels[number], str(period)):
-                return number
-        raise FormulaError(
-            f"cohort= must be one of {some(labels, 8)}; it is {cohort!r}."
-        )
+        column = panel.column_of(cohort, "cohort", among=panel.cohorts)
+        return int(np.searchsorted(panel.cohorts, column))
 
     @property
     def _heading(self) -> str:

@@ -2,31 +2,33 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import accumulate, combinations, pairwise
+from itertools import accumulate, pairwise
 
 import numpy as np
 import scipy
 
-from ..._utils.arrays import Bools, Floats, Ints
+from ..._utils.arrays import Bools, Floats, Ints, ratio, totals
+from ...inference.resampling.assignments import count_assignments, enumerator
+from ...inference.resampling.refits import batches
 
 # Ridge regression with weights that are not negative and sum to one.
 
 
 # Up to this many columns, the square matrix that NNLS needs is the quicker way.
 _FEW_COLUMNS = 120
-# Relative to the data. Without any penalty, ties between columns would go by position.
-_LEAST_PENALTY = 1e-18
+# These are relative to the columns' mean squared distance from the target.
+_ROUNDING = 1e-13
+_TIED = 1e-8
 
 
 def simplex_weights(a: Floats, b: Floats, zeta: float, *, centred: bool) -> Floats:
     """The x on the simplex that minimises |Ax - b|^2 / n + zeta^2 |x|^2, exactly.
 
-    `a` is (n, k), `b` is (n,) and x is (k,). `centred` allows a free intercept. The
-    literal twin is
-    `tests.postestimation.test_synthetic_weights.quadratic_programme`.
+    `a` is (n, k), `b` is (n,) and x is (k,). `centred` allows a free intercept. Of
+    several minima it gives the most even, which is the limit as zeta falls to 0. The
+    literal twin is `tests.postestimation.test_synthetic_weights.quadratic_programme`.
     """
     gaps = a - b[:, None]  # Ax - b is gaps @ x, since x sums to one
     if centred:
@@ -36,10 +38,40 @@ def simplex_weights(a: Floats, b: Floats, zeta: float, *, centred: bool) -> Floa
     if scale == 0:
         return np.full(columns, 1 / columns)
     gaps /= np.sqrt(scale)
-    penalty = max(rows * zeta**2 / scale, _LEAST_PENALTY)
+    penalty = rows * zeta**2 / scale
+    if penalty < _ROUNDING:
+        return _most_even(gaps, _any_best_fit(gaps))
     if columns <= max(_FEW_COLUMNS, rows):
         return _by_nnls(gaps, penalty)
     return _by_dual(gaps, penalty)
+
+
+def _any_best_fit(gaps: Floats) -> Floats:
+    """Some weights that minimise |Gx|^2, starting from the columns nearest to 0."""
+    nearest = np.argsort(np.linalg.norm(gaps, axis=0))[:_FEW_COLUMNS]
+    used = np.zeros(gaps.shape[1], dtype=bool)
+    used[nearest] = True
+    return _by_working_set(gaps, 0.0, used)
+
+
+def _most_even(gaps: Floats, best: Floats) -> Floats:
+    """Of all the weights that fit as well as `best`, those with the least |x|^2.
+
+    With more columns than rows a perfect fit is common, and many weights give it. Which
+    of them NNLS finds depends on its version and on the order of the columns. But all
+    have the same residual r = Gx, and use only columns with g'r = r'r. So the rule is
+    to minimise |x|^2 subject to Qx = 0, where the orthonormal rows of Q span those of
+    G - r. That has one solution, and its dual is well conditioned.
+    """
+    residual = gaps @ best
+    tied = (residual @ gaps < residual @ residual + _TIED) | (best > 0)
+    _, sizes, rows = np.linalg.svd(gaps[:, tied] - residual[:, None], False)
+    constraints, even = rows[sizes > 1e-10], np.ones(np.count_nonzero(tied))
+    if len(constraints) < len(even) - 1:  # else the sum of one leaves no choice
+        for penalty in (1e-3, 1e-6, 1e-9, 1e-12):
+            even = _newton(constraints, penalty, even > 0)
+        best[tied] = even
+    return best
 
 
 def _by_nnls(gaps: Floats, penalty: float) -> Floats:
@@ -48,14 +80,23 @@ def _by_nnls(gaps: Floats, penalty: float) -> Floats:
     The u >= 0 that minimises |Bu|^2 + (sum(u) - 1)^2 is a multiple of that x.
     """
     rows, columns = gaps.shape
-    stacked = np.zeros((rows + columns + 1, columns))
+    stacked = np.zeros((rows + (columns if penalty else 0) + 1, columns))
     stacked[:rows] = gaps
     np.fill_diagonal(stacked[rows:-1], np.sqrt(penalty))
     stacked[-1] = 1
     target = np.zeros(len(stacked))
     target[-1] = 1
-    multiple = scipy.optimize.nnls(stacked, target, maxiter=100 * columns)[0]
+    multiple = _nnls(stacked, target)
     return multiple / multiple.sum()
+
+
+def _nnls(a: Floats, b: Floats) -> Floats:
+    most = 100 * a.shape[1]
+    if not scipy.__version__.startswith(("1.12.", "1.13.", "1.14.")):
+        return scipy.optimize.nnls(a, b, maxiter=most)[0]
+    # Their nnls solves the normal equations, and fails on columns that are dependent.
+    x = scipy.optimize.lsq_linear(a, b, (0, np.inf), "bvls", 1e-15, max_iter=most).x
+    return np.maximum(x, 0)
 
 
 def _by_dual(gaps: Floats, penalty: float) -> Floats:
@@ -110,7 +151,7 @@ def _dual_on(gaps: Floats, penalty: float) -> Floats:
     values, directions = np.linalg.eigh(spread @ spread.T)
     along = directions.T @ mean
     # Centring leaves a direction with no data in it, whose rounding must not count.
-    along[np.abs(along) < 1e-13] = 0
+    along[np.abs(along) < _ROUNDING] = 0
     return -directions @ (along / (np.maximum(values, 0) + penalty))
 
 
@@ -128,7 +169,8 @@ def _by_working_set(gaps: Floats, penalty: float, used: Bools) -> Floats:
     while True:
         weights[used] = _by_nnls(gaps[:, used], penalty)
         gradient = (gaps @ weights) @ gaps + penalty * weights
-        better = np.flatnonzero(~used & (gradient < gradient @ weights))
+        lowers = gradient < gradient @ weights - (0 if penalty else _ROUNDING)
+        better = np.flatnonzero(~used & lowers)
         if not len(better):
             return weights
         used[better[np.argsort(gradient[better])[: len(gaps)]]] = True
@@ -137,10 +179,6 @@ def _by_working_set(gaps: Floats, penalty: float, used: Bools) -> Floats:
 # The estimators of Arkhangelsky, Athey, Hirshberg, Imbens and Wager (2021), on arrays.
 #
 # The donors are the never-treated units. Each cohort is compared with them by itself.
-
-
-# Times the noise level: a penalty that only chooses among equally good weights.
-_TIE_BREAK = 1e-6
 
 
 @dataclass(frozen=True)
@@ -191,19 +229,19 @@ def synthesize(
 
     With sigma the standard deviation of the donors' first differences in the window,
     synthetic DiD penalises the unit weights by (N1 T1)^(1/4) sigma, for N1 treated
-    units and T1 treated periods: equations (4) to (6) of the paper. The literal twin is
-    `weighted_two_way_regression` in tests/postestimation/test_synthetic_weights.py.
+    units and T1 treated periods: equations (4) to (6) of the paper. The paper's other
+    penalties, of 1e-6 sigma, only break ties, as `simplex_weights` does without them.
+    The literal twin is
+    `tests.postestimation.test_synthetic_weights.weighted_two_way_regression`.
     """
     before = donors[:, adoption.window]
     after = donors[:, adoption.first :]
-    sigma = _noise_level(before)
-    time_weights = np.zeros(donors.shape[1])
-    zeta = _TIE_BREAK * sigma
+    time_weights, zeta = np.zeros(donors.shape[1]), 0.0
     if method.differenced:
         time_weights[adoption.window] = simplex_weights(
-            before, after.mean(axis=1), zeta, centred=True
+            before, after.mean(axis=1), 0.0, centred=True
         )
-        zeta = (adoption.size * after.shape[1]) ** 0.25 * sigma
+        zeta = (adoption.size * after.shape[1]) ** 0.25 * _noise_level(before)
     unit_weights = simplex_weights(
         before.T, treated_mean[adoption.window], zeta, centred=method.differenced
     )
@@ -260,20 +298,31 @@ class Replicates:
 
     effects: Floats  # (samples, cohorts, periods)
     sizes: Floats  # (samples, cohorts)
-    factor: float  # turns the variance across the samples into the estimate's
+    # Of a jackknife, whose samples leave out each treated unit and then each donor.
+    donor_df: float | None = None
 
-    def standard_errors(self, row: Ints) -> Floats:
+    def errors(self, row: Ints) -> tuple[Floats, Floats]:
+        """Each row's standard error and degrees of freedom.
+
+        The jackknife's are Welch's, from the parts of the variance that each cohort and
+        the donors give. Literal twin:
+        `tests.postestimation.test_synthetic.test_the_jackknife_has_welchs_df`.
+        """
         means = averaged(self.effects, self.sizes, row)
-        return np.sqrt(self.factor * means.var(axis=0))
+        if self.donor_df is None:
+            return means.std(axis=0), np.full(means.shape[1], np.inf)
+        squares = (means - means.mean(axis=0)) ** 2 * (1 - 1 / len(means))
+        sizes = self.sizes[-1]
+        side = np.searchsorted(np.cumsum(sizes), np.arange(len(means)), side="right")
+        parts, variance = totals(squares.T, side), squares.sum(axis=0)
+        spread = parts**2 @ (1 / np.append(sizes - 1, self.donor_df))
+        return np.sqrt(variance), ratio(variance**2, spread)
 
 
-def count_assignments(n_donors: int, adoptions: Sequence[CohortDesign]) -> int:
-    """The ways to give the cohorts' dates to as many donors."""
-    count, left = 1, n_donors
-    for adoption in adoptions:
-        count *= math.comb(left, adoption.size)
-        left -= adoption.size
-    return count
+def placebo_labels(n_donors: int, adoptions: Sequence[CohortDesign]) -> Ints:
+    """One way to give the cohorts' numbers to donors. The rest get the next number."""
+    sizes = [adoption.size for adoption in adoptions]
+    return np.repeat(np.arange(len(sizes) + 1), [*sizes, n_donors - sum(sizes)])
 
 
 def placebo(
@@ -288,27 +337,22 @@ def placebo(
     Every assignment is made if there are no more than `reps`.
     """
     sizes = [adoption.size for adoption in adoptions]
-    everyone = np.arange(len(donors))
-    if count_assignments(len(donors), adoptions) <= reps:
-        orders = _every_order(everyone, sizes)
-    else:
-        rng = np.random.default_rng(seed)
-        orders = (rng.permutation(everyone) for _ in range(reps))
     effects = []
-    for order in orders:
-        treated, others = donors[order[: sum(sizes)]], donors[order[sum(sizes) :]]
+    for order in _orders(placebo_labels(len(donors), adoptions), reps, seed):
+        treated, others = np.split(donors[order], [sum(sizes)])
         effects.append(cohort_effects(treated, others, adoptions, method)[0])
-    return Replicates(np.array(effects), np.tile(sizes, (len(effects), 1)), factor=1)
+    return Replicates(np.array(effects), np.tile(sizes, (len(effects), 1)))
 
 
-def _every_order(units: Ints, sizes: Sequence[int]) -> Iterator[Ints]:
-    """Each way to choose groups of these sizes, with the units left over last."""
-    if not sizes:
-        yield units
-        return
-    for chosen in combinations(range(len(units)), sizes[0]):
-        for rest in _every_order(np.delete(units, chosen), sizes[1:]):
-            yield np.concatenate([units[list(chosen)], rest])
+def _orders(labels: Ints, reps: int, seed: int) -> Iterator[Ints]:
+    """For each assignment, the donors in the order of the labels that they get."""
+    possible, rng = count_assignments(labels), np.random.default_rng(seed)
+    deal = enumerator(labels)
+    for _ in batches(int(min(possible, reps)), None, "Placebo"):
+        if possible <= reps:
+            yield np.argsort(deal(1)[0], kind="stable")
+        else:
+            yield rng.permutation(len(labels))
 
 
 def jackknife(
@@ -336,4 +380,5 @@ def jackknife(
         effects[:, cohort] = synthesis.net(gaps)
         sizes[own, cohort] -= 1
         start = own.stop
-    return Replicates(effects, sizes, factor=n_units - 1)
+    pooled = np.average([each.unit_weights for each in syntheses], 0, sizes[-1])
+    return Replicates(effects, sizes, donor_df=max(1 / (pooled @ pooled) - 1, 1))
