@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -32,7 +34,7 @@ from .hints import doubt_missing_codes
 from .layout import Layout, lay_out, one_code_per_group, refuse_repeated_rows
 from .model_rows import model_rows
 from .panel import Covariates, Panel
-from .sample import Selection
+from .sample import Selection, default_control
 from .terms import evaluate_rows
 from .time.calendar import PERIOD_NAMES
 from .time.seasons import read_seasons
@@ -56,11 +58,13 @@ def build_panel(
     outcome: Floats | None = None,
     counts: Floats | None = None,
     weight_totals: Floats | None = None,
+    every_row: bool = False,
 ) -> Panel:
     """Check the data and lay them out.
 
     Means of microdata come with their `outcome` and `counts`, and under repeated=pool
     with `weight_totals`, the total weight behind each. All have one value a row.
+    `every_row` drops nothing for its timing, as a plain regression would not.
     """
     if outcome is None:
         # A misspelt name is reported before anything in the data.
@@ -73,48 +77,91 @@ def build_panel(
             evaluate_rows(layout.frame, layout.scope.expression(spec.outcome)),
             f"The outcome {spec.outcome}",
         )
-    timing = read_timing(layout, spec, notes)
+    with _naming_the_condition(notes):
+        timing = read_timing(layout, spec, notes)
     y, observed = _usable_outcomes(
         np.asarray(outcome, dtype=np.float64), layout, timing, spec, notes
     )
-    sample = Selection(layout, observed, timing.cohort, spec, notes)
-    y = sample.leave_out_anticipation(y, timing.periods_ahead)
-    if weight_totals is not None:
-        weight_totals = _on_observed(weight_totals, layout, observed)
-    if counts is not None:
-        counts = _on_observed(counts, layout, observed)
+    counts, weight_totals = (
+        None if values is None else _on_observed(values, layout, observed)
+        for values in (counts, weight_totals)
+    )
+    grids = _Grids(layout, timing, y, observed, counts, weight_totals, weighs_units)
 
-    def read_fields(reader: UnitReader) -> dict[str, Any]:
-        fields = _unit_fields(reader, spec, weighs_units)
-        if weight_totals is not None:
-            fields["weights"] = pooled_weights(reader, weight_totals[sample.units])
-        for name, terms in (("x", spec.covariates), ("ps", spec.ps)):
-            if terms is not None:
-                fields[name] = _covariates(reader, terms, sample, observed, spec)
-        return fields
+    def under(control: str | None, notes: Notes) -> Panel:
+        return _panel(grids, replace(spec, control=control), notes, every_row)
 
-    by_unit = _read_units(sample, layout, timing, notes, read_fields)
-    cohort = sample.cohort
+    if spec.control is not None or every_row:
+        return under(spec.control, notes)
+    # Which units stay depends on the controls, and the default on the units that stay.
+    is_never = timing.cohort == layout.shape[1]
+    if timing.periods_ahead is not None:
+        is_never &= timing.periods_ahead > spec.exclude_pre
+    if is_never.any():
+        panel = under("never", tried := Notes(notes))
+        if default_control(panel.cohort, panel.n_periods) == "never":
+            notes.extend(note for note in tried if note.text not in notes.sentences)
+            return panel
+    return replace(under("notyet", notes), for_notyet=True)
+
+
+class _Grids(NamedTuple):
+    """What was read from the rows, as all the layout's units by all its periods."""
+
+    layout: Layout
+    timing: Timing
+    y: Floats
+    observed: Bools
+    counts: Floats | None
+    weight_totals: Floats | None
+    weighs_units: bool  # as opposed to the rows behind each mean
+
+
+def _panel(grids: _Grids, spec: Spec, notes: Notes, every_row: bool) -> Panel:
+    """The panel of the units that can be used with `spec.control`."""
+    layout, timing = grids.layout, grids.timing
+    sample = Selection(layout, grids.observed, timing, spec, notes)
+    y = grids.y if every_row else sample.leave_out_anticipation(grids.y)
+    by_unit = _read_units(sample, grids, spec, notes, every_row)
+    cohort, calendar, columns = sample.cohort, sample.calendar, sample.columns
     order = np.argsort(cohort.astype(np.int16), kind="stable")
-    units, periods = sample.units[order], sample.periods
+    units, skipped = sample.units[order], np.flatnonzero(~calendar.has_data)
     x = ps = without_redundant(by_unit.pop("x"), "covariates", notes).take(order)
     if spec.ps is not None:
         ps = without_redundant(by_unit.pop("ps"), "propensity model", notes).take(order)
+
+    def cut(grid: np.ndarray, empty: float) -> np.ndarray:
+        grid = grid.take(units, axis=0)
+        if not np.array_equal(columns, np.arange(grid.shape[1])):
+            grid = grid.take(columns, axis=1)
+            grid[:, skipped] = empty
+        return grid
+
+    status = None if timing.status is None else cut(timing.status, False)
+    if status is not None:
+        for column in skipped:  # nobody is known to leave treatment in a gap
+            status[:, column] = status[:, column - 1] | (cohort[order] == column)
+    _note_time(layout, sample.periods, spec, notes)
+    timeline = sample.timeline()
+    sample.note_gaps(timeline.labels)
+    season = read_seasons(layout, sample.periods, spec, notes)
     return Panel(
-        y=_cut(y, units, periods),
+        y=cut(y, np.nan),
         cohort=cohort[order],
-        time=_time(layout, periods, spec, notes),
+        time=calendar.time,
         units=layout.units[units],
-        periods=layout.timeline.labels[periods],
-        timeline=layout.timeline.take(periods),
+        periods=timeline.labels,
+        timeline=timeline,
         x=x,
         ps=ps,
-        season=read_seasons(layout, periods, spec, notes),
-        status=None if timing.status is None else _cut(timing.status, units, periods),
-        counts=None if counts is None else _cut(counts, units, periods),
-        freq=layout.timeline.freq,
+        season=None if season is None else season[sample.periods.searchsorted(columns)],
+        status=status,
+        counts=None if grids.counts is None else cut(grids.counts, 0),
+        freq=timeline.freq,
         cluster_labels=by_unit.pop("cluster_labels", None),
         region_labels=by_unit.pop("region_labels", None),
+        skipped=tuple(skipped.tolist()),
+        regular=calendar.regular,
         **{name: values[order] for name, values in by_unit.items()},
     )
 
@@ -129,9 +176,10 @@ def unit_values(
     """A column or an expression, such as first(x), for each of the panel's units."""
     layout = _lay_out(frame, spec, context, Notes())
     frame = layout.frame
-    periods = np.append(
-        layout.timeline.labels.get_indexer(panel.periods), layout.shape[1]
-    )
+    # An empty column stands at the next period with data.
+    periods = layout.timeline.labels.get_indexer(panel.periods[panel.has_data])
+    before = np.append(0, np.cumsum(panel.has_data))
+    periods = np.append(periods, layout.shape[1])[before]
     n_before = int(periods[panel.cohort[0] - 1]) + 1
     reader = UnitReader(
         layout,
@@ -227,21 +275,26 @@ def _usable_outcomes(
 
 
 def _read_units(
-    sample: Selection,
-    layout: Layout,
-    timing: Timing,
-    notes: Notes,
-    read_fields: Callable[[UnitReader], dict[str, Any]],
+    sample: Selection, grids: _Grids, spec: Spec, notes: Notes, keep_early: bool
 ) -> dict[str, Any]:
     """The `Panel`'s fields that have a row a unit, read anew after each drop."""
     while True:
-        _settle(sample, notes)
-        n_before = int(sample.periods[sample.cohort.min() - 1]) + 1
+        with _naming_the_condition(notes):
+            sample.settle(keep_early)
+        cohort, first_treated = sample.cohort, grids.timing.cohort[sample.units]
+        n_before = int(sample.columns[cohort[cohort > 0].min() - 1]) + 1
         reader = UnitReader(
-            layout, sample.units, timing.cohort[sample.units], n_before, Notes()
+            grids.layout, sample.units, first_treated, n_before, Notes()
         )
         try:
-            fields = read_fields(reader)
+            fields = _unit_fields(reader, spec, grids.weighs_units)
+            if (totals := grids.weight_totals) is not None:
+                fields["weights"] = pooled_weights(reader, totals[sample.units])
+            for name, terms in (("x", spec.covariates), ("ps", spec.ps)):
+                if terms is not None:
+                    fields[name] = _covariates(
+                        reader, terms, sample, grids.observed, spec
+                    )
         except Unusable as unusable:
             sample.drop(unusable.units, unusable.reason)
         else:
@@ -249,15 +302,18 @@ def _read_units(
             return fields
 
 
-def _settle(sample: Selection, notes: Notes) -> None:
-    """`if cohort != 2006` loses the never treated if their cohort is missing."""
+@contextmanager
+def _naming_the_condition(notes: Notes) -> Iterator[None]:
+    """A design may fail only on the rows that `if` kept, so its refusal says so."""
     try:
-        sample.settle()
+        yield
     except DataError as error:
-        causes = [note.text for note in notes if note.code == "undecided-rows"]
+        causes = [n.text for n in notes if n.code in ("subset", "undecided-rows")]
         if not causes:
             raise
-        raise DataError(f"{causes[0]} {error}") from None
+        raise DataError(
+            f"{error} The condition after `if` may be the cause. {' '.join(causes)}"
+        ) from None
 
 
 def _unit_fields(reader: UnitReader, spec: Spec, weighs_units: bool) -> dict[str, Any]:
@@ -284,18 +340,13 @@ def _covariates(
 ) -> Covariates:
     if not last_values_in(terms, reader.layout.scope):
         return read_covariates(reader, terms, spec)
-    dates = cohort_dates(sample.cohort, sample.periods, observed[sample.units], spec)
+    dates = cohort_dates(sample, observed[sample.units], spec)
     return read_by_cohort(reader, terms, spec, dates)
 
 
-def _cut(grid: np.ndarray, units: Ints, periods: Ints) -> np.ndarray:
-    grid = grid.take(units, axis=0)
-    return grid if len(periods) == grid.shape[1] else grid.take(periods, axis=1)
-
-
-def _time(layout: Layout, periods: Ints, spec: Spec, notes: Notes) -> Ints:
-    line = layout.timeline
-    time, step = line.steps(periods)
+def _note_time(layout: Layout, periods: Ints, spec: Spec, notes: Notes) -> None:
+    line = layout.timeline.take(periods)
+    time, step = line.time, line.step
     if step != 1:
         unit = " seconds" if line.is_calendar and not line.divides_months else ""
         if line.freq:
@@ -305,7 +356,7 @@ def _time(layout: Layout, periods: Ints, spec: Spec, notes: Notes) -> Ints:
             f"{spec.time} runs in steps of {step:,}{unit}; event time counts steps.",
         )
     if n_missing := int(time[-1]) + 1 - len(time):
-        before_gaps = line.labels[periods[:-1][np.diff(time) > 1]]
+        before_gaps = line.labels[:-1][np.diff(time) > 1]
         sentence = (
             f"{spec.time} skips {counted(n_missing, 'period')} (after "
             f"{some(map(label_text, before_gaps[:4]), 3)}); trends and event time keep "
@@ -327,4 +378,3 @@ def _time(layout: Layout, periods: Ints, spec: Spec, notes: Notes) -> Ints:
             f"Most units have no row at most dates of {spec.time}. If different dates "
             "stand for the same year, quarter, month or week, say which with freq=.",
         )
-    return time

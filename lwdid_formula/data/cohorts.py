@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from .._utils.arrays import Bools, Floats, Ints
 from .._utils.labels import FAR_NEVER_CODE, label_text
@@ -16,9 +17,6 @@ from .hints import advise_on_cross_sections, doubt_about_roles
 from .layout import Layout
 from .time.adoption import Adoption, read_adoption
 from .treatment import Treatment, last_true, read_treatment
-
-# Settling what gvar= leaves open, by the treatment term or by asking the user.
-
 
 _FAR_AHEAD = 1000  # periods
 
@@ -157,7 +155,8 @@ def _note_readings(
     is_code = adoption.is_unclear_code | adoption.is_read_as_code
     is_foreign = adoption.is_on_other_calendar
     is_within = adoption.is_within & ~is_foreign
-    anticipates = adoption.periods_ahead <= spec.exclude_pre  # told of on their own
+    is_skipped = _dates(cohort, layout, adoption) != _dates(cohort, layout)
+    anticipates = adoption.steps_after <= spec.exclude_pre  # told of on their own
     as_treated = f"as {spec.treatment} has it"
     note(is_code & is_never, "is CODE, which was read as never treated")
     note(
@@ -172,9 +171,10 @@ def _note_readings(
     )
     note(is_foreign, f"is on another calendar, and was placed {as_treated}")
     note(
-        adoption.is_between & ~is_foreign,
+        adoption.is_between & ~is_foreign & ~is_skipped,
         "falls between two periods; treatment counts from the next one",
     )
+    note(is_skipped, f"falls in a gap of {spec.time}, and was placed within the gap")
     note(
         is_within & ~is_moved,
         "falls within a period; treatment counts from that period",
@@ -183,6 +183,21 @@ def _note_readings(
         is_within & is_moved,
         f"falls within a period; treatment counts from the next, {as_treated}",
     )
+
+
+def _dates(cohort: Ints, layout: Layout, adoption: Adoption | None = None) -> Ints:
+    """Each unit's first treated period as a position, which the data may skip."""
+    line = layout.timeline
+    date = np.append(line.position, line.position[-1] + 1)[cohort]
+    if adoption is not None:
+        is_placed = (cohort == adoption.column) & ~adoption.is_on_other_calendar
+        at = np.flatnonzero(
+            adoption.is_between & is_placed & (cohort < layout.shape[1])
+        )
+        steps = adoption.steps_after[at].astype(np.int64)
+        own = np.minimum(line.position[cohort[at] - 1] + line.step * steps, date[at])
+        date[at] = np.where(line.skips(own), own, date[at])
+    return date
 
 
 def _note_blanks(
@@ -228,7 +243,7 @@ def _doubt_far_cohorts(
     adoption: Adoption, is_late: Bools, layout: Layout, spec: Spec, notes: Notes
 ) -> Bools:
     """Among years, 20060701 or 20006 is neither a plan nor a code such as 9999."""
-    is_odd = is_late & (adoption.periods_ahead > max(_FAR_AHEAD, 10 * layout.shape[1]))
+    is_odd = is_late & (adoption.steps_after > max(_FAR_AHEAD, 10 * layout.shape[1]))
     if is_odd.any():
         stated = adoption.stated[is_odd].astype(str)
         is_odd[is_odd] = ~stated.str.match(FAR_NEVER_CODE.pattern).to_numpy(bool)
@@ -286,11 +301,13 @@ def _rows_wrap_around(layout: Layout) -> bool:
 @dataclass(frozen=True)
 class Timing:
     cohort: Ints  # (units,) a column; the number of periods if never treated
-    status: Bools | None  # (units, periods) treated now, under paths=true
-    # (units, periods) where nothing says whether the unit was treated
-    unknown: Bools | None
+    date: Ints  # (units,) its position on the timeline, or that of a gap before it
+    stated: pd.Series | None = None  # (units,) gvar= as the user wrote it
     # (units,) how many periods after the last a unit adopts; infinite for the others
-    periods_ahead: Floats | None
+    periods_ahead: Floats | None = None
+    status: Bools | None = None  # (units, periods) treated now, under paths=true
+    # (units, periods) where nothing says whether the unit was treated
+    unknown: Bools | None = None
 
 
 def read_timing(layout: Layout, spec: Spec, notes: Notes) -> Timing:
@@ -300,14 +317,19 @@ def read_timing(layout: Layout, spec: Spec, notes: Notes) -> Timing:
     if treatment is not None:
         _check_shape(treatment, layout, spec)
     if treatment is not None and spec.gvar is None:
-        cohort, ahead = _from_treatment(treatment, layout, spec, notes), None
+        cohort = _from_treatment(treatment, layout, spec, notes)
+        timing = Timing(cohort, _dates(cohort, layout))
     else:
         adoption = read_adoption(layout, spec, notes)
         last_off = None if treatment is None else _last_off_before(treatment, spec)
         cohort = _settle_cohorts(adoption, treatment, last_off, layout, spec, notes)
-        ahead = np.where(cohort == layout.shape[1], adoption.periods_ahead, np.inf)
+        is_late = (cohort == layout.shape[1]) & (cohort == adoption.column)
+        ahead = np.where(is_late, adoption.steps_after, np.inf)
+        timing = Timing(
+            cohort, _dates(cohort, layout, adoption), adoption.stated, ahead
+        )
     if treatment is None or (spec.gvar is not None and not spec.paths):
-        return Timing(cohort, None, None, ahead)
+        return timing
     columns = np.arange(layout.shape[1])
     unknown = treatment.status == UNKNOWN
     if spec.paths:
@@ -318,11 +340,11 @@ def read_timing(layout: Layout, spec: Spec, notes: Notes) -> Timing:
         _warn_of_unseen_switches(
             status, unknown & after_start, treatment.name, layout, notes
         )
-        return Timing(cohort, status, unknown, ahead)
+        return replace(timing, status=status, unknown=unknown)
     if unknown.any():
         unknown &= columns > treatment.last_off[:, None]
         unknown &= columns < treatment.first_on[:, None]
-    return Timing(cohort, None, unknown, ahead)
+    return replace(timing, unknown=unknown)
 
 
 def _check_shape(treatment: Treatment, layout: Layout, spec: Spec) -> None:
@@ -393,7 +415,17 @@ def _from_treatment(
             "before it is first 1, so treatment may have begun earlier; the first "
             "period seen treated was used. gvar= settles it.",
         )
-    return np.where(treatment.ever & (last_off < 0), 0, treatment.first_on)
+    cohort = np.where(treatment.ever & (last_off < 0), 0, treatment.first_on)
+    line = layout.timeline
+    follows_gap = np.append(line.skips(line.position - line.step), False)[cohort]
+    if follows_gap.any():
+        notes.warn(
+            "uncertain-adoption",
+            f"For {layout.name_units(follows_gap)}, {treatment.name} is first 1 just "
+            f"after a gap in {spec.time}, so treatment may have begun within the gap; "
+            "the first period seen treated was used. gvar= settles it.",
+        )
+    return cohort
 
 
 def _carried_forward(status: Ints, cohort: Ints) -> Bools:

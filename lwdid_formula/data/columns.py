@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from numbers import Number
-from string import ascii_lowercase
 
 import numpy as np
 import pandas as pd
@@ -13,22 +12,9 @@ from .._utils.arrays import Bools, Floats, Ints
 from .._utils.labels import label_text as label_text
 from .._utils.notes import some
 from ..errors import DataError
+from ..io.missing import MISSING_MARKERS, is_missing_text
 
 UNKNOWN = -1  # in an indicator, and among codes
-_MISSING_TEXT = {
-    "",
-    ".",
-    "..",
-    "\\n",
-    "na",
-    "n/a",
-    "#n/a",
-    "nan",
-    "nat",
-    "null",
-    "<na>",
-    *(f".{c}" for c in ascii_lowercase),
-}
 _TRUTH = {
     **dict.fromkeys(("true", "t", "yes", "y"), 1),
     **dict.fromkeys(("false", "f", "no", "n"), 0),
@@ -40,10 +26,6 @@ _WITH_COMMA = re.compile(r"[-+]?[\d.]*,[\d.,]+")
 
 def is_numeric(column: pd.Series | pd.Index) -> bool:
     return column.dtype.kind in "biuf"
-
-
-def is_missing_text(label: object) -> bool:
-    return isinstance(label, str) and label.strip().lower() in _MISSING_TEXT
 
 
 def as_floats(column: pd.Series | pd.Index) -> Floats:
@@ -205,8 +187,8 @@ def _is_blank(labels: pd.Index, missing_text: bool) -> Bools:
     blank = np.asarray(labels.isna())
     if not is_text(labels):
         return blank
-    marks = _MISSING_TEXT if missing_text else {""}
-    texts = map(str.lower, stripped(labels))
+    marks = MISSING_MARKERS if missing_text else {""}
+    texts = stripped(labels)
     return blank | np.fromiter(map(marks.__contains__, texts), bool, len(labels))
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._utils.arrays import Bools, Floats, Ints
+from .._utils.arrays import Bools, Floats
 from .._utils.notes import Notes, some
 from ..errors import DataError
 from ..formula import Spec
@@ -21,6 +21,7 @@ from ..formula.text import quoted, unquoted
 from .columns import as_floats, is_numeric
 from .hints import doubt_missing_codes
 from .panel import Covariates
+from .sample import Selection
 from .terms import missing_inputs, model_columns, operand
 from .unit_values import UnitReader, Unusable
 
@@ -253,16 +254,15 @@ def last_values_in(terms: Sequence[str], scope: Scope) -> list[UnitSummary]:
     ]
 
 
-def cohort_dates(
-    cohort: Ints, periods: Ints, observed: Bools, spec: Spec
-) -> list[CohortDate]:
-    """`periods` are the layout's columns that remain; `observed` has all of them."""
-    is_never = cohort == len(periods)
-    only_never = spec.control == "never" or (not spec.control and is_never.sum() >= 2)
+def cohort_dates(sample: Selection, observed: Bools, spec: Spec) -> list[CohortDate]:
+    """`observed` is the remaining units by all the layout's periods."""
+    cohort, calendar, columns = sample.cohort, sample.calendar, sample.columns
+    is_never = cohort == len(columns)
+    only_never = spec.control == "never" and not spec.paths
     dates = []
     for first in map(int, np.unique(cohort[~is_never])):
-        window = periods[spec._window(first)]
-        is_control = is_never if only_never and not spec.paths else cohort > first
+        window = columns[calendar.window(first, spec)]
+        is_control = is_never if only_never else cohort > first
         compared = ((cohort == first) | is_control) & observed[:, window].any(axis=1)
         dates.append(CohortDate(first, int(window[-1]), compared))
     return dates

@@ -118,6 +118,8 @@ class Panel:
     # period which the data skip, so that a cohort is always a column.
     skipped: tuple[int, ...] = ()
     regular: bool = True  # False for waves at irregular distances
+    # The rows were chosen for not-yet-treated controls, so no other default will do.
+    for_notyet: bool = False
 
     @property
     def n_units(self) -> int:

@@ -3,26 +3,45 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from .._utils.arrays import Bools, Floats, Ints
 from .._utils.labels import label_text
 from .._utils.notes import Notes, counted, some
 from ..errors import DataError
 from ..formula import Spec
+from .cohorts import Timing
 from .hints import advise_on_cross_sections
 from .layout import Layout
+from .panel import Calendar
 from .time.seasons import read_seasons
+from .time.timeline import Timeline
+
+KEEPS_DATES = False
+
+
+def default_control(cohort: Ints, n_periods: int) -> str:
+    """The never treated, if there are two, or if there is one and no later cohort."""
+    is_never = cohort == n_periods
+    treated = cohort[~is_never]
+    is_staggered = len(treated) > 0 and treated.min() < treated.max()
+    return "never" if is_never.sum() > is_staggered else "notyet"
 
 
 class Selection:
-    """The rows and columns of the layout that remain, as `units` and `periods`."""
+    """The rows and columns of the layout that remain, as `units` and `periods`.
+
+    The panel's columns are those periods, and an empty one for each date of adoption
+    that they skip.
+    """
 
     def __init__(
-        self, layout: Layout, observed: Bools, cohort: Ints, spec: Spec, notes: Notes
+        self, layout: Layout, observed: Bools, timing: Timing, spec: Spec, notes: Notes
     ) -> None:
         self._layout, self._spec, self._notes = layout, spec, notes
         self._observed = None if observed.all() else observed
-        self._cohort = cohort
+        self._timing, self._cohort = timing, timing.cohort
+        self._date_of_unit, self._dates = pd.factorize(timing.date)
         self._drops: list[str] = []
         if not isinstance(layout.rows, slice):
             self._drops.append(
@@ -33,29 +52,105 @@ class Selection:
         self.periods: Ints = np.arange(layout.shape[1])
 
     @property
+    def _line(self) -> Timeline:
+        return self._layout.timeline.take(self.periods)
+
+    @property
+    def _positions(self) -> Ints:
+        """Of the panel's columns. A date off the grid counts from the next step."""
+        line = self._line
+        dates = self._dates[np.flatnonzero(np.bincount(self._date_of_unit[self.units]))]
+        dates += (line.position[0] - dates) % line.step
+        return np.union1d(line.position, dates[line.skips(dates) & KEEPS_DATES])
+
+    @property
     def cohort(self) -> Ints:
-        """The remaining units' first treated columns among the remaining periods."""
-        columns = np.searchsorted(self.periods, np.arange(self._layout.shape[1] + 1))
-        return columns[self._cohort[self.units]]
+        """The remaining units' first treated columns of the panel."""
+        columns = np.searchsorted(self._positions, self._dates)
+        return columns[self._date_of_unit[self.units]]
+
+    @property
+    def columns(self) -> Ints:
+        """For each of the panel's columns, the layout's; the next if it is empty."""
+        return self.periods[np.searchsorted(self._line.position, self._positions)]
+
+    @property
+    def calendar(self) -> Calendar:
+        line, position = self._line, self._positions
+        time = (position - position[0]) // line.step
+        return Calendar(time, np.isin(position, line.position), line.is_regular)
+
+    def timeline(self) -> Timeline:
+        """The panel's columns, with the user's labels."""
+        line, position, stated = (
+            self._layout.timeline,
+            self._positions,
+            self._timing.stated,
+        )
+        for column in np.flatnonzero(~np.isin(position, line.position)):
+            unit = self.units[np.argmax(self.cohort == column)]
+            label = position[column] if stated is None else stated.iloc[unit]
+            line = line.with_period(position[column], label)
+        return line.take(np.searchsorted(line.position, position))
+
+    def note_gaps(self, labels: pd.Index) -> None:
+        """Say what became of the cohorts whose date or window meets a gap."""
+        calendar, cohort, spec = self.calendar, self.cohort, self._spec
+        n_periods, names = len(labels), list(map(label_text, labels))
+        dates = np.append(self._positions, 0)[cohort]
+        is_moved = (cohort < n_periods) & (dates != self._timing.date[self.units])
+        if is_moved.any():
+            self._notes.add(
+                "cohort-reading",
+                f"For {self._layout.name_units(self.units[is_moved])}, treatment begins "
+                "between two periods with outcomes, and counts from the next one.",
+            )
+        if len(empty := np.flatnonzero(~calendar.has_data)):
+            self._notes.add(
+                "skipped-adoption",
+                f"Treatment begins in {some(names[at] for at in empty)}, when no outcome "
+                "is seen. Cohorts keep their dates, and event time counts from them.",
+            )
+        length = spec._transformation.window or spec.pre
+        if (
+            not (length or spec.exclude_pre)
+            or calendar.has_data.sum() > calendar.time[-1]
+        ):
+            return
+        used = []
+        for first in np.unique(cohort[cohort < n_periods]):
+            window = calendar.window(first, spec)
+            begins = window.start if length else window.stop - 1
+            seen = calendar.has_data[begins:first].sum()
+            if len(window) and calendar.time[first] - calendar.time[begins] > seen:
+                ends = dict.fromkeys([names[window[0]], names[window[-1]]])
+                used.append(f"{' to '.join(ends)} for cohort {names[first]}")
+        if used:
+            self._notes.add(
+                "window-across-gap",
+                f"Since {spec.time} skips periods before treatment, the pre-treatment "
+                f"fit uses {some(used)}.",
+            )
 
     def drop(self, which: Bools, reason: str, warn: bool = False) -> None:
         """Drop some of the remaining units; `reason` follows the word 'units'."""
         if not which.any():
             return
         sentence = f"Dropped {self._layout.name_units(self.units[which])} {reason}."
-        loses_treated = (self.cohort[which] < len(self.periods)).any()
+        loses_treated = (self.cohort[which] < len(self._positions)).any()
         warn = warn or bool(loses_treated or which.mean() > 0.1)
         self._notes.add("dropped-units", sentence, warn=warn)
         self._drops.append(sentence)
         self.units = self.units[~which]
 
-    def leave_out_anticipation(self, y: Floats, periods_ahead: Floats | None) -> Floats:
+    def leave_out_anticipation(self, y: Floats) -> Floats:
         """The outcomes, less those of controls that anticipate an adoption to come.
 
         A unit that adopts within exclude_pre periods after the last is not yet
         treated, rather than never treated. Call this before anything is dropped.
         """
-        spec, n_periods = self._spec, self._layout.shape[1]
+        spec, line = self._spec, self._layout.timeline
+        periods_ahead = self._timing.periods_ahead
         if (
             periods_ahead is None
             or not (soon := periods_ahead <= spec.exclude_pre).any()
@@ -66,8 +161,7 @@ class Selection:
             "may respond before it ends"
         )
         code = f"if their {spec.gvar} is a code for never treated, name it with never="
-        has_others = ((self._cohort == n_periods) & ~soon).any()
-        if spec.control == "never" or (spec.control is None and has_others):
+        if spec.control == "never":
             self.drop(
                 soon,
                 f"whose treatment begins {why}. control=notyet keeps them as controls "
@@ -75,8 +169,9 @@ class Selection:
                 warn=True,
             )
             return y
-        starts = n_periods - 1 + periods_ahead - spec.exclude_pre
-        y = np.where(np.arange(n_periods) >= starts[:, None], np.nan, y)
+        clock = line.time if line.is_regular else np.arange(len(line.time))
+        starts = clock[-1] + periods_ahead - spec.exclude_pre
+        y = np.where(clock >= starts[:, None], np.nan, y)
         self._observed = ~np.isnan(y)
         self._notes.warn(
             "anticipating-controls",
@@ -85,8 +180,11 @@ class Selection:
         )
         return y
 
-    def settle(self) -> None:
-        """Drop what cannot be used, until no drop calls for another; check the rest."""
+    def settle(self, keep_early: bool = False) -> None:
+        """Drop what cannot be used, until no drop calls for another; check the rest.
+
+        `keep_early` keeps the cohorts that have too few periods before treatment.
+        """
         if self._observed is not None:
             self.drop(
                 ~np.asarray(self._observed.any(axis=1))[self.units],
@@ -96,7 +194,8 @@ class Selection:
         while len(self.units) and before != len(self.units):
             before = len(self.units)
             self._drop_empty_periods()
-            self._drop_early_cohorts()
+            if not keep_early:
+                self._drop_early_cohorts()
         self._check_for_cross_section()
         self._check_design()
         self._warn_of_assumed_steps()
@@ -126,7 +225,7 @@ class Selection:
             self.periods = self.periods[seen]
 
     def _drop_early_cohorts(self) -> None:
-        spec, n_periods = self._spec, len(self.periods)
+        spec = self._spec
         hint = ""
         if spec.treatment == "1":
             hint = " (never= names a code for never treated)"
@@ -135,8 +234,12 @@ class Selection:
         )
         season = read_seasons(self._layout, self.periods, spec, Notes())
         needed = spec._periods_needed(1 if season is None else int(season.max()) + 1)
+        calendar, n_periods = self.calendar, len(self._positions)
+        sizes = (
+            calendar.has_data[calendar.window(g, spec)].sum() for g in range(n_periods)
+        )
         earliest = next(
-            (g for g in range(n_periods) if len(spec._window(g)) >= needed), n_periods
+            (g for g, size in enumerate(sizes) if size >= needed), n_periods
         )
         after = f" after exclude_pre={spec.exclude_pre}" if spec.exclude_pre else ""
         self.drop(
@@ -159,7 +262,7 @@ class Selection:
         self._notes.warn("cross-section", sentence)
 
     def _check_design(self) -> None:
-        sizes = np.bincount(self.cohort, minlength=len(self.periods) + 1)
+        sizes = np.bincount(self.cohort, minlength=len(self._positions) + 1)
         if not sizes[:-1].any():
             problem = "No unit is treated within the periods observed"
             way_out = self._where_timing_comes_from()

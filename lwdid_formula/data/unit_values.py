@@ -16,6 +16,7 @@ from ..errors import DataError, FormulaError
 from ..formula import Spec
 from ..formula.expressions import Expression, UnitSummary
 from ..formula.text import quoted
+from ..io.missing import ALWAYS_MISSING
 from .columns import (
     UNKNOWN,
     as_floats,
@@ -168,9 +169,6 @@ def _is_known(values: pd.Series, name: str) -> Bools:
 # What else belongs to a unit: its weight, cluster, region and place.
 
 
-_MISSING_AS_TEXT = ("nan", "<NA>", "NaN")  # as .astype(str) leaves it
-
-
 def read_weights(reader: UnitReader, spec: Spec) -> Floats:
     name, scope = str(spec.weights), reader.layout.scope
     if spec._summarises_weights and name not in scope:
@@ -293,7 +291,7 @@ def _groups(
         raise Unusable(codes == UNKNOWN, f"for which the {role} {name} is missing")
     check_ids(labels, name)
     doubt_case(labels, name, reader.notes)
-    if is_text(labels) and (blank := labels.isin(_MISSING_AS_TEXT)).any():
+    if is_text(labels) and (blank := labels.isin(ALWAYS_MISSING)).any():
         reader.notes.warn(
             "missing-as-label",
             f"The text {labels[blank][0]!r} in {name} was taken as one {role}, of "

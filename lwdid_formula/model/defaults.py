@@ -10,6 +10,7 @@ import numpy as np
 
 from .._utils.notes import Notes, counted
 from ..data.panel import Panel
+from ..data.sample import default_control
 from ..errors import EstimationError
 from ..formula import Spec, revise
 from ..inference.analysis import Analysis
@@ -38,9 +39,7 @@ def resolve(spec: Spec, panel: Panel, notes: Notes) -> Spec:
 
 
 def _default_vce(spec: Spec, panel: Panel) -> str:
-    """The papers' classical errors, wherever their assumptions are not plainly
-    false.
-    """
+    """The papers' classical errors, unless their assumptions are plainly false."""
     if not spec._estimator.regression:
         return "hc1"
     if panel.weights is not None or spec.estimand == "population":
@@ -78,14 +77,18 @@ def _control(spec: Spec, panel: Panel, notes: Notes) -> str:
             "control=never needs never-treated units, and there are none. Use "
             "control=notyet."
         )
-    if spec.control is None and panel.n_never < 2 and len(panel.cohorts) > 1:
+    if spec.control is not None:
+        return spec.control
+    control = default_control(panel.cohort, panel.n_periods)
+    if control == "never" and not panel.for_notyet:
+        return control
+    if not notes.has("anticipating-controls"):
         notes.add(
             "not-yet-controls",
             f"With {counted(panel.n_never, 'never-treated unit')}, the not yet "
             "treated serve as controls.",
         )
-        return "notyet"
-    return spec.control or "never"
+    return "notyet"
 
 
 def _check_comparisons(spec: Spec, panel: Panel, notes: Notes) -> None:

@@ -317,7 +317,8 @@ class Adoption:
     is_on_other_calendar: Bools
     is_between: Bools  # two periods
     is_within: Bools  # a period, after its start
-    periods_ahead: Floats  # steps from the last period to a later adoption, or infinity
+    # steps to the adoption from the period before `column`; infinite for a label or code
+    steps_after: Floats
     doubt: str  # why the calendars may differ
 
 
@@ -344,7 +345,7 @@ def read_adoption(layout: Layout, spec: Spec, notes: Notes) -> Adoption:
     is_within = is_inside & (places.first > start) & ~np.isin(places.first, line.anchor)
     earliest = np.where(is_exact, column, np.searchsorted(line.last, places.earliest))
     latest = np.where(is_exact, column, np.searchsorted(line.last, places.latest))
-    is_later = (column == n_periods) & ~is_never_code
+    is_after = is_between | (column == n_periods) & ~is_never_code
 
     def by_unit(by_label: np.ndarray, if_blank: float) -> np.ndarray:
         return np.append(by_label, np.array(if_blank, by_label.dtype))[codes]
@@ -362,7 +363,7 @@ def read_adoption(layout: Layout, spec: Spec, notes: Notes) -> Adoption:
         is_on_other_calendar=by_unit(earliest != latest, False),
         is_between=by_unit(is_between, False),
         is_within=by_unit(is_within, False),
-        periods_ahead=by_unit(_periods_ahead(places, is_later, line), np.inf),
+        steps_after=by_unit(_steps_after(places, is_after, column, line), np.inf),
         doubt=places.doubt,
     )
 
@@ -427,31 +428,30 @@ def _needs_a_note(values: Floats, spec: Spec) -> Bools:
     return values != read_numbers(pd.Index([spec.never]))[0][0]
 
 
-def _periods_ahead(places: Places, is_later: Bools, line: Timeline) -> Floats:
-    """How many more periods the panel would need in order to reach each adoption."""
-    ahead = np.full(len(is_later), np.inf)
-    if len(line.labels) < 2 or not is_later.any():
-        return ahead
-    first, last = places.first[is_later], places.last[is_later]
-    distance, step = line.steps(np.arange(len(line.labels)))
+def _steps_after(places: Places, chosen: Bools, column: Ints, line: Timeline) -> Floats:
+    """How many more periods it would take, before `column`, to reach each adoption."""
+    after = np.full(len(chosen), np.inf)
+    if len(line.labels) < 2 or not chosen.any():
+        return after
+    first, last = places.first[chosen], places.last[chosen]
+    end = line.last[column[chosen] - 1]
     if line.is_calendar and line.freq in MONTHS_IN:
-        steps = _months_after(line.last[-1], first) / (step * MONTHS_IN[line.freq])
+        steps = _months_after(end, first) / (line.step * MONTHS_IN[line.freq])
     elif line.is_calendar and line.freq is not None:
-        length = step * DAY * (7 if line.freq == "W" else 1)
-        middle = np.minimum((first + last) / 2, first + length / 2)
-        steps = (middle - line.last[-1]) / length
+        length = line.step * DAY * (7 if line.freq == "W" else 1)
+        steps = (np.minimum((first + last) / 2, first + length / 2) - end) / length
     else:
-        length = (line.anchor[-1] - line.anchor[0]) / distance[-1]
+        length = (line.anchor[-1] - line.anchor[0]) / line.time[-1]
         # Months that are stored as numbers of days differ in length.
-        rounding = 0.15 / step if line.freq in MONTHS_IN else 1e-9
-        steps = (first - line.last[-1]) / length - rounding
-    ahead[is_later] = np.maximum(np.ceil(steps), 1)
-    return ahead
+        rounding = 0.15 / line.step if line.freq in MONTHS_IN else 1e-9
+        steps = (first - end) / length - (0.15 if line.divides_months else rounding)
+    after[chosen] = np.maximum(np.ceil(steps), 1)
+    return after
 
 
-def _months_after(end: float, moments: Floats) -> Ints:
-    """The calendar months from the second `end` to each moment, rounded up."""
-    seconds = np.append(moments, end + 1).astype(np.int64)
+def _months_after(ends: Floats, moments: Floats) -> Ints:
+    """The calendar months from the last second of periods to moments, rounded up."""
+    seconds = np.array([moments, ends + 1], dtype=np.int64)
     month = position_in(seconds, "M")
     into_month = seconds - calendar_periods(month, "M").first
-    return month[:-1] - month[-1] + (into_month[:-1] >= into_month[-1])
+    return month[0] - month[1] + (into_month[0] >= into_month[1])

@@ -14,6 +14,7 @@ HOUR = 3_600
 DAY = 24 * HOUR
 MONTH_DAYS = 365.25 / 12
 MONTHS_IN = {"Y": 12, "Q": 3, "M": 1}
+PER_CYCLE = {"Q": 4, "M": 12, "D": 7}  # where the position alone gives the season
 PERIOD_NAMES = {"Y": "years", "Q": "quarters", "M": "months", "W": "weeks", "D": "days"}
 
 

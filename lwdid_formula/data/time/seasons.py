@@ -6,15 +6,14 @@ import numpy as np
 import pandas as pd
 
 from ..._utils.arrays import Ints
+from ..._utils.labels import label_text
 from ..._utils.notes import Notes, some
 from ...errors import DataError
 from ...formula import Spec
 from ..columns import UNKNOWN, factorize
 from ..layout import Layout, one_code_per_group
-from .calendar import DAY, NUMBERED_WEEKS, PERIOD_NAMES, position_in
+from .calendar import DAY, NUMBERED_WEEKS, PER_CYCLE, PERIOD_NAMES, position_in
 from .timeline import Timeline
-
-_PER_CYCLE = {"Q": 4, "M": 12, "D": 7}  # where the position alone gives the season
 
 
 def read_seasons(
@@ -41,7 +40,7 @@ def _from_column(layout: Layout, periods: Ints, name: str, n_seasons: int) -> In
     ):
         if where.any():
             raise DataError(
-                f"The season {name} {problem} in {some(period_labels[where])}. Each "
+                f"The season {name} {problem} in {some(map(label_text, period_labels[where]))}. Each "
                 "period must have one season: correct it, or leave season= out to "
                 "take the seasons from the time column."
             )
@@ -57,7 +56,7 @@ def _from_column(layout: Layout, periods: Ints, name: str, n_seasons: int) -> In
 
 def _from_time(line: Timeline, periods: Ints, spec: Spec, notes: Notes) -> Ints:
     n_seasons = spec._n_seasons
-    cycle = 52 if line.stata_weeks else _PER_CYCLE.get(line.freq or "")
+    cycle = 52 if line.stata_weeks else PER_CYCLE.get(line.freq or "")
     if cycle == n_seasons:
         return line.position[periods] % n_seasons
     if (season := _part_of_cycle(line, spec)) is not None:
@@ -91,12 +90,12 @@ def _from_time(line: Timeline, periods: Ints, spec: Spec, notes: Notes) -> Ints:
         f"{spec.time} does not show the season, so seasons were taken to repeat every "
         f"{n_seasons} periods; season= gives them from a column.",
     )
-    return line.steps(periods)[0] % n_seasons
+    return line.take(periods).time % n_seasons
 
 
 def _part_of_cycle(line: Timeline, spec: Spec) -> Ints | None:
     """Five weekdays with Q=5, or the ten months of a school year with Q=10."""
-    cycle = _PER_CYCLE.get(line.freq or "")
+    cycle = PER_CYCLE.get(line.freq or "")
     if cycle is None or spec.Q is None or not line.is_calendar:
         return None
     phase = line.position % cycle
@@ -122,7 +121,7 @@ def _from_calendar(line: Timeline, n_seasons: int) -> Ints | None:
 
 def _has_regular_breaks(line: Timeline, n_seasons: int) -> bool:
     """Whether gaps recur in step with the periods seen, and not with the seasons."""
-    distance = line.steps(np.arange(len(line.labels)))[0]
+    distance = line.time
     after_gap = np.flatnonzero(np.diff(distance) > 1) + 1
     if len(after_gap) < 2:
         return False

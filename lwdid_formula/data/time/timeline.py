@@ -5,15 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..._utils.arrays import Floats, Ints
-from ..._utils.labels import spelling
+from ..._utils.arrays import Bools, Floats, Ints
+from ..._utils.labels import label_text, spelling
 from ..._utils.notes import some
 from ...errors import DataError
-from .calendar import Dates, Leeway
+from .calendar import MONTHS_IN, PER_CYCLE, Dates, Leeway
 
 # Reads integers that are written as the time column is; None if they are not.
 Decoder = Callable[[Ints], Dates | None]
@@ -79,14 +80,64 @@ class Timeline:
         by_period = ("labels", "position", "first", "anchor", "last")
         return replace(self, **{key: getattr(self, key)[columns] for key in by_period})
 
-    def steps(self, periods: Ints) -> tuple[Ints, int]:
-        """These periods' distances from the first, in steps; and the step.
+    @cached_property
+    def step(self) -> int:
+        """The greatest common divisor of the periods' distances."""
+        return int(np.gcd.reduce(np.diff(self.position))) or 1
 
-        The step is the greatest common divisor of the distances.
+    @property
+    def time(self) -> Ints:
+        """Each period's distance from the first, in steps."""
+        return (self.position - self.position[0]) // self.step
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether this is a grid with gaps, as opposed to waves at odd distances."""
+        return bool(2 * np.sum(np.diff(self.time) == 1) >= len(self.position) - 1)
+
+    def skips(self, position: Ints) -> Bools:
+        """Whether each is a period that the grid lacks. A weekend is not."""
+        absent = (position > self.position[0]) & (position < self.position[-1])
+        absent &= ~np.isin(position, self.position) & self.is_regular
+        cycle = PER_CYCLE.get(self.freq or "", 1) if self.is_calendar else 1
+        if np.ptp(self.position) < 2 * cycle:
+            return absent
+        return absent & np.isin(position % cycle, self.position % cycle)
+
+    def with_period(self, position: int, stated: Any) -> Timeline:
+        """With one more period, which is named `stated` if its neighbours give no rule.
+
+        It lies at the middle of its stretch, since only its label is exact.
         """
-        distance = self.position[periods] - self.position[periods[0]]
-        step = int(np.gcd.reduce(distance)) or 1
-        return distance // step, step
+        at = int(np.searchsorted(self.position, position))
+        middle = np.interp(position, self.position, (self.first + self.last) / 2)
+        added = {
+            "position": position,
+            "first": middle,
+            "anchor": middle,
+            "last": middle,
+        }
+        fields = {key: np.insert(getattr(self, key), at, added[key]) for key in added}
+        label = self._label_at(position, at, middle, stated)
+        return replace(self, labels=self.labels.insert(at, label), **fields)
+
+    def _label_at(self, position: int, at: int, middle: float, stated: Any) -> Any:
+        labels, before = self.labels, self.labels[at - 1]
+        if isinstance(labels, pd.PeriodIndex):
+            return pd.Period(pd.Timestamp(round(middle), unit="s"), labels.freq)
+        if isinstance(labels, pd.DatetimeIndex) and self.freq is not None:
+            days = {"W": 7, "D": 1}.get(self.freq, 0)
+            months, steps = (
+                MONTHS_IN.get(self.freq, 0),
+                position - self.position[at - 1],
+            )
+            label = before + pd.DateOffset(months=months, days=days) * int(steps)
+            ends_month = months and labels.is_month_end.all()
+            return label + pd.offsets.MonthEnd(0) if ends_month else label
+        if labels.dtype.kind in "iu" and not self.is_calendar:
+            if np.ptp(labels - self.position) == 0:
+                return before + position - self.position[at - 1]
+        return label_text(stated) if isinstance(before, str) else stated
 
     def columns_of(self, labels: pd.Index) -> Ints:
         """The column whose label is spelled like each of these; -1 if there is none."""
