@@ -13,14 +13,11 @@ import pandas as pd
 from .._utils.arrays import Bools, Floats, Ints
 from .._utils.labels import label_text
 from .._utils.notes import Notes, counted, some
-from ..errors import DataError
+from ..errors import DataError, EstimationError
 from ..formula import Spec
-from ..formula.expressions import UnitSummary
 from ..formula.index import Index
 from ..formula.roles import find_roles
 from ..formula.scope import Scope
-from ..formula.terms import read_factor
-from ..formula.text import Span, quoted
 from .cohorts import Timing, read_timing
 from .columns import UNKNOWN, factorize, numbers
 from .covariates import (
@@ -30,12 +27,12 @@ from .covariates import (
     read_covariates,
     without_redundant,
 )
+from .expressions import evaluate_rows
 from .hints import doubt_missing_codes
 from .layout import Layout, lay_out, one_code_per_group, refuse_repeated_rows
 from .model_rows import model_rows
 from .panel import Covariates, Panel
 from .sample import Selection, default_control
-from .terms import evaluate_rows
 from .time.calendar import PERIOD_NAMES
 from .time.seasons import read_seasons
 from .unit_values import (
@@ -74,10 +71,10 @@ def build_panel(
     weighs_units = outcome is None and not spec._averages_rows
     if outcome is None:
         outcome = numbers(
-            evaluate_rows(layout.frame, layout.scope.expression(spec.outcome)),
+            evaluate_rows(layout.frame, layout.scope.expression(spec.outcome), notes),
             f"The outcome {spec.outcome}",
         )
-    with _naming_the_condition(notes):
+    with naming_the_condition(notes):
         timing = read_timing(layout, spec, notes)
     y, observed = _usable_outcomes(
         np.asarray(outcome, dtype=np.float64), layout, timing, spec, notes
@@ -190,19 +187,13 @@ def unit_values(
     )
     text = str(column)
     scope = Scope(frame.columns, context, lambda: text)
-    if text in scope or not any(mark in text for mark in "(`"):
-        rows, shown = frame[scope.column(text)], quoted(text)
-    else:
-        expression = scope.expression(read_factor(Span.of(text)))
-        source = expression.inputs.get(expression.code)
-        if isinstance(source, UnitSummary):
-            return reader.summary(source).set_axis(panel.units).rename(text)
-        rows, shown = evaluate_rows(frame, expression), text
+    expression = scope.column_or_expression(text)
+    shown = expression.text
     advice = (
         f"Use first({shown}) for each unit's first value, or "
         f"at({shown}, {reader.last_untreated_period}) for its value in that period."
     )
-    values = reader.constant(rows, text, lambda: advice)
+    values = reader.values(expression, lambda: advice)
     return values.set_axis(panel.units).rename(text)
 
 
@@ -279,7 +270,7 @@ def _read_units(
 ) -> dict[str, Any]:
     """The `Panel`'s fields that have a row a unit, read anew after each drop."""
     while True:
-        with _naming_the_condition(notes):
+        with naming_the_condition(notes):
             sample.settle(keep_early)
         cohort, first_treated = sample.cohort, grids.timing.cohort[sample.units]
         n_before = int(sample.columns[cohort[cohort > 0].min() - 1]) + 1
@@ -303,15 +294,15 @@ def _read_units(
 
 
 @contextmanager
-def _naming_the_condition(notes: Notes) -> Iterator[None]:
+def naming_the_condition(notes: Notes) -> Iterator[None]:
     """A design may fail only on the rows that `if` kept, so its refusal says so."""
     try:
         yield
-    except DataError as error:
+    except (DataError, EstimationError) as error:
         causes = [n.text for n in notes if n.code in ("subset", "undecided-rows")]
         if not causes:
             raise
-        raise DataError(
+        raise type(error)(
             f"{error} The condition after `if` may be the cause. {' '.join(causes)}"
         ) from None
 

@@ -19,10 +19,11 @@ from ..formula.scope import Scope
 from ..formula.terms import TOKEN, advice_on_triple_difference, factors
 from ..formula.text import quoted, unquoted
 from .columns import as_floats, is_numeric
+from .expressions import evaluate, missing_inputs, operand
 from .hints import doubt_missing_codes
 from .panel import Covariates
 from .sample import Selection
-from .terms import missing_inputs, model_columns, operand
+from .terms import model_columns
 from .unit_values import UnitReader, Unusable
 
 # What to tell a user whose covariate varies within a unit: the likeliest cause
@@ -172,7 +173,7 @@ def _factor(reader: UnitReader, expression: Expression, spec: Spec) -> Any:
             missing |= np.isinf(values.to_numpy())
     if missing.any():
         raise Unusable(missing, f"for which {expression.text} is missing or infinite")
-    return expression.evaluate(inputs)
+    return evaluate(expression, inputs, reader.notes)
 
 
 def _input(

@@ -50,35 +50,23 @@ class Selection:
             )
         self.units: Ints = np.arange(layout.shape[0])
         self.periods: Ints = np.arange(layout.shape[1])
+        self._arrange()
 
-    @property
-    def _line(self) -> Timeline:
-        return self._layout.timeline.take(self.periods)
-
-    @property
-    def _positions(self) -> Ints:
-        """Of the panel's columns. A date off the grid counts from the next step."""
-        line = self._line
-        dates = self._dates[np.flatnonzero(np.bincount(self._date_of_unit[self.units]))]
-        dates += (line.position[0] - dates) % line.step
-        return np.union1d(line.position, dates[line.skips(dates) & KEEPS_DATES])
-
-    @property
-    def cohort(self) -> Ints:
-        """The remaining units' first treated columns of the panel."""
-        columns = np.searchsorted(self._positions, self._dates)
-        return columns[self._date_of_unit[self.units]]
-
-    @property
-    def columns(self) -> Ints:
-        """For each of the panel's columns, the layout's; the next if it is empty."""
-        return self.periods[np.searchsorted(self._line.position, self._positions)]
-
-    @property
-    def calendar(self) -> Calendar:
-        line, position = self._line, self._positions
+    def _arrange(self) -> None:
+        """Lay out the panel's columns anew, after a drop."""
+        line = self._layout.timeline.take(self.periods)
+        date_of_unit = self._date_of_unit[self.units]
+        dates = self._dates[np.flatnonzero(np.bincount(date_of_unit))]
+        dates += (line.position[0] - dates) % line.step  # up to the next on the grid
+        position = np.union1d(line.position, dates[line.skips(dates) & KEEPS_DATES])
+        at = np.searchsorted(line.position, position)
         time = (position - position[0]) // line.step
-        return Calendar(time, np.isin(position, line.position), line.is_regular)
+        self._positions = position
+        self.calendar = Calendar(time, line.position[at] == position, line.is_regular)
+        # For each of the panel's columns, the layout's; the next one if it is empty.
+        self.columns: Ints = self.periods[at]
+        # The remaining units' first treated columns of the panel.
+        self.cohort: Ints = np.searchsorted(position, self._dates)[date_of_unit]
 
     def timeline(self) -> Timeline:
         """The panel's columns, with the user's labels."""
@@ -102,14 +90,15 @@ class Selection:
         if is_moved.any():
             self._notes.add(
                 "cohort-reading",
-                f"For {self._layout.name_units(self.units[is_moved])}, treatment begins "
-                "between two periods with outcomes, and counts from the next one.",
+                f"For {self._layout.name_units(self.units[is_moved])}, treatment "
+                "begins between two periods with outcomes, and counts from the next one.",
             )
         if len(empty := np.flatnonzero(~calendar.has_data)):
             self._notes.add(
                 "skipped-adoption",
-                f"Treatment begins in {some(names[at] for at in empty)}, when no outcome "
-                "is seen. Cohorts keep their dates, and event time counts from them.",
+                f"Treatment begins in {some(names[at] for at in empty)}, when no "
+                "outcome is seen. Cohorts keep their dates, and event time counts from "
+                "them.",
             )
         length = spec._transformation.window or spec.pre
         if (
@@ -142,6 +131,7 @@ class Selection:
         self._notes.add("dropped-units", sentence, warn=warn)
         self._drops.append(sentence)
         self.units = self.units[~which]
+        self._arrange()
 
     def leave_out_anticipation(self, y: Floats) -> Floats:
         """The outcomes, less those of controls that anticipate an adoption to come.
@@ -223,6 +213,7 @@ class Selection:
             self._notes.add("dropped-periods", sentence)
             self._drops.append(sentence)
             self.periods = self.periods[seen]
+            self._arrange()
 
     def _drop_early_cohorts(self) -> None:
         spec = self._spec

@@ -18,8 +18,8 @@ from ..formula.expressions import Expression
 from ..formula.terms import advice_on_triple_difference, factors
 from ..formula.text import quoted
 from .columns import UNKNOWN, as_floats, indicator, is_numeric
+from .expressions import evaluate_rows
 from .layout import Layout
-from .terms import evaluate_rows
 
 # A treatment written I(year >= g), in which g marks the never treated as gvar=
 # does.
@@ -169,7 +169,7 @@ def read_treatment(layout: Layout, spec: Spec, notes: Notes) -> Treatment | None
     status = _factor(layout, name, spec, notes)
     if others:
         other = _factor(layout, others[0], spec, notes)
-        _warn_of_moderator({name: status, others[0]: other}, layout, notes)
+        _warn_of_moderator({name: status, others[0]: other}, layout, spec, notes)
         status = _both(status, other)
     else:
         _refuse_post_alone(status, spec)
@@ -202,7 +202,7 @@ def _summarise(name: str, status: Ints) -> Treatment:
 
 def _factor(layout: Layout, text: str, spec: Spec, notes: Notes) -> Ints:
     expression = layout.scope.expression(text)
-    values = evaluate_rows(layout.frame, expression)
+    values = evaluate_rows(layout.frame, expression, notes)
     try:
         status = indicator(values, f"The treatment {text}")
     except DataError as error:
@@ -255,7 +255,9 @@ def _both(left: Ints, right: Ints) -> Ints:
     return np.minimum(left, right) * ((left != 0) & (right != 0))
 
 
-def _warn_of_moderator(grids: dict[str, Ints], layout: Layout, notes: Notes) -> None:
+def _warn_of_moderator(
+    grids: dict[str, Ints], layout: Layout, spec: Spec, notes: Notes
+) -> None:
     """treat*female has the shape of d*post, but turns treated men into controls."""
     for group, timing in permutations(grids, 2):
         excluded = (grids[group].max(axis=1) == 0) & (grids[timing].max(axis=1) == 1)
@@ -264,9 +266,17 @@ def _warn_of_moderator(grids: dict[str, Ints], layout: Layout, notes: Notes) -> 
             and _is_constant(grids[group], axis=1)
             and not _is_constant(grids[timing], axis=0)
         ):
+            advice = advice_on_triple_difference(timing, group)
+            # Matched controls with a pseudo-post all have it at some time.
+            if spec._has_main_effects and (grids[timing].max(axis=1) == 0).any():
+                raise DataError(
+                    f"With its main effects, {spec.treatment} is a triple difference, "
+                    f"but as the treatment it would turn {layout.name_units(excluded)} "
+                    f"with {timing} = 1 and {group} = 0 into controls. {advice}"
+                )
             notes.warn(
                 "product-treatment",
                 f"The treatment is the product of {group} and {timing}, so "
                 f"{layout.name_units(excluded)} with {timing} = 1 but {group} = 0 "
-                f"count as never treated. {advice_on_triple_difference(timing, group)}",
+                f"count as never treated. {advice}",
             )

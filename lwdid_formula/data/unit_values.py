@@ -26,10 +26,10 @@ from .columns import (
     numbers,
     read_numbers,
 )
+from .expressions import evaluate_columns, evaluate_rows
 from .hints import doubt_case
 from .layout import Layout, check_ids
 from .model_rows import joined
-from .terms import evaluate_rows
 from .time.adoption import sides
 from .treatment import first_true
 
@@ -78,6 +78,20 @@ class UnitReader:
             raise advised(DataError, cause, advice())
         return pd.Series(values.array[self.units], copy=False)
 
+    def values(self, expression: Expression, advice: Callable[[], str]) -> pd.Series:
+        """An expression for each unit. `advice` gives the way out, if it varies."""
+        frame = self.layout.frame
+        if not expression.summaries:
+            rows = evaluate_rows(frame, expression, self.notes)
+            return self.constant(rows, expression.text, advice)
+        inputs = {
+            alias: self.summary(of)
+            if isinstance(of, UnitSummary)
+            else self.constant(frame[of], str(of), advice)
+            for alias, of in expression.inputs.items()
+        }
+        return evaluate_columns(expression, inputs, self.notes)
+
     def summary(self, summary: UnitSummary) -> pd.Series:
         if summary.kind == "premean":
             return self._premean(summary.of)
@@ -106,7 +120,7 @@ class UnitReader:
         return text if text.lstrip("-").isdigit() and text[0] != "0" else repr(text)
 
     def _premean(self, expression: Expression) -> pd.Series:
-        rows = evaluate_rows(self.layout.frame, expression)
+        rows = evaluate_rows(self.layout.frame, expression, self.notes)
         values = numbers(rows, expression.text)
         if isinstance(rows.dtype, pd.CategoricalDtype) and rows.nunique() > 2:
             self.notes.warn(
@@ -121,7 +135,7 @@ class UnitReader:
 
     def _history(self, expression: Expression) -> _History:
         if expression.text not in self._histories:
-            values = evaluate_rows(self.layout.frame, expression)
+            values = evaluate_rows(self.layout.frame, expression, self.notes)
             known = _is_known(values, expression.text)
             rows = self.layout.spread(np.where(known, np.arange(len(values)), -1), -1)
             self._histories[expression.text] = _History(values, rows)
@@ -171,21 +185,18 @@ def _is_known(values: pd.Series, name: str) -> Bools:
 
 def read_weights(reader: UnitReader, spec: Spec) -> Floats:
     name, scope = str(spec.weights), reader.layout.scope
-    if spec._summarises_weights and name not in scope:
-        expression = scope.expression(name)
-        summary = expression.inputs.get(expression.code)
-        if not isinstance(summary, UnitSummary):
-            raise scope.error(name, "Compute these weights as a column first.")
-        weights = _known(numbers(reader.summary(summary), name), name)
-    else:
-        column = quoted(name)
-        advice = (
-            "A unit has one weight. Use "
-            f"weights=at({column}, {reader.last_untreated_period}) for its value in "
-            f"that period, weights=premean({column}) for its mean before the earliest "
-            f"cohort is treated, or weights=first({column}) for its first value."
-        )
+    column = quoted(name) if name in scope else name
+    advice = (
+        "A unit has one weight. Use "
+        f"weights=at({column}, {reader.last_untreated_period}) for its value in "
+        f"that period, weights=premean({column}) for its mean before the earliest "
+        f"cohort is treated, or weights=first({column}) for its first value."
+    )
+    if name in scope:
         weights = _unit_numbers(reader, name, advice)
+    else:
+        values = reader.values(scope.column_or_expression(name), lambda: advice)
+        weights = _known(numbers(values, name), name)
     invalid = (weights <= 0) | np.isinf(weights)
     if invalid.any():
         raise DataError(

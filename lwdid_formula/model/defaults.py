@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._utils.notes import Notes, counted
+from ..data.build import naming_the_condition
 from ..data.panel import Panel
 from ..data.sample import default_control
 from ..errors import EstimationError
@@ -28,8 +29,9 @@ def resolve(spec: Spec, panel: Panel, notes: Notes) -> Spec:
         degree=spec._trend_degree or None,
     )
     spec = _with_estimator(spec, panel, notes)
-    spec = replace(spec, control=_control(spec, panel, notes))
-    _check_comparisons(spec, panel, notes)
+    with naming_the_condition(notes):
+        spec = replace(spec, control=_control(spec, panel, notes))
+        _check_comparisons(spec, panel, notes)
     if spec._transformation.caution:
         notes.add("transformation-limit", spec._transformation.caution)
     obstacle = _collapse_obstacle(spec, panel)

@@ -317,7 +317,7 @@ class Adoption:
     is_on_other_calendar: Bools
     is_between: Bools  # two periods
     is_within: Bools  # a period, after its start
-    # steps to the adoption from the period before `column`; infinite for a label or code
+    # from the period before `column` to an adoption that is in no period; else infinite
     steps_after: Floats
     doubt: str  # why the calendars may differ
 

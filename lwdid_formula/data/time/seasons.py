@@ -40,8 +40,9 @@ def _from_column(layout: Layout, periods: Ints, name: str, n_seasons: int) -> In
     ):
         if where.any():
             raise DataError(
-                f"The season {name} {problem} in {some(map(label_text, period_labels[where]))}. Each "
-                "period must have one season: correct it, or leave season= out to "
+                f"The season {name} {problem} in "
+                f"{some(map(label_text, period_labels[where]))}. Each period must have "
+                "one season: correct it, or leave season= out to "
                 "take the seasons from the time column."
             )
     used = np.unique(season)

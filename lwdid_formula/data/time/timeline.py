@@ -134,9 +134,8 @@ class Timeline:
             label = before + pd.DateOffset(months=months, days=days) * int(steps)
             ends_month = months and labels.is_month_end.all()
             return label + pd.offsets.MonthEnd(0) if ends_month else label
-        if labels.dtype.kind in "iu" and not self.is_calendar:
-            if np.ptp(labels - self.position) == 0:
-                return before + position - self.position[at - 1]
+        if labels.dtype.kind in "iu" and not np.ptp(labels - self.position):
+            return before + position - self.position[at - 1]
         return label_text(stated) if isinstance(before, str) else stated
 
     def columns_of(self, labels: pd.Index) -> Ints:
