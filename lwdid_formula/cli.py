@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import io
+import json
 import os
 import re
 import sys
@@ -140,7 +141,20 @@ def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
         parser.error("the formula comes first, and then the file")
     for target in filter(None, (args.plot, args.export)):
         _check_target(target, args.file)
+    _check_formats(args.plot, args.export)
     return args
+
+
+def _check_formats(plot: str | None, export: str | None) -> None:
+    if plot is not None and Path(plot).suffix.lower() not in _PLOT_FORMATS.split():
+        raise lw.LwdidError(
+            f"The plot cannot be saved as {plot}: end the name in .png, .pdf or .svg."
+        )
+    if export is not None:
+        from .report.export import FORMATS
+        from .report.files import format_of
+
+        format_of(export, FORMATS)
 
 
 def _check_target(target: str, source: str | None) -> None:
@@ -149,6 +163,8 @@ def _check_target(target: str, source: str | None) -> None:
         raise lw.LwdidError(
             f"There is no folder {os.path.dirname(target)} to write {target} in."
         )
+    if os.path.isdir(target):
+        raise lw.LwdidError(f"{target} is a folder: name a file for the output.")
     if (
         source
         and os.path.exists(source)
@@ -169,7 +185,13 @@ def _run(args: argparse.Namespace) -> None:
             args.sheet, args.encoding, args.decimal, args.missing, as_flags=True
         )
         fit = lw.fit(spec, DataFile(args.file, keywords))
-    results = _json(fit) if args.json else fit.summary().text(notes=False)
+    if args.json:
+        results = _json(fit)
+        notes = json.loads(results)["notes"]
+    else:
+        summary = fit.summary()
+        results, notes = summary.text(notes=False), summary.notes
+        results = re.sub(r"fit\.effects\('\w+'\) has", "--json has", results)
     try:
         if args.plot is not None:
             _save_plot(fit, args.plot)
@@ -180,7 +202,7 @@ def _run(args: argparse.Namespace) -> None:
             f"{error.filename or 'The output'} cannot be written: {error.strerror}."
         ) from None
     print(results, flush=True)
-    for note in fit.notes:
+    for note in notes:
         print(f"Note: {note}", file=sys.stderr)
 
 
@@ -197,10 +219,6 @@ def _save_plot(fit: Fit, path: str) -> None:
     matplotlib.use("Agg")
     from matplotlib import pyplot
 
-    if Path(path).suffix.lower() not in _PLOT_FORMATS.split():
-        raise lw.LwdidError(
-            f"The plot cannot be saved as {path}: end the name in .png, .pdf or .svg."
-        )
     fit.plot()
     figure = pyplot.gcf()
     try:

@@ -15,16 +15,18 @@ from ..estimators.task import Model
 from ..inference.analysis import Analysis, analyse
 from ..inference.effects import Effects
 from ..inference.select_effects import table_of
-from ..report.labels import effect_name
+from ..inference.wald import FTest
+from ..report.labels import effect_name, persons
+from ..report.pretrends import Pretrends
 from ..report.standard_errors import errors_used
 from ..transform.controls import CONTRAST, STATES
 from ..transform.cross_sections import CrossSections, cell_sections
 from ..transform.rows import Rows, unit_rows
 
-# How the effect varies with the covariates.
+_OPTIONS = ("outcome", "rolling", "estimator", "control", "vce", "overall")
 
 
-def moderation(model: Model, by: str, notes: Notes) -> pd.DataFrame:
+def _moderation(model: Model, by: str, notes: Notes) -> pd.DataFrame:
     """The coefficients on D(X - mean) of (2.21) and (4.11), per unit of each
     covariate.
     """
@@ -44,9 +46,6 @@ def moderation(model: Model, by: str, notes: Notes) -> pd.DataFrame:
     if not tables:
         raise EstimationError(f"No moderating effect can be estimated. {failure}")
     return pd.concat(tables, ignore_index=True)
-
-
-_OPTIONS = ("outcome", "rolling", "estimator", "control", "vce", "overall")
 
 
 def effects_frame(
@@ -73,7 +72,7 @@ def moderating_effects(
             "effects by group under any estimator, use lw.subgroups."
         )
     notes = Notes()
-    table = moderation(analysis.model, table_of(analysis, by).grouping.by, notes)
+    table = _moderation(analysis.model, table_of(analysis, by).grouping.by, notes)
     notes.raise_warnings(already=already_said)
     return table
 
@@ -89,11 +88,8 @@ def tidy(analysis: Analysis, by: str) -> pd.DataFrame:
 
 
 def glance(analysis: Analysis) -> pd.DataFrame:
-    headline = analysis.headline
-    try:
-        pretrend_pvalue = analysis.pretrends.pvalue
-    except EstimationError:
-        pretrend_pvalue = np.nan
+    headline, pretrends = analysis.headline, Pretrends(analysis)
+    joint = pretrends.joint
     figures = {
         "att": headline.estimate[0],
         "se": headline.se[0],
@@ -104,12 +100,15 @@ def glance(analysis: Analysis) -> pd.DataFrame:
         "n_control": headline.counts[0, 1],
         "n_cohorts": len(analysis.panel.cohorts),
         "n_periods": analysis.panel.n_periods,
-        "pretrend_pvalue": pretrend_pvalue,
+        "pretrend_pvalue": joint.pvalue if isinstance(joint, FTest) else np.nan,
     }
     options = {name: getattr(analysis.spec, name) for name in _OPTIONS}
     used = errors_used(analysis)
     errors = {"std_errors": used.label, "cluster": used.clustered_by}
-    return pd.DataFrame([figures | options | errors])
+    row = figures | options | errors | {"pretrend_leads": pretrends.leads}
+    if (n_persons := persons(analysis.used_panel)) is not None:
+        row["n_persons"] = n_persons
+    return pd.DataFrame([row])
 
 
 def transformed(analysis: Analysis) -> pd.DataFrame:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -17,16 +18,18 @@ from ..inference.adaptive_check import compare_pretrends
 from ..inference.analysis import Analysis
 from ..inference.linear_weights import baseline_weights
 from ..inference.select_effects import pretrends_of, table_of
-from ..report import plots
 from ..report.result import WaldTest, presented
 from ..report.summary import Summary, summarize, verdict
-from ..report.tables.columns import FitColumn
-from . import frames, regressions, resampling
-from .resampling import Bootstrap, Resampled
+from . import frames
 from .state import FitState
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from ..report.tables.columns import FitColumn
+    from .resampling import Bootstrap, Resampled
+
+# What a fit and its summary do not need is imported by the method that does.
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -151,6 +154,12 @@ class Fit:
         Summary
             It is text when printed, and HTML in a notebook.
 
+        Warns
+        -----
+        LwdidWarning
+            If the joint pre-trend test passes, and the test of equal slopes rejects.
+            Where unit trends are removed, the test of the mean lead takes its place.
+
         Examples
         --------
         >>> import lwdid_formula as lw
@@ -158,7 +167,7 @@ class Fit:
         >>> "Pre-trends" in str(fit.summary())
         True
         """
-        return summarize(self._analysis, self.notes)
+        return summarize(self._analysis, self._state.notes, warn=True)
 
     def glance(self) -> pd.DataFrame:
         """Describe the fit in one row, in the style of R's broom.
@@ -166,9 +175,10 @@ class Fit:
         Returns
         -------
         pandas.DataFrame
-            The overall ATT and its test, the sample's sizes, the pre-trend p-value, and
-            the main options as they were carried out. `std_errors` names the standard
-            errors that were used, and `cluster` what they were clustered by.
+            The overall ATT and its test, the sample's sizes, the pre-trend p-value with
+            the leads that it covers, and the main options as they were carried out.
+            `std_errors` names the standard errors that were used, and `cluster` what
+            they were clustered by. A survey also has `n_persons`.
 
         Examples
         --------
@@ -499,7 +509,9 @@ class Fit:
         >>> round(fit.ritest(seed=1).pvalue, 1)
         0.1
         """
-        return resampling.ritest(self._analysis, reps, seed, method)
+        from .resampling import ritest
+
+        return ritest(self._analysis, reps, seed, method)
 
     def wildboot(
         self,
@@ -533,7 +545,9 @@ class Fit:
         >>> round(fit.wildboot(weights="webb", seed=1).pvalue, 1)
         0.1
         """
-        return resampling.wildboot(self._analysis, reps, weights, seed, impose_null)
+        from .resampling import wildboot
+
+        return wildboot(self._analysis, reps, weights, seed, impose_null)
 
     def bootstrap(self, reps: int = 999, seed: int | None = None) -> Bootstrap:
         """Draw whole units, or whole clusters, with replacement, and refit.
@@ -557,7 +571,9 @@ class Fit:
         >>> round(fit.bootstrap(seed=1).se, 2)
         0.06
         """
-        return resampling.bootstrap(self._analysis, reps, seed)
+        from .resampling import bootstrap
+
+        return bootstrap(self._analysis, reps, seed)
 
     def baseline_weights(self) -> pd.DataFrame:
         """Give the weight of each pre-treatment period in each cohort's baseline.
@@ -628,7 +644,9 @@ class Fit:
         >>> fit.cross_section(cohort=2006, period=2008).shape
         (42, 2)
         """
-        return regressions.cross_section(self._analysis, cohort, period)
+        from .regressions import cross_section
+
+        return cross_section(self._analysis, cohort, period)
 
     def regression(self, *, cohort: Any = None, period: Any = None) -> Any:
         """Run the regression on `cross_section()` with linearmodels.
@@ -650,7 +668,9 @@ class Fit:
         >>> print(f"{fit.regression().params['treat']:.4f}")
         0.0917
         """
-        return regressions.regression(self._analysis, cohort, period)
+        from .regressions import regression
+
+        return regression(self._analysis, cohort, period)
 
     def plot(
         self,
@@ -680,7 +700,8 @@ class Fit:
         ax : matplotlib.axes.Axes, optional
             Where to draw. The default is a new figure.
         window, ends, balanced
-            The event study's rows, as in `effects`.
+            The event study's rows, as in `effects`. Without a window, a long study
+            leaves out its noisiest ends, and says so.
         others : list or dict of Fit, optional
             Fits to overlay on the event study. A dict's keys label them.
         label : str, optional
@@ -701,7 +722,9 @@ class Fit:
         >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
         >>> ax = fit.plot(window=(-5, 3), others=[lw.update(fit, rolling="detrend")])
         """
-        return plots.plot(
+        from ..report.plots import plot
+
+        return plot(
             self._analysis,
             kind,
             ax,
@@ -736,31 +759,37 @@ class Fit:
 
         export(self._state, path, by)
 
+    @cached_property
+    def _column(self) -> FitColumn:
+        from ..report.tables.columns import FitColumn
+
+        return FitColumn(self._analysis)
+
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        return FitColumn(self._analysis).__maketables_coef_table__
+        return self._column.__maketables_coef_table__
 
     @property
     def __maketables_depvar__(self) -> str:
-        return FitColumn(self._analysis).__maketables_depvar__
+        return self._column.__maketables_depvar__
 
     @property
     def __maketables_fixef_string__(self) -> str:
-        return FitColumn(self._analysis).__maketables_fixef_string__
+        return self._column.__maketables_fixef_string__
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
-        return FitColumn(self._analysis).__maketables_vcov_info__
+        return self._column.__maketables_vcov_info__
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return FitColumn(self._analysis).__maketables_default_stat_keys__
+        return self._column.__maketables_default_stat_keys__
 
     def __maketables_stat__(self, key: str) -> Any:
-        return FitColumn(self._analysis).__maketables_stat__(key)
+        return self._column.__maketables_stat__(key)
 
     def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+        return summarize(self._analysis, self._state.notes, warn=False)._repr_html_()
 
     def __repr__(self) -> str:
         return f"<Fit {self.spec}: ATT = {self.att:.6g}, std. err. = {self.se:.6g}>"

@@ -13,11 +13,19 @@ import pandas as pd
 
 from .._utils import checks
 from .._utils.checks import require
+from .._utils.labels import label_text
+from .._utils.notes import some, warn_user
 from ..errors import FormulaError, LwdidError
 from ..inference.select_effects import table_name
 from ..model.results import Fit, state_of
 from ..report.labels import effect_name, outcome_name
-from ..report.tables.columns import FitColumn, ForeignColumn, TableColumn
+from ..report.tables.columns import (
+    JOINT_TEST,
+    LEADS_TESTED,
+    FitColumn,
+    ForeignColumn,
+    TableColumn,
+)
 from ..report.tables.numbers import decimals
 from .subgroups import Subgroups
 
@@ -28,6 +36,8 @@ if TYPE_CHECKING:
 _Column = TableColumn | ForeignColumn
 # What maketables raises on a bad argument.
 _FAILURES = (ValueError, TypeError, KeyError, AttributeError, AssertionError, re.error)
+_ROWS_OF_NAMES = [("stats", "Covariates"), ("stats", "Weights")]
+_OTHER_ROWS = re.compile(r"(treat|Intercept)$|(Cohort|Period|Event time) ")
 _PRE_TREATMENT_MEAN = " The pre-treatment mean is that of the treated units' outcome."
 
 
@@ -35,7 +45,8 @@ def table(fits: Any, *, by: str = "overall", **options: Any) -> Table:
     """Make a regression table with a column for each fit.
 
     Beneath the estimates it states each fit's sample, the treated units' mean outcome
-    before treatment, and the model's options. Its notes carry each fit's warnings.
+    before treatment, the model's options and the pre-trend tests. Its notes have a line
+    for each caveat that bears on the numbers.
 
     Parameters
     ----------
@@ -49,6 +60,8 @@ def table(fits: Any, *, by: str = "overall", **options: Any) -> Table:
     **options
         Keywords of `maketables.ETable`, such as `caption`, `tab_label`, `labels`,
         `notes`, `digits` and `model_stats`. Their text is never read as LaTeX or HTML.
+        A label must name something in the table or, so that tables can share one
+        dictionary, a variable of the fits' data.
 
     Returns
     -------
@@ -71,7 +84,8 @@ def table(fits: Any, *, by: str = "overall", **options: Any) -> Table:
     _check_keywords(options, maketables)
     if isinstance(fits, Subgroups):
         fits = _levels_and_differences(fits)
-    columns = [_column(model, by, maketables) for model in _listed(fits)]
+    models = _listed(fits)
+    columns = [_column(model, by, maketables) for model in models]
     ours = [column for column in columns if isinstance(column, TableColumn)]
     if by != "overall" and not ours:
         raise FormulaError("by= applies to results of lw.fit, and this table has none.")
@@ -84,13 +98,17 @@ def table(fits: Any, *, by: str = "overall", **options: Any) -> Table:
         raise FormulaError(
             f"maketables cannot make this table: {error} See help(maketables.ETable)."
         ) from None
-    made.notes = "\n".join(filter(None, [made.notes, *_warnings(columns)]))
+    if labels := dict(options.get("labels") or {}):
+        _refuse_idle_labels(labels, _relabel(made, labels, columns), models)
+    made.notes = "\n".join(filter(None, [made.notes, *_caveats(columns)]))
     return made
 
 
 def _levels_and_differences(subgroups: Subgroups) -> dict[str, Any]:
     fits, name = subgroups.fits, subgroups._column
-    columns: dict[str, Any] = {f"{name} = {level}": fit for level, fit in fits.items()}
+    columns: dict[str, Any] = {
+        f"{name} = {label_text(level)}": fit for level, fit in fits.items()
+    }
     for row, fit in enumerate(list(fits.values())[1:]):
         columns[f"({row + 2}) \N{MINUS SIGN} (1)"] = TableColumn(
             subgroups.differences.iloc[[row]].set_axis([effect_name(fit.spec)]),
@@ -118,8 +136,7 @@ def _listed(fits: Any) -> list[Any]:
 def _column(model: Any, by: str, maketables: Any) -> _Column:
     if isinstance(model, Fit):
         state = state_of(model)
-        warnings = [note.text for note in state.notes.warnings]
-        return FitColumn(state.analysis, by, warnings)
+        return FitColumn(state.analysis, by, state.notes)
     if isinstance(model, TableColumn):
         return model
     if hasattr(model, "_table_column"):
@@ -158,13 +175,94 @@ def _heads(fits: Any, columns: list[_Column], options: Mapping[str, Any]) -> Any
     return [f"{head} " if head in outcomes else head for head in heads]
 
 
-def _warnings(columns: list[_Column]) -> list[str]:
+def _caveats(columns: list[_Column]) -> list[str]:
     """Each once, with the columns that it applies to."""
     numbers = defaultdict(list)
     for number, column in enumerate(columns, 1):
         for warning in column.warnings:
             numbers[" ".join(warning.split())].append(f"({number})")
-    return [f"Warning for {', '.join(at)}: {text}" for text, at in numbers.items()]
+    return [
+        text if len(at) == len(columns) else f"{', '.join(at)}: {text}"
+        for text, at in numbers.items()
+    ]
+
+
+def _relabel(made: Table, labels: dict[Any, str], columns: list[_Column]) -> set[Any]:
+    """Apply the labels that maketables passes over, and give the keys that are in use.
+
+    It labels a product's factors but never the product, nor a covariate in a cell.
+    """
+    terms = {str(term) for c in columns for term in c.__maketables_coef_table__.index}
+    used = {name for term in terms for name in (term, *term.split(":"))}
+    for term in terms:
+        for key in labels:
+            if _factors(key) == _factors(term):
+                shown = " \N{MULTIPLICATION SIGN} ".join(
+                    labels.get(part, part) for part in term.split(":")
+                )
+                made.df = made.df.rename(index={shown: labels[key]}, level=1)
+                used.add(key)
+    for column in columns:
+        used.add(column.__maketables_depvar__)
+        used.update((column.__maketables_fixef_string__ or "").split("+"))
+    for row in made.df.index.intersection(_ROWS_OF_NAMES):
+        for column, cell in made.df.loc[row].items():
+            names = re.split(r", (?![^(]*\))", cell)
+            made.df.loc[row, column] = ", ".join(labels.get(n, n) for n in names)
+            used.update(names)
+    # maketables also labels the variable of C(x)[T.1] and of x::1
+    used.update(*(_variables(term) for term in terms if re.search(r"\[|::", term)))
+    return used
+
+
+def _factors(term: Any) -> set[str]:
+    """The same for d:post, post*d, d#post and d × post."""
+    return {
+        part.strip("` ") for part in re.split("[:*#\N{MULTIPLICATION SIGN}]", str(term))
+    }
+
+
+def _variables(term: Any) -> set[str]:
+    return set(re.findall(r"\b[^\W\d][\w.]*\b(?!\()", str(term)))
+
+
+def _refuse_idle_labels(
+    labels: dict[Any, str], used: set[Any], models: list[Any]
+) -> None:
+    """A dictionary may serve several tables, so it may name the data's other variables
+    and other tables' rows. One that labels nothing here is a mistake even so.
+    """
+    fits = [model for model in models if isinstance(model, Fit)]
+    sources: list[Any] = [state_of(fit).source for fit in fits]
+    known = {
+        str(name)
+        for source in sources
+        for name in (
+            source._snapshot.columns
+            if hasattr(source, "_snapshot")
+            else source._fetched.available
+        )
+    }
+
+    def serves_another(key: Any) -> bool:
+        names = _variables(key)
+        is_term = bool(names) and names <= known
+        return is_term or key in known or bool(_OTHER_ROWS.match(str(key)))
+
+    idle = [key for key in labels if key not in used]
+    if len(idle) < len(labels):
+        idle = [key for key in idle if not serves_another(key)]
+    if not idle:
+        return
+    names = sorted(filter(None, map(str, used - {"-"})))
+    nearest = get_close_matches(str(idle[0]), names, n=1)
+    message = (
+        f"labels= has {some(map(repr, idle))}, which names nothing in this table. "
+        f"Remove it, or use one of {some(map(repr, nearest or names), 8)}."
+    )
+    if fits:
+        raise FormulaError(message)
+    warn_user("unused-label", message)  # without the data, it may be a shared one
 
 
 def _check_keywords(options: Mapping[str, Any], maketables: Any) -> None:
@@ -204,6 +302,9 @@ def _with_defaults(
     if options.get("model_stats") is None:
         keys = _merged(column.__maketables_default_stat_keys__ for column in columns)
         options["model_stats"] = keys
+    keys = options["model_stats"] = list(options["model_stats"])
+    if JOINT_TEST in keys and LEADS_TESTED not in keys:
+        keys.insert(keys.index(JOINT_TEST) + 1, LEADS_TESTED)
     terms = [list(column.effects.index) for column in ours]
     if any(len(each) > 1 for each in terms) and not options.keys() & {"order", "keep"}:
         options["order"] = _merged(terms)

@@ -9,15 +9,16 @@ from typing import Any, Protocol
 import pandas as pd
 
 from .._utils.notes import Notes
-from ..errors import EstimationError
 from ..inference.analysis import Analysis
 from ..inference.effects import Effects
-from ..inference.select_effects import mean_of_leads, table_of
+from ..inference.select_effects import table_of
+from ..inference.wald import FTest
 from . import files, standard_errors
 from .files import save, to_json_text
-from .labels import named_rows, outcome_name
+from .labels import named_rows, outcome_name, persons
+from .pretrends import Pretrends
 from .standard_errors import errors_used
-from .summary import TITLE, described, tests_of
+from .summary import TITLE, described
 from .tables import Document, Facts, TextGrid, estimates
 from .tables.latex import to_latex
 from .tables.markup import to_markdown, to_page
@@ -43,6 +44,9 @@ _COLUMNS = {
 }
 
 
+FORMATS = (".tex", ".html", ".md", ".xlsx", ".csv", ".dta", ".json")
+
+
 class Fitted(Protocol):
     """What an export reads of a fit's state."""
 
@@ -53,6 +57,7 @@ class Fitted(Protocol):
 
 
 def export(fit: Fitted, path: str | os.PathLike[str], by: str | None) -> None:
+    files.format_of(path, FORMATS)
     analysis = fit.analysis
     wanted = _summarized(analysis) if by is None else [by]
     tables = [table_of(analysis, each) for each in wanted]
@@ -103,7 +108,8 @@ def _for_reading(fit: Fitted, frame: pd.DataFrame, tables: list[Effects]) -> Doc
         )
     ]
     model, sample = described(analysis)
-    remarks = [str(test) for test in tests_of(analysis)]
+    pretrends = Pretrends(analysis)
+    remarks = [str(test) for test in pretrends.lines()]
     remarks += standard_errors.adaptive_lines(analysis)
     if any(table.grouping.anchor.any() for table in tables):
         remarks.append(
@@ -117,20 +123,26 @@ def _for_reading(fit: Fitted, frame: pd.DataFrame, tables: list[Effects]) -> Doc
             Facts([*model, *sample]),
             *remarks,
         ],
-        fit.notes.sentences,
+        _notes(fit, pretrends),
     )
+
+
+def _notes(fit: Fitted, pretrends: Pretrends) -> tuple[str, ...]:
+    """The summary's."""
+    return Notes([*fit.notes, *pretrends.warnings()]).sentences
 
 
 def _model_sheet(fit: Fitted) -> pd.DataFrame:
     spec, (model, sample) = fit.analysis.spec, described(fit.analysis)
+    pretrends = Pretrends(fit.analysis)
     entries = [
         ("Formula", str(spec)),
         *model,
         *sample,
         ("Confidence level", spec.level),
-        *(("Test", str(test)) for test in tests_of(fit.analysis)),
+        *(("Test", str(test)) for test in pretrends.lines()),
         *(("Check", line) for line in standard_errors.adaptive_lines(fit.analysis)),
-        *(("Note", note) for note in fit.notes.sentences),
+        *(("Note", note) for note in _notes(fit, pretrends)),
     ]
     return pd.DataFrame(entries, columns=["item", "value"])
 
@@ -151,17 +163,20 @@ def to_json(fit: Fitted, by: str | None = None) -> str:
         "p_value": "pvalue",
     }
     overall = _only_row(analysis.headline, spec.level)
-    leads, (model, sample) = mean_of_leads(analysis), described(analysis)
+    pretrends = Pretrends(analysis)
+    leads, (model, sample) = pretrends.mean_lead, described(analysis)
     adaptive = standard_errors.adaptive_check(analysis)
     content = {
         "formula": str(spec),
         **{renamed.get(name, name): value for name, value in overall.items()},
         "nobs": analysis.used_panel.nobs,
+        "n_persons": persons(analysis.used_panel),
         "standard_errors": asdict(errors_used(analysis)),
         "adaptive": None if adaptive is None else asdict(adaptive),
-        "pretrends": _pretrends(analysis),
+        "pretrends": _test(pretrends.joint),
+        "equal_slopes": _test(pretrends.drift) if pretrends.tests_slopes else None,
         "mean_of_leads": None if leads is None else _only_row(leads, spec.level),
-        "notes": fit.notes.sentences,
+        "notes": _notes(fit, pretrends),
         "spec": asdict(spec),
         "description": dict([*model, *sample]),
         "effects": {
@@ -176,8 +191,5 @@ def _only_row(effects: Effects, level: float) -> dict[str, Any]:
     return effects.table(level).to_dict("records")[0]
 
 
-def _pretrends(analysis: Analysis) -> dict[str, Any] | None:
-    try:
-        return asdict(analysis.pretrends)
-    except EstimationError:
-        return None
+def _test(test: FTest | Exception) -> dict[str, Any] | None:
+    return asdict(test) if isinstance(test, FTest) else None

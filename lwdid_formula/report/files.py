@@ -10,7 +10,7 @@ import os
 import re
 import secrets
 import shutil
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,31 +20,33 @@ import pandas as pd
 from .._utils.checks import require
 from ..errors import FormulaError, LwdidError
 
-# Writing a file in the format of its extension, wholly or not at all.
-
-
 _ALSO_SPELLED = {".htm": ".html", ".markdown": ".md"}
 
 
-def save(
-    path: str | os.PathLike[str], formats: Mapping[str, Callable[[], str | bytes]]
-) -> None:
-    """`formats` makes the file's content, for each extension. Text is written as
-    UTF-8.
-    """
+def format_of(path: str | os.PathLike[str], formats: Collection[str]) -> str:
+    """The one of these extensions that the name asks for."""
     if not isinstance(path, (str, os.PathLike)):
         raise FormulaError(
             "export takes a file's name, such as 'effects.tex', not a "
             f"{type(path).__name__}."
         )
     extension = Path(path).suffix.lower()
-    make = formats.get(_ALSO_SPELLED.get(extension, extension))
-    if make is None:
+    extension = _ALSO_SPELLED.get(extension, extension)
+    if extension not in formats:
         raise FormulaError(
             f"The name {os.fspath(path)!r} must end in one of {', '.join(formats)}, "
             "to set the format."
         )
-    content = make()
+    if extension == ".xlsx":
+        require("openpyxl", "io", "An Excel file")
+    return extension
+
+
+def save(
+    path: str | os.PathLike[str], formats: Mapping[str, Callable[[], str | bytes]]
+) -> None:
+    """`formats` makes the file's content, for each extension. Text is UTF-8."""
+    content = formats[format_of(path, formats)]()
     try:
         # so that a link stays a link
         target = Path(os.path.realpath(os.path.expanduser(path)))
@@ -107,7 +109,8 @@ def _guarded(value: Any) -> Any:
 
 
 def to_excel(sheets: Mapping[str, pd.DataFrame]) -> bytes:
-    openpyxl = require("openpyxl", "io", "An Excel file")
+    import openpyxl
+
     book, buffer = openpyxl.Workbook(), io.BytesIO()
     book.remove(book.active)
     for name, frame in sheets.items():

@@ -12,6 +12,7 @@ from .._utils.arrays import Bools, Ints
 from ..data.panel import Panel
 from ..formula import Spec
 from ..formula.text import unquoted
+from ..inference.analysis import Analysis
 from ..inference.effects import Effects
 
 
@@ -71,6 +72,11 @@ def stated_options(spec: Spec) -> list[StatedOption]:
     return [StatedOption(*map(str, words)) for used, *words in candidates if used]
 
 
+def persons(panel: Panel) -> int | None:
+    """The rows behind a survey's means, or None if the data were a panel already."""
+    return None if panel.counts is None else int(panel.counts[panel.observed].sum())
+
+
 def pre_treatment_mean(panel: Panel, cohorts: Ints | None = None) -> float:
     """The weighted mean outcome of these cohorts' observations before their
     adoption.
@@ -127,6 +133,15 @@ def named_rows(effects: Effects, panel: Panel, level: float) -> pd.DataFrame:
 
 def period_names(labels: pd.Series, panel: Panel) -> list[str]:
     return [panel.period_name(column) for column in panel.periods.get_indexer(labels)]
+
+
+def in_overall_att(analysis: Analysis) -> Bools:
+    """The units that the summary counts, as treated or as controls."""
+    cells = analysis.headline.covariance.cells
+    used = cells.members(analysis.headline.combination.cells)
+    if analysis.has_stand_ins:  # a balanced cohort is in or out as a whole
+        return np.isin(analysis.panel.cohort, cells.rows.cohort[used])
+    return used
 
 
 def groups(panel: Panel) -> Iterator[tuple[str, int, Bools]]:

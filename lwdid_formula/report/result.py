@@ -10,15 +10,9 @@ from typing import Any
 import pandas as pd
 
 from ..inference.wald import FTest
-from . import files
-from .files import save, to_json_text
 from .tables import Block, Document, grid, p_text, p_value
-from .tables.latex import to_latex
-from .tables.markup import to_html, to_markdown, to_page
 from .tables.terminal import to_text
 
-# The base of every result: its printout, its HTML in a notebook, and its exports.
-#
 # To write a new result, subclass `Result` as a frozen dataclass with its own public
 # fields, and give it a title and a body of blocks (see `report.tables`):
 #
@@ -58,11 +52,16 @@ class Printable:
         names = [field.name for field in fields(self) if not field.name.startswith("_")]
         return {name: getattr(self, name) for name in names}
 
+    def _on_screen(self) -> Document:
+        return self._document()
+
     def __repr__(self) -> str:
-        return to_text(self._document())
+        return to_text(self._on_screen())
 
     def _repr_html_(self) -> str:
-        return to_html(self._document())
+        from .tables.markup import to_html
+
+        return to_html(self._on_screen())
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Save the result in the format of the file's extension.
@@ -83,7 +82,11 @@ class Printable:
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     lw.diagnostics.placebo(fit).export(pathlib.Path(folder, "placebo.tex"))
         """
-        save(
+        from . import files
+        from .tables.latex import to_latex
+        from .tables.markup import to_markdown, to_page
+
+        files.save(
             path,
             {
                 ".tex": lambda: to_latex(self._document()),
@@ -94,7 +97,7 @@ class Printable:
                 ".dta": lambda: files.to_stata(
                     self._main_table(), self._document().title
                 ),
-                ".json": lambda: to_json_text(self._exported()) + "\n",
+                ".json": lambda: files.to_json_text(self._exported()) + "\n",
             },
         )
 

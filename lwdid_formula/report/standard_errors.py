@@ -9,9 +9,8 @@ from ..errors import EstimationError
 from ..formula import Spec
 from ..inference.adaptive_check import adaptive_analysis
 from ..inference.analysis import Analysis
+from .pretrends import lead_span
 from .tables import p_text
-
-# Which standard errors a fit really has, for every report that names them.
 
 
 @dataclass(frozen=True)
@@ -92,14 +91,7 @@ class AdaptiveCheck:
     se: float
     pvalue: float
     pretrend_pvalue: float  # NaN if there is no such test
-
-    def __str__(self) -> str:
-        if math.isnan(self.se):
-            return "With vce=adaptive the overall ATT has no standard error."
-        parts = [f"std. err. = {self.se:.4g}", p_text(self.pvalue)]
-        if not math.isnan(self.pretrend_pvalue):
-            parts.append(f"pre-trend {p_text(self.pretrend_pvalue)}")
-        return f"With vce=adaptive: {', '.join(parts)}"
+    pretrend_leads: tuple[int, ...]
 
 
 def adaptive_check(analysis: Analysis) -> AdaptiveCheck | None:
@@ -108,15 +100,30 @@ def adaptive_check(analysis: Analysis) -> AdaptiveCheck | None:
     if other is None:
         return None
     try:
-        pretrend_pvalue = other.pretrends.pvalue
+        pvalue, leads = other.pretrends.pvalue, other.pretrends.leads
     except EstimationError:
-        pretrend_pvalue = math.nan
+        pvalue, leads = math.nan, ()
     overall = other.headline
-    figures = overall.se[0], overall.pvalue[0], pretrend_pvalue
-    return AdaptiveCheck(*map(float, figures))
+    return AdaptiveCheck(float(overall.se[0]), float(overall.pvalue[0]), pvalue, leads)
 
 
 def adaptive_lines(analysis: Analysis) -> list[str]:
-    """The line under a table of effects, where there is one."""
+    """The line beneath the fit's own pre-trend test, where there is one."""
     check = adaptive_check(analysis)
-    return [] if check is None else [str(check)]
+    if check is None:
+        return []
+    if math.isnan(check.se):
+        return ["With vce=adaptive the overall ATT has no standard error."]
+    line = f"With vce=adaptive: std. err. = {check.se:.4g}, {p_text(check.pvalue)}"
+    if leads := check.pretrend_leads:
+        line += f", pre-trend {p_text(check.pretrend_pvalue)}"
+        if leads != _own_leads(analysis):
+            line += f" (lead{'s' * (len(leads) > 1)} {lead_span(leads)})"
+    return [line]
+
+
+def _own_leads(analysis: Analysis) -> tuple[int, ...]:
+    try:
+        return analysis.pretrends.leads
+    except EstimationError:
+        return ()

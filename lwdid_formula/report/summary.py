@@ -3,25 +3,27 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ..errors import EstimationError
+from .._utils.notes import Note, Notes, counted
 from ..inference.analysis import Analysis
-from ..inference.select_effects import mean_of_leads, slopes_test
-from ..inference.wald import FTest
+from ..inference.effects import Effects
 from . import standard_errors
 from .labels import (
     control_name,
     design_name,
     period_names,
+    persons,
     stated_options,
     transformation_name,
 )
+from .pretrends import Pretrends
 from .result import Result
-from .tables import Divider, Document, Estimates, Facts, Tested, p_text
+from .tables import Block, Divider, Document, Estimates, Facts, p_text
 from .tables.blocks import EstimateRow, Pairs, estimate_rows
 from .tables.terminal import to_text
 
@@ -30,18 +32,22 @@ _OVERALL = {
     "collapse": "one regression on unit means",
     "joint": "weighted mean of cohort ATTs",
 }
+_SCREEN = 50  # lines
+_MOST_ROWS = 16  # beneath the overall ATT; a longer table is abridged
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Summary(Result):
     """A fit's report: print it, show it in a notebook, or `export` it.
 
+    On a screen, a long table shows only some of its rows. An export has them all.
+
     Attributes
     ----------
     table : DataFrame
-        The rows shown, with the `section` and the `label` of each.
+        Every row, with the `section` and the `label` of each.
     notes : tuple of str
-        The fit's notes.
+        The fit's notes, and any warning about its pre-trend tests.
     verdict : str
         The overall ATT in a sentence.
 
@@ -54,6 +60,8 @@ class Summary(Result):
     """
 
     table: pd.DataFrame
+    _warnings: tuple[str, ...] = ()  # those of the notes
+    _abridged: list[Block] | None = None  # the body for a screen, if it differs
 
     def text(self, *, notes: bool = True) -> str:
         """Give the printout as a string.
@@ -74,54 +82,88 @@ class Summary(Result):
         >>> fit.summary().text(notes=False)[:33]
         'Rolling difference-in-differences'
         """
-        document = self._document()
+        document = self._on_screen()
         return to_text(document if notes else replace(document, notes=()))
 
     def _document(self) -> Document:
-        return Document(self._title, self._body, self.notes)
+        return Document(self._title, self._body, self.notes, warnings=self._warnings)
+
+    def _exported(self) -> dict[str, Any]:
+        return super()._exported() | {"verdict": self.verdict}
+
+    def _on_screen(self) -> Document:
+        """An abridged table keeps every warning, and the notes that have room."""
+        if self._abridged is None:
+            return self._document()
+        document = replace(self._document(), blocks=self._abridged)
+        plain = [note for note in self.notes if note not in self._warnings]
+        for kept in range(len(plain) - 2, -1, -1):
+            if to_text(document).count("\n") < _SCREEN:
+                break
+            rest = f"See fit.notes for {counted(len(plain) - kept, 'more note')}."
+            document = replace(document, notes=(*plain[:kept], rest, *self._warnings))
+        return document
 
 
-def summarize(analysis: Analysis, notes: tuple[str, ...]) -> Summary:
-    spec, sections = analysis.spec, dict(_sections(analysis))
-    rows: list[EstimateRow | Divider] = []
-    for title, section in sections.items():
-        rows += [Divider(title), *estimate_rows(section, section["label"])]
+class _Section(NamedTuple):
+    title: str
+    table: pd.DataFrame  # with a `label` for each row
+    by: str = ""  # the table of `Fit.effects` that holds its rows
+
+    def rows(self) -> list[EstimateRow | Divider]:
+        return [Divider(self.title), *estimate_rows(self.table, self.table["label"])]
+
+    def abridged(self, room: int) -> _Section:
+        """Both ends of the rows, or the start of each state's path."""
+        table, each = self.table, room // (3 if self.by == "path" else 2)
+        if len(table) <= room + 1:
+            return self
+        if self.by == "path":
+            shown = table.groupby("state", sort=False).head(each)
+        else:
+            shown = table.iloc[[*range(each), *range(-each, 0)]]
+        title = (
+            f"{self.title}: {len(shown)} of {len(table):,} rows. "
+            f"fit.effects({self.by!r}) has them all."
+        )
+        return _Section(title, shown, self.by)
+
+
+def summarize(analysis: Analysis, fit_notes: Iterable[Note], warn: bool) -> Summary:
+    """`warn` raises the warnings that only the pre-trend tests reveal."""
+    spec, pretrends = analysis.spec, Pretrends(analysis)
+    sections = list(_sections(analysis, pretrends))
+    own = Notes(pretrends.warnings())
+    if warn:
+        own.raise_warnings()
+    notes = Notes([*fit_notes, *own])
+    facts = Facts(*described(analysis))
+    tests = [*pretrends.lines(), *standard_errors.adaptive_lines(analysis)]
     letter = "z" if math.isinf(analysis.headline.df[0]) else "t"
-    table = pd.concat(sections, names=["section"]).reset_index(level=0)
+
+    def body(parts: Iterable[_Section]) -> list[Block]:
+        rows = [row for part in parts for row in part.rows()]
+        return [facts, Estimates(spec.outcome, rows, spec.level, letter), *tests]
+
+    is_long = sum(len(part.table) for part in sections[1:]) > _MOST_ROWS
+    room = 8 if len(sections) == 2 else 6
+    table = pd.concat(
+        [part.table.assign(section=part.title) for part in sections], ignore_index=True
+    )
     return Summary(
-        table[["section", "label", *analysis.headline.table(spec.level)]].reset_index(
-            drop=True
-        ),
-        notes=notes,
+        table[["section", "label", *sections[0].table.columns.drop("label")]],
+        notes=notes.sentences,
         verdict=verdict(analysis),
         _title=TITLE,
-        _body=[
-            Facts(*described(analysis)),
-            Estimates(spec.outcome, rows, spec.level, letter),
-            *tests_of(analysis),
-            *standard_errors.adaptive_lines(analysis),
-        ],
+        _body=body(sections),
+        _warnings=tuple(note.text for note in notes.warnings),
+        _abridged=body(part.abridged(room) for part in sections) if is_long else None,
     )
 
 
 def described(analysis: Analysis) -> tuple[Pairs, Pairs]:
     """The model, and the sample, as every report of a fit states them."""
     return _model(analysis), _sample(analysis)
-
-
-def tests_of(analysis: Analysis) -> list[Tested | str]:
-    """The tests under the table, or why they cannot be made."""
-    leads = _attempt(lambda: analysis.pretrends, "No pre-trend test")
-    if isinstance(leads, str) or not analysis.spec._transformation.needs_equal_slopes:
-        return [leads]
-    return [_attempt(lambda: slopes_test(analysis), "No test of equal slopes"), leads]
-
-
-def _attempt(test: Callable[[], FTest], otherwise: str) -> Tested | str:
-    try:
-        return Tested(test())
-    except EstimationError as reason:
-        return f"{otherwise}. {reason}"
 
 
 def _model(analysis: Analysis) -> Pairs:
@@ -151,6 +193,7 @@ def _sample(analysis: Analysis) -> Pairs:
     panel, (treated, controls) = analysis.panel, analysis.headline.counts[0]
     counts = {
         "Number of obs": analysis.used_panel.nobs,
+        "Persons": persons(analysis.used_panel),
         "Treated units": treated,
         "Control units": controls,
     }
@@ -159,25 +202,25 @@ def _sample(analysis: Analysis) -> Pairs:
         counts["Periods after"] = panel.n_periods - panel.cohorts[0]
     else:
         counts["Periods"] = panel.n_periods
-    pairs = [(label, f"{count:,}") for label, count in counts.items()]
+    pairs = [(label, f"{n:,}") for label, n in counts.items() if n is not None]
     return [*pairs, ("Std. errors", standard_errors.with_distribution(analysis))]
 
 
-def _sections(analysis: Analysis) -> Iterator[tuple[str, pd.DataFrame]]:
-    """Each part of the table under its title, with a `label` for each row."""
+def _sections(analysis: Analysis, pretrends: Pretrends) -> Iterator[_Section]:
     panel, level = analysis.panel, analysis.spec.level
     staggered = len(panel.cohorts) > 1
-    averages = [analysis.headline.table(level).assign(label="ATT")]
-    if staggered and (leads := mean_of_leads(analysis)) is not None:
-        averages.append(leads.table(level).assign(label="Leads (mean)"))
-    yield "", pd.concat(averages)
+    averages: dict[str, Effects] = {"ATT": analysis.headline}
+    if staggered and pretrends.mean_lead is not None:
+        averages["Leads (mean)"] = pretrends.mean_lead
+    table = pd.concat([each.table(level) for each in averages.values()])
+    yield _Section("", table.assign(label=list(averages)))
     by = "cohort" if staggered else "period"
     table = analysis.effects(by).table(level)
-    yield by.title(), table.assign(label=period_names(table[by], panel))
+    yield _Section(by.title(), table.assign(label=period_names(table[by], panel)), by)
     if analysis.spec.paths:
         table = analysis.effects("path").table(level)
         labels = table["state"] + " " + table["spell_time"].astype(str)
-        yield "Path", table.assign(label=labels)
+        yield _Section("Path", table.assign(label=labels), "path")
     elif not panel.n_never:
         table = analysis.effects("contrast").table(level)
         table = table[table["period"] == panel.periods[-1]]
@@ -185,7 +228,8 @@ def _sections(analysis: Analysis) -> Iterator[tuple[str, pd.DataFrame]]:
             f"Contrast with cohort {panel.period_name(panel.cohort[-1])} in "
             f"{panel.period_name(-1)}, by cohort (not an effect: both are treated)"
         )
-        yield title, table.assign(label=period_names(table["cohort"], panel))
+        labels = period_names(table["cohort"], panel)
+        yield _Section(title, table.assign(label=labels), "contrast")
 
 
 def verdict(analysis: Analysis) -> str:

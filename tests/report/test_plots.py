@@ -294,3 +294,42 @@ def test_nothing_for_plots_or_tables_is_imported_until_needed():
     code += "import lwdid_formula as lw; lw.diagnostics, lw.compare; "
     code += "assert not {'matplotlib', 'maketables'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def long_tails():
+    """Most event times rest on two units, one treated very early and one very late."""
+    frame = pd.DataFrame([(i, t) for i in range(200) for t in range(60)], columns=["id", "t"])
+    frame["g"] = frame.id.map({0: 3, 1: 56} | dict.fromkeys(range(2, 100), 30))
+    frame["y"] = np.random.default_rng(0).normal(size=len(frame))
+    return frame[(frame.g != 30) | frame.t.between(20, 40)]
+
+
+def test_the_default_event_study_leaves_out_its_noisy_ends_and_says_so():
+    fit = lw.fit("y ~ 1 | id + t, gvar=g", long_tails())
+    ax = fit.plot()
+    shown = fit.effects("event", window=(-10, 10), ends="drop")
+    assert bars(ax.containers[0])[1] == pytest.approx(figures(shown))
+    assert "event times -56 to -11 and 11 to 56. window= shows them" in " ".join(legend_text(ax).split())
+    whole = fit.plot(window=(-56, 56))
+    assert bars(whole.containers[0])[1] == pytest.approx(figures(fit.effects("event")))
+    assert "Left out" not in legend_text(whole)
+
+
+def test_bands_that_would_flatten_a_long_study_are_cut_short():
+    frame = long_tails().query("id >= 98 and 20 <= t <= 40")  # two treated units, so about one degree of freedom
+    ax = lw.fit("y ~ 1 | id + t, gvar=g, cluster=id, vce=cr2", frame).plot()
+    estimates = bars(ax.containers[0])[1]
+    assert ax.get_ylim()[0] < estimates.min() and estimates.max() < ax.get_ylim()[1]
+    assert "cut short" in legend_text(ax)
+
+
+def test_plots_count_the_units_that_the_summary_counts():
+    frame = clean().query("not (id in (0, 29) and t >= 8)")  # these two enter only the leads
+    fit = lw.fit("y ~ 1 | id + t, gvar=g", frame)
+    assert (fit.n_treated, fit.n_control) == (11, 17)
+    adoption = fit.plot("adoption")
+    assert {label.get_text() for label in adoption.get_yticklabels()} == {"8 (5)", "11 (6)", "Never (17)"}
+    assert "Left out: 2 units" in legend_text(adoption)
+    assert [ax.get_title() for ax in fit.plot("cell").axes] == ["Cohort 8 (5 units)", "Cohort 11 (6 units)"]
+    sizes = [label.get_text() for label in fit.plot("cohort").get_yticklabels()]
+    assert sizes == ["8 (5 units)", "11 (6 units)", "Overall (11 units)"]

@@ -1,12 +1,15 @@
 """The summary, the tables and the exports state the model and the errors that were really used."""
 
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import lwdid_formula as lw
+from tests.notes import warned
 from tests.panels import clean
 
 FORMULA = "y ~ treat | id + t"
@@ -56,7 +59,9 @@ def test_the_last_line_is_what_the_adaptive_fit_gives(frame, options, tmp_path):
     adaptive = lw.update(fit, vce="adaptive")
     line = f"With vce=adaptive: std. err. = {adaptive.se:.4g}, p = {adaptive.pvalue:.3f}, pre-trend p = "
     line += f"{adaptive.pretrends().pvalue:.3f}"
-    assert words(fit).endswith(line) and "With vce=adaptive" not in words(adaptive)
+    if (leads := adaptive.pretrends().leads) != fit.pretrends().leads:
+        line += f" (lead{'s' * (len(leads) > 1)} {leads[0]}"
+    assert line in words(fit) and "With vce=adaptive" not in words(adaptive)
     fit.export(tmp_path / "fit.html")
     assert line in (tmp_path / "fit.html").read_text("utf-8")
 
@@ -78,3 +83,79 @@ def test_a_learned_baseline_and_regions_are_named():
     fit = lw.fit("y ~ treat | id + region^t, baseline=learned", STAGGERED)
     assert "Baseline: learned from the data" in words(fit) and "Comparisons: within region" in words(fit)
     assert list(lw.table(fit).df.loc["fe"].index) == sorted(["id", "region^t"])
+
+
+def drifting(power=1):
+    """Seven treated clusters support a joint test of one lead, and they drift away from the rest."""
+    frame = pd.DataFrame([(i, t) for i in range(51) for t in range(1, 16)], columns=["id", "t"])
+    frame["g"] = frame.id.map({0: 11, 1: 11, 2: 14, 3: 14, 4: 14, 5: 15, 6: 15}).fillna(0)
+    return frame.assign(y=0.3 * frame.t**power * (frame.g > 0) + np.random.default_rng(3).normal(size=len(frame)))
+
+
+def test_a_drift_that_the_joint_test_misses_is_in_every_report(tmp_path):
+    fit = lw.fit("y ~ 1 | id + t, gvar=g, cluster=id", drifting())
+    joint, slopes = fit.pretrends(), fit.pretrends(slopes=True)
+    assert joint.leads == (-2,) and joint.pvalue > 0.05 and slopes.pvalue < 0.001
+    with warned() as raised:
+        summary = fit.summary()
+    assert raised == {"pretrend-drift"} and "lead -2 (1 of 13)" in summary.notes[-1]
+    assert "Warning: Trends may not be parallel" in str(summary)
+    stated = lw.table(fit).df.loc["stats"].iloc[:, 0]
+    assert list(stated[-3:]) == [f"{joint.pvalue:.3f}", "-2 (1 of 13)", "<0.001"]
+    assert list(stated.index[-3:]) == ["Pre-trend p-value", "Leads tested", "Equal slopes p-value"]
+    assert "Leads tested" in str(lw.table(fit, model_stats=["Pre-trend p-value"]))
+    assert fit.glance().pretrend_leads[0] == "-2 (1 of 13)"
+    for name in ("fit.md", "fit.json"):
+        fit.export(tmp_path / name)
+        assert "Trends may not be parallel" in (tmp_path / name).read_text("utf-8")
+    assert json.loads((tmp_path / "fit.json").read_text())["equal_slopes"]["pvalue"] == slopes.pvalue
+
+
+@pytest.mark.parametrize("frame", [COMMON, STAGGERED])
+def test_under_detrending_the_mean_lead_is_tested_instead(frame):
+    fit = lw.fit(FORMULA, frame, rolling="detrend")
+    pvalue = fit.average(events=(None, -1)).p_value[0]
+    stated = lw.table(fit).df.loc["stats"].iloc[:, 0]
+    assert stated["Mean lead p-value"] == f"{pvalue:.3f}" and "Equal slopes p-value" not in stated
+    (line,) = (line for line in str(fit.summary()).splitlines() if "mean lead zero" in line)
+    assert line.endswith(f"{pvalue:.4f}")
+
+
+def test_a_survey_states_its_persons():
+    survey = pd.concat([COMMON, COMMON, COMMON.query("id % 2 == 0"), COMMON.assign(y=np.nan)])
+    fit, persons = lw.fit(FORMULA, survey, repeated="mean"), survey.y.count()
+    assert f"Persons = {persons}" in words(fit) and fit.glance().n_persons[0] == persons
+    assert lw.table(fit).df.loc["stats"].iloc[:, 0]["Persons"] == str(persons)
+    assert "Persons" not in words(lw.fit(FORMULA, COMMON))
+
+
+@pytest.mark.parametrize("paths", [False, True])
+def test_dozens_of_cohorts_fit_one_screen_and_export_in_full(paths, tmp_path):
+    frame = pd.DataFrame([(i, t) for i in range(90) for t in range(36)], columns=["id", "t"])
+    since = frame.t - (frame.id // 2 + 3).where(frame.id < 60).mask(frame.id == 0, 0)
+    frame["treat"] = 1 * ((since >= 0) & ~(paths & (frame.id % 2 == 1) & since.between(4, 12)))
+    frame["y"] = np.random.default_rng(0).normal(size=len(frame))
+    fit = lw.fit(FORMULA, frame, paths=paths)
+    summary = fit.summary()
+    lines = str(summary).splitlines()
+    assert len(lines) <= 50 and any(line.startswith("Warning: Dropped 1 unit") for line in lines[-12:])
+    assert "of 30 rows. fit.effects('cohort') has them all" in str(summary)
+    assert ("fit.effects('path')" in summary._repr_html_().replace("&#x27;", "'")) == paths
+    assert list(summary.table.query("section == 'Cohort'").estimate) == list(fit.effects("cohort").estimate)
+    summary.export(tmp_path / "summary.md")
+    assert "| 17 |" in (tmp_path / "summary.md").read_text("utf-8")
+
+
+def test_an_exported_summary_has_its_verdict(tmp_path):
+    fit = lw.fit(FORMULA, COMMON)
+    fit.summary().export(tmp_path / "summary.json")
+    assert json.loads((tmp_path / "summary.json").read_text())["verdict"] == fit.verdict != ""
+
+
+def test_a_summary_imports_no_plots_tables_or_exports():
+    code = (
+        "import sys, lwdid_formula as lw; s = lw.simulate.staggered(seed=0); str(lw.fit(s.formula, s.data).summary())"
+    )
+    loaded = subprocess.check_output([sys.executable, "-c", f"{code}; print(*sys.modules)"], text=True).split()
+    unwanted = ("report.plots", "report.files", "tables.columns", "tables.latex", "tables.markup", "resampling")
+    assert [name for name in loaded if name.startswith("lwdid_formula") and name.endswith(unwanted)] == []

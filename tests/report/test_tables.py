@@ -2,7 +2,9 @@
 
 import html
 import os
+import re
 import sys
+from pathlib import Path
 
 import docx
 import maketables
@@ -10,8 +12,12 @@ import numpy as np
 import pytest
 
 import lwdid_formula as lw
+from lwdid_formula._utils.notes import Note, Severity
+from lwdid_formula.report.caveats import caveats
+from tests.notes import warned, warning_codes
 from tests.panels import clean
 
+ADVICE = re.compile(r"\w=|lw\.|fit\.\w|Consider|Use ")
 TEXTS = {
     "<b>": r"\textless{}b\textgreater{}",
     "a_b & 5%": r"a\_b \& 5\%",
@@ -80,11 +86,75 @@ def test_a_weighted_twfe_column_states_its_weights_and_sample(demeaned):
     assert shown["Pre-treatment mean"] == [f"{mean:.3f}" for mean in means]
 
 
-def test_each_warning_is_in_the_notes_with_its_columns(demeaned):
-    with pytest.warns(lw.LwdidWarning) as raised:
-        clustered = lw.update(demeaned, cluster="region")
-    table = lw.table([clustered, demeaned, clustered], notes="Mine.")
-    assert table.notes.splitlines() == ["Mine.", *(f"Warning for (1), (3): {each.message}" for each in raised)]
+def test_each_caveat_is_one_short_line_with_its_columns(demeaned):
+    clustered = lw.update(demeaned, cluster="region")
+    assert "few-clusters" in warning_codes(clustered)
+    mine, *lines = lw.table([clustered, demeaned, clustered], notes="Mine.").notes.splitlines()
+    assert mine == "Mine." and "(1), (3): With few clusters, the standard error may be too small." in lines
+    assert all(line.startswith("(1), (3): ") and len(line) < 130 and not ADVICE.search(line) for line in lines)
+
+
+def test_a_doubt_about_the_error_gives_the_other_one(demeaned):
+    fit = lw.update(demeaned, weights="popwt", vce="ols")
+    assert "adaptive-disagrees" in warning_codes(fit)
+    notes = lw.table(fit).notes
+    assert f"it is {lw.update(fit, vce='adaptive').se:.3g} (p = " in notes and not ADVICE.search(notes)
+
+
+def test_dropped_units_are_counted_without_the_advice():
+    fit = lw.fit("y ~ 1 | id + t, gvar=g", clean().eval("g = g.mask(id < 2, 1)"))
+    assert lw.table(fit).notes.splitlines()[1:] == [
+        "Dropped 2 units (0, 1) treated from the first period observed, or before."
+    ]
+
+
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        ("Zeros are many. Use family=other.", "Zeros are many."),
+        (
+            "For 2 units (St. Louis, Mt. Hope), x is odd; if so, give never=9.",
+            "For 2 units (St. Louis, Mt. Hope), x is odd.",
+        ),
+        ("The mean is 0.25: control=notyet gives more.", "The mean is 0.25."),
+        ("vce=new sees too little.", "vce=new sees too little."),
+    ],
+)
+def test_a_warning_with_an_unknown_code_keeps_its_fact(text, line):
+    assert caveats([Note("unknown", text, Severity.WARNING), Note("unknown", "A plain note.")]) == [line]
+
+
+@pytest.mark.parametrize("written", ["d:post", "d*post"])
+@pytest.mark.parametrize("key", ["d:post", "post:d", "d*post", "d × post"])
+def test_a_product_takes_a_label_however_it_is_spelled(written, key):
+    data = clean().query("g != 8").eval("d = 1 * (g == 11)\npost = 1 * (t >= 11)")
+    fit = lw.fit(f"y ~ {written} | id + t", data)
+    assert list(lw.table(fit, labels={key: "Reform", "d": "Group"}).df.loc["coef"].index) == ["Reform"]
+
+
+def test_labels_may_be_shared_between_tables_but_not_misspelled(demeaned):
+    shared = {"treat": "Law", "poverty": "Poverty", "log(popwt)": "Size", "Event time 0": "Now", "popwt": "Population"}
+    assert "Law" in rows(lw.table(demeaned, labels=shared))
+    assert rows(lw.table(lw.update(demeaned, weights="popwt"), labels=shared))["Weights"] == ["Population"]
+    with pytest.raises(lw.FormulaError, match="'l_homicde'.*use one of 'l_homicide'"):
+        lw.table(demeaned, labels=shared | {"l_homicde": "Homicide"})
+    with pytest.raises(lw.FormulaError, match="'poverty', which names nothing"):
+        lw.table(demeaned, labels={"poverty": "Poverty"})
+    with warned() as raised:
+        lw.table(lw.twfe(demeaned), labels=shared)
+    assert raised == {"unused-label"}
+
+
+def test_a_bare_file_name_is_saved_in_the_working_folder(demeaned, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table = lw.table(demeaned, tab_label="main")
+    table.save("tex", "t.tex", show=False)
+    table.save("html", Path("t"), show=False)
+    table.update_tex("paper.tex")
+    table.update_typst("paper.typ")
+    table.update_docx("paper.docx")
+    assert all("0.092" in Path(name).read_text("utf-8") for name in ("t.tex", "t.html", "paper.tex", "paper.typ"))
+    assert docx.Document("paper.docx").tables
 
 
 def test_fit_many_gives_a_column_for_each_fit():

@@ -10,14 +10,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ..._utils.arrays import Bools, Ints
 from ..._utils.notes import cause_of, counted
-from ...errors import EstimationError, FormulaError
+from ...errors import FormulaError
 from ...formula import Spec
 from ...inference.analysis import Analysis
 from ...inference.effects import Effects
 from ...inference.select_effects import table_of
-from ..labels import outcome_name
-from ..tables import Tested
+from ...inference.wald import FTest
+from ..labels import in_overall_att, outcome_name
+from ..pretrends import Pretrends, lead_span
+from ..tables import Tested, p_text
 from .outcome_paths import cohort_column, cohorts_with_effects
 from .style import (
     GREY,
@@ -38,10 +41,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-# The event study, of one fit or of several.
-
-
 _MOST_TICKS = 13
+_MANY_TIMES = 20
+_NOISY = 3  # times the width of the typical interval
 
 
 def event_study(
@@ -54,7 +56,13 @@ def event_study(
     """`rows` are the `window`, `ends` and `balanced` of `Fit.effects`."""
     labels, analyses = _series(analysis, others, label)
     studies = [table_of(each, "event", **rows) for each in analyses]
-    level, ax = analysis.spec.level, axes(ax)
+    level, omitted = analysis.spec.level, []
+    is_default = "window" not in rows
+    if is_default and (window := _readable_window(studies, level)):
+        omitted = [_left_out(studies, window)]
+        shape = rows | {"window": window, "ends": "drop"}
+        studies = [table_of(each, "event", **shape) for each in analyses]
+    ax = axes(ax)
     zero_line(ax)
     rule = reference_line(ax, -0.5, vertical=True)
     points = [
@@ -79,8 +87,77 @@ def event_study(
             f"The plot has the cohorts observed through event time {rows['balanced']}. "
             "The test uses all cohorts."
         )
-    legend(ax, [*points, *_keys(studies, level, colour)], remarks, rule)
+    if is_default and _cut_long_bars(ax, studies, level):
+        omitted.append("Bars that reach the edge are cut short.")
+    legend(ax, [*points, *_keys(studies, level, colour)], [*remarks, *omitted], rule)
     return ax
+
+
+def _times(study: Effects) -> Ints:
+    return np.asarray(study.grouping.labels["event_time"])
+
+
+def _noisy(study: Effects, level: float) -> Bools:
+    """In a long study, the rows whose intervals would dwarf the others.
+
+    The typical width is the median over treated observations, since most event times
+    may rest on a few early or late units. It is that of the leads or of the effects,
+    whichever is larger: after detrending, every effect is noisier than the leads.
+    """
+    low, high = study.interval(level)
+    width, typical = high - low, []
+    if len(width) <= _MANY_TIMES:
+        return np.zeros(len(width), dtype=bool)
+    for side in (_times(study) < 0, _times(study) >= 0):
+        rows = np.flatnonzero(side & ~np.isnan(width))
+        if len(rows):
+            rows = rows[np.argsort(width[rows])]
+            share = np.cumsum(study.counts[rows, 0])
+            typical.append(width[rows[np.searchsorted(share, share[-1] / 2)]])
+    return width > _NOISY * max(typical, default=np.inf)
+
+
+def _readable_window(studies: list[Effects], level: float) -> tuple[int, int] | None:
+    """All but the noisy event times at either end; None if there are none."""
+    times = np.unique(np.concatenate([_times(study) for study in studies]))
+    noisy = [_times(study)[_noisy(study, level)] for study in studies]
+    kept = np.setdiff1d(times, np.concatenate(noisy))
+    window = int(kept.min(initial=-1)), int(kept.max(initial=0))
+    return window if window[0] > times[0] or window[1] < times[-1] else None
+
+
+def _left_out(studies: list[Effects], window: tuple[int, int]) -> str:
+    times = np.unique(np.concatenate([_times(study) for study in studies]))
+    ends = times[times < window[0]], times[times > window[1]]
+    spans = " and ".join(
+        lead_span(range(end[0], end[-1] + 1)) for end in ends if len(end)
+    )
+    return (
+        f"Left out as too noisy: event time{'s' * (sum(map(len, ends)) > 1)} {spans}. "
+        "window= shows them."
+    )
+
+
+def _cut_long_bars(ax: Axes, studies: list[Effects], level: float) -> bool:
+    """In a long study, keep a few bars from flattening the rest. Every estimate stays
+    in view, and so does every pointwise interval that is not noisy.
+    """
+    if all(len(study.estimate) <= _MANY_TIMES for study in studies):
+        return False
+    wanted = [np.zeros(1)]
+    for study in studies:
+        quiet = ~_noisy(study, level)
+        wanted += [study.estimate, *(end[quiet] for end in study.interval(level))]
+    low, high = (edge(np.concatenate(wanted)) for edge in (np.nanmin, np.nanmax))
+    if not 0 < _NOISY * (high - low) < ax.dataLim.height:
+        return False
+    margin = (high - low) / 4
+    ax.dataLim.intervaly = (
+        low - margin,
+        high + margin,
+    )  # which `legend` makes room above
+    ax.set_ylim(low - margin, high + margin)
+    return True
 
 
 def _series(
@@ -168,11 +245,15 @@ def _keys(studies: list[Effects], level: float, colour: str) -> list[Any]:
 
 
 def _pretrends(analysis: Analysis) -> str:
-    try:
-        test = analysis.pretrends
-    except EstimationError as reason:
-        return f"No pre-trend test. {plain(cause_of(reason))}"
-    return str(Tested(test))
+    """The joint test, and the test for a drift if it disagrees."""
+    tests = Pretrends(analysis)
+    if not isinstance(tests.joint, FTest):
+        return f"No pre-trend test. {plain(cause_of(tests.joint))}"
+    if tests.warnings() and isinstance(tests.drift, FTest):
+        return (
+            f"{Tested(tests.joint)}; {tests.drift_name}: {p_text(tests.drift.pvalue)}"
+        )
+    return str(Tested(tests.joint))
 
 
 def _mark_bins(ax: Axes, studies: list[Effects]) -> None:
@@ -237,9 +318,9 @@ def _studies(analysis: Analysis, window: Any, cohort: Any) -> dict[str, pd.DataF
     columns = cohorts_with_effects(analysis)
     if cohort is not None:
         columns = [cohort_column(analysis, cohort)]
-    studies = {}
+    studies, cohorts = {}, panel.cohort[in_overall_att(analysis)]
     for column in columns:
-        size = counted(int(np.sum(analysis.used_panel.cohort == column)), "unit")
+        size = counted(int(np.sum(cohorts == column)), "unit")
         rows = table[table["cohort"] == panel.periods[column]]
         studies[f"Cohort {panel.period_name(column)} ({size})"] = rows
     return studies

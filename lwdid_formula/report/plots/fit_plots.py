@@ -11,11 +11,12 @@ import pandas as pd
 
 from ..._utils import checks
 from ..._utils.arrays import Ints, runs
-from ..._utils.notes import Notes
+from ..._utils.notes import Notes, counted
 from ...data.panel import Panel
 from ...errors import FormulaError
 from ...inference.analysis import Analysis, analyse
 from ...inference.linear_weights import baseline_weights
+from ..labels import in_overall_att
 from .estimates import cohorts, paths
 from .event import cohort_studies, event_study
 from .outcome_paths import gap, trajectories
@@ -33,8 +34,6 @@ from .style import (
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.lines import Line2D
-
-    from ...data.panel import Panel
 
 
 # The weight that each pre-treatment period has in the baseline.
@@ -82,7 +81,11 @@ _MOST_ROWS = 1500  # more than a printed figure can resolve
 def adoption(analysis: Analysis, ax: Axes | None) -> Axes:
     from matplotlib.patches import Patch
 
-    panel, ax = analysis.panel, axes(ax)
+    used, ax, remarks = in_overall_att(analysis), axes(ax), []
+    panel = analysis.panel.take(np.flatnonzero(used))
+    if not used.all():
+        unused = counted(int(np.sum(~used)), "unit")
+        remarks.append(f"Left out: {unused} that the overall ATT does not use.")
     state = np.where(panel.treated_now, np.int8(_TREATED), np.int8(_UNTREATED))
     state[~panel.observed] = _UNOBSERVED
     # Within a cohort, like histories lie together.
@@ -105,6 +108,7 @@ def adoption(analysis: Analysis, ax: Axes | None) -> Axes:
             Patch(facecolor=colour, edgecolor=GREY, linewidth=0.5, label=name)
             for name, colour in entries
         ],
+        remarks,
     )
     return ax
 

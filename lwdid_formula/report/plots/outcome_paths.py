@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._utils.arrays import Floats
+from ..._utils.labels import label_text
 from ..._utils.notes import some
 from ...errors import EstimationError, FormulaError
 from ...inference.analysis import Analysis
@@ -126,7 +127,9 @@ def _chosen(
 
 def _unit_name(analysis: Analysis, row: int) -> str:
     label = analysis.panel.units[row]
-    return label if isinstance(label, str) else f"{analysis.spec.unit} {label}"
+    return (
+        label if isinstance(label, str) else f"{analysis.spec.unit} {label_text(label)}"
+    )
 
 
 def cohorts_with_effects(analysis: Analysis) -> list[int]:
@@ -134,17 +137,7 @@ def cohorts_with_effects(analysis: Analysis) -> list[int]:
 
 
 def cohort_column(analysis: Analysis, cohort: Any) -> int:
-    panel, columns = analysis.panel, cohorts_with_effects(analysis)
-    for column in columns:
-        if _is(cohort, panel.periods[column]) or str(cohort) == panel.period_name(
-            column
-        ):
-            return column
-    choices = some(map(panel.period_name, columns), 8)
-    raise FormulaError(
-        f"cohort= must be a cohort with an estimated effect ({choices}); it is "
-        f"{cohort!r}."
-    )
+    return analysis.panel.column_of(cohort, "cohort", cohorts_with_effects(analysis))
 
 
 def _treated_row(analysis: Analysis, unit: Any) -> int:
@@ -159,7 +152,7 @@ def _treated_row(analysis: Analysis, unit: Any) -> int:
     for row, label in zip(rows.tolist(), panel.units[rows], strict=True):
         if _is(unit, label):
             return row
-    choices = [str(label) for label in panel.units[rows]]
+    choices = [label_text(label) for label in panel.units[rows]]
     nearest = (
         get_close_matches(unit, choices, n=1, cutoff=0.8)
         if isinstance(unit, str)
@@ -173,6 +166,6 @@ def _treated_row(analysis: Analysis, unit: Any) -> int:
 
 def _is(given: Any, label: Any) -> bool:
     """2006, 2006.0 and "2006" all name the same thing."""
-    return str(given) == str(label) or (
+    return str(given) in (str(label), label_text(label)) or (
         isinstance(given, (int, float, np.number)) and bool(label == given)
     )

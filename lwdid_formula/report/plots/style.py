@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..._utils.arrays import Floats
+from ..._utils.labels import label_text
 from ...data.panel import Panel
 from ...errors import FormulaError
 
@@ -81,7 +82,7 @@ def panels(
 
 def plain(text: object) -> str:
     """A user's words, safe from matplotlib, which typesets $x$ and hides _name."""
-    escaped = str(text).replace("$", r"\$")
+    escaped = label_text(text).replace("$", r"\$")
     return f" {escaped}" if escaped.startswith("_") else escaped
 
 

@@ -3,7 +3,7 @@
 A `Document` is a title, some blocks, notes and a verdict, all in plain text. A block is
 a paragraph (a `str`), a `TextGrid`, `Facts`, `Estimates`, `Tested`, or another
 `Document`. Each renderer escapes and lays out for itself, so no block holds markup or
-padding. To write a new result, start from `report.printable`.
+padding. To write a new result, start from `report.result`.
 """
 
 from .blocks import (

@@ -155,11 +155,13 @@ class Document:
     blocks: Sequence[Block]
     notes: Sequence[str] = ()
     verdict: str = ""
+    warnings: Sequence[str] = ()  # those of the notes; they come last, to stay in view
 
     @property
     def closing(self) -> list[tuple[str, str]]:
         """The labelled paragraphs that follow the blocks."""
-        notes = [("Note", note) for note in self.notes]
+        notes = [("Note", note) for note in self.notes if note not in self.warnings]
+        notes += [("Warning", note) for note in self.notes if note in self.warnings]
         return [*notes, ("Verdict", self.verdict)] if self.verdict else notes
 
 

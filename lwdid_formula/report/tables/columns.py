@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ...errors import EstimationError
+from ..._utils.notes import Note
 from ...formula import Spec
 from ...inference.analysis import Analysis
 from ...inference.select_effects import table_of
-from ...inference.wald import t_interval
+from ...inference.wald import FTest, t_interval
 from .. import labels, standard_errors
+from ..caveats import caveats
 from ..labels import named_rows, outcome_name
+from ..pretrends import Pretrends
 from ..standard_errors import errors_used
 from .numbers import p_value, statistic
 
-# One column of a regression table, in the plug-in format that maketables reads.
+JOINT_TEST, LEADS_TESTED = "Pre-trend p-value", "Leads tested"
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +35,7 @@ class TableColumn:
     # Keyed by their labels, since maketables asks only a table's first model for
     # labels; N and se_type are its own keys. None leaves a row out.
     statistics: Mapping[str, Any]
-    warnings: Sequence[str] = ()
+    warnings: Sequence[str] = ()  # as `caveats` words them
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
@@ -184,7 +186,7 @@ class FitColumn(TableColumn):
     """The overall ATT, and beneath it the effects `by` something else."""
 
     def __init__(
-        self, analysis: Analysis, by: str = "overall", warnings: Sequence[str] = ()
+        self, analysis: Analysis, by: str = "overall", notes: Iterable[Note] = ()
     ) -> None:
         spec = analysis.spec
         # The transformation removes the unit effects, and each cross-section's
@@ -194,7 +196,7 @@ class FitColumn(TableColumn):
             outcome_name(spec),
             _fixed_effects(spec),
             _statistics(analysis),
-            warnings,
+            caveats(notes, analysis),
         )
 
 
@@ -214,6 +216,7 @@ def _sample_statistics(analysis: Analysis) -> dict[str, Any]:
     cohorts = cells.keys["cohort"][cells.first_spell]
     return {
         "N": analysis.used_panel.nobs,
+        "Persons": labels.persons(analysis.used_panel),
         "Treated units": int(treated),
         "Control units": int(controls),
         "Pre-treatment mean": labels.pre_treatment_mean(analysis.used_panel, cohorts),
@@ -221,18 +224,24 @@ def _sample_statistics(analysis: Analysis) -> dict[str, Any]:
 
 
 def describe_twfe(
-    result: Any, analysis: Analysis, warnings: Sequence[str] = ()
+    result: Any,
+    analysis: Analysis,
+    notes: Iterable[Note | str] = (),
+    sample: Mapping[str, Any] | None = None,
 ) -> None:
-    """Tell `lw.table` what linearmodels does not know of `lw.twfe`'s regression."""
+    """Tell `lw.table` what linearmodels does not know of `lw.twfe`'s regression.
+
+    `sample` replaces the rows that describe the fit's own sample.
+    """
     spec = analysis.spec
     statistics = {
-        **_sample_statistics(analysis),
+        **(sample or _sample_statistics(analysis)),
         "Estimator": "TWFE",
         "Weights": spec.weights,
         "Subset": spec.subset,
         "se_type": f"by: {spec.cluster or spec.unit}",
     }
-    annotate(result, statistics, _fixed_effects(spec), warnings)
+    annotate(result, statistics, _fixed_effects(spec), caveats(notes))
 
 
 def _fixed_effects(spec: Spec) -> tuple[str, str]:
@@ -254,14 +263,18 @@ def _statistics(analysis: Analysis) -> dict[str, Any]:
         **{option.label: option.brief for option in labels.stated_options(spec)},
         "se_type": standard_errors.with_clusters(analysis),
         "Borrowed variance": "yes" if used.borrowed else None,
-        "Pre-trend p-value": _pretrend_pvalue(analysis),
+        **_pretrend_rows(Pretrends(analysis)),
         "vcov_type": used.label,
         "clustervar": used.clustered_by,
     }
 
 
-def _pretrend_pvalue(analysis: Analysis) -> str | None:
-    try:
-        return p_value(analysis.pretrends.pvalue)
-    except EstimationError:
-        return None
+def _pretrend_rows(pretrends: Pretrends) -> dict[str, str | None]:
+    def shown(test: FTest | Exception) -> str | None:
+        return p_value(test.pvalue) if isinstance(test, FTest) else None
+
+    return {
+        JOINT_TEST: shown(pretrends.joint),
+        LEADS_TESTED: pretrends.leads,
+        f"{pretrends.drift_name.capitalize()} p-value": shown(pretrends.drift),
+    }

@@ -18,15 +18,12 @@ from .latex import latex_text, to_latex, unbreakable, width_of
 from .markup import html_page, to_markdown, without_mathjax
 from .terminal import to_text
 
-# A regression table as a document, with long entries moved to its notes for print.
-
-
 _ROOM = 26.0  # ems of small type for all the models' columns
 _NARROWEST = 5.0  # a column of figures is about this wide anyway
 _ABSENT = ("", "-")
 
 
-def as_document(
+def _as_document(
     frame: pd.DataFrame, caption: str, notes: str, *, for_print: bool = False
 ) -> Document:
     """`frame` is maketables': rows by group and label, and a column for each model."""
@@ -95,7 +92,7 @@ class Table(ETable):
     df : DataFrame
         The cells, as text.
     caption, notes : str
-        Either may be replaced. The notes end with the fits' warnings, one a line.
+        Either may be replaced. The notes end with the fits' caveats, one a line.
     """
 
     def __init__(self, models: Any, **options: Any) -> None:
@@ -194,6 +191,8 @@ class Table(ETable):
         ...     path = str(pathlib.Path(folder, "table.tex"))
         ...     lw.table(fit).save("tex", path, show=False)
         """
+        if file_name is not None:
+            file_name = self._located(file_name, type)
         shown = super().save(type, file_name, show, replace, **kwargs)
         if type in ("tex", "typst"):
             if file_name and not os.path.splitext(file_name)[1]:
@@ -203,13 +202,17 @@ class Table(ETable):
             Path(path).write_text(self.make(type, **kwargs), encoding="utf-8")
         return shown
 
-    def update_tex(self, *args: Any, **kwargs: Any) -> Any:
+    def update_tex(
+        self, file_name: str | None = None, *args: Any, **kwargs: Any
+    ) -> Any:
         """Replace or append the table in a LaTeX file, as maketables does.
 
         Parameters
         ----------
+        file_name : str, optional
+            The file.
         *args, **kwargs
-            Those of `maketables.MTable.update_tex`.
+            The rest of those of `maketables.MTable.update_tex`.
 
         Examples
         --------
@@ -220,7 +223,8 @@ class Table(ETable):
         ...     path = str(pathlib.Path(folder, "paper.tex"))
         ...     lw.table(fit).update_tex(path, tab_label="main", show=False)
         """
-        shown = self._copy(latex_text).update_tex(*args, **kwargs)
+        file_name = file_name and self._located(file_name, "tex")
+        shown = self._copy(latex_text).update_tex(file_name, *args, **kwargs)
         return None if shown is None else self.make("gt")
 
     def update_typst(
@@ -251,12 +255,41 @@ class Table(ETable):
         ...     lw.table(fit).update_typst(path, "main", show=False)
         """
         copy = self._copy(_disguised)
+        file_name = file_name and self._located(file_name, "typst")
         shown = copy.update_typst(file_name, tab_label, *args, **kwargs)
         folder = self.default_paths.get("typst") or ""
         path = Path(folder, file_name or tab_label or str(self.tab_label))
         path = path if path.suffix else path.with_suffix(".typ")
         path.write_text(path.read_text("utf-8").translate(_REVEAL), encoding="utf-8")
         return None if shown is None else self.make("gt")
+
+    def update_docx(
+        self, file_name: str | None = None, *args: Any, **kwargs: Any
+    ) -> Any:
+        """Replace or append the table in a Word file, as maketables does.
+
+        Parameters
+        ----------
+        file_name : str, optional
+            The file.
+        *args, **kwargs
+            The rest of those of `maketables.MTable.update_docx`.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> import lwdid_formula as lw
+        >>> fit = lw.fit("l_homicide ~ treat | state + year", lw.datasets.castle())
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     lw.table(fit).update_docx(str(pathlib.Path(folder, "paper.docx")))
+        """
+        file_name = file_name and self._located(file_name, "docx")
+        return super().update_docx(file_name, *args, **kwargs)
+
+    def _located(self, file_name: str | os.PathLike[str], kind: str) -> str:
+        """The whole path, since maketables refuses a name without a folder."""
+        folder = self.default_paths.get(kind) or ""
+        return os.path.abspath(os.path.join(folder, file_name))
 
     def __repr__(self) -> str:
         return to_text(self._document())
@@ -274,7 +307,7 @@ class Table(ETable):
 
     def _document(self, *, for_print: bool = False) -> Document:
         caption, notes = self.caption or "", self.notes or ""
-        return as_document(self.df, caption, notes, for_print=for_print)
+        return _as_document(self.df, caption, notes, for_print=for_print)
 
     def _as_word(self) -> bytes:
         buffer = io.BytesIO()

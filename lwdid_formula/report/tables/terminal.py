@@ -19,6 +19,7 @@ _GAP = 2
 _NARROWEST = 12  # no column is wrapped to less
 _ROOMY = 24
 _TIE = "\N{NO-BREAK SPACE}"
+_UNBROKEN = re.compile(r"\bp [=<] (?=\d)|\(leads? -\d+(?: to -\d+)?\)")
 _JUSTIFY = {"l": str.ljust, "c": str.center, "r": str.rjust}
 
 
@@ -29,7 +30,7 @@ def to_text(document: Document) -> str:
 def wrapped(text: str, label: str = "", width: int = WIDTH) -> list[str]:
     """A paragraph, hanging from its label. "p = 0.05" stays on one line."""
     lines = textwrap.wrap(
-        re.sub(r"\bp ([=<]) (?=\d)", rf"p{_TIE}\1{_TIE}", text),
+        _UNBROKEN.sub(lambda phrase: phrase[0].replace(" ", _TIE), text),
         width,
         initial_indent=label,
         subsequent_indent=" " * len(label),
@@ -61,7 +62,9 @@ def _block(block: Block) -> list[str]:
         return _grid(block)
     if isinstance(block, Facts):
         return _two_columns([], block) if block.beside else _labelled(block, WIDTH)
-    return wrapped(block.in_columns() if isinstance(block, Tested) else block)
+    if isinstance(block, Tested) and len(block.in_columns()) <= WIDTH:
+        return [block.in_columns()]
+    return wrapped(str(block))
 
 
 def _labelled(facts: Facts, width: int) -> list[str]:
