@@ -18,6 +18,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..errors import LwdidError, LwdidWarning
+from .labels import label_text
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _Error = TypeVar("_Error", bound=LwdidError)
@@ -126,5 +127,8 @@ def counted(number: int, noun: str) -> str:
 
 def some(items: Iterable[object], most: int = 5) -> str:
     """The first few items, for a message: 'AL, AK, AZ, ...'."""
-    shown = [str(item) for item in islice(items, most + 1)]
+    shown = [
+        item if isinstance(item, str) else label_text(item)
+        for item in islice(items, most + 1)
+    ]
     return ", ".join([*shown[:most], "..."] if len(shown) > most else shown)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from .._utils.arrays import Floats, ratio, runs
-from .._utils.notes import Notes, warn_user
+from .._utils.notes import Notes
 from ..errors import EstimationError
 from ..estimators.cells import Cells
 from ..transform.rows import Rows, unit_rows
@@ -138,27 +138,51 @@ def compare_with_adaptive(analysis: Analysis, notes: Notes) -> None:
     )
 
 
+def check_rejection(
+    analysis: Analysis,
+    name: str,
+    pvalue: float,
+    retest: Callable[[Analysis], float],
+    notes: Notes,
+    alpha: float,
+    code: str = "may-reject-falsely",
+) -> bool:
+    """Warn, and return True, if a test rejects and under `vce=adaptive` it does not.
+
+    `retest` gives the p-value of the same test on another analysis.
+    """
+    if not pvalue < alpha or (other := adaptive_analysis(analysis)) is None:
+        return False
+    try:
+        adaptive = retest(other)
+    except EstimationError:
+        return False
+    if not adaptive >= alpha:
+        return False
+    notes.warn(
+        code,
+        f"The {name} may reject falsely: vce={analysis.spec.vce} gives "
+        f"p = {pvalue:.3f}, and vce=adaptive gives p = {adaptive:.3f}. "
+        f"{_likely_cause(analysis)} Report vce=adaptive, which allows for that.",
+    )
+    return True
+
+
 def compare_pretrends(
     analysis: Analysis, own: FTest, test: Callable[[Analysis], FTest]
 ) -> None:
-    """Warn if the fit's pre-trend test rejects, and the adaptive one does not.
-
-    A joint test can be far off where the overall ATT's error is nearly right.
-    """
-    alpha = 1 - analysis.spec.level
-    if own.pvalue >= alpha or (other := _if_in_doubt(analysis, leads=True)) is None:
-        return
-    try:
-        pvalue = test(other).pvalue
-    except EstimationError:
-        return
-    if pvalue >= alpha:
-        warn_user(
-            "pretrend-may-reject-falsely",
-            f"The pre-trend test may reject falsely: vce={analysis.spec.vce} gives "
-            f"p = {own.pvalue:.3f}, and vce=adaptive gives p = {pvalue:.3f}. "
-            f"{_likely_cause(analysis)} Report vce=adaptive, which allows for that.",
-        )
+    """`check_rejection` for a pre-trend test, whose result holds no notes."""
+    notes = Notes()
+    check_rejection(
+        analysis,
+        "pre-trend test",
+        own.pvalue,
+        lambda other: test(other).pvalue,
+        notes,
+        1 - analysis.spec.level,
+        code="pretrend-may-reject-falsely",
+    )
+    notes.raise_warnings()
 
 
 def _comparable_headline(analysis: Analysis) -> Effects:

@@ -43,7 +43,7 @@ def baseline_weights(analysis: Analysis) -> pd.DataFrame:
         used = combination.cells_of(row)
         shares = combination.weights[combination.entries(row)]
         cohort = int(cells.keys["cohort"][used[0]])
-        window = spec._window(cohort)
+        window = panel.window(cohort, spec)
         periods, period_shares = cells.keys["period"][used], shares
         if effects.covariance is analysis.collapsed:
             periods, period_shares = _post_periods(cohort, panel.n_periods)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from bisect import bisect_left
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -117,9 +117,22 @@ def _chosen_leads(leads: Any, times: Ints) -> Ints:
     return np.flatnonzero(np.isin(times, wanted))
 
 
+def leads_in(events: Effects) -> int:
+    """How many event times have a lead that could be tested."""
+    return len(_leads(events)[0])
+
+
+def lead_span(leads: Sequence[int]) -> str:
+    """Sorted event times in words: "-9 to -5, -3, -2"."""
+    parts = np.split(np.array(leads), np.flatnonzero(np.diff(leads) > 1) + 1)
+    return ", ".join(
+        f"{run[0]} to {run[-1]}" if len(run) > 2 else ", ".join(map(str, run))
+        for run in parts
+    )
+
+
 def _hypothesis(tested: tuple[int, ...], available: int) -> str:
     if len(tested) == available:
-        return "Pre-trends, all leads zero"
-    if len(tested) > 2 and tested[-1] - tested[0] == len(tested) - 1:
-        return f"Pre-trends, leads {tested[0]} to {tested[-1]} zero"
-    return f"Pre-trends, lead{'s' * (len(tested) > 1)} {some(tested, 3)} zero"
+        return f"Pre-trends, all leads zero ({lead_span(tested)})"
+    leads = f"lead{'s' * (len(tested) > 1)} {lead_span(tested)}"
+    return f"Pre-trends, {leads} zero ({len(tested)} of {available})"

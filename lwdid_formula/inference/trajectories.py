@@ -105,7 +105,7 @@ def _with_whole_window(
     keys, columns = section.keys.copy(), section.rows
     cohort, early = keys["cohort"][0], np.isin(keys["kind"], (LEAD, ANCHOR))
     observed = rows.observed if model.panel.balanced else rows.observed[:, columns]
-    rows, window = rows.for_cohort(int(cohort)), model.spec._window(cohort)
+    rows, window = rows.for_cohort(int(cohort)), model.panel.window(cohort, model.spec)
     y, defined = transform(
         rows.y[:, columns], observed, window, model.panel, model.spec, keys["period"]
     )

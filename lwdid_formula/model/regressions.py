@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._utils import checks
 from .._utils.arrays import Bools, Floats
-from .._utils.notes import some, warn_user
+from .._utils.notes import warn_user
 from ..data.panel import Panel
 from ..errors import EstimationError, FormulaError
 from ..estimators.ols import Positions, regress
@@ -185,9 +185,9 @@ def _find(analysis: Analysis, cohort: Any, period: Any) -> tuple[CrossSections, 
     first = (
         panel.cohorts[0]
         if cohort is None and len(panel.cohorts) == 1
-        else _column(cohort, "cohort", panel)
+        else panel.column_of(cohort, "cohort", among=panel.cohorts)
     )
-    column = _column(period, "period", panel)
+    column = panel.column_of(period, "period")
     keys = cells.keys
     found = (
         cells.estimated
@@ -203,22 +203,6 @@ def _find(analysis: Analysis, cohort: Any, period: Any) -> tuple[CrossSections, 
     raise FormulaError(
         f"There is no estimated cell for cohort {cohort} in {period}. effects('cell') "
         "lists the cells."
-    )
-
-
-def _column(label: Any, keyword: str, panel: Panel) -> int:
-    names = [panel.period_name(column) for column in range(panel.n_periods)]
-    for column, period in enumerate(panel.periods):
-        if str(label).lower() in (names[column].lower(), str(period).lower()) or (
-            isinstance(label, (int, float)) and label == period
-        ):
-            return column
-    choices = (
-        names[column]
-        for column in (panel.cohorts if keyword == "cohort" else range(len(names)))
-    )
-    raise FormulaError(
-        f"A cell needs {keyword}= to be one of {some(choices, 8)}, not {label!r}."
     )
 
 

@@ -39,7 +39,7 @@ def compared_cohorts(panel: Panel, spec: Spec) -> list[int]:
 
 def cohort_cells(cohort: int, panel: Panel, spec: Spec) -> Keys:
     """A cohort's cells in period order, treatment paths aside."""
-    window, periods = spec._window(cohort), np.arange(panel.n_periods)
+    window, periods = panel.window(cohort, spec), np.arange(panel.n_periods)
     keys = np.zeros(panel.n_periods, _KEY)
     keys["cohort"], keys["period"], keys["spell"] = (
         cohort,
@@ -83,7 +83,7 @@ def _controls_from(periods: Ints, panel: Panel, spec: Spec) -> Ints:
     """
     if spec.control == "never":
         return np.full_like(periods, panel.n_periods)
-    untreated = np.minimum(periods + spec.exclude_pre + 1, panel.n_periods)
+    untreated = panel.calendar.shift(periods, spec.exclude_pre + 1)
     dates = np.append(panel.cohorts, panel.n_periods)
     return dates[np.searchsorted(dates, untreated)]
 

@@ -142,7 +142,7 @@ def after_window(rows: Rows, at: slice, keys: Keys, panel: Panel, spec: Spec) ->
     """These rows' transformed outcomes in some post-treatment cells of one cohort."""
     observed = rows.observed if rows.observed.shape[1] == 1 else rows.observed[:, at]
     cohort = int(keys["cohort"][0])
-    y, window = rows.for_cohort(cohort).y[:, at], spec._window(cohort)
+    y, window = rows.for_cohort(cohort).y[:, at], panel.window(cohort, spec)
     return transform(y, observed, window, panel, spec, keys["period"])[0]
 
 
@@ -161,7 +161,7 @@ def slope_sections(rows: Rows, panel: Panel, spec: Spec) -> Iterator[CrossSectio
         keys = first_cell(cohort, panel, spec)
         own, pool = _arms(rows, keys)
         window, periods = (
-            slope_window(cohort, spec),
+            slope_periods(cohort, panel, spec),
             np.arange(panel.n_periods)[:, None],
         )
         used = (
@@ -177,8 +177,14 @@ def slope_sections(rows: Rows, panel: Panel, spec: Spec) -> Iterator[CrossSectio
         )
 
 
-def slope_window(cohort: int, spec: Spec) -> range:
+def slope_periods(cohort: int, panel: Panel, spec: Spec) -> range:
     """The window, or all the periods up to it where it is a single period."""
+    window = panel.window(cohort, spec)
+    return window if len(window) > 1 else range(window.stop)
+
+
+def slope_window(cohort: int, spec: Spec) -> range:
+    """`slope_periods`, counting periods by position."""
     window = spec._window(cohort)
     return window if len(window) > 1 else range(window.stop)
 
@@ -262,7 +268,7 @@ def mean_after(
     """The outcome of `collapsed_section`, under common timing."""
     cohort = int(keys["cohort"][0])
     return post_mean(
-        *transform(y, observed, spec._window(cohort), panel, spec), cohort
+        *transform(y, observed, panel.window(cohort, spec), panel, spec), cohort
     )[0][None]
 
 
@@ -270,7 +276,7 @@ def slope_before(
     y: Floats, observed: Bools, keys: Keys, panel: Panel, spec: Spec
 ) -> Floats:
     """The outcome of `slope_sections`."""
-    window = slope_window(int(keys["cohort"][0]), spec)
+    window = slope_periods(int(keys["cohort"][0]), panel, spec)
     used = observed & np.isin(np.arange(len(y)), window)[:, None]
     return unit_slopes(y, used, panel)[0][None]
 

@@ -46,8 +46,7 @@ class PeriodEffects:
                 "period effects by covariate, and takes at most "
                 f"{MOST_COEFFICIENTS:,}. Use fewer covariates, or unbalanced=observed."
             )
-        ever = panel.cohort < panel.n_periods
-        until = np.where(ever, panel.cohort - spec.exclude_pre, panel.n_periods)
+        until = panel.calendar.shift(panel.cohort, -spec.exclude_pre)
         self._used = panel.observed.T & (np.arange(panel.n_periods)[:, None] < until)
         self._used[:, panel.cohort < first] = False
 

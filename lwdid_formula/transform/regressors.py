@@ -33,7 +33,7 @@ def recent_residuals(
     `y` is (periods, units), and `observed` is the same or (periods, 1). The result is
     (len(SPANS), units). Literal twin: `tests.literal_baseline.recent`.
     """
-    window = spec._window(cohort)
+    window = panel.window(cohort, spec)
     recent = np.zeros((len(SPANS), y.shape[1]))
     if not len(window):
         return recent
@@ -129,7 +129,7 @@ def _standardized_recent(
     rows = rows.for_cohort(cohort)
     recent = recent_residuals(rows.y, rows.observed, cohort, panel, spec)
     untreated = slice(int(np.searchsorted(rows.cohort, cohort)), None)
-    root, window = rows.z[0, untreated], spec._window(cohort)
+    root, window = rows.z[0, untreated], panel.window(cohort, spec)
     total = root @ root
     recent -= np.outer(recent[:, untreated] @ root / total, rows.z[0])
     spread = np.linalg.norm(recent[:, untreated], axis=1).max()

@@ -224,4 +224,4 @@ def cohort_outcomes(
     Under `lead_base=window` the leads too are set against the whole window's fit.
     """
     periods = np.arange(len(y)) if spec.lead_base == "window" else None
-    return transform(y, observed, spec._window(cohort), panel, spec, periods)
+    return transform(y, observed, panel.window(cohort, spec), panel, spec, periods)

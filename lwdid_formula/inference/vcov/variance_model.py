@@ -34,7 +34,7 @@ class RelativeVariances:
 
     def __init__(self, rows: Rows, groups: Groups, panel: Panel, spec: Spec) -> None:
         y = rows.y if panel.weights is None else rows.y / rows.z[0]
-        window = spec._window(int(panel.cohorts[0]))
+        window = panel.window(int(panel.cohorts[0]), spec)
         self._noise = _earlier_noise(y, rows.observed, window.stop, groups, panel, spec)
         size = groups.sums(_unit_sizes(panel)[None])[0]
         x = np.log([self._noise.s + _FLOOR, size])
