@@ -46,6 +46,7 @@ import lwdid_formula as lw
 from lwdid_formula.cli import main
 
 TWFE_FACTOR = "Its small-sample factor left out the period effects, which fixest and reghdfe count."
+JACKKNIFE_Z = "Its z test rejected 20% of true nulls with two treated units. It now has Welch's degrees of freedom."
 
 # A program's name -> (why its released result was wrong, the right value of each entry that changes), such as
 #     "twfe standard error": ("It counted the unit effects, which the clusters nest.", {"se": 0.1234567891}),
@@ -68,6 +69,12 @@ CORRECTIONS = {
     "twfe standard error": (TWFE_FACTOR, {"se": 0.27326316594}),
     "twfe standard error in compare": (TWFE_FACTOR, {"se": 0.27326316594}),
     "compare in an unbalanced panel": (TWFE_FACTOR, {"twfe": [0.86101905979, 0.25995547795]}),
+    "synthetic jackknife test": (JACKKNIFE_Z, {"pvalue": 0.60313410353}),
+    "synthetic jackknife with two treated": (JACKKNIFE_Z, {"pvalue": 0.90928263107}),
+    "synthetic with few spare donors": (
+        "The placebo error described a design with only the spare donors, and gave 1.04 for a true 0.32.",
+        {"se": 0.70144501946, "vce": "jackknife"},
+    ),
 }
 
 # These rest on searches that stop early, and whose last digits change between versions of other libraries.

@@ -9,7 +9,18 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
-from tests.montecarlo import few, learned, papers, placebo, precision, regions, sensitivity, size, triple_differences
+from tests.montecarlo import (
+    few,
+    learned,
+    papers,
+    placebo,
+    precision,
+    regions,
+    sensitivity,
+    size,
+    synthetic,
+    triple_differences,
+)
 from tests.montecarlo.condense import condensed
 from tests.montecarlo.runner import Runner
 
@@ -18,7 +29,7 @@ TABLES += (size.classical, size.robust, size.power, size.warnings, papers.table_
 TABLES += (papers.double_robustness, papers.coverage, few.skewed, few.clusters)
 TABLES += (sensitivity.honest_coverage, sensitivity.reported_power)
 TABLES += (precision.precision, precision.precision_limits, learned.learned)
-TABLES += (triple_differences.triple_differences,)
+TABLES += (triple_differences.triple_differences, synthetic.synthetic)
 DOCS = Path(__file__).parents[2] / "docs"
 
 
