@@ -225,7 +225,7 @@ class Source(ABC):
     def __init__(self, context: Context, split: Hashable, level: Hashable) -> None:
         self.context, self._split, self._level = context, split, level
 
-    def panel(self, spec: Spec, notes: Notes) -> Panel:
+    def panel(self, spec: Spec, notes: Notes, *, every_row: bool = False) -> Panel:
         cells, spec = self._cells(spec, notes)
         return build_panel(
             cells.frame,
@@ -235,6 +235,7 @@ class Source(ABC):
             outcome=cells.outcome,
             counts=cells.counts,
             weight_totals=cells.weight_totals if spec.repeated == "pool" else None,
+            every_row=every_row,
         )
 
     def unit_values(self, spec: Spec, panel: Panel, column: str) -> pd.Series:
