@@ -37,7 +37,7 @@ if _TYPE_CHECKING:
     from .report.tables.etable import Table as Table
     from .simulate import Simulation
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Bootstrap",

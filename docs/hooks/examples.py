@@ -4,6 +4,8 @@ An error, or a warning that is not the package's own, fails a strict build. To t
 
     python docs/hooks/examples.py docs/index.md
 
+An example that needs a download is marked. Offline it is not run, nor are those that build on it.
+
 While writing, set LWDID_DOCS_CACHE to a folder. A page then runs again only when its own code changes.
 """
 
@@ -21,6 +23,7 @@ import tempfile
 import textwrap
 import traceback
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -29,10 +32,13 @@ import outputs
 import pandas as pd
 from matplotlib.artist import Artist
 
-from lwdid_formula import LwdidWarning
+from lwdid_formula import DataError, LwdidWarning
 
 BLOCK = re.compile(r"^(?P<indent> *)```python\n(?P<code>.*?)^(?P=indent)```$", re.DOTALL | re.MULTILINE)
 FIGURE_DPI = 130
+DOWNLOAD = "datasets.prop99("
+DOWNLOADS = {"remark": "This example downloads the Proposition 99 data the first time that it runs."}
+NOT_RUN = {"remark": "This example needs a download of the Proposition 99 data. The manual was built without it."}
 
 log = logging.getLogger("mkdocs.hooks.examples")
 _shown: dict[str, list[str]] = {}
@@ -98,14 +104,32 @@ def run_block(code: str, name: str, names: dict) -> list[dict[str, str]]:
     return [{"warning": f"LwdidWarning: {text}"} for text in messages if "".join(text.split()) not in said] + results
 
 
+def run_blocks(markdown: str, name: str) -> Iterator[list[dict[str, str]]]:
+    names, lost = {"__name__": "__main__"}, set()
+    for code in blocks(markdown):
+        try:
+            yield [DOWNLOADS] * (DOWNLOAD in code) + run_block(code, name, names)
+        except (DataError, NameError) as error:
+            is_offline = error.name in lost if isinstance(error, NameError) else "not be downloaded" in str(error)
+            if not is_offline:
+                raise
+            # Or a later block would show the output of an earlier `fit` as this one's.
+            for node in ast.walk(ast.parse(code)):
+                if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                    names.pop(node.id, None)
+                    lost.add(node.id)
+            plt.close("all")
+            yield [NOT_RUN]
+
+
 def run(markdown: str, name: str) -> list[list[dict[str, str]]]:
     """Each block's outputs. It runs in an empty folder, so that the files a page writes do not land beside it."""
     plt.switch_backend("agg")
-    names, home = {"__name__": "__main__"}, os.getcwd()
+    home = os.getcwd()
     with tempfile.TemporaryDirectory() as folder, pd.option_context("display.max_rows", 30), plt.rc_context():
         os.chdir(folder)
         try:
-            return [run_block(code, name, names) for code in blocks(markdown)]
+            return list(run_blocks(markdown, name))
         finally:
             os.chdir(home)
 
@@ -115,10 +139,13 @@ def run_or_recall(markdown: str, name: str) -> list[list[dict[str, str]]]:
         return run(markdown, name)
     code = json.dumps([block.strip() for block in blocks(markdown)])
     path = Path(folder, f"{Path(name).stem}-{hashlib.sha256(code.encode()).hexdigest()[:16]}.json")
-    if not path.exists():
+    if path.exists():
+        return json.loads(path.read_text())
+    results = run(markdown, name)
+    if [NOT_RUN] not in results:
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(run(markdown, name)))
-    return json.loads(path.read_text())
+        path.write_text(json.dumps(results))
+    return results
 
 
 def on_page_markdown(markdown, page, **_):
@@ -144,4 +171,4 @@ if __name__ == "__main__":
         for number, results in enumerate(run(path.read_text(encoding="utf-8"), str(path.resolve())), start=1):
             print(f"--- {path}, example {number}")
             for result in results:
-                print(result.get("text/plain") or result.get("warning") or "(a figure)")
+                print(result.get("text/plain") or result.get("warning") or result.get("remark") or "(a figure)")

@@ -16,7 +16,8 @@ _shown: dict[str, list[str]] = {}
 
 
 def notebooks() -> list[Path]:
-    return [*sorted(FOLDER.glob("*.ipynb")), *sorted(FOLDER.glob("solutions/*.ipynb"))]
+    """Not the solutions, which a student should not come upon in the menu or by a search."""
+    return sorted(FOLDER.glob("*.ipynb"))
 
 
 def address(path: Path, suffix: str) -> str:
@@ -56,9 +57,7 @@ def as_page(path: Path) -> tuple[str, list[str]]:
 
 def on_config(config):
     (section,) = (entry for entry in config.nav if isinstance(entry, dict) and SECTION in entry)
-    lessons = [address(path, ".md") for path in notebooks() if path.parent == FOLDER]
-    solutions = [address(path, ".md") for path in notebooks() if path.parent != FOLDER]
-    section[SECTION] = [*lessons, {"Solutions": solutions}] if solutions else lessons
+    section[SECTION] = [address(path, ".md") for path in notebooks()]
 
 
 def on_files(files, config):

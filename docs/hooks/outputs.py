@@ -14,6 +14,8 @@ def as_html(output: Mapping[str, str]) -> str:
     if "image/png" in output:
         source = f"data:image/png;base64,{output['image/png']}"
         return f'<img class="output" alt="The figure that the code above draws" src="{source}">'
+    if "remark" in output:
+        return f'<div class="admonition note"><p>{html.escape(output["remark"])}</p></div>'
     if "text/html" in output:
         return f'<div class="output">{output["text/html"]}</div>'
     text = output.get("warning") or output["text/plain"]

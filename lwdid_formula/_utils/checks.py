@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import secrets
+import sys
 from collections.abc import Sequence
 from difflib import get_close_matches
 from importlib import import_module
 from numbers import Integral, Real
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from ..errors import FormulaError, LwdidError
-
-# Checks on the arguments of the public functions and methods.
 
 
 def choice(name: str, value: Any, choices: Sequence[str]) -> str:
@@ -66,9 +66,6 @@ def seed(value: Any) -> int:
     return secrets.randbits(32) if value is None else whole_number("seed", value, 0)
 
 
-# Optional dependencies, imported when first needed.
-
-
 def require(module: str, extra: str, purpose: str) -> ModuleType:
     """Import `module`, or say which command installs it."""
     try:
@@ -76,5 +73,20 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
     except ImportError:
         raise LwdidError(
             f"{purpose} needs {module.partition('.')[0]}, from the '{extra}' extra: "
-            f'run pip install ".[{extra}]" in your copy of lwdid_formula.'
+            f"run {_install_command(extra)}"
         ) from None
+
+
+def _install_command(extra: str) -> str:
+    """For this Python, whose environment may not be active, and from any folder.
+
+    pip adds an extra to an installed package without asking where that came from.
+    """
+    from importlib.metadata import PackageNotFoundError, distribution
+
+    try:
+        package = distribution("lwdid_formula").name
+    except PackageNotFoundError:  # a copy that is only on the path
+        package = str(Path(__file__).parents[2])
+    python = f'"{sys.executable}"' if " " in sys.executable else sys.executable
+    return f'{python} -m pip install "{package}[{extra}]"'

@@ -6,17 +6,15 @@ drift. So every report names the leads, and adds a test that uses the whole wind
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-
-import numpy as np
 
 from .._utils.notes import Note, Severity, cause_of
 from ..errors import EstimationError
 from ..inference.analysis import Analysis
 from ..inference.effects import Effects
-from ..inference.pretrends import _leads
+from ..inference.pretrends import lead_span, leads_in
 from ..inference.select_effects import mean_of_leads, slopes_test
 from ..inference.wald import FTest
 from .tables import Tested, p_text
@@ -97,18 +95,6 @@ class Pretrends:
         t, df, pvalue = mean.estimate[0] / mean.se[0], mean.df[0], mean.pvalue[0]
         hypothesis = "Pre-trends, mean lead zero"
         return FTest(float(t**2), 1, float(df), float(pvalue), hypothesis)
-
-
-def leads_in(events: Effects) -> int:
-    return len(_leads(events)[0])
-
-
-def lead_span(leads: Sequence[int]) -> str:
-    parts = np.split(np.array(leads), np.flatnonzero(np.diff(leads) > 1) + 1)
-    return ", ".join(
-        f"{run[0]} to {run[-1]}" if len(run) > 2 else ", ".join(map(str, run))
-        for run in parts
-    )
 
 
 def _attempt(test: Callable[[], FTest]) -> FTest | EstimationError:

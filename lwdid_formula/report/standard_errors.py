@@ -9,7 +9,7 @@ from ..errors import EstimationError
 from ..formula import Spec
 from ..inference.adaptive_check import adaptive_analysis
 from ..inference.analysis import Analysis
-from .pretrends import lead_span
+from ..inference.pretrends import lead_span
 from .tables import p_text
 
 

@@ -39,7 +39,7 @@ def test_the_summary_reads_like_statas(reference_file):
         "-" * 13 + "+" + "-" * 65,
         "         ATT |   -.2269885   .0940689   -2.41   0.021    -.4175902   -.0363868",
     ]
-    assert lines[-2] == "Pre-trends, all leads zero:    F(17, 21) =  0.12    Prob > F = 1.0000"
+    assert lines[-2] == "Pre-trends, all leads zero (-19 to -3): F(17, 21) =  0.12    Prob > F = 1.0000"
     assert lines[-1].startswith("With vce=adaptive")
     assert repr(summary) == str(summary)
 

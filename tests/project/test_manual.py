@@ -8,6 +8,7 @@ import importlib
 import inspect
 import re
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
@@ -80,3 +81,21 @@ def test_our_warnings_are_shown_and_any_other_fails_the_page(examples):
     ]
     with pytest.raises(FutureWarning):
         examples.run(page_of(warn.format("FutureWarning")), "page.md")
+
+
+def test_offline_the_examples_that_need_a_download_are_marked_and_the_rest_run(examples, monkeypatch):
+    monkeypatch.delenv("LWDID_FORMULA_DATA", raising=False)
+    monkeypatch.setattr("pooch.retrieve", mock.Mock(side_effect=OSError))
+    page = page_of("import lwdid_formula as lw\ndata = [1]", "data = lw.datasets.prop99()", "len(data)", "2 + 2")
+    assert examples.run(page, "page.md") == [[], [examples.NOT_RUN], [examples.NOT_RUN], [{"text/plain": "4"}]]
+    with pytest.raises(NameError):
+        examples.run(page + page_of("misspelled"), "page.md")
+
+
+def test_the_readmes_first_command_installs_what_it_advertises():
+    extras = re.search(r'pip install -q "\.\[(.*?)\]"', README)[1]
+    assert set(extras.split(",")) >= {"io", "tables", "ml"}
+
+
+def test_the_citation_has_the_packages_version():
+    assert f"\nversion: {lw.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")

@@ -112,7 +112,7 @@ def test_overlaid_fits_are_told_apart(castle):
     np.testing.assert_allclose(bars(ax.containers[1])[1], figures(detrended.effects("event")))
     assert len({container.lines[0].get_marker() for container in ax.containers}) == 2
     assert not set(bars(ax.containers[0])[0]) & set(bars(ax.containers[1])[0])
-    assert "rolling=detrend: Pre-trends, all leads zero: F(7, 50.2) = 1.74" in legend_text(ax)
+    assert "rolling=detrend: Pre-trends, all leads zero (-9 to -3): F(7, 50.2) = 1.74" in legend_text(ax)
     assert "Mine Theirs" in legend_text(castle.plot(label="Mine", others={"Theirs": detrended}))
     assert "Fit 1 Fit 2" in legend_text(castle.plot(others=castle))
 

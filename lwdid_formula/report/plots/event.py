@@ -16,10 +16,11 @@ from ...errors import FormulaError
 from ...formula import Spec
 from ...inference.analysis import Analysis
 from ...inference.effects import Effects
+from ...inference.pretrends import lead_span
 from ...inference.select_effects import table_of
 from ...inference.wald import FTest
 from ..labels import in_overall_att, outcome_name
-from ..pretrends import Pretrends, lead_span
+from ..pretrends import Pretrends
 from ..tables import Tested, p_text
 from .outcome_paths import cohort_column, cohorts_with_effects
 from .style import (

@@ -132,10 +132,10 @@ class Tested:
 
     test: FTest
 
-    def in_columns(self) -> str:
+    def in_columns(self, indent: int) -> str:
         test = self.test
         return (
-            f"{test.hypothesis + ': ':<31}{test._distribution} = {test.statistic:5.2f}"
+            f"{test.hypothesis + ': ':<{indent}}{test._distribution} = {test.statistic:5.2f}"
             f"    Prob > F = {test.pvalue:.4f}"
         )
 

@@ -13,6 +13,7 @@ from .numbers import shortened
 
 WIDTH = 79
 _STUB = 12
+_TEST_STUB = 31
 _LEFT = 48  # the width of the facts that have others beside them
 _VALUE = 11  # the least width of those others' values
 _GAP = 2
@@ -44,8 +45,9 @@ def _document(document: Document) -> list[str]:
     if blocks and isinstance(blocks[0], Facts) and blocks[0].beside:
         lines = _two_columns(lines, blocks[0])
         del blocks[0]
+    tests = _tests([block for block in blocks if isinstance(block, Tested)])
     for block in blocks:
-        new = _block(block)
+        new = tests[block] if isinstance(block, Tested) else _block(block)
         shares_a_rule = new[:1] == lines[-1:] == ["-" * WIDTH]
         lines += new[1:] if shares_a_rule else new
     for label, text in document.closing:
@@ -62,9 +64,15 @@ def _block(block: Block) -> list[str]:
         return _grid(block)
     if isinstance(block, Facts):
         return _two_columns([], block) if block.beside else _labelled(block, WIDTH)
-    if isinstance(block, Tested) and len(block.in_columns()) <= WIDTH:
-        return [block.in_columns()]
     return wrapped(str(block))
+
+
+def _tests(tests: list[Tested]) -> dict[Tested, list[str]]:
+    """All in Stata's columns, or all as sentences if those would be too wide."""
+    indent = max([_TEST_STUB, *(len(each.test.hypothesis) + 2 for each in tests)])
+    if all(len(each.in_columns(indent)) <= WIDTH for each in tests):
+        return {each: [each.in_columns(indent)] for each in tests}
+    return {each: wrapped(str(each)) for each in tests}
 
 
 def _labelled(facts: Facts, width: int) -> list[str]:
