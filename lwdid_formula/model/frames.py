@@ -99,7 +99,7 @@ def glance(analysis: Analysis) -> pd.DataFrame:
         "n_treated": headline.counts[0, 0],
         "n_control": headline.counts[0, 1],
         "n_cohorts": len(analysis.panel.cohorts),
-        "n_periods": analysis.panel.n_periods,
+        "n_periods": analysis.panel.has_data.sum(),
         "pretrend_pvalue": joint.pvalue if isinstance(joint, FTest) else np.nan,
     }
     options = {name: getattr(analysis.spec, name) for name in _OPTIONS}

@@ -182,7 +182,9 @@ def _caveats(columns: list[_Column]) -> list[str]:
         for warning in column.warnings:
             numbers[" ".join(warning.split())].append(f"({number})")
     return [
-        text if len(at) == len(columns) else f"{', '.join(at)}: {text}"
+        text
+        if len(at) == len(columns)
+        else f"Column{'s' * (len(at) > 1)} {', '.join(at)}: {text}"
         for text, at in numbers.items()
     ]
 

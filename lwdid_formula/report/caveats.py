@@ -18,7 +18,7 @@ from .tables import p_text
 # These bear on the numbers even when they are not raised as warnings.
 _ALWAYS = {
     "baseline-not-learned": "Some effects use the usual baseline, not a learned one.",
-    "common-slopes": "In some comparisons, the treated share the controls' slopes.",
+    "common-slopes": "Some effects take covariates' slopes to be equal in both groups.",
     "empty-cells": "Some cohort-by-period effects cannot be estimated.",
     "everyone-treated": "Effects end when the last cohort, a control, is treated.",
     "few-clusters": "With few clusters, the standard error may be too small.",
@@ -72,6 +72,10 @@ def _line(note: Note, analysis: Analysis | None) -> str | None:
         return _ALWAYS[note.code]
     if not note.is_warning or note.code in _FOR_THE_AUTHOR:
         return None
+    if note.code == "dropped-units":  # the reader has no use for their labels
+        return _opening_fact(
+            re.sub(r"(?<=unit)(s?) \([^)]*\)", r"\1", note.text, count=1)
+        )
     if note.code not in _IF_WARNED:
         return _opening_fact(note.text)
     other = "" if analysis is None else _other_figure(note.code, analysis)

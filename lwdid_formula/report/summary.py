@@ -198,10 +198,10 @@ def _sample(analysis: Analysis) -> Pairs:
         "Control units": controls,
     }
     if len(panel.cohorts) == 1:
-        counts["Periods before"] = panel.cohorts[0]
-        counts["Periods after"] = panel.n_periods - panel.cohorts[0]
+        counts["Periods before"] = panel.has_data[: panel.cohorts[0]].sum()
+        counts["Periods after"] = panel.has_data[panel.cohorts[0] :].sum()
     else:
-        counts["Periods"] = panel.n_periods
+        counts["Periods"] = panel.has_data.sum()
     pairs = [(label, f"{n:,}") for label, n in counts.items() if n is not None]
     return [*pairs, ("Std. errors", standard_errors.with_distribution(analysis))]
 

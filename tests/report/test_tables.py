@@ -90,8 +90,8 @@ def test_each_caveat_is_one_short_line_with_its_columns(demeaned):
     clustered = lw.update(demeaned, cluster="region")
     assert "few-clusters" in warning_codes(clustered)
     mine, *lines = lw.table([clustered, demeaned, clustered], notes="Mine.").notes.splitlines()
-    assert mine == "Mine." and "(1), (3): With few clusters, the standard error may be too small." in lines
-    assert all(line.startswith("(1), (3): ") and len(line) < 130 and not ADVICE.search(line) for line in lines)
+    assert mine == "Mine." and "Columns (1), (3): With few clusters, the standard error may be too small." in lines
+    assert all(line.startswith("Columns (1), (3): ") and len(line) < 130 and not ADVICE.search(line) for line in lines)
 
 
 def test_a_doubt_about_the_error_gives_the_other_one(demeaned):
@@ -104,7 +104,7 @@ def test_a_doubt_about_the_error_gives_the_other_one(demeaned):
 def test_dropped_units_are_counted_without_the_advice():
     fit = lw.fit("y ~ 1 | id + t, gvar=g", clean().eval("g = g.mask(id < 2, 1)"))
     assert lw.table(fit).notes.splitlines()[1:] == [
-        "Dropped 2 units (0, 1) treated from the first period observed, or before."
+        "Dropped 2 units treated from the first period observed, or before."
     ]
 
 

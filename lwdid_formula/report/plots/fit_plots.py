@@ -101,7 +101,7 @@ def adoption(analysis: Analysis, ax: Axes | None) -> Axes:
         ax.set_ylabel(plain(analysis.spec.unit))
     else:
         _name_cohorts(ax, panel)
-    entries = list(_STATES.items())[: 2 if panel.balanced else 3]
+    entries = list(_STATES.items())[: 2 if panel.observed.all() else 3]
     legend(
         ax,
         [

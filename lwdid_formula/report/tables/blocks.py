@@ -133,9 +133,9 @@ class Tested:
     test: FTest
 
     def in_columns(self, indent: int) -> str:
-        test = self.test
+        test, name = self.test, f"{self.test.hypothesis}: "
         return (
-            f"{test.hypothesis + ': ':<{indent}}{test._distribution} = {test.statistic:5.2f}"
+            f"{name:<{indent}}{test._distribution} = {test.statistic:5.2f}"
             f"    Prob > F = {test.pvalue:.4f}"
         )
 

@@ -14,6 +14,7 @@ from maketables import ETable, MTable
 
 from ..files import save
 from .blocks import Divider, Document, TextGrid
+from .columns import LEADS_TESTED
 from .latex import latex_text, to_latex, unbreakable, width_of
 from .markup import html_page, to_markdown, without_mathjax
 from .terminal import to_text
@@ -37,7 +38,9 @@ def _as_document(
         rows.append(Divider("Fixed effects" if group == "fe" else ""))
         for (_, label), *values in part.itertuples():
             cells = [_cell(value) for value in values]
-            if for_print and group == "stats":
+            if for_print and label == LEADS_TESTED:
+                cells = [cell.replace(" (", "\n(") for cell in cells]
+            elif for_print and group == "stats":
                 cells = _shortened(str(label), cells, footnotes)
             rows.append([str(label), *cells])
     alignment = "l" + "c" * frame.shape[1]

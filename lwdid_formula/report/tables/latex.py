@@ -72,7 +72,9 @@ def fit_to_page(table: TextGrid) -> Fitting:
             return Fitting(size, natural)
     for size, room in list(rooms.items())[2:]:
         if sum(least) <= room:
-            return Fitting(size, _narrowed(natural, least, room))
+            widths = _narrowed(natural, least, room)
+            if size != r"\footnotesize" or _lines(table, widths) <= _MANY_LINES:
+                return Fitting(size, widths)
     return Fitting(r"\tiny", least)
 
 
@@ -130,6 +132,8 @@ _ESCAPES = str.maketrans(
     | {"≤": r"$\leq$", "≥": r"$\geq$", "\N{MINUS SIGN}": "$-$"}
 )
 _LINES_ON_A_PAGE = 37
+# A line's height, as a share of the normal size's.
+_LEADING = {r"\footnotesize": 0.82, r"\scriptsize": 0.72, r"\tiny": 0.72}
 _LETTERS_ON_A_LINE = 75
 _STARS = re.compile(r"(?<=\d)\*{1,3}(?![\w(*])")
 _RAGGED = {"l": r"\raggedright", "c": r"\centering", "r": r"\raggedleft"}
@@ -193,13 +197,14 @@ def _depth(part: TextGrid | str) -> float:
     if isinstance(part, str):
         return 0.8 * (1 + len(part) // _LETTERS_ON_A_LINE)
     fitting = fit_to_page(part)
-    lines = 2 + len(part.spanners)
-    for row in part.rows:
-        if isinstance(row, Divider):
-            lines += 1
-        else:
-            lines += max(map(_lines_in, row, fitting.widths))
-    return lines * (1 if fitting.size in ("", r"\small") else 0.82)
+    return (2 + _lines(part, fitting.widths)) * _LEADING.get(fitting.size, 1)
+
+
+def _lines(table: TextGrid, widths: list[float]) -> int:
+    return len(table.spanners) + sum(
+        1 if isinstance(row, Divider) else max(map(_lines_in, row, widths))
+        for row in table.rows
+    )
 
 
 def _lines_in(cell: str, width: float) -> int:
@@ -211,7 +216,8 @@ def _words(text: str) -> str:
 
 
 def _paragraph(text: str) -> str:
-    return rf"{{\footnotesize\raggedright\noindent {_words(text)}\par}}"
+    words = _words(text).replace("(p = ", "(p~=~")
+    return rf"{{\footnotesize\raggedright\noindent {words}\par}}"
 
 
 def _tabular(table: TextGrid) -> list[str]:
