@@ -42,6 +42,8 @@ _IF_WARNED = {
     "matching-bias": "Inexact matches bias the estimate.",
     "no-outcome-model": "Only the propensity score's covariates are adjusted for.",
     "no-standard-error": "The standard error cannot be estimated.",
+    "pretrend-drift": "Trends differed before treatment, although the joint pre-trend "
+    "test passes.",
     "single-cluster": "With one treated or control cluster, the standard error is not "
     "valid.",
     "single-unit-cohort": "The variance of a lone treated or control unit or cluster "

@@ -103,6 +103,7 @@ def test_a_drift_that_the_joint_test_misses_is_in_every_report(tmp_path):
     stated = lw.table(fit).df.loc["stats"].iloc[:, 0]
     assert list(stated[-3:]) == [f"{joint.pvalue:.3f}", "-2 (1 of 13)", "<0.001"]
     assert list(stated.index[-3:]) == ["Pre-trend p-value", "Leads tested", "Equal slopes p-value"]
+    assert "Trends differed before treatment" in lw.table(fit).notes
     assert "Leads tested" in str(lw.table(fit, model_stats=["Pre-trend p-value"]))
     assert fit.glance().pretrend_leads[0] == "-2 (1 of 13)"
     for name in ("fit.md", "fit.json"):

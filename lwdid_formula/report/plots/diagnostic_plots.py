@@ -75,6 +75,7 @@ def missing_shares(panel: Panel, spec: Spec, ax: Axes | None) -> Axes:
     ax = axes(ax)
     names, _, members = zip(*groups(panel), strict=True)
     shares = np.array([1 - panel.observed[units].mean(axis=0) for units in members])
+    shares[:, ~panel.has_data] = np.nan  # a period that the data skip
     edges = positions(panel, np.r_[panel.time, panel.time[-1] + 1] - 0.5)
     heights = -np.arange(len(names))
     image = ax.pcolormesh(
@@ -83,7 +84,7 @@ def missing_shares(panel: Panel, spec: Spec, ax: Axes | None) -> Axes:
         shares,
         cmap="Blues",
         vmin=0,
-        vmax=shares.max() or 1,
+        vmax=np.nanmax(shares) or 1,
     )
     label = plain(f"Missing values of {outcome_name(spec)}")
     ax.figure.colorbar(image, ax=ax, label=label, format=PercentFormatter(1))

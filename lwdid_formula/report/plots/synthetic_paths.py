@@ -46,7 +46,7 @@ def trajectories(
 ) -> Axes:
     """Under time weights, also the counterfactual from which effects are measured."""
     ax = axes(ax)
-    x = positions(panel, panel.time)
+    x = positions(panel, panel.time[panel.has_data])
     size = 4 if len(x) <= 60 else 1.5
     lines = {plain(paths.name): paths.treated, "Synthetic control": paths.synthetic}
     handles: list[Any] = [

@@ -188,15 +188,15 @@ class FitColumn(TableColumn):
     def __init__(
         self, analysis: Analysis, by: str = "overall", notes: Iterable[Note] = ()
     ) -> None:
-        spec = analysis.spec
+        spec, pretrends = analysis.spec, Pretrends(analysis)
         # The transformation removes the unit effects, and each cross-section's
         # constant the period effects.
         super().__init__(
             _effects(analysis, by),
             outcome_name(spec),
             _fixed_effects(spec),
-            _statistics(analysis),
-            caveats(notes, analysis),
+            _statistics(analysis, pretrends),
+            caveats([*notes, *pretrends.warnings()], analysis),
         )
 
 
@@ -249,7 +249,7 @@ def _fixed_effects(spec: Spec) -> tuple[str, str]:
     return spec.unit, "^".join((*(spec.region or ()), spec.time))
 
 
-def _statistics(analysis: Analysis) -> dict[str, Any]:
+def _statistics(analysis: Analysis, pretrends: Pretrends) -> dict[str, Any]:
     spec = analysis.spec
     used = errors_used(analysis)
     covariates = dict.fromkeys((*spec.covariates, *(spec.ps or ())))
@@ -263,7 +263,7 @@ def _statistics(analysis: Analysis) -> dict[str, Any]:
         **{option.label: option.brief for option in labels.stated_options(spec)},
         "se_type": standard_errors.with_clusters(analysis),
         "Borrowed variance": "yes" if used.borrowed else None,
-        **_pretrend_rows(Pretrends(analysis)),
+        **_pretrend_rows(pretrends),
         "vcov_type": used.label,
         "clustervar": used.clustered_by,
     }

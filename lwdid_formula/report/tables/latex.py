@@ -155,18 +155,20 @@ def to_latex(document: Document, label: str | None = None) -> str:
     caption = rf"\caption{{{_words(document.title)}}}" if document.title else ""
     if label:
         caption += rf"\label{{{label}}}"
+    sizes = {fit_to_page(part).size for part in parts if isinstance(part, TextGrid)}
+    size = r"\scriptsize" if sizes & {r"\scriptsize", r"\tiny"} else r"\footnotesize"
     if sum(map(_depth, parts)) > _LINES_ON_A_PAGE:
         lines = [r"% Needs \usepackage{booktabs,longtable}"]
         for part in parts:
             if isinstance(part, str):
-                lines.append(_paragraph(part))
+                lines.append(_paragraph(part, size))
             else:
                 lines += _longtable(part, caption)
                 caption = ""
         return "\n".join([*lines, ""])
     lines = []
     for part in parts:
-        lines += [_paragraph(part)] if isinstance(part, str) else _tabular(part)
+        lines += [_paragraph(part, size)] if isinstance(part, str) else _tabular(part)
     if caption:
         opening = [r"\begin{table}[htbp]", caption + r"\smallskip"]
         lines = [*opening, *lines, r"\end{table}"]
@@ -215,9 +217,9 @@ def _words(text: str) -> str:
     return latex_text(" ".join(text.split()))
 
 
-def _paragraph(text: str) -> str:
+def _paragraph(text: str, size: str) -> str:
     words = _words(text).replace("(p = ", "(p~=~")
-    return rf"{{\footnotesize\raggedright\noindent {words}\par}}"
+    return rf"{{{size}\raggedright\noindent {words}\par}}"
 
 
 def _tabular(table: TextGrid) -> list[str]:
