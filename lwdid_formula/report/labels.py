@@ -131,7 +131,7 @@ def named_rows(effects: Effects, panel: Panel, level: float) -> pd.DataFrame:
     return table if portable else table.assign(**names)
 
 
-def period_names(labels: pd.Series, panel: Panel) -> list[str]:
+def period_names(labels: pd.Series | pd.Index, panel: Panel) -> list[str]:
     return [panel.period_name(column) for column in panel.periods.get_indexer(labels)]
 
 

@@ -5,13 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import compress, groupby, islice
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from .._utils.notes import Note, Notes, counted
 from ..inference.analysis import Analysis
-from ..inference.effects import Effects
+from ..inference.effects import Effects, t_columns
 from . import standard_errors
 from .labels import (
     control_name,
@@ -24,7 +26,7 @@ from .labels import (
 from .pretrends import Pretrends
 from .result import Result
 from .tables import Block, Divider, Document, Estimates, Facts, p_text
-from .tables.blocks import EstimateRow, Pairs, estimate_rows
+from .tables.blocks import EstimateRow, Pairs
 from .tables.terminal import to_text
 
 TITLE = "Rolling difference-in-differences"
@@ -106,24 +108,28 @@ class Summary(Result):
 
 
 class _Section(NamedTuple):
-    title: str
-    table: pd.DataFrame  # with a `label` for each row
-    by: str = ""  # the table of `Fit.effects` that holds its rows
+    """Plain rows, since small frames would take longer than the statistics."""
 
-    def rows(self) -> list[EstimateRow | Divider]:
-        return [Divider(self.title), *estimate_rows(self.table, self.table["label"])]
+    title: str
+    rows: list[dict[str, Any]]  # a `label`, then the columns of `Fit.effects`
+    by: str = ""  # the table of `Fit.effects` that holds them
+
+    def printed(self) -> list[EstimateRow | Divider]:
+        fields = itemgetter(*EstimateRow._fields)
+        return [Divider(self.title), *(EstimateRow(*fields(row)) for row in self.rows)]
 
     def abridged(self, room: int) -> _Section:
         """Both ends of the rows, or the start of each state's path."""
-        table, each = self.table, room // (3 if self.by == "path" else 2)
-        if len(table) <= room + 1:
+        rows, each = self.rows, room // (3 if self.by == "path" else 2)
+        if len(rows) <= room + 1:
             return self
         if self.by == "path":
-            shown = table.groupby("state", sort=False).head(each)
+            states = groupby(rows, lambda row: row["label"].split()[0])
+            shown = [row for _, path in states for row in islice(path, each)]
         else:
-            shown = table.iloc[[*range(each), *range(-each, 0)]]
+            shown = rows[:each] + rows[-each:]
         title = (
-            f"{self.title}: {len(shown)} of {len(table):,} rows. "
+            f"{self.title}: {len(shown)} of {len(rows):,} rows. "
             f"fit.effects({self.by!r}) has them all."
         )
         return _Section(title, shown, self.by)
@@ -142,16 +148,15 @@ def summarize(analysis: Analysis, fit_notes: Iterable[Note], warn: bool) -> Summ
     letter = "z" if math.isinf(analysis.headline.df[0]) else "t"
 
     def body(parts: Iterable[_Section]) -> list[Block]:
-        rows = [row for part in parts for row in part.rows()]
+        rows = [row for part in parts for row in part.printed()]
         return [facts, Estimates(spec.outcome, rows, spec.level, letter), *tests]
 
-    is_long = sum(len(part.table) for part in sections[1:]) > _MOST_ROWS
+    is_long = sum(len(part.rows) for part in sections[1:]) > _MOST_ROWS
     room = 8 if len(sections) == 2 else 6
-    table = pd.concat(
-        [part.table.assign(section=part.title) for part in sections], ignore_index=True
-    )
     return Summary(
-        table[["section", "label", *sections[0].table.columns.drop("label")]],
+        pd.DataFrame(
+            [{"section": part.title} | row for part in sections for row in part.rows]
+        ),
         notes=notes.sentences,
         verdict=verdict(analysis),
         _title=TITLE,
@@ -209,27 +214,39 @@ def _sample(analysis: Analysis) -> Pairs:
 def _sections(analysis: Analysis, pretrends: Pretrends) -> Iterator[_Section]:
     panel, level = analysis.panel, analysis.spec.level
     staggered = len(panel.cohorts) > 1
-    averages: dict[str, Effects] = {"ATT": analysis.headline}
+    averages = _rows(analysis.headline, level, ["ATT"])
     if staggered and pretrends.mean_lead is not None:
-        averages["Leads (mean)"] = pretrends.mean_lead
-    table = pd.concat([each.table(level) for each in averages.values()])
-    yield _Section("", table.assign(label=list(averages)))
+        averages += _rows(pretrends.mean_lead, level, ["Leads (mean)"])
+    yield _Section("", averages)
     by = "cohort" if staggered else "period"
-    table = analysis.effects(by).table(level)
-    yield _Section(by.title(), table.assign(label=period_names(table[by], panel)), by)
+    effects = analysis.effects(by)
+    labels = period_names(effects.grouping.labels[by], panel)
+    yield _Section(by.title(), _rows(effects, level, labels), by)
     if analysis.spec.paths:
-        table = analysis.effects("path").table(level)
-        labels = table["state"] + " " + table["spell_time"].astype(str)
-        yield _Section("Path", table.assign(label=labels), "path")
+        effects = analysis.effects("path")
+        keys = effects.grouping.labels
+        labels = list(map("{} {}".format, keys["state"], keys["spell_time"]))
+        yield _Section("Path", _rows(effects, level, labels), "path")
     elif not panel.n_never:
-        table = analysis.effects("contrast").table(level)
-        table = table[table["period"] == panel.periods[-1]]
+        effects = analysis.effects("contrast")
+        keys = effects.grouping.labels
+        rows = _rows(effects, level, period_names(keys["cohort"], panel))
         title = (
             f"Contrast with cohort {panel.period_name(panel.cohort[-1])} in "
             f"{panel.period_name(-1)}, by cohort (not an effect: both are treated)"
         )
-        labels = period_names(table["cohort"], panel)
-        yield _Section(title, table.assign(label=labels), "contrast")
+        is_last = keys["period"] == panel.periods[-1]
+        yield _Section(title, list(compress(rows, is_last)), "contrast")
+
+
+def _rows(effects: Effects, level: float, labels: list[str]) -> list[dict[str, Any]]:
+    columns = t_columns(effects.estimate, effects.se, effects.df, level)
+    columns["n_treated"], columns["n_control"] = effects.counts.T
+    figures = zip(*(values.tolist() for values in columns.values()), strict=True)
+    return [
+        {"label": label, **dict(zip(columns, row, strict=True))}
+        for label, row in zip(labels, figures, strict=True)
+    ]
 
 
 def verdict(analysis: Analysis) -> str:

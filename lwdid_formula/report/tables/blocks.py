@@ -183,7 +183,7 @@ def grid(columns: Mapping[str, Iterable[Any]], align: str = "") -> TextGrid:
     return TextGrid(list(columns), list(zip(*cells, strict=True)), align)
 
 
-def estimate_rows(table: pd.DataFrame, labels: Iterable[Any]) -> list[EstimateRow]:
+def _estimate_rows(table: pd.DataFrame, labels: Iterable[Any]) -> list[EstimateRow]:
     figures = table[list(EstimateRow._fields[1:])].to_numpy(float).tolist()
     return [
         EstimateRow(str(label), *row)
@@ -196,4 +196,4 @@ def estimates(
 ) -> Estimates:
     """A coefficient table, from a frame with the columns of `Fit.effects`."""
     letter = "z" if table["df"].min() == math.inf else "t"
-    return Estimates(stub, estimate_rows(table, labels), level, letter)
+    return Estimates(stub, _estimate_rows(table, labels), level, letter)
