@@ -121,7 +121,7 @@ def with_common_controls(model: Model) -> Model:
     start = int(
         first_cell(compared_cohorts(panel, spec)[-1], panel, spec)["controls_from"][0]
     )
-    stop = start if start == panel.n_periods else start - spec.exclude_pre
+    stop = int(panel.calendar.shift(start, -spec.exclude_pre))
     panel = panel.take(np.flatnonzero((panel.cohort < stop) | (panel.cohort >= start)))
     by_period: dict[str, Any] = {
         "time": panel.time[:stop],
@@ -179,3 +179,11 @@ def holm(pvalues: Any) -> Floats:
 def any_of(pvalues: Any) -> float:
     """The p-value for the hypothesis that all these nulls hold, if any was tested."""
     return float(np.fmin.reduce(holm(pvalues), initial=np.nan))
+
+
+def qualified(verdict: str, notes: Notes) -> str:
+    """The verdict, with any doubt that `check_rejection` has noted. It warns too."""
+    notes.raise_warnings()
+    if notes.has("may-reject-falsely"):
+        return f"{verdict} But vce=adaptive does not confirm every test: see the notes."
+    return verdict

@@ -9,15 +9,17 @@ import numpy as np
 import pandas as pd
 
 from .._utils import checks
-from .._utils.notes import counted
+from .._utils.notes import Notes, counted
 from ..errors import EstimationError
+from ..inference.adaptive_check import adaptive_analysis, check_rejection
+from ..inference.analysis import Analysis
 from ..model.results import Fit, state_of
 from ..postestimation.refits import Refits, headlines, sample_change
 from ..report import plots
 from ..report.result import Result
 from ..report.tables import Block, estimates, fixed, grid, p_text
 from ..transform.controls import GAP
-from ._shared import ALPHA, any_of, holm, leak_note, pooled
+from ._shared import ALPHA, any_of, holm, leak_note, pooled, qualified
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -96,7 +98,7 @@ def anticipation(fit: Fit, most: int | None = None) -> Anticipation:
     >>> lw.diagnostics.anticipation(fit).table["exclude_pre"].tolist()
     [0, 1, 2, 3]
     """
-    spec, refits = state_of(fit).spec, Refits(fit)
+    spec, refits, notes = state_of(fit).spec, Refits(fit), Notes()
     if most is None:
         most = spec.exclude_pre + _FURTHER
     fits = {}
@@ -105,7 +107,8 @@ def anticipation(fit: Fit, most: int | None = None) -> Anticipation:
         if result is None:
             break
         fits[left_out] = result
-    leads = np.reshape([_earliest_left_out(each) for each in fits.values()], (-1, 3))
+    analyses = [state_of(each).analysis for each in fits.values()]
+    leads = np.reshape([_earliest_left_out(each) for each in analyses], (-1, 3))
     lead, error, pvalues = leads.T
     if np.isnan(pvalues).all():
         cause = "No period before treatment can be left out and tested."
@@ -115,13 +118,20 @@ def anticipation(fit: Fit, most: int | None = None) -> Anticipation:
     )
     recommended = int(np.flatnonzero(table["lead_p_adjusted"] < ALPHA).max(initial=0))
     pvalue = any_of(pvalues)
+
+    def retest(_: Analysis) -> float:
+        others = (adaptive_analysis(each) or each for each in analyses)
+        return any_of([_earliest_left_out(other)[2] for other in others])
+
+    check_rejection(analyses[0], "test of anticipation", pvalue, retest, notes, ALPHA)
+    remarks = refits.notes + sample_change(table) + leak_note(state_of(fit).model)
     return Anticipation(
         table,
         recommended,
         pvalue,
         spec.outcome,
-        notes=refits.notes + sample_change(table) + leak_note(state_of(fit).model),
-        verdict=_verdict(recommended, len(table) - 1, pvalue),
+        notes=notes.sentences + remarks,
+        verdict=qualified(_verdict(recommended, len(table) - 1, pvalue), notes),
         _title=f"Effect on {spec.outcome} by the number of periods left out before "
         "treatment",
         _body=_body(table, spec.level),
@@ -143,18 +153,17 @@ def _body(table: pd.DataFrame, level: float) -> list[Block]:
     ]
 
 
-def _earliest_left_out(fit: Fit) -> tuple[float, float, float]:
+def _earliest_left_out(analysis: Analysis) -> tuple[float, float, float]:
     """The effect, its standard error and its p-value, just after the window."""
-    cells = state_of(fit).analysis.cells
-    keys = cells.keys
+    cells, keys, time = analysis.cells, analysis.cells.keys, analysis.panel.calendar
     wanted = (
         cells.estimated
         & (keys["kind"] == GAP)
-        & (keys["period"] == keys["cohort"] - fit.spec.exclude_pre)
+        & (keys["period"] == time.shift(keys["cohort"], -analysis.spec.exclude_pre))
     )
     if not wanted.any():
         return np.nan, np.nan, np.nan
-    lead = pooled(state_of(fit).analysis.covariance, np.where(wanted, 0, -1))
+    lead = pooled(analysis.covariance, np.where(wanted, 0, -1))
     return lead.estimate[0], lead.se[0], lead.pvalue[0]
 
 

@@ -117,7 +117,8 @@ def attrition(fit: Fit) -> Attrition:
     """
     panel, spec = state_of(fit).panel, fit.spec
     names, cohorts, members = zip(*groups(panel), strict=True)
-    table = pd.DataFrame([_pattern(panel.observed[units]) for units in members])
+    observed = panel.observed[:, panel.has_data]
+    table = pd.DataFrame([_pattern(observed[units]) for units in members])
     table.insert(0, "cohort", pd.Series(panel.periods).reindex(cohorts).array)
     tests, notes = _tests(panel), []
     if state_of(fit).notes.has("dropped-units", "dropped-periods"):
@@ -202,7 +203,9 @@ def _by_treatment(panel: Panel) -> list[tuple[float, float]]:
         if clusters.split_treatment(everyone)
         else clusters.code
     )
-    missing = pd.DataFrame(~panel.observed).groupby(holder).mean().to_numpy()
+    missing = (
+        pd.DataFrame(panel.observed != panel.has_data).groupby(holder).mean().to_numpy()
+    )
     label = (
         pd.Series(np.searchsorted(panel.cohorts, panel.cohort))
         .groupby(holder)
@@ -238,7 +241,7 @@ def _by_outcomes(panel: Panel) -> list[tuple[float, float]]:
     """
     scores = np.zeros((2, panel.n_units))
     for cohort in runs(panel.cohort):
-        y = pd.DataFrame(panel.y[cohort])
+        y = pd.DataFrame(panel.y[cohort][:, panel.has_data])
         deviations = y - y.mean()
         level = deviations.T.expanding().mean().T.where(y.notna())
         shock = deviations - deviations.T.expanding().mean().shift().T

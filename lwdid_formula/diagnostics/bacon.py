@@ -14,6 +14,7 @@ from ..data.panel import Panel
 from ..errors import EstimationError
 from ..formula import Spec
 from ..model.results import Fit, state_of
+from ..postestimation.two_way import regression_sample
 from ..report.plots import sensitivity_plots
 from ..report.result import Result
 from ..report.tables import Block, Facts, as_text, fixed, grid
@@ -46,16 +47,18 @@ def two_by_twos(y: Floats, cohort: Ints, weights: Floats) -> list[TwoByTwo]:
     `y` is (units, periods); `cohort` and `weights` are (units,).
     """
     n_periods, groups = y.shape[1], np.unique(cohort).tolist()
+    seen = ~np.isnan(y[0])  # not the date of a cohort that adopts in a gap
     size = {g: weights[cohort == g].sum() for g in groups}
     mean = {g: weights[cohort == g] @ y[cohort == g] / size[g] for g in groups}
     found = []
     for k in groups:
         for c in groups:
             start, stop = (c, n_periods) if c < k else (0, c)
-            if start < k < stop:
+            before, after = seen[start:k].sum(), seen[k:stop].sum()
+            if before and after:
                 gap = mean[k] - mean[c]
-                estimate = gap[k:stop].mean() - gap[start:k].mean()
-                weight = size[k] * size[c] * (k - start) * (stop - k)
+                estimate = np.nanmean(gap[k:stop]) - np.nanmean(gap[start:k])
+                weight = size[k] * size[c] * before * after
                 found.append(TwoByTwo(k, c, estimate, weight))
     total = sum(pair.weight for pair in found)
     return [pair._replace(weight=pair.weight / total) for pair in found]
@@ -170,7 +173,7 @@ class Bacon(Result):
         )
 
 
-def bacon(fit: Fit) -> Bacon:
+def bacon(fit: Fit, *, sample: str = "fit") -> Bacon:
     """What would two-way fixed effects estimate on these data?
 
     In a balanced panel its coefficient is a weighted mean of two-by-two comparisons
@@ -183,7 +186,11 @@ def bacon(fit: Fit) -> Bacon:
     ----------
     fit : Fit
         The result of `lw.fit`. The regression is `lw.twfe(fit)`: it has the fit's
-        sample and `weights=`, and no covariates.
+        `weights=`, and no covariates.
+    sample : {"fit", "all"}
+        The fit's own units, or every row that a plain regression would use. The always
+        treated are then the first period's cohort. They are controls, and often get
+        negative weights. The default warns if the other sample gives another figure.
 
     Returns
     -------
@@ -200,18 +207,10 @@ def bacon(fit: Fit) -> Bacon:
     >>> result.table.groupby("comparison")["weight"].sum().round(3).to_dict()
     {'earlier vs later': 0.06, 'later vs earlier': 0.032, 'treated vs never': 0.908}
     """
-    state, notes = state_of(fit), Notes()
-    panel, spec = state.analysis.used_panel, state.spec
+    spec, notes = state_of(fit).spec, Notes()
+    panel = regression_sample(fit, sample, lambda other: _regression(other)[0], notes)
     treated, unit_weights = panel.treated_now & panel.observed, relative_weights(panel)
-    on_outcomes = outcome_weights(treated, panel.observed, unit_weights)
-    if not on_outcomes.any():
-        raise EstimationError(
-            "The fixed effects absorb the treatment, so there is no coefficient to "
-            "decompose."
-        )
-    # Without the units' levels, which the weights cancel, a large outcome keeps digits.
-    y = panel.y - np.nanmean(panel.y, axis=1, keepdims=True)
-    twfe = float(np.nansum(on_outcomes * y))
+    twfe, on_outcomes = _regression(panel)
     weights = on_outcomes[treated]
     shares = unit_weights[np.nonzero(treated)[0]]
     body: list[Block] = [_facts(twfe, fit.att, weights, shares / shares.sum())]
@@ -224,9 +223,10 @@ def bacon(fit: Fit) -> Bacon:
         )
         body.append(_by_cohort(cells, panel))
     else:
-        table = _comparisons(panel, y, unit_weights)
+        table = _comparisons(panel, unit_weights)
         body.append(_by_type(table))
-    _note_regression(panel, spec, notes)
+    _note_regression(state_of(fit).panel, spec, notes)
+    notes.raise_warnings()
     return Bacon(
         table,
         cells,
@@ -241,6 +241,23 @@ def bacon(fit: Fit) -> Bacon:
     )
 
 
+def _regression(panel: Panel) -> tuple[float, Floats]:
+    """The coefficient, and its weights on the outcomes."""
+    treated = panel.treated_now & panel.observed
+    on_outcomes = outcome_weights(treated, panel.observed, relative_weights(panel))
+    if not on_outcomes.any():
+        raise EstimationError(
+            "The fixed effects absorb the treatment, so there is no coefficient to "
+            "decompose."
+        )
+    return float(np.nansum(on_outcomes * _centred(panel))), on_outcomes
+
+
+def _centred(panel: Panel) -> Floats:
+    """Without the units' levels, which cancel, a large outcome keeps its digits."""
+    return panel.y - np.nanmean(panel.y, axis=1, keepdims=True)
+
+
 def _obstacle(panel: Panel) -> str | None:
     if not panel.balanced:
         return "the panel is unbalanced"
@@ -249,8 +266,8 @@ def _obstacle(panel: Panel) -> str | None:
     return None
 
 
-def _comparisons(panel: Panel, y: Floats, unit_weights: Floats) -> pd.DataFrame:
-    table = pd.DataFrame(two_by_twos(y, panel.cohort, unit_weights))
+def _comparisons(panel: Panel, unit_weights: Floats) -> pd.DataFrame:
+    table = pd.DataFrame(two_by_twos(_centred(panel), panel.cohort, unit_weights))
     treated, control = table["treated"].to_numpy(), table["control"].to_numpy()
     never = control == panel.n_periods
     types = np.select([never, treated < control], [_NEVER, _EARLIER], _LATER)

@@ -275,10 +275,21 @@ def _arm_weights(analysis: Analysis) -> _Arms:
     return shares @ (weights * cells.treated), -shares @ (weights * cells.control)
 
 
+def _within_dates(values: Floats, arms: _Arms) -> Floats:
+    """A dated covariate, less its controls' mean at each date: a trend is no spread."""
+    if not np.ptp(values, axis=0).any():
+        return values
+    controls = arms[1]
+    means = ratio(np.sum(controls * values, axis=1), controls.sum(axis=1))
+    return values - means[:, None]
+
+
 def _differences(
     term: str, values: Floats, before: _Arms, after: _Arms
 ) -> dict[str, Any]:
     """Both differences are over the spread before weighting, so only the means move."""
+    levels = [np.sum(arm * values) for arm in before]
+    rounding, values = 1e-12 * np.abs(values).max(), _within_dates(values, before)
     means = [np.sum(arm * values) for arm in before]
     variances = [
         np.sum(arm * (values - mean) ** 2) / (1 - 1 / _effective(arm))
@@ -292,13 +303,11 @@ def _differences(
             for treated, control in (before, after)
         ]
     )
-    first, second = (
-        gaps / spread if spread > 1e-12 * np.abs(values).max() else (np.nan, np.nan)
-    )
+    first, second = gaps / spread if spread > rounding else (np.nan, np.nan)
     return {
         "term": term,
-        "mean_treated": means[0],
-        "mean_control": means[1],
+        "mean_treated": levels[0],
+        "mean_control": levels[1],
         "before": first,
         "after": second,
     }
@@ -314,7 +323,7 @@ def _chance_p(values: Floats, arms: _Arms) -> float:
     own = values[0, used]
     if np.ptp(values, axis=0).any():  # a unit's mean over the dates at which it serves
         shares = np.abs(arms[0]) + np.abs(arms[1])
-        own = np.average(values[:, used], axis=0, weights=shares[:, used])
+        own = np.average(_within_dates(values, arms)[:, used], 0, shares[:, used])
     centred = own - own.mean()
     df = used.sum() - 2
     if not np.ptp(centred):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +23,11 @@ from ._shared import ALPHA, holm
 
 _ENOUGH, _VERY_FEW = 20, 10
 _MOST_MIXED = 0.05
+_NOTHING_EXAMINED = (
+    "No level coarser than {unit} was examined, so this does not say whether to "
+    "cluster. Name the columns by which treatment may have been assigned, as in "
+    "clustering(fit, ['region'])."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -56,7 +61,8 @@ def clustering(fit: Fit, candidates: str | Iterable[str] | None = None) -> Clust
     fit : Fit
         The result of `lw.fit`.
     candidates : str or list of str, optional
-        Columns that are constant within a unit. By default, the fit's own cluster.
+        Columns that are constant within a unit. By default, the fit's own cluster;
+        if it has none, nothing is examined.
 
     Returns
     -------
@@ -95,12 +101,15 @@ def clustering(fit: Fit, candidates: str | Iterable[str] | None = None) -> Clust
     table["p_grouped"] = holm(table["p_grouped"])
     best, reason = _choose(table)
     bootstrap, advice = _inference(best, fit)
+    if len(table) == 1:
+        reason = _NOTHING_EXAMINED.format(unit=spec.unit)
+        advice = advice if bootstrap else ""
     return Clustering(
         table,
         best["cluster"],
         bootstrap,
         notes=notes.sentences + refits.notes,
-        verdict=f"{reason} {advice}",
+        verdict=f"{reason} {advice}".strip(),
         _title=f"Levels of clustering for {spec.outcome}; the fit's standard error is "
         f"{as_text(fit.se)}",
         _body=_body(table, spec.unit),
@@ -115,7 +124,7 @@ def _names(candidates: Any, own: str | None, unit: str) -> list[str]:
         if isinstance(candidates, Iterable) and not isinstance(candidates, str)
         else [candidates]
     )
-    if isinstance(candidates, pd.DataFrame) or not all(
+    if isinstance(candidates, pd.DataFrame | Mapping) or not all(
         isinstance(name, str) for name in names
     ):
         raise FormulaError(

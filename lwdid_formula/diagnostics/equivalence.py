@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from .._utils.notes import Notes, some
 from ..errors import EstimationError
 from ..formula import Spec
+from ..inference.adaptive_check import check_rejection
+from ..inference.analysis import Analysis
 from ..inference.effects import Effects
 from ..model.results import Fit, state_of
 from ..report.plots import sensitivity_plots
 from ..report.result import Result
 from ..report.tables import grid
 from ._power_math import least_excluded
-from ._shared import lead_effects
+from ._shared import lead_effects, qualified
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -116,6 +120,10 @@ def equivalence(fit: Fit) -> Equivalence:
         "Least size ruled out": rows["bound"],
     }
     largest, mean_bound = float(table["bound"].max()), float(mean["bound"].iloc[0])
+    test = partial(_as_large_p, size=abs(fit.att))
+    check_rejection(
+        analysis, "equivalence test", test(analysis), test, notes, 1 - spec.level
+    )
     return Equivalence(
         table,
         largest,
@@ -123,7 +131,7 @@ def equivalence(fit: Fit) -> Equivalence:
         fit.att,
         spec.outcome,
         notes=notes.sentences,
-        verdict=_verdict(largest, mean_bound, fit.att, spec.level),
+        verdict=qualified(_verdict(largest, mean_bound, fit.att, spec.level), notes),
         _title=f"Equivalence tests of the leads of {spec.outcome}",
         _body=[grid(columns)],
     )
@@ -138,6 +146,14 @@ def _bounded(effects: Effects, alpha: float) -> pd.DataFrame:
         for estimate, se, df in table.to_numpy()
     ]
     return table
+
+
+def _as_large_p(analysis: Analysis, size: float) -> float:
+    """The p-value for the hypothesis that some lead is at least this large."""
+    leads = lead_effects(analysis)
+    ends = np.outer([1, -1], np.abs(leads.estimate)) - size
+    upper, lower = scipy.special.stdtr(leads.df, ends / leads.se)
+    return float(np.fmax.reduce(upper - lower))
 
 
 def _baseline_described(spec: Spec) -> str:

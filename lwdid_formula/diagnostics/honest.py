@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -19,6 +19,8 @@ from ..errors import EstimationError, FormulaError, LwdidWarning
 from ..formula import Spec
 from ..formula.options import write_option
 from ..formula.spec import DEFAULTS
+from ..inference.adaptive_check import check_rejection
+from ..inference.analysis import Analysis
 from ..inference.combination import Combination
 from ..inference.effects import Effects
 from ..inference.select_effects import Scale
@@ -36,6 +38,7 @@ from ._honest_math import (
     relative_breakdown,
     relative_interval,
 )
+from ._shared import qualified
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,7 +62,8 @@ class LongDifferences:
 
 def long_differences(fit: Fit, events: Any, notes: Notes) -> LongDifferences:
     """The fit's event study against one reference period, and the target's weights."""
-    effects = state_of(_refitted(fit, notes)).analysis.effects("event")
+    analysis = state_of(_refitted(fit, notes)).analysis
+    effects = analysis.effects("event")
     times = np.asarray(effects.grouping.labels["event_time"])
     reference = -1 - fit.spec.exclude_pre
     wanted = _wanted(events, times[times >= 0])
@@ -77,6 +81,12 @@ def long_differences(fit: Fit, events: Any, notes: Notes) -> LongDifferences:
             "variance is not positive. Choose other events=."
         )
     _note_design(effects, rows, fit.spec, notes)
+
+    def test(of: Analysis) -> float:
+        return of.effects("event").mixed(np.isin(times, wanted) / len(wanted)).pvalue[0]
+
+    alpha = 1 - fit.spec.level
+    check_rejection(analysis, "test of the target", test(analysis), test, notes, alpha)
     study = EventVector(effects.estimate[rows], covariance, target[after])
     return LongDifferences(study, wanted, reference, float(df))
 
@@ -126,10 +136,30 @@ def _wanted(events: Any, available: Ints) -> Ints:
     """`events` is read as `Fit.average` reads it, among the event times from 0 on."""
     if events is None:
         return available
+    _refuse_weights(events, available)
     picked = Scale.of_events(available).pick(events, np.ones(len(available), bool))
     if not picked.any():
         raise FormulaError("events= is empty. Name at least one event time from 0 on.")
     return available[picked]
+
+
+def _refuse_weights(events: Any, available: Ints) -> None:
+    """HonestDiD names its target by l_vec, a weight on each event time from 0 on."""
+    if not isinstance(events, list | tuple | np.ndarray) or not np.iterable(events):
+        return
+    given = np.array(events, dtype=object).ravel().tolist()
+    if not all(isinstance(each, Real) and 0 <= float(each) <= 1 for each in given):
+        return
+    if set(given) <= {0, 1} and len(given) <= 2:  # these may be event times
+        return
+    weighted = [int(time) for time, on in zip(available, given, strict=False) if on]
+    advice = "Name the event times, as in events=[0, 1]"
+    if weighted and len(set(given) - {0}) == 1:
+        advice = f"For the mean that it describes, write events={weighted}"
+    raise FormulaError(
+        "events= looks like a vector of weights, such as HonestDiD's l_vec, but it "
+        f"lists event times, which count equally. {advice}."
+    )
 
 
 def _consecutive_rows(effects: Effects, times: Ints, reference: int, last: int) -> Ints:
@@ -328,17 +358,7 @@ def honest(
     >>> round(result.breakdown, 1)
     0.9
     """
-    notes = Notes()
-    result = honest_intervals(fit, kind, bounds, events, notes)
-    notes.raise_warnings()
-    return result
-
-
-def honest_intervals(
-    fit: Fit, kind: str, bounds: Any, events: Any, notes: Notes
-) -> Honest:
-    """`honest`, with its warnings left in `notes`."""
-    spec = state_of(fit).spec
+    spec, notes = state_of(fit).spec, Notes()
     kind = checks.choice("kind", kind, list(_KINDS))
     chosen = _checked_bounds(bounds)
     source = long_differences(fit, events, notes)
@@ -356,7 +376,7 @@ def honest_intervals(
         study.std_error,
         (wording.axis, f"Effect on {spec.outcome}"),
         notes=notes.sentences,
-        verdict=_verdict(kind, breakdown, alpha),
+        verdict=qualified(_verdict(kind, breakdown, alpha), notes),
         _title=f"Honest intervals for the effect on {spec.outcome}: {wording.title}",
         _body=body,
     )
@@ -366,7 +386,11 @@ def _checked_bounds(bounds: Any) -> Floats | None:
     """A user's bounds, in order."""
     if bounds is None:
         return None
-    given = list(bounds) if np.iterable(bounds) else [bounds]
+    given = (
+        list(bounds)
+        if np.iterable(bounds) and not isinstance(bounds, Mapping)
+        else [bounds]
+    )
     numbers = all(isinstance(b, Real) and not isinstance(b, bool) for b in given)
     if not (given and numbers and all(0 <= bound < np.inf for bound in given)):
         raise FormulaError(

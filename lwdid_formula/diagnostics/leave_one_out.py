@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from .._utils.arrays import Bools, Floats, Ints, ratio
-from .._utils.notes import counted, some
+from .._utils.labels import label_text
+from .._utils.notes import Notes, counted, some
 from ..estimators.cells import Cells
+from ..inference.adaptive_check import check_rejection
 from ..inference.analysis import Analysis, by_unit
 from ..inference.combination import Combination
 from ..inference.resampling.refits import batches, is_linear
@@ -21,7 +23,7 @@ from ..report import plots
 from ..report.result import Result
 from ..report.tables import Block, as_text, estimates, p_text
 from ..report.tables.numbers import shortened
-from ._shared import ALPHA, holm
+from ._shared import ALPHA, holm, qualified
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -113,9 +115,16 @@ def leave_one_out(fit: Fit) -> LeaveOneOut:
         np.minimum(table["p_outlier"] * families, 1) if np.isfinite(fit.se) else np.nan
     )
     shown = table[(table["kind"] == "cohort") | (table.index < _SHOWN)]
-    notes = refits.notes
+    notes = Notes()
+
+    def retest(other: Analysis) -> float:
+        return min(np.fmin.reduce(_differs_p(other)) * families, 1)
+
+    unlike = table.loc[table["kind"] == "cohort", "p_outlier"].min()
+    check_rejection(analysis, "test of equal cohorts", unlike, retest, notes, ALPHA)
     if approximate := int((~table["exact"]).sum()):
-        notes += (
+        notes.add(
+            "approximate",
             f"For the {approximate:,} least influential controls the change is a "
             "first-order approximation.",
         )
@@ -126,8 +135,8 @@ def leave_one_out(fit: Fit) -> LeaveOneOut:
         shown.assign(label=shown["kind"] + " " + names),
         fit.att,
         fit.spec.outcome,
-        notes=notes,
-        verdict=_verdict(table, fit),
+        notes=refits.notes + notes.sentences,
+        verdict=qualified(_verdict(table, fit), notes),
         _title=f"Effect on {fit.spec.outcome}: {fit.att:.4g} with every unit (std. "
         f"err. {as_text(fit.se)})",
         _body=_body(table, shown, fit.spec.level),
@@ -182,7 +191,7 @@ def _controls(fit: Fit, analysis: Analysis, refits: Refits) -> pd.DataFrame:
     again[np.argsort(-np.abs(change))[:refitted]] = True
     figures = np.full((len(units), 1 + len(_INFERENCE)), np.nan)
     figures[:, 0] = fit.att + change
-    names = [str(label) for label in panel.units[units]]
+    names = [label_text(label) for label in panel.units[units]]
     for at, _ in zip(
         np.flatnonzero(again),
         batches(int(again.sum()), None, "Leaving out"),
@@ -224,8 +233,7 @@ def _outlier_p(residuals: Floats) -> Floats:
 
 
 def _cohorts(fit: Fit, analysis: Analysis, refits: Refits) -> pd.DataFrame:
-    panel, cells = analysis.panel, analysis.cells
-    cohorts = np.unique(cells.keys["cohort"][cells.first_spell])
+    panel, cohorts = analysis.panel, _estimated_cohorts(analysis)
     if len(cohorts) < 2:
         return pd.DataFrame()
     names = [panel.period_name(cohort) for cohort in cohorts]
@@ -233,26 +241,24 @@ def _cohorts(fit: Fit, analysis: Analysis, refits: Refits) -> pd.DataFrame:
         _without(panel.cohort == cohort, f"Without cohort {name}", fit, refits)
         for cohort, name in zip(cohorts, names, strict=True)
     ]
-    pvalues = _differs_p(analysis, cohorts)
-    # Two cohorts make one comparison.
-    return _rows(
-        "cohort",
-        panel.periods[cohorts],
-        names,
-        figures,
-        holm(pvalues) if len(names) > 2 else pvalues,
-        True,
-    )
+    pvalues = _differs_p(analysis)
+    return _rows("cohort", panel.periods[cohorts], names, figures, pvalues, True)
 
 
-def _differs_p(analysis: Analysis, cohorts: Ints) -> Floats:
+def _estimated_cohorts(analysis: Analysis) -> Ints:
+    return np.unique(analysis.cells.keys["cohort"][analysis.cells.first_spell])
+
+
+def _differs_p(analysis: Analysis) -> Floats:
     """The test of each cohort's effect against the average of the others'."""
+    cohorts = _estimated_cohorts(analysis)
     weights = analysis.joint_headline.combination.matrix.toarray()
     own = weights * (analysis.cells.keys["cohort"] == cohorts[:, None])
     share = own.sum(axis=1, keepdims=True)
     differences = Combination.of(own / share - (weights - own) / (1 - share))
     variance, df = analysis.covariance.variances(differences)
-    return two_sided_p(differences @ analysis.cells.estimate / np.sqrt(variance), df)
+    pvalues = two_sided_p(differences @ analysis.cells.estimate / np.sqrt(variance), df)
+    return holm(pvalues) if len(cohorts) > 2 else pvalues  # two make one comparison
 
 
 def _without(gone: Bools, label: str, fit: Fit, refits: Refits) -> Floats:

@@ -9,21 +9,24 @@ import numpy as np
 import pandas as pd
 
 from .._utils.arrays import Bools, Floats
-from .._utils.notes import some
+from .._utils.notes import Notes, some
 from ..data.panel import Panel
 from ..errors import EstimationError
 from ..formula import Spec
+from ..inference.adaptive_check import check_rejection
 from ..inference.aggregate import group
+from ..inference.analysis import Analysis
 from ..inference.effects import Effects
+from ..inference.vcov.covariance import Covariance
 from ..model.results import Fit, state_of
 from ..report import plots
 from ..report.labels import period_names
 from ..report.result import Result
 from ..report.tables import estimates, p_text
 from ..transform.controls import compared_cohorts
-from ..transform.cross_sections import post_mean, slope_window
+from ..transform.cross_sections import post_mean, slope_periods
 from ..transform.rolling import transform
-from ._shared import ALPHA, baseline_note, contrast, leak_note
+from ._shared import ALPHA, baseline_note, contrast, leak_note, qualified
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -95,14 +98,14 @@ def placebo(fit: Fit) -> Placebo:
     >>> lw.diagnostics.placebo(fit).table["false_date"].tolist()
     [2003, 2003, 2004, 2004, 2005]
     """
-    model = state_of(fit).model
+    analysis, model, notes = state_of(fit).analysis, state_of(fit).model, Notes()
     panel, spec = model.panel, model.spec
 
     def false_effect(
         y: Floats, observed: Bools, cohort: int
     ) -> tuple[Floats, Bools] | None:
         window = _false_window(cohort, panel, spec)
-        stop = slope_window(cohort, spec).stop
+        stop = slope_periods(cohort, panel, spec).stop
         if window.stop >= stop:
             return None
         transformed, defined = transform(y, observed, window, panel, spec)
@@ -113,10 +116,21 @@ def placebo(fit: Fit) -> Placebo:
         f"a placebo under rolling={spec.rolling} needs {_needed(panel, spec) + 1} "
         "pre-treatment periods"
     )
-    covariance = contrast(model, false_effect, f"No cohort has a placebo: {too_short}.")
+
+    def estimated(of: Analysis) -> Covariance:
+        return contrast(
+            of.model, false_effect, f"No cohort has a placebo: {too_short}."
+        )
+
+    def averaged(covariance: Covariance, by: str = "overall") -> Effects:
+        return Effects(covariance, group(by, covariance.cells, panel))
+
+    def retest(other: Analysis) -> float:
+        return averaged(estimated(other)).pvalue[0]
+
+    covariance = estimated(analysis)
     overall, table = (
-        Effects(covariance, group(by, covariance.cells, panel)).table(spec.level)
-        for by in ("overall", "cohort")
+        averaged(covariance, by).table(spec.level) for by in ("overall", "cohort")
     )
     att, se, pvalue = overall.loc[0, ["estimate", "std_error", "p_value"]].astype(float)
     if np.isnan(se):
@@ -127,10 +141,10 @@ def placebo(fit: Fit) -> Placebo:
     cohorts = panel.periods.get_indexer(table["cohort"])
     dates = [_false_window(cohort, panel, spec).stop for cohort in cohorts]
     table.insert(1, "false_date", panel.periods[dates])
-    notes = leak_note(model) + baseline_note(model)
     if len(without := np.setdiff1d(compared_cohorts(panel, spec), cohorts)):
         left_out = some(map(panel.period_name, without))
-        notes = (f"Cohort {left_out} is left out: {too_short}.", *notes)
+        notes.add("no-placebo", f"Cohort {left_out} is left out: {too_short}.")
+    check_rejection(analysis, "placebo test", pvalue, retest, notes, ALPHA)
     names = period_names(table["cohort"], panel)
     shown = table.assign(label=names)
     if len(table) > 1:
@@ -144,8 +158,8 @@ def placebo(fit: Fit) -> Placebo:
         pvalue,
         shown,
         spec.outcome,
-        notes=notes,
-        verdict=_verdict(att, pvalue, fit),
+        notes=notes.sentences + leak_note(model) + baseline_note(model),
+        verdict=qualified(_verdict(att, pvalue, fit), notes),
         _title=f"Placebo effect on {spec.outcome}, from untreated periods only",
         _body=[
             estimates(shown, shown["label"], "Cohort", spec.level),
@@ -162,11 +176,13 @@ def _needed(panel: Panel, spec: Spec) -> int:
 
 def _false_window(cohort: int, panel: Panel, spec: Spec) -> range:
     """The first half of the window, or more if the transformation needs it."""
-    whole = slope_window(cohort, spec)
-    date = whole.start + max((len(whole) + 1) // 2, _needed(panel, spec))
-    return range(
-        max(whole.start, replace(spec, exclude_pre=0)._window(date).start), date
-    )
+    whole = slope_periods(cohort, panel, spec)
+    seen = [column for column in whole if panel.has_data[column]]
+    n_before = max((len(seen) + 1) // 2, _needed(panel, spec))
+    if n_before >= len(seen):
+        return whole
+    own = panel.window(seen[n_before], replace(spec, exclude_pre=0))
+    return range(max(whole.start, own.start), own.stop)
 
 
 def _verdict(att: float, pvalue: float, fit: Fit) -> str:

@@ -11,6 +11,7 @@ import pandas as pd
 from .._utils.notes import Notes
 from ..errors import EstimationError
 from ..inference.analysis import Analysis, on_panel
+from ..inference.pretrends import lead_span
 from ..model.results import Fit, state_of
 from ..report.plots import sensitivity_plots
 from ..report.result import Result
@@ -141,7 +142,7 @@ def power(fit: Fit) -> Power:
     else:
         table["drift"] = [drift_test.detectable(chance) for chance in _POWERS]
         table["bias"] = bias_per_drift * table["drift"]
-        facts.append(("Leads tested", str(drift_test.df1)))
+        facts.append(("Leads tested", lead_span(analysis.pretrends.leads)))
         if bias_per_drift:
             by_bias = replace(drift_test, unit=abs(bias_per_drift) * drift_test.unit)
             tests["Pre-trend test, by the drift's bias"] = by_bias

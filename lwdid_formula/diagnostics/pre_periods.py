@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -107,7 +107,10 @@ def pre_periods(fit: Fit, pre: Iterable[int] | None = None) -> PrePeriods:
             "vary the number of periods, use rolling=demean."
         )
     fewest = spec._periods_needed(spec._n_seasons)
-    most = compared_cohorts(panel, spec)[-1] - spec.exclude_pre
+    responds = panel.calendar.shift(
+        compared_cohorts(panel, spec)[-1], -spec.exclude_pre
+    )
+    most = int(panel.has_data[:responds].sum())
     lengths = _spaced(fewest, most) if pre is None else _chosen(pre, fewest, most)
     if len(lengths) < 2:
         raise EstimationError(
@@ -174,7 +177,9 @@ def _spaced(fewest: int, most: int) -> list[int]:
 
 def _chosen(pre: Any, fewest: int, most: int) -> list[int]:
     given = (
-        list(pre) if isinstance(pre, Iterable) and not isinstance(pre, str) else [pre]
+        list(pre)
+        if isinstance(pre, Iterable) and not isinstance(pre, str | Mapping)
+        else [pre]
     )
     lengths = {checks.whole_number("Each of pre", length, fewest) for length in given}
     if not lengths or max(lengths) > most or min(lengths) == most:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,6 +15,9 @@ from .._utils.notes import Notes, counted, some
 from ..data.panel import Panel
 from ..errors import EstimationError
 from ..estimators.task import Model
+from ..inference.adaptive_check import check_rejection
+from ..inference.analysis import Analysis
+from ..inference.pretrends import lead_span
 from ..inference.select_effects import slopes_test
 from ..inference.vcov.clusters import Clusters
 from ..model.results import Fit, state_of
@@ -21,8 +25,8 @@ from ..postestimation.refits import Refits
 from ..report.result import Result
 from ..report.tables import Facts, p_text
 from ..transform.controls import compared_cohorts
-from ..transform.cross_sections import slope_window
-from ._shared import ALPHA, all_zero, any_of, contrast, pooled
+from ..transform.cross_sections import slope_periods
+from ._shared import ALPHA, all_zero, any_of, contrast, pooled, qualified
 from .trends import equal_slopes
 
 # Whether seasonal patterns differ between units.
@@ -46,7 +50,9 @@ def seasonal_pvalue(model: Model, season: Ints) -> float:
 
 def _treated_against_controls(model: Model, season: Ints) -> float:
     def pattern(y: Floats, observed: Bools, cohort: int) -> tuple[Floats, Bools] | None:
-        before = np.arange(len(y))[:, None] < cohort - model.spec.exclude_pre
+        before = (
+            np.arange(len(y))[:, None] < model.panel.window(cohort, model.spec).stop
+        )
         means, complete = _season_means(
             *_changes(y, observed & before, model.panel), season
         )
@@ -62,11 +68,7 @@ def _treated_against_controls(model: Model, season: Ints) -> float:
 def _recurring_within_units(model: Model, season: Ints) -> float:
     """A one-sided t test that a unit's early pattern recurs, while it is untreated."""
     panel = model.panel
-    until = np.where(
-        panel.cohort < panel.n_periods,
-        panel.cohort - model.spec.exclude_pre,
-        panel.n_periods,
-    )
+    until = panel.calendar.shift(panel.cohort, -model.spec.exclude_pre)
     used = panel.observed.T & (np.arange(panel.n_periods)[:, None] < until)
     changes, known = _changes(np.where(used, panel.y.T, 0.0), used, panel)
     changes = changes - ratio(changes.sum(axis=1), known.sum(axis=1))[:, None]
@@ -160,12 +162,12 @@ def recommend_rolling(fit: Fit) -> Recommendation:
     >>> lw.diagnostics.recommend_rolling(fit).rolling
     'demean'
     """
-    refits = Refits(fit)
-    suffix, seasons = _seasons(fit)
+    refits, notes = Refits(fit), Notes()
+    suffix, seasons = _seasons(fit, notes)
     demeaned = (
         refits.with_options(f"rolling=demean{suffix}", rolling=f"demean{suffix}") or fit
     )
-    slopes, rolling, chosen = _slopes(demeaned), demeaned.spec.rolling, demeaned
+    slopes, rolling, chosen = _slopes(demeaned, notes), demeaned.spec.rolling, demeaned
     if slopes.p_value < ALPHA:
         # A window as short as pre=1 holds no trend.
         longer = (
@@ -182,7 +184,7 @@ def recommend_rolling(fit: Fit) -> Recommendation:
         rolling = chosen.spec.rolling
     findings = {
         "slopes": slopes,
-        "leads": _leads(chosen),
+        "leads": _leads(chosen, notes),
         "pre-periods": _length(demeaned),
         "balance": _balance(fit),
         "seasonality": seasons,
@@ -202,24 +204,35 @@ def recommend_rolling(fit: Fit) -> Recommendation:
         table,
         rolling,
         tuple(table["reason"]),
-        notes=(*refits.notes, _PRETEST),
-        verdict=verdict,
+        notes=(*notes.sentences, *refits.notes, _PRETEST),
+        verdict=qualified(verdict, notes),
         _title=f"Which transformation for {fit.spec.outcome}?",
         _body=[Facts(reasons)],
     )
 
 
-def _slopes(fit: Fit) -> _Finding:
-    """The average has power against a shared drift, the joint test against any."""
+def _checked(
+    fit: Fit, name: str, test: Callable[[Analysis], float], notes: Notes
+) -> float:
+    """A test's p-value, with a warning if `vce=adaptive` would not reject."""
     analysis = state_of(fit).analysis
+    pvalue = test(analysis)
+    check_rejection(analysis, name, pvalue, test, notes, ALPHA)
+    return pvalue
+
+
+def _slopes_pvalue(analysis: Analysis) -> float:
+    """The average has power against a shared drift, the joint test against any."""
+    average, joint = slopes_test(analysis), equal_slopes(analysis, Notes())
+    return any_of([average.pvalue, joint.pvalue]) if joint.df1 > 1 else average.pvalue
+
+
+def _slopes(fit: Fit, notes: Notes) -> _Finding:
     try:
-        average, joint = slopes_test(analysis), equal_slopes(analysis, Notes())
+        pvalue = _checked(fit, "test of equal slopes", _slopes_pvalue, notes)
     except EstimationError as reason:
         return _Finding(np.nan, f"Not tested. {reason}")
-    pvalue, shown = average.pvalue, p_text(average.pvalue)
-    if joint.df1 > 1:
-        pvalue = any_of([average.pvalue, joint.pvalue])
-        shown = f"{p_text(pvalue)}, from an average and a joint test"
+    shown = p_text(pvalue)
     if pvalue < ALPHA:
         return _Finding(
             pvalue,
@@ -231,12 +244,13 @@ def _slopes(fit: Fit) -> _Finding:
     )
 
 
-def _leads(fit: Fit) -> _Finding:
+def _leads(fit: Fit, notes: Notes) -> _Finding:
     try:
-        pvalue = state_of(fit).analysis.pretrends.pvalue
+        pvalue = _checked(fit, "pre-trend test", lambda of: of.pretrends.pvalue, notes)
     except EstimationError as reason:
         return _Finding(np.nan, f"Not tested. {reason}")
-    leads = f"Under rolling={fit.spec.rolling} the leads"
+    tested = lead_span(state_of(fit).analysis.pretrends.leads)
+    leads = f"Under rolling={fit.spec.rolling} the leads tested ({tested})"
     if pvalue < ALPHA:
         return _Finding(
             pvalue,
@@ -249,7 +263,7 @@ def _leads(fit: Fit) -> _Finding:
 def _length(demeaned: Fit) -> _Finding:
     panel, spec = state_of(demeaned).panel, demeaned.spec
     lengths = {
-        panel.period_name(g): len(slope_window(g, spec))
+        panel.period_name(g): int(panel.has_data[slope_periods(g, panel, spec)].sum())
         for g in compared_cohorts(panel, spec)
     }
     fewest, most = min(lengths.values()), max(lengths.values())
@@ -283,7 +297,7 @@ def _balance(fit: Fit) -> _Finding:
     return _Finding(np.nan, reason)
 
 
-def _seasons(fit: Fit) -> tuple[str, _Finding]:
+def _seasons(fit: Fit, notes: Notes) -> tuple[str, _Finding]:
     """The ending of the transformation's name, and why."""
     model = state_of(fit).model
     own = {4: "q", 12: "m"}.get(fit.spec._transformation.seasons, "")
@@ -300,11 +314,14 @@ def _seasons(fit: Fit) -> tuple[str, _Finding]:
         )
     seasonal = fit if own else Refits(fit).with_options("", rolling=f"demean{suffix}")
     season = None if seasonal is None else state_of(seasonal).panel.season
-    pvalue = (
-        np.nan
-        if seasonal is None or season is None
-        else seasonal_pvalue(state_of(seasonal).model, season)
-    )
+    pvalue = np.nan
+    if seasonal is not None and season is not None:
+        pvalue = _checked(
+            seasonal,
+            "test of seasons",
+            lambda of: seasonal_pvalue(of.model, season),
+            notes,
+        )
     if np.isnan(pvalue):
         return own, _Finding(
             pvalue,

@@ -153,7 +153,9 @@ def _regressions(model: Model) -> Cells:
 
     def mean_after(y: Floats, observed: Bools, cohort: int) -> tuple[Floats, Bools]:
         stop = cohort + 1 if model.spec.paths else panel.n_periods
-        transformed, defined = transform(y, observed, spec._window(cohort), panel, spec)
+        transformed, defined = transform(
+            y, observed, panel.window(cohort, spec), panel, spec
+        )
         mean, periods = post_mean(transformed[:stop], defined[:stop], cohort)
         return mean[None], periods > 0
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -9,14 +10,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._utils.notes import Notes
-from ..errors import EstimationError
+from ..errors import EstimationError, LwdidWarning
 from ..model.results import Fit, state_of
 from ..report.plots import sensitivity_plots
 from ..report.result import Result
 from ..report.tables import Block, Document, grid
 from .anticipation import Anticipation, anticipation
-from .honest import Honest, honest_intervals
+from .honest import Honest, honest
 from .leave_one_out import LeaveOneOut, leave_one_out
 from .pre_periods import PrePeriods, pre_periods
 
@@ -24,16 +24,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _honest(fit: Fit) -> Honest:
-    """As in the other checks, a warning is kept as a note and not raised."""
-    return honest_intervals(fit, "relative", None, None, Notes())
-
-
 _CHECKS: dict[str, Callable[[Fit], Any]] = {
     "pre_periods": pre_periods,
     "anticipation": anticipation,
     "leave_one_out": leave_one_out,
-    "honest": _honest,
+    "honest": honest,
 }
 
 
@@ -107,7 +102,9 @@ def sensitivity(fit: Fit) -> Sensitivity:
     rows, notes = [], []
     for name, check in _CHECKS.items():
         try:
-            result = results[name] = check(fit)
+            with warnings.catch_warnings():  # each report keeps its own as notes
+                warnings.simplefilter("ignore", LwdidWarning)
+                result = results[name] = check(fit)
         except EstimationError as reason:
             rows.append((name, np.nan, np.nan, f"Not run. {reason}"))
             notes.append(f"{name} was not run. {reason}")
@@ -159,13 +156,13 @@ def _verdict(table: pd.DataFrame, fit: Fit) -> str:
     return f"{verdict}, and {stays} inside the fit's own confidence interval."
 
 
-def _on_trends(honest: Honest | None) -> str:
-    if honest is None:
+def _on_trends(report: Honest | None) -> str:
+    if report is None:
         return ""
-    subject = f" The long-difference estimate of {honest.estimate:.4g}"
-    if honest.breakdown == 0:
+    subject = f" The long-difference estimate of {report.estimate:.4g}"
+    if report.breakdown == 0:
         return f"{subject} is not significant, even under parallel trends."
     return (
         f"{subject} stays significant while the violation of parallel trends moves "
-        f"by less than {honest.breakdown:.3g} times its largest move before treatment."
+        f"by less than {report.breakdown:.3g} times its largest move before treatment."
     )

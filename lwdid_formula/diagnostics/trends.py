@@ -14,6 +14,7 @@ from ..data.panel import Panel
 from ..errors import EstimationError
 from ..estimators.task import Model
 from ..formula import Spec
+from ..inference.adaptive_check import check_rejection
 from ..inference.aggregate import group
 from ..inference.analysis import Analysis, estimated
 from ..inference.combination import Combination
@@ -28,10 +29,18 @@ from ..report.plots import diagnostic_plots
 from ..report.result import Result, WaldTest, presented
 from ..report.tables import Block, Tested, estimates, fixed, grid, p_text
 from ..transform.controls import compared_cohorts
-from ..transform.cross_sections import slope_sections, slope_window
+from ..transform.cross_sections import slope_periods, slope_sections
 from ..transform.rows import relative_weights, unit_rows
 from ..transform.unit_fits import unit_slopes
-from ._shared import ALPHA, all_zero, holm, leak_note, with_common_controls
+from ._shared import (
+    ALPHA,
+    all_zero,
+    any_of,
+    holm,
+    leak_note,
+    qualified,
+    with_common_controls,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -135,6 +144,7 @@ def trends(fit: Fit) -> Trends:
             "few periods or units to estimate a slope.",
         )
     test, pairs = equal_slopes(analysis, notes), _pairs(analysis.model, notes)
+    _check_rejections(analysis, test, pairs, notes)
     names = period_names(table["cohort"], panel)
     own_slopes = map("{:.3g} for {}".format, table["slope"], names)
     return Trends(
@@ -144,7 +154,7 @@ def trends(fit: Fit) -> Trends:
         panel,
         spec,
         notes=notes.sentences + leak_note(analysis.model),
-        verdict=_verdict(test.pvalue, spec),
+        verdict=qualified(_verdict(test.pvalue, spec), notes),
         _title=f"Pre-treatment slope of {spec.outcome}: cohort minus its controls",
         _body=[
             estimates(table, names, "Cohort", spec.level),
@@ -170,6 +180,20 @@ def equal_slopes(analysis: Analysis, notes: Notes) -> FTest:
         return test
 
 
+def _check_rejections(
+    analysis: Analysis, test: FTest, pairs: pd.DataFrame, notes: Notes
+) -> None:
+    def retest(other: Analysis) -> float:
+        return equal_slopes(other, Notes()).pvalue
+
+    def retest_pairs(other: Analysis) -> float:
+        return any_of(_pairs(other.model, Notes())["p_value"])
+
+    check_rejection(analysis, "test of equal slopes", test.pvalue, retest, notes, ALPHA)
+    in_pairs = any_of(pairs["p_value"])
+    check_rejection(analysis, "pairwise test", in_pairs, retest_pairs, notes, ALPHA)
+
+
 def _by_cohort(slopes: Covariance, panel: Panel) -> Effects:
     return Effects(slopes, group("cohort", slopes.cells, panel))
 
@@ -178,7 +202,9 @@ def _own_slope(cohort: int, panel: Panel, spec: Spec) -> float:
     own = panel.cohort == cohort
     used = (
         panel.observed[own].T
-        & np.isin(np.arange(panel.n_periods), slope_window(cohort, spec))[:, None]
+        & np.isin(np.arange(panel.n_periods), slope_periods(cohort, panel, spec))[
+            :, None
+        ]
     )
     slopes, defined = unit_slopes(np.where(used, panel.y[own].T, 0.0), used, panel)
     return float(np.average(slopes, weights=relative_weights(panel)[own] * defined))

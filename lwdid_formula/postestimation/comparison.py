@@ -210,7 +210,8 @@ def _common_sample(fit: Fit, notes: Notes) -> Panel:
     seasons = 1 if panel.season is None else int(panel.season.max()) + 1
     detrended = revise(spec, {"rolling": in_family(spec, trend=True)}, Notes())
     needed = detrended._periods_needed(seasons)
-    short = panel.cohorts[panel.cohorts - spec.exclude_pre < needed]
+    responds = panel.calendar.shift(panel.cohorts, -spec.exclude_pre)
+    short = panel.cohorts[np.append(0, np.cumsum(panel.has_data))[responds] < needed]
     if not len(short) or len(np.setdiff1d(panel.cohort, short)) < 2:
         return panel
     notes.add(

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from .._utils.arrays import Bools, Floats, Ints, ratio
+from .._utils.arrays import Bools, Floats, Ints
 from .._utils.notes import Notes
 from ..data.panel import Panel
 from ..errors import EstimationError
@@ -21,7 +21,7 @@ from ..formula import Spec
 from ..inference.effects import t_columns
 from ..inference.vcov.clusters import Clusters
 from ..transform.rows import relative_weights, standardized
-from .two_way import panel_ols, period_effects
+from .two_way import FixedEffects, dummies, panel_ols
 
 # of a dense matrix, of which linearmodels makes several copies
 _MOST_ENTRIES = 30_000_000
@@ -65,7 +65,7 @@ def pooled_regression(panel: Panel, spec: Spec, by: str, notes: Notes) -> pd.Dat
     treated, weight = panel.treated_now[unit, period], relative_weights(panel)
     codes, cell = _numbered(panel.cohort[unit] * panel.n_periods + period, treated)
     cohort, column = np.divmod(codes, panel.n_periods)
-    dummies = _dummies(cell)
+    cells = dummies(cell)
     if by == "overall":  # equal within a cohort (3.30), cohorts by their shares (3.39)
         entering = np.unique(unit[treated])
         key = np.zeros_like(cohort)
@@ -74,10 +74,10 @@ def pooled_regression(panel: Panel, spec: Spec, by: str, notes: Notes) -> pd.Dat
             / np.bincount(cohort)[cohort]
         )
     else:
-        key, share = _event_time(panel, cohort, column), dummies.T @ weight[unit]
+        key, share = _event_time(panel, cohort, column), cells.T @ weight[unit]
     keys, row = np.unique(key, return_inverse=True)
     others = scipy.sparse.hstack(
-        [dummies @ _deviations(row, share), *_covariate_terms(panel, dummies)]
+        [cells @ _deviations(row, share), *_covariate_terms(panel, cells)]
     )
     table = _estimates(
         panel, spec, np.where(treated, row[cell], -1), cell, others, notes
@@ -87,12 +87,9 @@ def pooled_regression(panel: Panel, spec: Spec, by: str, notes: Notes) -> pd.Dat
 
 def _identified(panel: Panel, spec: Spec) -> Panel:
     """Without exclude_pre's periods, and periods or units with nothing untreated."""
-    ahead = panel.cohort[:, None] - np.arange(panel.n_periods)
-    left_out = (
-        (panel.cohort < panel.n_periods)[:, None]
-        & (ahead > 0)
-        & (ahead <= spec.exclude_pre)
-    )
+    periods, cohort = np.arange(panel.n_periods), panel.cohort[:, None]
+    responds = panel.calendar.shift(cohort, -spec.exclude_pre)
+    left_out = (periods >= responds) & (periods < cohort)
     panel = _without(panel, left_out | _after_first_spell(panel))
     untreated = panel.observed & ~panel.treated_now
     panel = _without(panel, ~np.outer(untreated.any(axis=1), untreated.any(axis=0)))
@@ -107,7 +104,7 @@ def _identified(panel: Panel, spec: Spec) -> Panel:
 def _deviations(row: Ints, share: Floats) -> Any:
     """A basis of the cell effects with mean 0 in every row: (cells, contrasts)."""
     first = np.unique(row, return_index=True)[1]
-    contrasts = _dummies(np.arange(len(row))) - _dummies(first[row], len(row)).T * (
+    contrasts = dummies(np.arange(len(row))) - dummies(first[row], len(row)).T * (
         share / share[first[row]]
     )
     return scipy.sparse.csc_array(contrasts)[
@@ -115,14 +112,14 @@ def _deviations(row: Ints, share: Floats) -> Any:
     ]
 
 
-def _covariate_terms(panel: Panel, dummies: Any) -> list[Any]:
+def _covariate_terms(panel: Panel, cells: Any) -> list[Any]:
     """As in (2.21), only a cell with more than K + 1 units has its own slopes."""
     unit, period = np.nonzero(panel.observed)
     weight, terms = relative_weights(panel)[unit], []
-    large = dummies[:, np.flatnonzero(dummies.sum(axis=0) > len(panel.x.names) + 1)]
+    large = cells[:, np.flatnonzero(cells.sum(axis=0) > len(panel.x.names) + 1)]
     for x in standardized(panel.x)[1:, unit]:
         centred = x - large @ (large.T @ (weight * x) / (large.T @ weight))
-        terms += [_dummies(period) * x[:, None], large * centred[:, None]]
+        terms += [dummies(period) * x[:, None], large * centred[:, None]]
     return terms
 
 
@@ -142,7 +139,7 @@ def _estimates(
         raise EstimationError(
             f"It has too many regressors for memory, on {len(row):,} rows."
         )
-    columns = np.column_stack([panel.y[panel.observed], _dummies(row).toarray()])
+    columns = np.column_stack([panel.y[panel.observed], dummies(row).toarray()])
     if others is not None:
         columns, extra = _partialled(columns, others, panel)
     grids = np.full((1 + size, *panel.y.shape), np.nan)
@@ -166,29 +163,18 @@ def _partialled(columns: Floats, others: Any, panel: Panel) -> tuple[Floats, int
     Those regressors are hundreds, and sparse. linearmodels would hold them densely, and
     take many times as long.
     """
-    unit = np.nonzero(panel.observed)[0]
-    weight = relative_weights(panel)[unit, None]
-    units, periods = _dummies(unit), _dummies(period_effects(panel)[panel.observed])
-    means = scipy.sparse.csr_array(
-        units.T * ratio(np.ones(1), np.bincount(unit))[:, None]
+    effects, x = FixedEffects(panel), scipy.sparse.csr_array(others)
+    within, largest = effects.residuals(columns), (x * x * effects.weight).sum(axis=0)
+    inverse, rank = scipy.linalg.pinvh(
+        effects.products(x), atol=1e-11 * largest.max(initial=0), return_rank=True
     )
-    x = scipy.sparse.csr_array(scipy.sparse.hstack([others, periods]))
-    weighted, within = (x * weight).T, columns - units @ (means @ columns)
-    gram = (weighted @ x - (weighted @ units) @ (means @ x)).toarray()
-    coefficients, _, rank, singular_values = np.linalg.lstsq(
-        gram, weighted @ within, rcond=1e-11
-    )
-    fitted = x @ coefficients
-    residuals = within - fitted + units @ (means @ fitted)
+    fitted = x @ (inverse @ (x.T @ (effects.weight * within)))
+    residuals = within - effects.residuals(fitted)
     if np.any(np.linalg.norm(residuals[:, 1:], axis=0) < 1e-6):
         raise EstimationError(
             "The covariates and fixed effects leave an effect unidentified."
         )
-    first_period = others.shape[1]
-    period_rank = np.linalg.matrix_rank(
-        gram[first_period:, first_period:], tol=1e-11 * singular_values[0]
-    )
-    return residuals, int(rank - period_rank)
+    return residuals, int(rank)
 
 
 def _support(
@@ -236,13 +222,6 @@ def _numbered(values: Ints, wanted: Bools) -> tuple[Ints, Ints]:
     """The distinct values where wanted, and each entry's number among them, or -1."""
     distinct = np.unique(values[wanted])
     return distinct, np.where(wanted, np.searchsorted(distinct, values), -1)
-
-
-def _dummies(code: Ints, width: int | None = None) -> Any:
-    at = np.flatnonzero(code >= 0)
-    return scipy.sparse.csr_array(
-        (np.ones(len(at)), (at, code[at])), shape=(len(code), width or code.max() + 1)
-    )
 
 
 def _event_time(panel: Panel, cohort: Ints, period: Ints) -> Ints:

@@ -10,14 +10,17 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
-from .._utils.arrays import Floats, Ints, ratio
+from .._utils.arrays import Bools, Floats, Ints, ratio
+from .._utils.labels import label_text
 from .._utils.notes import Notes, counted
+from ..data.columns import UNKNOWN, factorize
 from ..data.microdata import PanelRows
 from ..data.panel import Panel
 from ..data.source import Source
 from ..errors import DataError, EstimationError, FormulaError
 from ..formula import Spec
-from ..inference.analysis import Analysis
+from ..inference.adaptive_check import adaptive_analysis, check_rejection
+from ..inference.analysis import Analysis, by_unit
 from ..inference.effects import t_columns
 from ..inference.vcov.clusters import Clusters
 from ..inference.vcov.robust import smooth
@@ -49,14 +52,16 @@ class _LevelSource(Source):
         self.context = whole.context
         self._whole, self._column, self._value = whole, column, level
 
-    def panel(self, spec: Spec, notes: Notes) -> Panel:
-        panel = self._whole.panel(spec, notes)
+    def panel(self, spec: Spec, notes: Notes, *, every_row: bool = False) -> Panel:
+        panel = self._whole.panel(spec, notes, every_row=every_row)
         values = self._whole.unit_values(spec, panel, self._column)
-        self.remark(notes)
-        return panel.take(np.flatnonzero(values.isin([self._value])))
+        shared = _shared_controls(factorize(values, self._column)[0], panel)
+        self.remark(notes, shared)
+        return panel.take(np.flatnonzero(values.isin([self._value]) | shared))
 
-    def remark(self, notes: Notes) -> None:
-        notes.add("subgroup", f"Only the units with {self} are used.")
+    def remark(self, notes: Notes, shared: Bools) -> None:
+        also = f", and the controls with no {self._column}" if shared.any() else ""
+        notes.add("subgroup", f"Only the units with {self} are used{also}.")
 
     def _cells(
         self, spec: Spec, notes: Notes, by: str | None = None
@@ -64,30 +69,58 @@ class _LevelSource(Source):
         return self._whole._cells(spec, notes, by)
 
     def __str__(self) -> str:
-        return f"{self._column} = {self._value}"
+        return f"{self._column} = {label_text(self._value)}"
 
 
-def fit_levels(
-    state: FitState, column: str, notes: Notes
-) -> tuple[dict[Hashable, Fit], list[Ints]]:
-    """The fit of each level that has one, and that level's rows of the panel."""
-    code, levels = pd.factorize(state.unit_values(column), sort=True)
+def _shared_controls(code: Ints, panel: Panel) -> Bools:
+    """The controls with no level, if some level has no controls of its own.
+
+    The column then describes the treatment, as the kind of a law does. Otherwise it
+    describes the units, and one of unknown level is no control for any.
+    """
+    control, known = panel.cohort == panel.cohort[-1], code != UNKNOWN
+    lacking = np.setdiff1d(code[known], code[control])
+    return control & ~known & bool(len(lacking))
+
+
+def _levels(state: FitState, column: str, notes: Notes) -> tuple[Ints, list, Bools]:
+    """Each unit's code, the levels, and the controls that serve every level."""
+    values = state.unit_values(column)
+    blank = factorize(values, column)[0] == UNKNOWN
+    code, levels = pd.factorize(values[~blank], sort=True)
     if len(levels) > _MOST_LEVELS:
         raise DataError(
             f"{column} has {len(levels):,} levels. Bin it, or enter it as a covariate "
             "and use fit.moderation()."
         )
-    if np.any(code < 0):
+    codes = np.full(len(values), UNKNOWN)
+    codes[~blank] = code
+    shared = _shared_controls(codes, state.panel)
+    if shared.any():
+        notes.add(
+            "shared-controls",
+            f"{column} is missing for {counted(int(shared.sum()), 'control')}, which "
+            "serve every level. The differences' errors allow for that.",
+        )
+    if n_missing := int(np.sum(blank & ~shared)):
         notes.add(
             "missing-level",
-            f"{column} is missing for {counted(int(np.sum(code < 0)), 'unit')}, left "
-            "out of every subgroup.",
+            f"{column} is missing for {counted(n_missing, 'unit')}, left out of every "
+            "subgroup.",
         )
+    return codes, levels.tolist(), shared
+
+
+def _fit_levels(
+    state: FitState, column: str, notes: Notes
+) -> tuple[dict[Hashable, Fit], list[Ints]]:
+    """The fit of each level that has one, and that level's rows of the panel."""
+    code, levels, shared = _levels(state, column, notes)
     fits, units = {}, []
-    for number, level in enumerate(levels.tolist()):
-        rows, said = np.flatnonzero(code == number), Notes()
+    for number, level in enumerate(levels):
+        rows, said = np.flatnonzero((code == number) | shared), Notes()
         source = _LevelSource(state.source, column, level)
-        source.remark(said)
+        source.remark(said, shared)
         panel, learners = state.panel.take(rows), state.model.learners
         try:
             fits[level] = estimate(panel, state.stated, source, learners, said)
@@ -107,13 +140,13 @@ def fit_levels(
     return fits, units
 
 
-# The covariance of overall ATTs that were estimated on separate units.
+# The covariance of the levels' overall ATTs.
 
 
-def level_covariance(
+def _level_covariance(
     whole: Analysis, parts: list[Analysis], units: list[Ints]
 ) -> Floats:
-    """Levels hold different units, so only shared clusters or nearness tie them.
+    """Levels are tied by shared clusters, by nearness, or by shared controls.
 
     `units` has each part's rows of the whole panel. The diagonal holds the parts' own
     variances.
@@ -121,28 +154,67 @@ def level_covariance(
     panel, cutoff = whole.panel, whole.spec.cutoff
     covariance = np.zeros((len(parts), len(parts)))
     if panel.cluster is not None:
-        covariance = _through_clusters(parts, Clusters(panel).number)
+        covariance = _through_clusters(
+            parts, [np.arange(Clusters(panel).number)] * len(parts)
+        )
     elif panel.coords is not None and cutoff is not None:
         influence = np.zeros((len(parts), panel.n_units))
         for level, (part, rows) in enumerate(zip(parts, units, strict=True)):
-            influence[level, rows] = _influence(part)
+            influence[level, rows] = _influence(by_unit(part))
         covariance = influence @ smooth(influence, panel.coords, cutoff).T
+    elif len(_in_every(units)):
+        classical = whole.spec._variance.classical
+        through = _through_controls if classical else _through_clusters
+        covariance = through([by_unit(part) for part in parts], units)
     np.fill_diagonal(covariance, [part.headline.se[0] ** 2 for part in parts])
     return covariance
 
 
-def _through_clusters(parts: list[Analysis], n_clusters: int) -> Floats:
+def _in_every(units: list[Ints]) -> Ints:
+    return np.flatnonzero(np.bincount(np.concatenate(units)) == len(units))
+
+
+def _through_controls(parts: list[Analysis], units: list[Ints]) -> Floats:
+    """Classical errors, times the correlation K_ab / sqrt(K_aa K_bb), where
+
+        K_ab = sum over the cells c of a and d of b of (L_c w_c)'(L_d w_d) e_c'e_d
+
+    All units' errors have the same covariance over time, which the shared controls'
+    residuals e show. With one cohort, the covariance is s_a s_b / N0. Literal twin:
+    `test_shared_controls_cancel_from_a_classical_difference`.
+    """
+    shared, width = _in_every(units), max(map(max, units)) + 1
+    weights, residuals = [], []
+    for part, rows in zip(parts, units, strict=True):
+        cells, row = part.headline.covariance.cells, part.headline.combination
+        weights.append(np.zeros((len(row.cells), width)))
+        weights[-1][:, rows] = (
+            row.weights[:, None] * cells.weights()[cells.sample[row.cells]]
+        )
+        own = cells.residuals[row.cells][:, np.isin(rows, shared)]
+        residuals.append(own if len(shared) > 1 else np.ones_like(own))
+    sides = list(zip(weights, residuals, strict=True))
+    k = np.array([[np.vdot(w @ v.T, e @ f.T) for v, f in sides] for w, e in sides])
+    scale = ratio(
+        np.array([part.headline.se[0] for part in parts]), np.sqrt(k.diagonal())
+    )
+    return k * np.outer(scale, scale)
+
+
+def _through_clusters(parts: list[Analysis], columns: list[Ints]) -> Floats:
     """P_a'P_b, plus the covariance of the two levels' borrowed terms.
 
     Without the second, a lone treated state's own shock would count twice in a triple
-    difference, from which in truth it drops out.
+    difference, from which in truth it drops out. `columns` numbers each part's
+    clusters, or else its units, as the whole panel does.
     """
-    influence, borrowed = np.zeros((len(parts), n_clusters)), {}
-    for level, part in enumerate(parts):
+    width = max(map(max, columns)) + 1
+    influence, borrowed = np.zeros((len(parts), width)), {}
+    for level, (part, number) in enumerate(zip(parts, columns, strict=True)):
         own = _influence(part)
-        influence[level, : len(own)] = own
+        influence[level, number[: len(own)]] = own
         unseen_variance = part.headline.se[0] ** 2 - own @ own
-        if term := _BorrowedTerm.of(part, unseen_variance, n_clusters):
+        if term := _BorrowedTerm.of(part, unseen_variance, number, width):
             borrowed[level] = term
     covariance = influence @ influence.T
     for one, other in combinations(borrowed, 2):
@@ -176,7 +248,7 @@ class _BorrowedTerm:
 
     @classmethod
     def of(
-        cls, part: Analysis, variance: float, n_clusters: int
+        cls, part: Analysis, variance: float, number: Ints, width: int
     ) -> _BorrowedTerm | None:
         """Scaled so that its squares sum to `variance`; None if nothing is borrowed."""
         borrowed = _form(part)._borrowed
@@ -191,7 +263,7 @@ class _BorrowedTerm:
         if variance <= 0 or not root.any():
             return None
         root *= np.sqrt(variance) / np.linalg.norm(root)
-        code = visibility.groups.cohort * n_clusters + visibility.groups.cluster
+        code = visibility.groups.cohort * width + number[visibility.groups.cluster]
         return cls(root, code[borrowed.groups], code)
 
     def covariance_with(self, other: _BorrowedTerm) -> float:
@@ -206,29 +278,31 @@ def _in_both(codes: Ints, others: Ints) -> tuple[Ints, Ints]:
     return np.intersect1d(codes, others, return_indices=True)[1:]
 
 
-# Comparisons of overall ATTs that were estimated on separate units.
+# Comparisons of the levels' overall ATTs.
 
 
 @dataclass(frozen=True)
-class LevelEffects:
+class _LevelEffects:
     """The levels' effects b, with covariance V. D takes the first from each other."""
 
     estimate: Floats  # (levels,)
     covariance: Floats  # (levels, levels)
     df: Floats  # (levels,)
     counts: Ints  # (levels, 2) treated units and controls
+    n_shared: int  # the controls that serve every level
     shared_df: float  # of the whole fit, for levels that are correlated
 
     @classmethod
     def of(
         cls, whole: Analysis, parts: list[Analysis], units: list[Ints]
-    ) -> LevelEffects:
+    ) -> _LevelEffects:
         headlines = [part.headline for part in parts]
         return cls(
             estimate=np.concatenate([headline.estimate for headline in headlines]),
-            covariance=level_covariance(whole, parts, units),
+            covariance=_level_covariance(whole, parts, units),
             df=np.concatenate([headline.df for headline in headlines]),
             counts=np.concatenate([headline.counts for headline in headlines]),
+            n_shared=len(_in_every(units)),
             shared_df=float(whole.headline.df[0]),
         )
 
@@ -255,7 +329,7 @@ class LevelEffects:
         df = np.array([self._df(row[None]) for row in d])
         columns = t_columns(d @ self.estimate, se, df, level)
         columns["n_treated"], columns["n_control"] = (
-            self.counts[1:] + self.counts[0]
+            self.counts[1:] + self.counts[0] - [0, self.n_shared]
         ).T
         return pd.DataFrame(columns)
 
@@ -334,18 +408,18 @@ class Subgroups(Result):
         >>> sim = lw.simulate.confounded(seed=1)
         >>> ax = lw.subgroups(lw.fit(sim.formula, sim.data), "x2").plot()
         """
-        rows = self.table.assign(label=[str(level) for level in self.fits])
+        rows = self.table.assign(label=[label_text(level) for level in self.fits])
         interval = f"{100 * self._spec.level:g}% interval"
         title = f"Effect on {outcome_name(self._spec)}, with its {interval}"
         return plots.forest(rows, title, self._column, ax)
 
     def _document(self) -> Document:
-        level, (first, *others) = self._spec.level, self.fits
+        level, (first, *others) = self._spec.level, map(label_text, self.fits)
         errors = dict.fromkeys(
             in_full(state_of(fit).analysis) for fit in self.fits.values()
         )
         blocks: list[Block] = [
-            estimates(self.table, self.fits, self._column, level),
+            estimates(self.table, [first, *others], self._column, level),
             estimates(self.differences, others, f"Minus {first}", level),
             Tested(self.test),
             f"Standard errors within the levels: {'; '.join(errors)}.",
@@ -361,6 +435,9 @@ def subgroups(fit: Fit, column: str) -> Subgroups:
     the same level. The difference between two levels is then a triple difference: any
     trend that differs by level, or by treatment group, drops out of it. With staggered
     timing, each level weights the cohorts by their sizes within that level.
+
+    A column that describes the treatment, such as the kind of a law, may be missing
+    for the controls. They then serve every level, and the errors allow for that.
 
     Parameters
     ----------
@@ -391,24 +468,35 @@ def subgroups(fit: Fit, column: str) -> Subgroups:
             f"column must be the name of one column; it is {column!r}. To cross two "
             "columns, first add a column that joins their labels."
         )
-    fits, units = fit_levels(state, column, notes)
+    fits, units = _fit_levels(state, column, notes)
     if len(fits) < 2:
         failures = [note.text for note in notes if note.code == "no-estimate"]
         raise EstimationError(
             f"Fewer than two levels of {column} have an effect to compare. Each level "
-            "needs treated units and controls of its own; for the effect on each "
-            "cohort, use fit.effects('cohort'). " + " ".join(failures[:1])
+            f"needs treated units and controls. Controls whose {column} is missing "
+            "serve every level; for the effect on each cohort, use "
+            "fit.effects('cohort'). " + " ".join(failures[:1])
         )
     table = pd.concat([part.effects() for part in fits.values()], ignore_index=True)
     table.insert(0, "level", list(fits))
     analyses = [state_of(part).analysis for part in fits.values()]
-    effects = LevelEffects.of(state.analysis, analyses, units)
+    effects = _LevelEffects.of(state.analysis, analyses, units)
     test = presented(effects.equality(f"Equal effects across {column}"))
     differences = effects.differences(fit.spec.level)
     differences.insert(0, "level", list(fits)[1:])
-    notes.raise_warnings(already=fit.notes)
     size = 1 - fit.spec.level
+
+    def retest(whole: Analysis) -> float:
+        parts = [adaptive_analysis(part, leads=False) or part for part in analyses]
+        return _LevelEffects.of(whole, parts, units).equality("").pvalue
+
+    name = "test of equal effects"
+    doubted = check_rejection(state.analysis, name, test.pvalue, retest, notes, size)
+    notes.raise_warnings(already=fit.notes)
     found = "differ" if test.pvalue < size else "do not differ significantly"
+    verdict = f"At the {100 * size:.3g}% level, the effects {found} by {column}."
+    if doubted:
+        verdict += " But under vce=adaptive they do not: see the notes."
     return Subgroups(
         table,
         differences,
@@ -417,5 +505,5 @@ def subgroups(fit: Fit, column: str) -> Subgroups:
         _column=column,
         _spec=fit.spec,
         notes=notes.sentences,
-        verdict=f"At the {100 * size:.3g}% level, the effects {found} by {column}.",
+        verdict=verdict,
     )

@@ -1,29 +1,37 @@
-"""Two-way fixed effects on a fit's sample, by linearmodels."""
+"""Two-way fixed effects on a fit's data, by linearmodels."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
-from .._utils.arrays import Ints
-from .._utils.notes import Notes
+from .._utils import checks
+from .._utils.arrays import Floats, Ints, ratio
+from .._utils.notes import Notes, counted
 from ..data.panel import Panel
-from ..errors import EstimationError
+from ..errors import EstimationError, LwdidError
 from ..formula import Spec
 from ..inference.vcov.clusters import Clusters
 from ..model.regressions import with_checked_level
 from ..model.results import Fit, state_of
-from ..report.labels import effect_name
+from ..report.labels import effect_name, pre_treatment_mean
 from ..report.tables.columns import describe_twfe
+from ..transform.rows import relative_weights
 
 if TYPE_CHECKING:
     from linearmodels.panel.results import PanelEffectsResults
 
+# Rows times region-by-period effects. linearmodels makes a dense dummy of each.
+_MOST_DUMMIES = 2_000_000
 
-def twfe(fit: Fit) -> PanelEffectsResults:
-    """Estimate two-way fixed effects on a fit's sample, for comparison.
+
+def twfe(fit: Fit, *, sample: str = "fit") -> PanelEffectsResults:
+    """Estimate two-way fixed effects on a fit's data, for comparison.
 
     The regression has one treatment dummy, unit effects, and period effects (by region
     if the fit compares within regions). The unit effects absorb any covariates, and the
@@ -34,11 +42,19 @@ def twfe(fit: Fit) -> PanelEffectsResults:
     ----------
     fit : Fit
         A result of `lw.fit`.
+    sample : {"fit", "all"}
+        The fit's own units, or every row that a plain regression would use. The second
+        has the units that the fit dropped, such as the always treated.
 
     Returns
     -------
     linearmodels.panel.results.PanelEffectsResults
         It goes into `lw.table` beside the fit.
+
+    Warns
+    -----
+    LwdidWarning
+        Under ``sample="fit"``, if the other sample gives another coefficient.
 
     Examples
     --------
@@ -49,7 +65,12 @@ def twfe(fit: Fit) -> PanelEffectsResults:
     0.0818 (0.0589)
     """
     analysis, notes = state_of(fit).analysis, Notes()
-    panel = analysis.used_panel
+    name = effect_name(fit.spec)
+
+    def regression(panel: Panel) -> PanelEffectsResults:
+        return panel_ols(panel, fit.spec, {name: panel.treated_now.astype(float)})
+
+    panel = regression_sample(fit, sample, lambda p: regression(p).params[name], notes)
     clusters, ever = Clusters(panel), panel.cohort < panel.n_periods
     fewest = min(len(clusters.among(side)) for side in (ever, ~ever))
     if fewest == 1 and len(panel.cohorts) == 1:
@@ -58,19 +79,120 @@ def twfe(fit: Fit) -> PanelEffectsResults:
             "Clustered errors cannot see the variance of a single treated or control "
             "unit or cluster. Use this result's estimate, but not its standard error.",
         )
-    treatment = {effect_name(fit.spec): panel.treated_now.astype(float)}
-    result = panel_ols(panel, fit.spec, treatment)
-    describe_twfe(result, analysis, notes.sentences)
+    result = regression(panel)
+    described = None if panel is analysis.used_panel else _described(panel)
+    describe_twfe(result, analysis, notes, described)
     notes.raise_warnings()
     return with_checked_level(result)
 
 
-def period_effects(panel: Panel) -> Ints:
-    """The period effect that each observation has, numbered: (units, periods)."""
-    region = (
-        np.zeros(panel.n_units, dtype=int) if panel.region is None else panel.region
+def regression_sample(
+    fit: Fit, sample: str, coefficient: Callable[[Panel], float], notes: Notes
+) -> Panel:
+    """The panel that `sample=` names. The fit's own comes with the other's figure."""
+    own = state_of(fit).analysis.used_panel
+    if checks.choice("sample", sample, ("fit", "all")) == "all":
+        whole = _every_row(fit)
+        if whole.nobs == own.nobs:
+            return own
+        notes.add("all-rows", f"The regression has {_surplus(whole, own)}.")
+        return whole
+    try:
+        whole = _every_row(fit)
+        if whole.nobs == own.nobs:
+            return own
+        other = coefficient(whole)
+    except LwdidError:  # there is no such regression for this one to be mistaken for
+        return own
+    notes.add(
+        "fit-sample",
+        f"A plain regression would also use {_surplus(whole, own)}, and give "
+        f'{other:.4g}. Pass sample="all" for that regression.',
+        warn=not np.isclose(other, coefficient(own), rtol=1e-9, atol=0),
     )
+    return own
+
+
+def _every_row(fit: Fit) -> Panel:
+    """What the regression does not read must not drop a unit."""
+    state = state_of(fit)
+    spec = replace(state.stated, covariates=(), ps=None, coords=None)
+    return state.source.panel(spec, Notes(), every_row=True)
+
+
+def _surplus(whole: Panel, own: Panel) -> str:
+    rows = f"{counted(whole.nobs - own.nobs, 'row')} that the fit left out"
+    always = np.all(whole.treated_now | ~whole.observed, axis=1)
+    if n_always := int(np.sum(always & ~whole.units.isin(own.units))):
+        return f"{rows}, with {counted(n_always, 'always-treated unit')}"
+    return rows
+
+
+def _described(panel: Panel) -> dict[str, Any]:
+    """A regression table's rows on the sample."""
+    return {
+        "N": panel.nobs,
+        "Treated units": panel.n_units - panel.n_never,
+        "Control units": panel.n_never,
+        "Pre-treatment mean": pre_treatment_mean(panel),
+    }
+
+
+def _period_effects(panel: Panel) -> Ints:
+    """The period effect that each observation has, numbered: (units, periods)."""
+    region = np.zeros(panel.n_units, dtype=int)
+    if panel.region is not None:
+        region = np.unique(panel.region, return_inverse=True)[1]
     return region[:, None] * panel.n_periods + np.arange(panel.n_periods)
+
+
+def dummies(code: Ints, width: int | None = None) -> Any:
+    """Sparse, with a row of zeros where the code is -1."""
+    at = np.flatnonzero(code >= 0)
+    return scipy.sparse.csr_array(
+        (np.ones(len(at)), (at, code[at])), shape=(len(code), width or code.max() + 1)
+    )
+
+
+class FixedEffects:
+    """Weighted least squares on the unit and period effects, in time linear in regions.
+
+    Net of the unit effects, the period effects' normal equations have a block for each
+    region. Columns have an entry for each of `np.nonzero(panel.observed)`. Literal
+    twin: `tests.postestimation.test_compare.dummy_regression`.
+    """
+
+    def __init__(self, panel: Panel) -> None:
+        unit, effect = np.nonzero(panel.observed)[0], _period_effects(panel)
+        size, n_regions = panel.n_periods, int(effect.max()) // panel.n_periods + 1
+        self.weight = relative_weights(panel)[unit, None]
+        self._units = dummies(unit)
+        self._periods = dummies(effect[panel.observed], n_regions * size)
+        shares = ratio(np.ones(1), np.bincount(unit))[:, None]
+        self._means = scipy.sparse.csr_array(self._units.T * shares)
+        normal = self._within_products(self._periods, self._periods).tocoo()
+        blocks = np.zeros((n_regions, size, size))
+        blocks[normal.row // size, normal.row % size, normal.col % size] = normal.data
+        inverses = np.linalg.pinv(blocks, rcond=1e-11, hermitian=True)
+        at = np.arange(n_regions + 1)
+        self._inverse = scipy.sparse.bsr_array((inverses, at[:-1], at)).tocsr()
+
+    def residuals(self, columns: Floats) -> Floats:
+        totals = self._periods.T @ (self.weight * self._within(columns))
+        return self._within(columns - self._periods @ (self._inverse @ totals))
+
+    def products(self, x: Any) -> Floats:
+        """The weighted cross-products of the residuals of sparse columns."""
+        across = self._within_products(self._periods, x)
+        products = self._within_products(x, x) - across.T @ (self._inverse @ across)
+        return products.toarray()
+
+    def _within(self, columns: Floats) -> Floats:
+        return columns - self._units @ (self._means @ columns)
+
+    def _within_products(self, left: Any, right: Any) -> Any:
+        weighted = (left * self.weight).T
+        return weighted @ right - (weighted @ self._units) @ (self._means @ right)
 
 
 def panel_ols(
@@ -84,22 +206,28 @@ def panel_ols(
     `tests.postestimation.test_compare.dummy_regression`.
     """
     from linearmodels.panel import PanelOLS
+    from linearmodels.panel.data import PanelData
     from linearmodels.panel.utility import AbsorbingEffectError
 
     def column(values: Any, name: str) -> pd.DataFrame:
         return _long_frame(panel, spec, {name: values})
 
-    cluster = Clusters(panel).code[:, None]
+    cluster, y = Clusters(panel).code[:, None], panel.y
     settings: dict[str, Any] = {"entity_effects": True}
     if panel.weights is not None:
         settings["weights"] = column(panel.weights[:, None], "weights")
     if panel.region is None:
         settings["time_effects"] = True
     else:
-        settings["other_effects"] = column(period_effects(panel), "region by period")
+        by_region = column(_period_effects(panel), "region by period")
+        if by_region.size * by_region.to_numpy().max() <= _MOST_DUMMIES:
+            settings["other_effects"] = by_region
+        else:
+            y, *netted = _net_of_effects(panel, [y, *regressors.values()])
+            regressors = dict(zip(regressors, netted, strict=True))
     try:
         exog = _long_frame(panel, spec, regressors)
-        result = PanelOLS(column(panel.y, spec.outcome), exog, **settings).fit(
+        result = PanelOLS(column(y, spec.outcome), exog, **settings).fit(
             cov_type="clustered",
             clusters=column(cluster, "cluster"),
             auto_df=False,
@@ -121,12 +249,25 @@ def panel_ols(
     vars(result).update(
         cov=result.cov * factor, _df_resid=n_clusters - 1, _weights_name=spec.weights
     )
+    if y is not panel.y:  # so that its summary lists the effects that were netted out
+        vars(result)["_other_effect"] = True
+        vars(result.model)["_other_effect_cats"] = PanelData(by_region)
     return result
+
+
+def _net_of_effects(panel: Panel, grids: list[Floats]) -> Floats:
+    """A grid that the effects absorb becomes exactly 0, for linearmodels to refuse."""
+    columns = np.column_stack([grid[panel.observed] for grid in grids])
+    residuals = FixedEffects(panel).residuals(columns)
+    left = np.linalg.norm(residuals, axis=0) > 1e-12 * np.linalg.norm(columns, axis=0)
+    netted = np.full((len(grids), *panel.y.shape), np.nan)
+    netted[:, panel.observed] = (residuals * left).T
+    return netted
 
 
 def _counted_effects(panel: Panel, cluster: Ints) -> int:
     """The period effects; only a constant if each lies within one cluster."""
-    effect = period_effects(panel)
+    effect = _period_effects(panel)
     pairs = np.unique((effect * (cluster.max() + 1) + cluster)[panel.observed])
     n_effects = len(np.unique(effect[panel.observed]))
     return n_effects if len(pairs) > n_effects else 1

@@ -154,7 +154,7 @@ def balanced(analysis: Analysis) -> str | None:
     panel = analysis.used_panel
     if panel.balanced:
         return None
-    missing = counted(panel.y.size - panel.nobs, "row")
+    missing = counted(int(np.sum(panel.observed != panel.has_data)), "row")
     return f"the panel is unbalanced, with {missing} missing"
 
 
@@ -168,7 +168,7 @@ def demeaned(analysis: Analysis) -> str | None:
     """The baseline is the plain mean of all the pre-treatment periods."""
     spec, record = analysis.spec, analysis.spec._transformation
     cohorts = analysis.panel.cohorts.tolist()
-    whole = all(spec._window(first) == range(first) for first in cohorts)
+    whole = all(analysis.panel.window(first, spec) == range(first) for first in cohorts)
     is_mean = record.whole_window and not record.trend and not spec._seasonal
     if not is_mean and not (record.window == 1 and whole):
         return f"the fit uses rolling={spec.rolling}, not demean"
@@ -235,7 +235,7 @@ def detrended_on_two_periods(analysis: Analysis) -> str | None:
     if not is_line and record.fewest_periods != 2:
         return f"the fit's rolling={spec.rolling} is not a plain linear detrend"
     for first in panel.cohorts[panel.cohorts >= 2].tolist():
-        if spec._window(first) != range(first - 2, first):
+        if panel.window(first, spec) != range(first - 2, first):
             return "the window is not the two periods before treatment (pre=2)"
         if panel.time[first] - panel.time[first - 2] != 2:
             return "the three periods are not consecutive"
@@ -247,7 +247,8 @@ def cells_share_units(analysis: Analysis) -> str | None:
     if analysis.collapsed is None:
         return None
     panel = analysis.used_panel
-    after = panel.observed[:, panel.cohorts[0] :]
+    first = panel.cohorts[0]
+    after = panel.observed[:, first:][:, panel.has_data[first:]]
     if np.any(after.any(axis=1) != after.all(axis=1)):
         return (
             "some units miss post-treatment periods, and overall=collapse averages "

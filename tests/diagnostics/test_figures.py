@@ -285,3 +285,27 @@ def test_seasons_that_differ_between_units_but_not_between_groups():
 def test_one_pre_period_allows_only_demeaning():
     result = diagnostics.recommend_rolling(lw.fit(FORMULA, faults.drifting(panel(cohorts={2: 10}))))
     assert result.rolling == "demean" and "detrending needs 2" in result.reasons[2]
+
+
+@pytest.mark.parametrize("control", ["never", "notyet"])
+def test_a_trend_common_to_all_units_is_no_spread_in_a_dated_covariate(control):
+    data = lw.simulate.staggered({3: 20, 6: 20, 9: 20}, 60, 10, seed=0).data
+    level = np.random.default_rng(0).normal(size=121)[data["unit"]] + data["cohort"].notna()
+    steady = data.assign(v=level + np.sin(data["unit"] * data["period"]) / 1e6)
+    plain, flat, rising = (
+        diagnostics.balance(lw.fit(f"y ~ treat + {term} | unit + period", each, control=control))
+        for term, each in (("first(v)", steady), ("last(v)", steady), ("last(v)", steady.eval("v = v + 2 * period")))
+    )
+    assert (rising.table["before"][0], rising.pvalue) == pytest.approx((flat.table["before"][0], flat.pvalue))
+    assert rising.table["before"][0] == pytest.approx(
+        plain.table["before"][0], rel=1e-5 if control == "never" else 0.05
+    )
+    assert rising.verdict.startswith("Not balanced")
+
+
+def test_clustering_without_candidates_says_that_it_examined_nothing():
+    data = lw.simulate.staggered({5: 7}, never=8, cluster_size=6, seed=2).data.rename(columns={"cluster": "region"})
+    fit = lw.fit("y ~ treat | unit + period", data)
+    verdict = diagnostics.clustering(fit).verdict
+    assert "No level coarser than unit was examined" in verdict and "no need" not in verdict
+    assert "clustering(fit, ['region'])" in verdict and diagnostics.clustering(fit, ["region"]).cluster == "region"

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -113,6 +114,43 @@ def test_honest_warns_of_few_degrees_of_freedom_only_when_they_are_few(recwarn):
     with pytest.warns(lw.LwdidWarning, match="only 8 degrees of freedom"):
         result = diagnostics.honest(few, bounds=0)
     assert f"about {2 * stats.t.cdf(1.96, 8) - 1:.0%}" in result.notes[-1]
+
+
+def test_the_coverage_that_honest_predicts_counts_the_weights_that_smoothness_fits():
+    """With 6 leads it fits 5 weights, which leave 8 of the 13 degrees of freedom."""
+    fit = lw.fit(FORMULA, panel({8: 3}, 12))
+    for kind, left in (("relative", 13), ("smooth", 8)):
+        coverage = 2 * stats.t.cdf(stats.norm.isf(0.025) * left / 13, left) - 1
+        assert f"about {coverage:.0%}" in diagnostics.honest(fit, kind, bounds=0).notes[-1]
+
+
+@pytest.mark.parametrize(
+    "weights, events",
+    [([0, 0, 0, 1, 0], [3]), (np.eye(5)[[1]].T, [1]), ((1, 0, 0), [0]), ([0.5, 0.5], [0, 1]), ([0, 1, 1], [1, 2])],
+    ids=str,
+)
+def test_honest_refuses_a_vector_of_weights_and_says_what_to_write(weights, events):
+    fit = lw.fit(FORMULA, panel({5: 20}), rolling="longdiff")
+    with pytest.raises(lw.FormulaError, match=re.escape(f"write events={events}.")):
+        diagnostics.honest(fit, events=weights)
+    effects = fit.effects("event").set_index("event_time")["estimate"]
+    assert diagnostics.honest(fit, bounds=0, events=events).estimate == pytest.approx(effects[events].mean())
+
+
+@pytest.mark.parametrize(
+    "check, argument",
+    [
+        (diagnostics.honest, {"events": [2, 2, 3]}),
+        (diagnostics.honest, {"events": {0: 0.9, 1: 0.1}}),
+        (diagnostics.honest, {"events": pd.Series({3: 1.0})}),
+        (diagnostics.honest, {"bounds": {1: 0.5}}),
+        (diagnostics.pre_periods, {"pre": {2: 3}}),
+        (diagnostics.clustering, {"candidates": {"w": "unit"}}),
+    ],
+)
+def test_an_argument_whose_labels_or_repeats_would_be_lost_is_refused(check, argument):
+    with pytest.raises(lw.FormulaError, match=next(iter(argument))):
+        check(lw.fit(FORMULA, panel({5: 20})), **argument)
 
 
 def test_honest_refuses_with_the_reason():

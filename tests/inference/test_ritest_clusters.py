@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import lwdid_formula as lw
+from lwdid_formula.inference.resampling.assignments import sampled_within
 from tests.designs import panel
 from tests.notes import said
 
@@ -54,3 +55,13 @@ def test_a_conley_fit_is_refused():
     with pytest.raises(lw.EstimationError, match="vce=conley says that neighbours are correlated"):
         fit.ritest()
     assert "across clusters" in str(lw.update(fit, vce="cluster", cluster="cluster").ritest(99))
+
+
+@pytest.mark.parametrize("with_replacement", [False, True])
+def test_draws_in_many_regions_stay_within_each_region_and_are_uniform(with_replacement):
+    region = np.random.default_rng(0).permutation(np.repeat(np.arange(120), [2, 3] * 60))
+    strata = [np.flatnonzero(region == code) for code in range(120)]
+    dealt = sampled_within(np.arange(300), strata, np.random.default_rng(0), with_replacement)(400)
+    assert (region[dealt] == region).all()
+    assert (np.sort(dealt) == np.arange(300)).all() != with_replacement
+    assert (dealt == np.arange(300)).mean() == pytest.approx(120 / 300, abs=0.01)

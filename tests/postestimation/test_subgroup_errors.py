@@ -1,4 +1,4 @@
-"""The standard error of a difference between subgroups that share clusters, or lie near one another."""
+"""The standard error of a difference between subgroups that share clusters, lie near one another, or share controls."""
 
 import numpy as np
 import pandas as pd
@@ -83,3 +83,42 @@ def test_a_level_with_few_treated_clusters_does_not_inherit_the_whole_fits_degre
     variance = result.table["std_error"] ** 2
     welch = variance.sum() ** 2 / np.sum(variance**2 / result.table["df"])
     assert welch < fit.df / 2 and result.differences["df"].item() == pytest.approx(welch)
+
+
+def kinds_of_law(cohorts, never, blank=None, **options):
+    data = panel(cohorts, never, 6, **options)
+    return data.assign(kind=np.where(data["cohort"].isna(), blank, np.where(data["unit"] % 3, "strict", "mild")))
+
+
+@pytest.mark.parametrize("blank", [None, ""])
+def test_controls_with_no_level_serve_every_level(blank):
+    data = kinds_of_law({3: 6, 5: 6}, 9, blank)
+    result = lw.subgroups(lw.fit(PLAIN, data), "kind")
+    for kind, part in result.fits.items():
+        alone = lw.fit(PLAIN, data[data["cohort"].isna() | (data["kind"] == kind)])
+        assert (part.att, part.se, lw.update(part).att) == pytest.approx((alone.att, alone.se, alone.att))
+    assert list(result.fits) == ["mild", "strict"] and "9 controls, which serve every level" in result.notes[0]
+    assert result.differences[["n_treated", "n_control"]].to_numpy().tolist() == [[12, 9]]
+
+
+def test_a_control_of_unknown_level_stays_out_where_every_level_has_its_own():
+    data = panel({4: 8}, 12, 6).assign(kind=lambda d: (d["unit"] % 2).where(d["unit"] < 19))
+    assert lw.subgroups(lw.fit(PLAIN, data), "kind").table["n_control"].sum() == 10
+
+
+@pytest.mark.parametrize("vce, cov_type", [("hc0", "HC0"), ("hc3", "HC3")])
+@pytest.mark.parametrize("sizes", [(12, 8), (1500, 1500)], ids=str)
+def test_shared_controls_cancel_from_a_robust_difference(sizes, vce, cov_type):
+    data = kinds_of_law({4: sizes[0]}, sizes[1])
+    direct = smf.ols("y ~ kind", collapsed(data).query("d == 1")).fit(cov_type=cov_type)
+    row = difference(PLAIN, data, vce=vce)
+    assert (row["estimate"], row["std_error"]) == pytest.approx((direct.params.iloc[1], direct.bse.iloc[1]))
+
+
+@pytest.mark.parametrize("n_controls", [1, 8])
+def test_shared_controls_cancel_from_a_classical_difference(n_controls):
+    data = kinds_of_law({4: 12}, n_controls)
+    units = collapsed(data)
+    mild, strict = (smf.ols("y ~ d", units[units["kind"] != other]).fit().scale for other in ("strict", "mild"))
+    variance = mild / 4 + strict / 8 + (mild**0.5 - strict**0.5) ** 2 / n_controls
+    assert difference(PLAIN, data)["std_error"] ** 2 == pytest.approx(variance)

@@ -302,9 +302,9 @@ def test_a_bad_argument_is_named(arguments):
         lw.synthetic(fitted(), **arguments)
 
 
-def test_options_that_are_not_used_are_named_wherever_the_result_is_shown():
+def test_options_that_are_not_used_are_named():
     result = lw.synthetic(fitted(rolling="detrend", control="notyet"), reps=5)
-    for shown in (repr(result), result._repr_html_(), str(lw.table(result))):
+    for shown in (repr(result), result._repr_html_()):
         assert "rolling=detrend, control=notyet are not used" in " ".join(shown.split())
     assert lw.synthetic(fitted(), reps=5).notes == ()
 

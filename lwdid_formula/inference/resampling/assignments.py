@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import combinations, islice
+from itertools import combinations, groupby, islice
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from ...transform.rows import relative_weights
 # Of the units outside the largest cohort, the share that may differ from their cluster.
 _FEW_EXCEPTIONS = 0.2
 _CHANCE_DRAWS = 199
+_FEW_STRATA = 100
 
 # From a number of draws to that many assignments: (draws, holders of a label).
 Dealer = Callable[[int], Ints]
@@ -159,7 +160,8 @@ def strata_of(panel: Panel, holder: Ints) -> list[Ints]:
                 "Randomization reassigns whole clusters within each region, and some "
                 "clusters span several regions. Use fit.wildboot()."
             )
-    return [np.flatnonzero(region == code) for code in np.unique(region)]
+    order = np.argsort(region, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(region[order])) + 1)
 
 
 def count_within(labels: Ints, strata: list[Ints]) -> float:
@@ -176,7 +178,23 @@ def sampled_within(
             return rng.choice(own, (size, len(own)))
         return rng.permuted(np.tile(own, (size, 1)), axis=1)
 
-    return lambda size: _joined(strata, [draws(labels[each], size) for each in strata])
+    if len(strata) <= _FEW_STRATA:
+        return lambda size: _joined(strata, [draws(labels[s], size) for s in strata])
+    # Strata of the same size are the rows of one array, and are drawn together.
+    alike = [np.array(list(same)) for _, same in groupby(sorted(strata, key=len), len)]
+
+    def together(size: int) -> Ints:
+        dealt = np.empty((size, len(labels)), dtype=labels.dtype)
+        for holders in alike:
+            own = np.tile(labels[holders], (size, 1, 1))
+            if with_replacement:
+                picks = rng.integers(own.shape[2], size=own.shape)
+                dealt[:, holders] = np.take_along_axis(own, picks, axis=2)
+            else:
+                dealt[:, holders] = rng.permuted(own, axis=2)
+        return dealt
+
+    return together
 
 
 def enumerated_within(labels: Ints, strata: list[Ints]) -> Dealer:

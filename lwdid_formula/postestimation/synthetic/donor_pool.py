@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._utils.arrays import Bools, Floats
+from ..._utils.arrays import Bools, Floats, Ints
 from ..._utils.notes import Notes, counted, some
 from ...data.panel import Panel
 from ...errors import EstimationError
@@ -22,26 +22,34 @@ _NOT_USED = ("rolling", "baseline", "control", "vce", "overall", "estimand")
 
 @dataclass(frozen=True, eq=False)
 class DonorPool:
-    """A balanced panel, split into the treated and the donors."""
+    """A balanced panel, split into the treated and the donors.
+
+    Its periods are those of the panel's `columns` that have data.
+    """
 
     panel: Panel
     spec: Spec
 
     @property
-    def treated(self) -> Floats:
-        return self.panel.y[: -self.panel.n_never]
+    def columns(self) -> Ints:
+        return np.flatnonzero(self.panel.has_data)
 
-    @property
+    @cached_property
+    def treated(self) -> Floats:
+        return self.panel.y[: -self.panel.n_never].take(self.columns, axis=1)
+
+    @cached_property
     def donors(self) -> Floats:
-        return self.panel.y[-self.panel.n_never :]
+        return self.panel.y[-self.panel.n_never :].take(self.columns, axis=1)
 
     @cached_property
     def adoptions(self) -> list[CohortDesign]:
         adoptions = []
-        for first in self.panel.cohorts.tolist():
-            stop = max(first - self.spec.exclude_pre, 0)
+        for cohort in self.panel.cohorts.tolist():
+            responds = self.panel.calendar.shift(cohort, -self.spec.exclude_pre)
+            stop, first = self.columns.searchsorted([responds, cohort]).tolist()
             start = max(stop - self.spec.pre, 0) if self.spec.pre else 0
-            size = int(np.count_nonzero(self.panel.cohort == first))
+            size = int(np.count_nonzero(self.panel.cohort == cohort))
             adoptions.append(CohortDesign(size, slice(start, stop), first))
         return adoptions
 
@@ -53,7 +61,7 @@ class DonorPool:
     def shown(self) -> Bools:
         """(cohorts, periods) from the start of each cohort's window onward."""
         starts = np.array([adoption.window.start for adoption in self.adoptions])
-        return np.arange(self.panel.n_periods) >= starts[:, None]
+        return np.arange(len(self.columns)) >= starts[:, None]
 
 
 def donor_pool(panel: Panel, stated: Spec) -> DonorPool:
@@ -62,8 +70,8 @@ def donor_pool(panel: Panel, stated: Spec) -> DonorPool:
         raise EstimationError(f"The synthetic estimators {obstacle}")
     pool = DonorPool(panel, stated)
     short = [
-        panel.period_name(adoption.first)
-        for adoption in pool.adoptions
+        panel.period_name(cohort)
+        for cohort, adoption in zip(panel.cohorts, pool.adoptions, strict=True)
         if adoption.window.stop - adoption.window.start < 2
     ]
     if short:
@@ -111,7 +119,7 @@ def _model_obstacle(panel: Panel, spec: Spec) -> str | None:
 
 def _data_obstacle(panel: Panel) -> str | None:
     if not panel.balanced:
-        gapped = panel.units[~panel.observed.all(axis=1)]
+        gapped = panel.units[(panel.observed != panel.has_data).any(axis=1)]
         return (
             "need a balanced panel, and this one is unbalanced, with gaps in "
             f"{counted(len(gapped), 'unit')} ({some(gapped)}). Fit the model on the "
@@ -141,7 +149,7 @@ def note_differences(pool: DonorPool, method: SyntheticMethod, notes: Notes) -> 
             f"used: {method.label} weights the never-treated units' outcomes as they "
             "are, and has standard errors of its own.",
         )
-    if np.any(np.diff(panel.time) > 1):
+    if np.any(np.diff(panel.time[pool.columns]) > 1):
         notes.add(
             "skipped-periods",
             "The panel skips some periods. The noise level, which sets the penalty on "

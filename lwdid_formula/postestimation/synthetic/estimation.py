@@ -15,6 +15,7 @@ from ...formula import Spec
 from ...inference.resampling.assignments import count_assignments
 from ...model.resampling import checked_reps
 from ...model.results import Fit, state_of
+from ...report.caveats import caveats
 from .donor_pool import DonorPool, donor_pool, note_differences
 from .result import Synthetic, SyntheticEffects
 from .weights import (
@@ -102,7 +103,7 @@ def synthetic(
     note_differences(pool, record, notes)
     effects = estimate(pool, record, notes, vce=vce, reps=reps, seed=seed)
     notes.raise_warnings()
-    return Synthetic(effects, notes=notes.sentences)
+    return Synthetic(effects, notes.sentences, tuple(caveats(notes)))
 
 
 def estimate(
@@ -193,8 +194,10 @@ def _placebo_doubt(pool: DonorPool) -> str | None:
 
 
 def _jackknife_obstacle(pool: DonorPool, syntheses: Sequence[Synthesis]) -> str | None:
-    for adoption, synthesis in zip(pool.adoptions, syntheses, strict=True):
-        cohort = pool.panel.period_name(adoption.first)
+    names = map(pool.panel.period_name, pool.panel.cohorts)
+    for cohort, adoption, synthesis in zip(
+        names, pool.adoptions, syntheses, strict=True
+    ):
         if adoption.size == 1:
             return (
                 f"The jackknife needs two units in every cohort, and cohort {cohort} "

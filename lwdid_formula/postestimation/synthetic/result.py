@@ -96,9 +96,7 @@ class SyntheticEffects:
     def _rows(self, by: str) -> tuple[Ints, dict[str, Ints]]:
         """Each cell's row or -1, as (cohorts, periods), and the rows' keys."""
         panel = self.pool.panel
-        cohort, period = np.meshgrid(
-            panel.cohorts, np.arange(panel.n_periods), indexing="ij"
-        )
+        cohort, period = np.meshgrid(panel.cohorts, self.pool.columns, indexing="ij")
         event = panel.time[period] - panel.time[cohort]
         values = {"cohort": cohort, "period": period, "event_time": event}
         included = self.pool.shown if "event_time" in KEYS[by] else event >= 0
@@ -118,7 +116,7 @@ class SyntheticEffects:
         )
 
     def time_weights(self) -> pd.Series:
-        periods = self.pool.panel.periods.rename(self.pool.spec.time)
+        periods = self.pool.panel.periods[self.pool.columns].rename(self.pool.spec.time)
         return self._stacked(
             [
                 pd.Series(synthesis.time_weights, periods).iloc[adoption.window]
@@ -139,7 +137,7 @@ class SyntheticEffects:
         """Of the cohort with this number, from 0."""
         pool, synthesis = self.pool, self.syntheses[cohort]
         adoption = pool.adoptions[cohort]
-        name = f"Cohort {pool.panel.period_name(adoption.first)}"
+        name = f"Cohort {pool.panel.period_name(pool.panel.cohorts[cohort])}"
         label = pool.panel.units[int(pool.sizes[:cohort].sum())]
         if adoption.size == 1 and isinstance(label, str):
             name = label
@@ -182,6 +180,7 @@ class Synthetic(Printable):
 
     _effects: SyntheticEffects
     notes: tuple[str, ...] = ()
+    _caveats: tuple[str, ...] = ()  # the notes as a table gives them
 
     @property
     def method(self) -> str:
@@ -309,7 +308,9 @@ class Synthetic(Printable):
         table, label = self.effects("event"), self._heading
         if cohort is not None:
             table = self.effects("cell")
-            table = table[table["cohort"] == pool.panel.periods[paths.first]]
+            table = table[
+                table["cohort"] == pool.panel.periods[pool.panel.cohorts[number]]
+            ]
             label = f"{label}: {paths.name}"
         title = f"Effect on {outcome_name(pool.spec)}"
         return plots.event_studies(table.assign(estimator=label), title, ax)
@@ -360,7 +361,7 @@ class Synthetic(Printable):
             beside=[
                 ("Treated units", f"{len(pool.treated):,}"),
                 ("Donors", f"{len(pool.donors):,}"),
-                ("Periods", f"{pool.panel.n_periods:,}"),
+                ("Periods", f"{len(pool.columns):,}"),
             ],
         )
         blocks: list[Block] = [
@@ -406,7 +407,7 @@ class Synthetic(Printable):
                 "Control group": "never treated",
                 "se_type": self.vce,
             },
-            warnings=self.notes,
+            warnings=self._caveats,
         )
 
 
