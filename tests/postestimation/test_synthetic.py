@@ -248,10 +248,11 @@ def test_the_jackknife_has_welchs_df():
     assert result.conf_int() == pytest.approx(stats.t.interval(0.95, df, result.att, result.se))
 
 
-def test_the_jackknife_warns_with_two_treated_units_and_its_advice_works():
-    fit = fitted(panel({6: 2}))
-    with pytest.warns(lw.LwdidWarning, match="only 2 of them.*Use vce='placebo'"):
-        assert lw.synthetic(fit, vce="jackknife").effects()["df"].item() < 5
+@pytest.mark.parametrize("cohorts", [{6: 2}, {5: 2, 7: 3}], ids=str)
+def test_the_jackknife_warns_of_a_cohort_of_two_and_its_advice_works(cohorts):
+    fit = fitted(panel(cohorts))
+    with pytest.warns(lw.LwdidWarning, match="only two units.*Use vce='placebo'"):
+        assert lw.synthetic(fit, vce="jackknife").effects()["df"].item() < 10
     assert lw.synthetic(fit, vce="placebo", reps=5).notes == ()
 
 

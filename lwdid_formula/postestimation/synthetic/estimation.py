@@ -32,7 +32,7 @@ from .weights import (
 _REPS = 200
 _FEW_DONORS = 10
 _DONORS_EACH = 2  # with fewer for each treated unit, the placebo error is too large
-_FEW_FOR_JACKKNIFE = 3  # treated units
+_FEW_FOR_JACKKNIFE = 3  # units in the average cohort
 
 
 def synthetic(
@@ -236,12 +236,12 @@ def _caution(effects: SyntheticEffects, notes: Notes) -> None:
 
 def _caution_on_jackknife(effects: SyntheticEffects, notes: Notes) -> None:
     pool = effects.pool
-    if len(pool.treated) < _FEW_FOR_JACKKNIFE:
+    if pool.sizes.mean() < _FEW_FOR_JACKKNIFE:
         instead = "" if _placebo_obstacle(pool) else " Use vce='placebo'."
         notes.warn(
             "few-treated-jackknife",
-            f"The jackknife takes the treated units' variance from only "
-            f"{len(pool.treated)} of them, so its test is unreliable.{instead}",
+            "The jackknife takes a cohort's variance from only two units, so its test "
+            f"is unreliable.{instead}",
         )
     if not effects.method.differenced:
         notes.warn(
