@@ -492,7 +492,7 @@ class Fit:
         Parameters
         ----------
         reps : int, default 9999
-            The most assignments to try.
+            The most assignments to try, up to ten million.
         seed : int, optional
             By default one is chosen, and recorded in the result.
         method : {"permutation", "bootstrap"}, default "permutation"
@@ -526,7 +526,7 @@ class Fit:
         Parameters
         ----------
         reps : int, default 9999
-            The most draws to make.
+            The most draws to make, up to ten million.
         weights : {"rademacher", "mammen", "webb"}, default "rademacher"
             The multipliers' distribution. Use "webb" with fewer than ten clusters.
         seed : int, optional
@@ -555,7 +555,7 @@ class Fit:
         Parameters
         ----------
         reps : int, default 999
-            The number of draws.
+            The number of draws: up to a million, or fewer with very many cells.
         seed : int, optional
             By default one is chosen, and recorded in the result.
 

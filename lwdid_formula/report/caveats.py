@@ -17,11 +17,13 @@ from .tables import p_text
 
 # These bear on the numbers even when they are not raised as warnings.
 _ALWAYS = {
+    "all-rows": "The sample includes units that the rolling estimator drops.",
     "baseline-not-learned": "Some effects use the usual baseline, not a learned one.",
     "common-slopes": "Some effects take covariates' slopes to be equal in both groups.",
     "empty-cells": "Some cohort-by-period effects cannot be estimated.",
     "everyone-treated": "Effects end when the last cohort, a control, is treated.",
     "few-clusters": "With few clusters, the standard error may be too small.",
+    "jackknife-sc": "The jackknife may greatly overstate the standard error.",
     "leak": "The panel is unbalanced, so period effects may enter the estimate.",
     "score-as-known": "Some standard errors take the propensity score as known.",
     "unequal-clusters": "With unequal clusters, the standard error may be too small.",
@@ -38,6 +40,10 @@ _IF_WARNED = {
     "few-donors": "With few donors, the standard error is imprecise.",
     "few-on-a-side": "With few treated or controls, the standard error may be too "
     "small.",
+    "few-spare-donors": "With few donors for each treated unit, the standard error may "
+    "be too large.",
+    "few-treated-jackknife": "With few treated units, the jackknife is unreliable.",
+    "fit-sample": "Units that the rolling estimator drops are left out here too.",
     "idle-weights": "The weights apply within units, and the units count equally.",
     "matching-bias": "Inexact matches bias the estimate.",
     "no-outcome-model": "Only the propensity score's covariates are adjusted for.",
@@ -56,8 +62,11 @@ _IF_WARNED = {
 # The table states the options that were used, so these tell its reader nothing.
 _FOR_THE_AUTHOR = {"dropped-option"}
 
+_JOINS = ("and ", "as ", "but ", "or ", "so ", "which ")
 _BRACKETED = r"(?![^(]*\))"  # so that "3 units (St. Louis, ...)" stays whole
-_ADVICE = re.compile(r"\w=|\b(?:lw|fit)\.\w|^(?:if|use|give|see|consider)\b", re.I)
+_ADVICE = re.compile(
+    r"\w=|\b(?:lw|fit)\.\w|^(?:if|is it|use|give|see|consider)\b", re.I
+)
 
 
 def caveats(notes: Iterable[Note | str], analysis: Analysis | None = None) -> list[str]:
@@ -108,7 +117,7 @@ def _opening_fact(text: str) -> str:
     fact, *rest = re.split(rf"([;:,] ){_BRACKETED}", sentence)
     for mark, clause in zip(rest[::2], rest[1::2], strict=True):
         # A comma may only close an opening phrase, as in "For 2 units, ...".
-        if _ADVICE.search(clause) and (mark != ", " or clause.startswith("as ")):
+        if _ADVICE.search(clause) and (mark != ", " or clause.startswith(_JOINS)):
             break
         fact += mark + clause
-    return fact.removesuffix(".") + "."
+    return fact.rstrip(".?") + "."

@@ -12,7 +12,7 @@ import pytest
 
 import lwdid_formula as lw
 from tests.designs import PLAIN, WITH_X, panel
-from tests.notes import said
+from tests.notes import codes, said, warned
 
 CASTLE = "l_homicide ~ treat | state + year, rolling=detrend, gvar=cohort"
 FIGURES = ["estimate", "std_error", "statistic", "df", "p_value", "conf_low", "conf_high", "n_treated", "n_control"]
@@ -187,14 +187,14 @@ def test_units_and_cells_that_are_left_out_are_named():
 @pytest.mark.parametrize(("clusters", "warns", "notes"), [(4, True, True), (7, False, True), (10, False, False)])
 def test_few_clusters(clusters, warns, notes):
     fit, raised = caught(PLAIN, panel({3: clusters}, clusters, 4, cluster_size=2), cluster="cluster")
-    assert (bool(raised), said(fit, "clusters")) == (warns, notes)
+    assert (bool(raised), "few-clusters" in codes(fit)) == (warns, notes)
 
 
 def test_unequal_clusters_and_a_cohort_in_one_cluster():
     data = panel({3: 40, 4: 5}, 20, 4).assign(state=lambda d: d["unit"].clip(lower=40))
     fit, raised = caught(PLAIN, data, cluster="state")
     assert "Report vce=adaptive" in raised[0]
-    assert said(fit, "cohort 3 have a single treated or control cluster") and said(fit, "very unequal")
+    assert said(fit, "cohort 3 have a single treated or control cluster") and "unequal-clusters" in codes(fit)
 
 
 @pytest.mark.parametrize(("design", "vce"), [(({3: 1}, 9, 5), "hc3"), (({3: 9}, 1, 5), "robust")])
@@ -211,7 +211,7 @@ def test_an_outcome_without_residual_variation_has_an_estimate_and_no_standard_e
     fit = lw.fit(PLAIN, data, **options)
     assert fit.att == pytest.approx(0.3)
     assert np.isnan([fit.se, fit.pvalue, *fit.conf_int()]).all()
-    assert said(fit, "no residual variation")
+    assert "no-standard-error" in codes(fit)
     assert "No pre-trend test" in str(fit.summary())
 
 
@@ -291,8 +291,9 @@ def test_an_exit_within_one_cluster_is_flagged():
     data["treat"] *= (data["cluster"] > 1) | (data["period"] < 6)
     fit = lw.fit(PLAIN, data, paths=True, cluster="cluster")
     assert said(fit, "cohort 3 have a single treated or control cluster")
-    with pytest.warns(lw.LwdidWarning, match="single unit or cluster"):
+    with warned() as raised:
         assert fit.bootstrap(50, seed=0).effects("path")["std_error"].isna().tolist() == [False] * 4 + [True]
+    assert "no-standard-error" in raised
 
 
 def test_an_exit_in_a_missing_row_is_flagged():

@@ -117,6 +117,7 @@ def test_dropped_units_are_counted_without_the_advice():
             "For 2 units (St. Louis, Mt. Hope), x is odd.",
         ),
         ("The mean is 0.25: control=notyet gives more.", "The mean is 0.25."),
+        ("Doses vary little, so try dose=bins.", "Doses vary little."),
         ("vce=new sees too little.", "vce=new sees too little."),
     ],
 )

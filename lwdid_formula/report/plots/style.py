@@ -23,8 +23,6 @@ if TYPE_CHECKING:
     from matplotlib.lines import Line2D
 
 
-# What every figure shares: its axes, its text and its marks.
-#
 # The marks can be told apart in greyscale and by the colour-blind.
 
 

@@ -111,9 +111,7 @@ def _narrowed(natural: list[float], least: list[float], room: float) -> list[flo
         cap -= 0.1
 
 
-# A document as LaTeX that fits the page, in which a user's words stay words.
-#
-# It needs booktabs, and longtable if it is longer than a page.
+# The LaTeX itself. It needs booktabs, and longtable if it is longer than a page.
 
 
 _NAMED = {
