@@ -11,16 +11,17 @@ import pandas as pd
 
 from .._utils.notes import Notes
 from ..errors import DataError
+from ..formula.expressions import Expression
 from ..formula.roles import Roles, find_roles
 from ..formula.scope import Scope
 from ..formula.spec import Spec
-from ..io.engines.expressions import engine_condition
+from ..io.engines.expressions import Translator
 from ..io.engines.frame import EngineFrame
 from ..io.engines.queries import for_outcome
-from .conditions import judge
+from .expressions import judge, span_of
 from .microdata import PanelRows, cell_means, merge_periods, name_cells
 from .model_rows import joined, note_subset
-from .time.read import PERIOD_NAMES
+from .time.calendar import PERIOD_NAMES
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Fetched:
     available: Sequence[Hashable]  # the engine's columns
     frame: pd.DataFrame  # the models' columns, or the result of `sum_cells`
     levels: pd.Series | None  # the split's value in each row of `frame`
-    roles: Roles  # without the outcome, which may not be picklable
+    roles: Roles  # without the expressions, which may not be picklable
     categories: Sequence[Hashable]
     notes: Notes
 
@@ -60,17 +61,29 @@ def fetch(
     models = [
         find_roles(replace(each, subset=None), table.columns, context) for each in specs
     ]
-    key = (
-        None
-        if split is None
-        else Scope(table.columns, context, spec.__str__).column(split)
-    )
+
+    def translator(expression: Expression) -> Translator:
+        for doubt in filter(None, map(table.check_zone, expression.columns)):
+            notes.warn("engine-zone", doubt)
+        return Translator(table, expression, partial(judge, notes=notes), span_of)
+
+    key: Hashable | None = split
+    if split is not None:
+        grouping = Scope(table.columns, context, spec.__str__).column_or_expression(
+            split
+        )
+        if grouping.is_bare and not grouping.summaries:
+            key = grouping.columns[0]
+        else:
+            table.add(split, translator(grouping).term())
     if condition is not None:
-        truth = engine_condition(table, condition, partial(judge, notes=notes))
-        n_rows, n_kept, n_undecided = table.keep(truth)
+        n_rows, n_kept, n_undecided = table.keep(translator(condition).condition())
         note_subset(spec, notes, n_rows=n_rows, n_kept=n_kept, n_undecided=n_undecided)
     if spec._averages_rows:
-        frame = _with_unit(table.cell_sums(models, spec.freq, key), spec)
+        for name, expression in models[0].made.items():
+            table.add(name, translator(expression).term())
+        outcomes = [translator(roles.outcome).term() for roles in models]
+        frame = _with_unit(table.cell_sums(models[0], outcomes, spec.freq, key), spec)
         levels = None if key is None else frame.pop("level")
         if spec.freq is not None and table.is_date(models[0].time):
             notes.add(
@@ -85,9 +98,8 @@ def fetch(
             list(dict.fromkeys(columns if key is None else [*columns, key]))
         )
         levels = None if key is None else frame[key]
-    roles = replace(
-        models[0], outcome=replace(models[0].outcome, inputs={}, namespace={})
-    )
+    outcome = replace(models[0].outcome, inputs={}, namespace={})
+    roles = replace(models[0], outcome=outcome, made={})
     categories = list(filter(table.is_category, roles.carried))
     return Fetched(
         engine, specs, table.columns, frame, levels, roles, categories, notes

@@ -10,15 +10,17 @@ import numpy as np
 import pandas as pd
 
 from .._utils.arrays import Floats, Ints
+from .._utils.labels import label_text
 from .._utils.notes import Notes, counted, some
 from ..errors import DataError
 from ..formula.roles import Roles
 from ..formula.spec import Spec
+from ..formula.text import quoted
 from ..io.dtypes import plain_column
 from .columns import UNKNOWN, category_order, factorize, is_numeric, numbers
+from .expressions import evaluate_rows
 from .hints import doubt_missing_codes
-from .model_rows import model_rows
-from .terms import evaluate_outcome
+from .model_rows import model_rows, with_columns
 from .time.read import read_time
 
 THIN_CELL = 5
@@ -46,7 +48,7 @@ def collapse_frame(
 
     from ..io.engines.queries import aliases, for_outcome, sum_cells
 
-    frame = model_rows(frame, spec, context, notes)
+    frame = with_columns(model_rows(frame, spec, context, notes), roles.made, notes)
     alias = aliases(roles)
     weights = (
         1.0
@@ -54,7 +56,7 @@ def collapse_frame(
         else numbers(frame[roles.weights], str(roles.weights))
     )
     rows: dict[str, Any] = {
-        "y0": evaluate_outcome(frame, spec.outcome, context),
+        "y0": numbers(evaluate_rows(frame, roles.outcome, notes), spec.outcome),
         "w": weights,
     }
     labels = {}
@@ -191,10 +193,12 @@ def _constant(
             else "Only the outcome and numeric covariates are averaged: recode it, or "
             "use a finer unit."
         )
+        value = repr(high) if isinstance(high, str) else label_text(high)
+        share = f"premean(I({quoted(str(column))} == {value}))"
         raise DataError(
             f"{column} takes several values, such as {low} and {high}, within "
             f"{counted(len(mixed), 'unit-by-period cell')} ({name_cells(mixed)}). "
-            f"{way_out}"
+            f"{way_out} As a covariate, {share} is the share of rows with that value."
         )
     return sums[f"{name}_low"]
 

@@ -17,7 +17,7 @@ from ..formula.roles import find_roles
 from ..formula.scope import Scope
 from ..formula.text import quoted
 from .columns import UNKNOWN, factorize, label_text
-from .conditions import judge
+from .expressions import evaluate_rows, judge
 from .layout import check_ids
 
 
@@ -76,6 +76,16 @@ def note_subset(
             f"{undecided} To keep the rows where {name} is missing, add "
             f"| missing({name}) to the condition.",
         )
+
+
+def with_columns(
+    frame: pd.DataFrame, made: Mapping[str, Expression], notes: Notes
+) -> pd.DataFrame:
+    """The frame, with a column for each expression."""
+    frame = frame.copy(deep=False) if made else frame
+    for name, expression in made.items():
+        frame[name] = evaluate_rows(frame, expression, notes).array
+    return frame
 
 
 def join_units(frame: pd.DataFrame, spec: Spec) -> pd.DataFrame:

@@ -16,14 +16,16 @@ import pandas as pd
 
 from .._utils.notes import Notes, counted
 from ..errors import DataError
+from ..formula.expressions import Expression
 from ..formula.roles import find_roles
-from ..formula.scope import Scope
+from ..formula.scope import VALUE_LABELS, Scope
 from ..formula.spec import Spec
 from ..io.files.date_codes import align_cohorts
 from ..io.files.read import DataFile
 from ..io.files.reader import Chooser, Remarks
 from .build import build_panel, unit_values
 from .columns import UNKNOWN, factorize
+from .expressions import evaluate_rows
 from .microdata import PanelRows, collapse_frame
 from .panel import Panel
 
@@ -156,7 +158,7 @@ def capture_many(
 ) -> dict[Hashable, Source]:
     """Read the data once for `specs`, which differ only in their outcome.
 
-    There is a source for each level of the column `split`, or one under the key None.
+    There is a source for each level of `split`, or one under the key None.
     """
     context = Names(context) if isinstance(context, Mapping) else context
     if engine := _kind(data, _LAZY):
@@ -170,13 +172,31 @@ def capture_many(
     snapshot = _snapshot(data, specs, context, split)
     if split is None:
         return {None: _SnapshotSource(snapshot, context)}
-    key = Scope(snapshot.columns, context, specs[0].__str__).column(split)
-    frame, remarks = snapshot.take([key])
-    remarks.check_doubts(frame, {split}, {split}, Notes())
+    column = _split_column(snapshot, context, split, Notes())
     return {
-        level: _SnapshotSource(snapshot, context, key, level)
-        for level in _levels(frame[key], split)
+        level: _SnapshotSource(snapshot, context, split, level)
+        for level in _levels(column, split)
     }
+
+
+def _split_column(
+    snapshot: Snapshot, context: Context, split: str, notes: Notes
+) -> pd.Series:
+    def read(context: Context) -> Expression:
+        scope = Scope(snapshot.columns, context, lambda: split)
+        return scope.column_or_expression(split)
+
+    columns = list(dict.fromkeys(read(context).columns))
+    frame, remarks = snapshot.take(columns)
+    names = set(map(str, columns))
+    remarks.check_doubts(frame, names, names, Notes())
+    return evaluate_rows(frame, read(_with_labels(context, remarks)), notes)
+
+
+def _with_labels(context: Context, remarks: Remarks) -> Context:
+    if not remarks.value_labels:
+        return context
+    return Names({**(context or {}), VALUE_LABELS: remarks.value_labels})
 
 
 def _snapshot(
@@ -221,6 +241,8 @@ def _levels(column: pd.Series, split: str) -> list[Hashable]:
 
 class Source(ABC):
     """Picklable data, from which a panel can be built again under other options."""
+
+    columns: Sequence[Hashable]  # of the user's data
 
     def __init__(self, context: Context, split: Hashable, level: Hashable) -> None:
         self.context, self._split, self._level = context, split, level
@@ -284,7 +306,7 @@ class _SnapshotSource(Source):
         level: Hashable = None,
     ) -> None:
         super().__init__(context, split, level)
-        self._snapshot = snapshot
+        self._snapshot, self.columns = snapshot, snapshot.columns
 
     def _cells(
         self, spec: Spec, notes: Notes, by: str | None = None
@@ -293,10 +315,11 @@ class _SnapshotSource(Source):
         if snapshot.plain is not None and self._split is None:
             return self._from_rows(snapshot.plain, spec, notes, by)
         roles = find_roles(spec, snapshot.columns, self.context, by)
-        splits = [] if self._split is None else [self._split]
-        frame, remarks = snapshot.take(list(dict.fromkeys(roles.columns + splits)))
-        if splits:
-            frame = self._of_level(frame, frame[self._split], notes)
+        frame, remarks = snapshot.take(roles.columns)
+        self.context = _with_labels(self.context, remarks)
+        if self._split is not None:
+            column = _split_column(snapshot, self.context, str(self._split), notes)
+            frame = self._of_level(frame, column, notes)
         if remarks != Remarks():
             columns = set(map(str, roles.columns))
             remarks.replay(columns, notes)
@@ -313,7 +336,7 @@ class _EngineSource(Source):
         self, fetched: Fetched, context: Context, split: Hashable, level: Hashable
     ) -> None:
         super().__init__(context, split, level)
-        self._fetched = fetched
+        self._fetched, self.columns = fetched, fetched.available
 
     def _cells(
         self, spec: Spec, notes: Notes, by: str | None = None

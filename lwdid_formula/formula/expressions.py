@@ -1,99 +1,32 @@
-"""One factor of a formula, once its names are known: its columns and its value."""
+"""An expression once its names are known, and the rules that every evaluator shares."""
 
 from __future__ import annotations
 
 import ast
+import operator
 import re
 import warnings
-from collections.abc import Callable, Hashable, Mapping, Sized
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Mapping, Sequence, Sized
+from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Real
-from types import CodeType
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..errors import DataError, FormulaError, LwdidError
-from .text import Span
 
-# Where Python's arithmetic differs from Stata's and R's, theirs is followed.
-
-
-_GROUP = re.compile(r"[(\[]_+[)\]]")
-# What lies between commas and the names of keyword arguments.
-_ARGUMENT = re.compile(r"(?:[<>=!]=|[^,=])+")
-_COMPARISON = re.compile(r"[<>]|[=!]=")
-_LOGICAL_OPERAND = re.compile(r"[^&|]+")
+COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+}
+_ASKS_ABOUT_MISSING = re.compile(r" is None\b|\.(fillna|isna|notna|isnan|nan_to_num)\b")
 _AS_NUMBER = "_as_number"
-
-
-def with_comparisons_first(code: str) -> str:
-    """`a == 1 | b > 0` as `(a == 1) | (b > 0)`, which Python would read as
-    `a == (1 | b) > 0`.
-    """
-    if not re.search("[&|]", code):
-        return code
-    code = code.strip()
-    for group in reversed([*_GROUP.finditer(Span.of(code).outline())]):
-        start, stop = group.start() + 1, group.end() - 1
-        code = code[:start] + with_comparisons_first(code[start:stop]) + code[stop:]
-    outline = Span.of(code).outline()
-    comparisons = [
-        operand.span()
-        for argument in _ARGUMENT.finditer(outline)
-        if re.search("[&|]", argument.group())
-        for operand in _LOGICAL_OPERAND.finditer(outline, *argument.span())
-        if _COMPARISON.search(operand.group())
-    ]
-    for start, stop in reversed(comparisons):
-        code = f"{code[:start]}({code[start:stop]}){code[stop:]}"
-    return code
-
-
-def calculate(code: str, names: dict[str, Any]) -> Any:
-    """Run the code, with a comparison counting as 0 or 1 in a sum or a difference.
-
-    numpy would take the sum of two comparisons for their logical or.
-    """
-    return eval(_compiled(code, names), {**names, _AS_NUMBER: _as_number})
-
-
-def _compiled(code: str, names: dict[str, Any]) -> CodeType:
-    tree = ast.parse(f"({code})", mode="eval")
-    for node in list(ast.walk(tree)):
-        match node:
-            case ast.BinOp(op=ast.Add() | ast.Sub()):
-                node.right = _counted(node.right)
-            case ast.UnaryOp(op=ast.USub()):
-                node.operand = _counted(node.operand)
-            case ast.Call(func=ast.Name(id=name)):
-                _refuse_further_arguments(node, name, names.get(name))
-    return compile(tree, "<formula>", "eval")
-
-
-def _counted(node: ast.expr) -> ast.expr:
-    function = ast.copy_location(ast.Name(_AS_NUMBER, ast.Load()), node)
-    return ast.copy_location(ast.Call(function, [node], []), node)
-
-
-def _as_number(values: Any) -> Any:
-    is_boolean = getattr(getattr(values, "dtype", None), "kind", None) == "b"
-    return values * 1 if is_boolean else values
-
-
-class TooManyArguments(Exception):
-    """numpy would take a further argument for the place to write its result."""
-
-
-def _refuse_further_arguments(call: ast.Call, name: str, function: object) -> None:
-    if not isinstance(function, np.ufunc) or function.nin != 1:
-        return
-    if len(call.args) > 1 or any(each.arg == "base" for each in call.keywords):
-        sentence = f"{name}() takes one argument."
-        if function is np.log:
-            sentence += " For another base, write log10(x) or I(log(x) / log(5))."
-        raise TooManyArguments(sentence)
 
 
 @dataclass(frozen=True)
@@ -118,6 +51,27 @@ class Expression:
     code: str
     inputs: dict[str, Hashable | UnitSummary] = field(hash=False)
     namespace: dict[str, Any] = field(hash=False)
+    # alias: the (code, label) pairs of a column from Stata or SPSS
+    labels: dict[str, Sequence[tuple[float, str]]] = field(
+        default_factory=dict, hash=False
+    )
+    role: str = "expression"  # in messages
+
+    @property
+    def tree(self) -> ast.expr:
+        """Without the I() around it."""
+        return unwrapped(ast.parse(self.code, mode="eval").body)
+
+    @property
+    def asks_about_missing(self) -> bool:
+        """If it does not, it is missing wherever one of its columns is."""
+        return _ASKS_ABOUT_MISSING.search(self.code) is not None
+
+    def part(self, node: ast.expr) -> Expression:
+        """One branch of the tree, with only the inputs that it reads."""
+        used = (each.id for each in ast.walk(node) if isinstance(each, ast.Name))
+        inputs = {alias: self.inputs[alias] for alias in used if alias in self.inputs}
+        return replace(self, code=ast.unparse(node), inputs=inputs)
 
     @property
     def is_bare(self) -> bool:
@@ -135,31 +89,139 @@ class Expression:
         )
         return [column for columns in nested for column in columns]
 
-    def evaluate(self, values: Mapping[str, Any]) -> Any:
-        if self.is_bare:
-            return values[self.code]
+    def calculate(self, node: ast.expr, values: Mapping[str, Any]) -> Any:
+        """Run a branch that has no tests left in it, as Python."""
+        names = {"np": np, **self.namespace, **values, _AS_NUMBER: _as_number}
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                return calculate(self.code, {**self.namespace, **values})
+                return eval(self._compiled(ast.unparse(node)), names)
         except LwdidError:
             raise
-        except TooManyArguments as error:
-            raise FormulaError(f"In {self.text}, {error}") from None
         # a formula is the user's own code, and can raise anything
         except Exception as error:
-            advice = (
-                "Check its arguments and the types of its columns, or compute it as a "
-                "column first."
-            )
-            if isinstance(error, TypeError) and re.search("[&|]", self.code):
-                advice = (
-                    "Each side of & and | must be a comparison, as in "
-                    "I(d == 1 & year >= 2005)."
-                )
             raise DataError(
-                f"{self.text} could not be computed ({plain_reason(error)}). {advice}"
+                f"{self.text} could not be computed ({plain_reason(error)}). Check its "
+                "arguments and the types of its columns, or compute it as a column "
+                "first."
             ) from None
+
+    def _compiled(self, code: str) -> Any:
+        """With true and false as 1 and 0 in a sum, which numpy would take for `or`."""
+        tree = ast.parse(code, mode="eval")
+        for node in list(ast.walk(tree)):
+            match node:
+                case ast.BinOp(op=ast.Add() | ast.Sub()):
+                    node.right = _counted(node.right)
+                case ast.UnaryOp(op=ast.USub()):
+                    node.operand = _counted(node.operand)
+                case ast.Call(func=ast.Name(id=name)):
+                    self._refuse_further_arguments(node, name)
+        return compile(tree, "<formula>", "eval")
+
+    def _refuse_further_arguments(self, call: ast.Call, name: str) -> None:
+        """numpy would take a further argument for the place to write its result."""
+        function = self.namespace.get(name)
+        if not isinstance(function, np.ufunc) or function.nin != 1:
+            return
+        if len(call.args) > 1 or any(each.arg == "base" for each in call.keywords):
+            sentence = f"In {self.text}, {name}() takes one argument."
+            if function is np.log:
+                sentence += " For another base, write log10(x) or I(log(x) / log(5))."
+            raise FormulaError(sentence)
+
+
+def _counted(node: ast.expr) -> ast.expr:
+    function = ast.copy_location(ast.Name(_AS_NUMBER, ast.Load()), node)
+    return ast.copy_location(ast.Call(function, [node], []), node)
+
+
+def _as_number(values: Any) -> Any:
+    is_boolean = getattr(getattr(values, "dtype", None), "kind", None) == "b"
+    return values * 1 if is_boolean else values
+
+
+def unwrapped(node: ast.expr) -> ast.expr:
+    match node:
+        case ast.Call(ast.Name("I"), [inner], []):
+            return unwrapped(inner)
+    return node
+
+
+def is_test(node: ast.AST) -> bool:
+    is_negation = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not)
+    return is_negation or isinstance(node, ast.BoolOp | ast.Compare)
+
+
+def mirrored(sign: ast.cmpop) -> ast.cmpop:
+    """The sign that says the same with its sides exchanged."""
+    opposite = {ast.Lt: ast.Gt, ast.LtE: ast.GtE, ast.Gt: ast.Lt, ast.GtE: ast.LtE}
+    return opposite.get(type(sign), type(sign))()
+
+
+def compare_dates(sign: ast.cmpop, left: Sequence[Any], right: Sequence[Any]) -> Any:
+    """Each side is a first and a last moment. Dates that overlap are equal."""
+    (first, last), (start, end) = left, right
+    before, after = last < start, first > end
+    return {
+        ast.Lt: before,
+        ast.LtE: first <= end,
+        ast.Gt: after,
+        ast.GtE: last >= start,
+        ast.Eq: (first <= end) & (last >= start),
+        ast.NotEq: before | after,
+    }[type(sign)]
+
+
+def stored_forms(number: Any) -> list[Any]:
+    """A number, and then what single precision makes of it, if that is another.
+
+    Stata stores 0.2 as 0.20000000298, which stays so when it is read as a double. What
+    single precision holds exactly, such as 1 for 0.99999999, is a number of its own.
+    """
+    if not isinstance(number, float) or not abs(number) < 2**23:
+        return [number]
+    single = np.float32(number)
+    is_own = float(single) in (number, float(str(single)))
+    return [number] if is_own else [number, float(single)]
+
+
+# Stata's dates, which count months, quarters or days from 1960.
+
+
+class DateCode(int):
+    """A count beside numbers, and a period beside dates."""
+
+    period: pd.Period
+
+    @classmethod
+    def of(cls, text: str, freq: str) -> DateCode:
+        period = pd.Period(text, freq)
+        code = cls(period.ordinal - pd.Period("1960-01-01", freq).ordinal)
+        code.period = period
+        return code
+
+
+def _month(year: Any, month: Any) -> Any:
+    if np.ndim(year) or np.ndim(month):
+        return 12 * (year - 1960) + month - 1
+    return DateCode.of(f"{year:.0f}-{month:02.0f}-01", "M")
+
+
+def _quarter(year: Any, quarter: Any) -> Any:
+    if np.ndim(year) or np.ndim(quarter):
+        return 4 * (year - 1960) + quarter - 1
+    return DateCode.of(f"{year:.0f}Q{quarter:.0f}", "Q")
+
+
+DATE_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "ym": _month,
+    "yq": _quarter,
+    "mdy": lambda month, day, year: DateCode.of(f"{year}-{month:02}-{day:02}", "D"),
+    "tm": lambda text: _month(*map(int, text.lower().split("m"))),
+    "tq": partial(DateCode.of, freq="Q"),
+    "td": partial(DateCode.of, freq="D"),
+}
 
 
 def plain_reason(error: Exception) -> str:

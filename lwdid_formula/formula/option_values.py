@@ -14,16 +14,12 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from ..errors import FormulaError
-from .conditions import read_condition
-from .terms import read_factor, read_terms
+from .language import is_expression, read_expression
+from .terms import read_terms
 from .text import QUOTED, Span, quoted, read_name, suggestion, unquoted, writable
 
 # A space between two operands, as in Stata's ps(x1 x2).
 _SPACE_BETWEEN = r"(?<=[^\s+:*/^-])\s+(?=[^\s+:*/^(-])"
-
-
-_SUMMARY = re.compile(r"(?s)(first|premean|at|last)\s*\(.*\)")
 
 
 class Kind:
@@ -174,35 +170,39 @@ class Cluster(Column):
 
 
 class Weights(Column):
-    """A column, or first(), premean() or at() of one."""
+    """A column or an expression. If the data have a column of that name, it wins."""
 
     def read(self, span: Span, key: str) -> str:
-        if not is_summary(span.text):
+        span = _without_tilde(span)
+        if re.fullmatch(QUOTED + r"|[\w.]*", span.text) or not is_expression(span.text):
             return super().read(span, key)
-        if span.text.startswith("last"):
+        if "last" in summaries_in(span.text):
             raise span.error(
                 "A unit has the same weight for every cohort, so last() cannot give "
                 "it. Use at(x, period), first(x) or premean(x)."
             )
-        return span.text
+        can_be_written = _stands_alone(span.text) or "`" not in span.text
+        return span.text if can_be_written else f"I({span.text})"
 
     def write(self, value: str) -> str:
-        return value if is_summary(value) else quoted(value)
+        return value if _stands_alone(value) else quoted(value)
 
     def as_text(self, value: Any) -> str:
-        if isinstance(value, str) and is_summary(value):
+        is_text = isinstance(value, str) and is_expression(value)
+        if is_text and (_stands_alone(value) or "`" in value or value[0] == "~"):
             return value
         return super().as_text(value)
 
 
-def is_summary(text: str) -> bool:
-    """Whether the text is one call of first(), premean(), at() or last()."""
-    if not _SUMMARY.fullmatch(text):
-        return False
-    try:
-        return read_factor(Span.of(text)) == text
-    except FormulaError:
-        return False
+def _stands_alone(text: str) -> bool:
+    """Whether it is an expression that no next option could be mistaken for part of."""
+    return is_expression(text) and not re.search(
+        r"""^[~'"]|\s""", Span(text, 0, len(text)).outline()
+    )
+
+
+def summaries_in(text: str) -> list[str]:
+    return re.findall(r"(?<![\w.`])(first|premean|at|last)\s*\(", text)
 
 
 def _without_tilde(span: Span) -> Span:
@@ -219,7 +219,7 @@ class Condition(Kind):
             )
         if span.text[0] in "'\"" and re.fullmatch(QUOTED, span.text):
             span = span.part(1, -1)
-        return read_condition(span)
+        return read_expression(span, "condition")
 
     def as_text(self, value: Any) -> str:
         return value if isinstance(value, str) else f"<{type(value).__name__}>"

@@ -151,8 +151,7 @@ OPTIONS = (
     Option(
         "weights",
         Weights(),
-        "A column of positive weights, or first(x), premean(x) or at(x, period) of "
-        "one.",
+        "Positive weights: a column, or an expression such as 1/n or at(pop, 2013).",
     ),
     Option(
         "overall",

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import ast
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from .._utils.notes import some
-from .expressions import Expression, UnitSummary
+from .expressions import Expression, UnitSummary, is_test
 from .scope import Scope
 from .spec import Spec
 from .terms import factors
@@ -73,6 +74,7 @@ def _stubs(columns: list[str], spec: Spec) -> dict[tuple[str, str], list[str]]:
     }
 
 
+_EQUALS = re.compile(r"[=!]=| in \(")
 _READS_LABELS = re.compile(r"""\bC\s*\(\s*_input\d+\s*[,)]|['"]""")
 
 
@@ -93,6 +95,8 @@ class Roles:
     # column.
     unit_parts: tuple[Hashable, ...] = ()
     subset: Expression | None = field(default=None, compare=False)
+    # Columns to compute on the rows of microdata, before they are averaged.
+    made: dict[str, Expression] = field(default_factory=dict, compare=False)
 
     @property
     def carried(self) -> tuple[Hashable, ...]:
@@ -109,8 +113,9 @@ class Roles:
             self.weights,
             *self.carried,
             *(self.subset.columns if self.subset else ()),
+            *_columns(self.made.values()),
         )
-        return [column for column in dict.fromkeys(named) if column is not None]
+        return list(_without(list(named), [None, *self.made]))
 
 
 def find_roles(
@@ -141,23 +146,34 @@ def find_roles(
     unit = unit_parts[0] if len(unit_parts) == 1 else spec.unit
     cluster = () if spec.cluster is None else scope.parts(spec.cluster)
     groups = unit_parts + named(*cluster, spec.season, *(spec.region or ()))
-    if by is not None and by in scope:
-        groups += named(by)
-    elif by is not None and by != spec.unit:
-        covariates.append(scope.expression(by))
-    weights = None
-    if spec._summarises_weights and str(spec.weights) not in scope:
-        covariates.append(scope.expression(str(spec.weights)))
-    elif spec.weights is not None:
-        weights = scope.column(spec.weights)
+    if by is not None and by != spec.unit:
+        grouping = scope.column_or_expression(by)
+        if grouping.is_bare and not grouping.summaries:
+            groups += grouping.columns
+        else:
+            covariates.append(grouping)
+    weights: Hashable | None = None
+    made: dict[str, Expression] = {}
+    if spec.weights is not None:
+        weighting = scope.column_or_expression(spec.weights)
+        if weighting.is_bare and not weighting.summaries:
+            weights = weighting.columns[0]
+        elif spec._averages_rows:
+            weights, made[spec.weights] = spec.weights, weighting
+        else:
+            covariates.append(weighting)
+    if spec._averages_rows:
+        covariates = [_with_shares(each, made) for each in covariates]
     subset = None if spec.subset is None else scope.condition(spec.subset)
     timing = _columns(treatment) + named(spec.gvar, spec.post, *(spec.coords or ()))
     quantities = _columns(each for each in covariates if not _reads_labels(each))
     groups += _columns(each for each in covariates if _reads_labels(each))
-    constant = _without(timing + groups, [unit, time])
+    # The mean of a cell's codes is equal to none of them.
+    codes = _columns(each for each in covariates if _EQUALS.search(each.code))
+    constant = _without(timing + groups + list(_without(codes, [*made])), [unit, time])
     read_as_values = quantities + timing + outcome.columns
-    if subset is not None and not _reads_labels(subset):
-        read_as_values += subset.columns
+    by_row = [*made.values(), *filter(None, [subset])]
+    read_as_values += _columns(each for each in by_row if not _reads_labels(each))
     return Roles(
         unit=unit,
         time=time,
@@ -169,16 +185,25 @@ def find_roles(
         labels=frozenset(_without([unit, *groups], read_as_values)),
         unit_parts=tuple(unit_parts),
         subset=subset,
+        made=made,
     )
+
+
+def _with_shares(covariate: Expression, made: dict[str, Expression]) -> Expression:
+    """premean(I(race == 2)) is a share of rows, so the test goes in `made`."""
+    inputs = dict(covariate.inputs)
+    for alias, source in inputs.items():
+        if not isinstance(source, UnitSummary) or covariate.code.startswith("C("):
+            continue
+        if any(map(is_test, ast.walk(source.of.tree))):
+            made[source.of.text] = source.of
+            inputs[alias] = source.of.text
+    return replace(covariate, inputs=inputs)
 
 
 def _reads_labels(expression: Expression) -> bool:
     """C(x), first(C(x)), or a comparison with text."""
-    inner = (
-        source.of
-        for source in expression.inputs.values()
-        if isinstance(source, UnitSummary)
-    )
+    inner = (summary.of for summary in expression.summaries)
     return bool(_READS_LABELS.search(expression.code)) or any(map(_reads_labels, inner))
 
 

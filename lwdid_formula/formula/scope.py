@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import builtins
 import re
-from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,11 +14,20 @@ import pandas as pd
 
 from .._utils.notes import some
 from ..errors import DataError, FormulaError
-from .conditions import FUNCTIONS, as_python, normalised
-from .expressions import Expression, UnitSummary, limited, with_comparisons_first
-from .terms import FOREIGN_FUNCTIONS, NAME, OPERATOR_WORDS, TOKEN, advice_on_operator
-from .text import Span, quoted, suggestion, unquoted
+from .expressions import DATE_FUNCTIONS, Expression, UnitSummary, limited
+from .language import (
+    CONSTANTS,
+    FUNCTIONS,
+    is_expression,
+    normalised,
+    read_expression,
+    with_literals,
+)
+from .terms import FOREIGN_FUNCTIONS, advice_on_operator
+from .text import NAME, OPERATOR_WORDS, TOKEN, Span, quoted, suggestion, unquoted
 
+# The context's entry for a file's value labels: for each column, (code, label) pairs.
+VALUE_LABELS = "<value labels>"
 SUMMARIES = ("first", "premean", "last", "at")
 _NUMPY_NAMES = (
     "log",
@@ -38,6 +47,8 @@ _SIMPLE: dict[str, Any] = {name: getattr(np, name) for name in _NUMPY_NAMES} | {
     "ln": np.log,
     "asinh": np.arcsinh,
     "I": lambda values: values,
+    "range": range,
+    **DATE_FUNCTIONS,
 }
 _CONTRASTS = ("contr", "Treatment", "Poly", "Sum", "Helmert", "Diff")
 _FROM_FORMULAIC = (
@@ -113,56 +124,61 @@ class Scope:
 
     def column_or_expression(self, text: str) -> Expression:
         """Weights or groups, where a column's name needs no backticks."""
-        if text in self or not any(mark in text for mark in "(`"):
-            return Expression(
-                quoted(text), "_input0", {"_input0": self.column(text)}, {}
-            )
-        return self.expression(text)
+        if text not in self and text.startswith("~"):  # as fixest names a column
+            return self.column_or_expression(text[1:].strip())
+        if text in self or not (is_expression(text) or re.search("[(`=<>]", text)):
+            return self._bare(text, quoted(text))
+        found = self.expression(read_expression(Span.of(text)))
+        return found if found.inputs else self._bare(text, text)
 
     def condition(self, text: str) -> Expression:
-        """A condition on rows, whose code is as `conditions.normalised` leaves it."""
-        own = [name for name in FUNCTIONS if name not in self._context]
-        found = self.expression(as_python(text), reserved=own)
+        found = self.expression(text, "condition")
         if not found.inputs:
             raise self.error(text, "A condition must read a column of the data.")
-        for source in found.inputs.values():
-            if isinstance(source, UnitSummary):
-                raise self.error(
-                    source.kind,
-                    f"A condition is tested row by row, so it cannot use "
-                    f"{source.kind}(). Compute {source.text} as a column first.",
-                )
-        return replace(found, text=text, code=normalised(found.code))
+        for summary in found.summaries:
+            raise self.error(
+                summary.kind,
+                f"A condition is tested row by row, so it cannot use "
+                f"{summary.kind}(). Compute {summary.text} as a column first.",
+            )
+        return found
 
-    def expression(self, text: str, reserved: Collection[str] = ()) -> Expression:
-        """`reserved` are functions that the caller will interpret."""
+    def expression(self, text: str, role: str = "expression") -> Expression:
+        if text in self._columns and re.fullmatch(NAME, text):
+            return replace(self._bare(text, text), role=role)
         inputs: dict[str, Hashable | UnitSummary] = {}
         namespace: dict[str, Any] = {}
-        if text in self._columns and re.fullmatch(NAME, text):
-            return Expression(
-                text, "_input0", {"_input0": self.column(text)}, namespace
-            )
-        code, position = "", 0
-        while token := TOKEN.search(text, position):
-            code += text[position : token.start()]
-            if token.group() in reserved and _is_called(token):
-                piece, position = token.group(), token.end()
-            else:
-                piece, position = self._translate(token, inputs, namespace)
+        source, code, position = with_literals(text), "", 0
+        while token := TOKEN.search(source, position):
+            code += source[position : token.start()]
+            piece, position = self._translate(token, inputs, namespace)
             code += piece
-        code = with_comparisons_first(code + text[position:])
-        found = Expression(text, code, inputs, namespace)
-        if (
-            "C" in namespace
-            and "C" not in self._context
-            and _computes_with_category(found.code)
-        ):
+        code += source[position:]
+        try:
+            code = normalised(code, frozenset(namespace), role == "condition")
+        except FormulaError as error:
+            raise self.error(text, str(error)) from None
+        is_ours = "C" in namespace and "C" not in self._context
+        if is_ours and _computes_with_category(code):
             raise self.error(
                 text,
                 f"{text} calculates with categories, which would turn them back into "
                 "numbers. Put C() outermost, as in C(floor(x / 10)), or leave it out.",
             )
-        return found
+        return Expression(text, code, inputs, namespace, self._labels(inputs), role)
+
+    def _bare(self, name: str, text: str) -> Expression:
+        inputs: dict[str, Hashable | UnitSummary] = {"_input0": self.column(name)}
+        return Expression(text, "_input0", inputs, {}, self._labels(inputs))
+
+    def _labels(self, inputs: Mapping[str, Hashable | UnitSummary]) -> dict[str, Any]:
+        labels, found = self._context.get(VALUE_LABELS, {}), {}
+        for alias, source in inputs.items():
+            if not isinstance(source, UnitSummary):
+                found[alias] = labels.get(str(source))
+            else:
+                found[alias] = source.of.labels.get(source.of.code)
+        return {alias: pairs for alias, pairs in found.items() if pairs}
 
     def _translate(
         self, token: re.Match[str], inputs: dict, namespace: dict
@@ -185,6 +201,8 @@ class Scope:
             or re.match(r"\s*=(?!=)", rest)
         ):
             return word, token.end()
+        if is_called and word in FUNCTIONS and word not in self._context:
+            return word.replace("is.na", "missing"), token.end()
         is_users_own = word in ("last", "at") and word in self._context
         if is_called and word in SUMMARIES and not is_users_own:
             length = _closing(rest)
@@ -200,7 +218,10 @@ class Scope:
             shape = "at(x, 2013)" if kind == "at" else f"{kind}(x)"
             raise self.error(kind, f"{kind}() is written {shape}.")
         period = self._period(arguments[1].text) if kind == "at" else None
-        inner = self.expression(arguments[0].text)
+        text = arguments[0].text
+        # Microdata have a column for each test that was made before they were averaged.
+        is_made = text in self and not text.startswith("`")
+        inner = self._bare(text, text) if is_made else self.expression(text)
         category = _CATEGORY.fullmatch(inner.code)
         if category is None:
             return _alias(UnitSummary(kind, inner, period), inputs)
@@ -237,6 +258,8 @@ class Scope:
     ) -> str:
         if word in self._columns and not is_called:
             return _alias(self.column(word), inputs)
+        if word in CONSTANTS and word not in self._context:
+            return CONSTANTS[word]
         head, _, tail = _SYNONYMS.get(word, word).partition(".")
         if head == "i" and tail and not is_called:
             namespace["C"] = _formulaic("C")
@@ -254,7 +277,14 @@ class Scope:
         if is_called:
             hint = suggestion(
                 word,
-                [*_SIMPLE, *_FROM_FORMULAIC, *SUMMARIES, *_SYNONYMS, *self._context],
+                [
+                    *_SIMPLE,
+                    *_FROM_FORMULAIC,
+                    *SUMMARIES,
+                    *_SYNONYMS,
+                    *FUNCTIONS,
+                    *self._context,
+                ],
             )
             raise self.error(
                 word, f"There is no function {word}().{hint} Pass your own in context=."
@@ -291,7 +321,8 @@ def _is_called(token: re.Match[str]) -> bool:
 def _alias(
     source: Hashable | UnitSummary, inputs: dict[str, Hashable | UnitSummary]
 ) -> str:
-    alias = f"_input{len(inputs)}"
+    earlier = (alias for alias, other in inputs.items() if other is source)
+    alias = next(earlier, f"_input{len(inputs)}")
     inputs[alias] = source
     return alias
 

@@ -28,7 +28,7 @@ _BY_SPELLING = {
     key.lower(): option for option in OPTIONS for key in (option.name, *option.aliases)
 }
 # A space that follows a finished value and comes before `key=` or `key(`.
-_BETWEEN_OPTIONS = r"(?<=[^\s=+:*,])\s+(?=\w+\s*[=(]|notyet\b)|(?<=\))\s+(?=\w)"
+_BETWEEN_OPTIONS = r"(?<=[^\s=+:*,/^&|-])\s+(?=\w+\s*[=(]|notyet\b)|(?<=\))\s+(?=\w)"
 # A condition has spaces and equals signs of its own, so only a comma ends it.
 _UNQUOTED_SUBSET = re.compile(r"""(?i)\bsubset\s*=(?!\s*("_*"|'_*')(\s+\w|\s*$))""")
 _CLUSTERED = "|".join(names(VARIANCES, lambda vce: vce.takes_cluster))

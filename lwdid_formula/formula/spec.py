@@ -14,7 +14,7 @@ from ..methods import (
     Variance,
 )
 from .index import Index
-from .option_values import is_summary
+from .option_values import summaries_in
 from .options import BY_NAME, write_option
 from .terms import WithMainEffects
 
@@ -131,8 +131,8 @@ class Spec:
 
     @property
     def _summarises_weights(self) -> bool:
-        """Whether the weights are first(), premean() or at() of a column."""
-        return self.weights is not None and is_summary(self.weights)
+        """Whether the weights use first(), premean() or at()."""
+        return self.weights is not None and bool(summaries_in(self.weights))
 
     @property
     def _has_main_effects(self) -> bool:

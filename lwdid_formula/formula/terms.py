@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import ast
-import keyword
 import re
-import warnings
+from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
 
 from ..errors import FormulaError
-from .text import MAX_PIECE_LENGTH, QUOTED, WORD, Span
+from .language import read_expression
+from .text import MAX_PIECE_LENGTH, NAME, Span
+from .text import TOKEN as TOKEN
 
 # What to say of a name that is another program's function, option or operator.
 
@@ -23,6 +23,7 @@ FOREIGN_FUNCTIONS = {
     "i": "Write a covariate's categories as C(x).",
     **dict.fromkeys(("sw", "sw0", "csw", "csw0", "mvsw"), _STEPWISE),
     **dict.fromkeys(("ifelse", "if_else", "cond"), "Write np.where(x > 0, a, b)."),
+    **{part: f"Write date.dt.{part}." for part in ("year", "quarter", "month", "day")},
     "pmax": "Write np.maximum(a, b).",
     "pmin": "Write np.minimum(a, b).",
 }
@@ -38,6 +39,12 @@ FOREIGN_OPTIONS = {
     ),
     **dict.fromkeys(("se", "r"), "Standard errors are set by vce=, as in vce=robust."),
     **dict.fromkeys(("cl", "clustervars"), "Write cluster= for this option."),
+    **dict.fromkeys(
+        ("ref", "base", "baseperiod", "base_period"),
+        "To compare each period with the last before treatment, write "
+        "rolling=longdiff. For an earlier reference period add exclude_pre=, which is "
+        "1 for ref=-2.",
+    ),
     "gname": "Write gvar= for this option.",
 }
 _BASE_LEVEL = re.compile(r"i?b(?:\d+|n)")
@@ -69,22 +76,13 @@ def advice_on_triple_difference(treatment: str, group: str) -> str:
 # The factors of a formula, each a name or a Python expression, and the treatment.
 
 
-NAME = rf"[^\W\d]{WORD}*(?:\.{WORD}+)*"
-TOKEN = re.compile(
-    rf"""(?P<quoted>`[^`]*`|Q\(\s*(?:"[^"]*"|'[^']*')\s*\))|(?P<string>[rb]?(?:{QUOTED}))"""
-    rf"|(?P<number>\.?\d[\w.]*)|(?P<attribute>\.{NAME})|(?P<name>{NAME})"
-)
-OPERATOR_WORDS = frozenset(
-    {"and", "or", "not", "if", "else", "in", "is", "True", "False", "None"}
-)
-
 _COLUMN = re.compile(rf"{NAME}|`[^`]+`")
 _CALL = re.compile(rf"{NAME}\s*\(_*\)|\{{_+\}}")
 _GROUP = re.compile(r"\(_*\)")
 
 
 class WithMainEffects(str):
-    """d:post, from d + post + d:post. Only the data tell it from a triple difference."""
+    """d:post from d + post + d:post. The data may show it to be a triple difference."""
 
 
 def read_treatment(span: Span) -> str:
@@ -96,15 +94,16 @@ def read_treatment(span: Span) -> str:
             "The treatment comes first; the model has no intercept to remove."
         )
     if "**" in span.outline():
-        raise power_error(span)
-    parts = span.split(r"[:*]")
+        raise _power_error(span)
+    parts = span.split(r"[:*]|##?")
     if len(parts) > 2:
         first, second, third = (part.text for part in parts[:3])
         raise span.error(
             "The treatment is one indicator, or the product of two such as d:post. "
             + advice_on_triple_difference(f"{first}:{second}", third)
         )
-    return ":".join(read_factor(part) for part in parts)
+    product = ":".join(read_factor(part) for part in parts)
+    return WithMainEffects(product) if "##" in span.outline() else product
 
 
 def read_factor(span: Span) -> str:
@@ -119,18 +118,13 @@ def read_factor(span: Span) -> str:
         )
     if _COLUMN.fullmatch(text):
         return text
-    _refuse_foreign_signs(span)
     if is_group(span):
         return read_factor(span.part(1, -1))
     if not _CALL.fullmatch(span.outline()):
         raise span.error(why_not_a_factor(span))
-    call = f"I({text[1:-1]})" if text.startswith("{") else text
-    if len(call) > MAX_PIECE_LENGTH or not is_python(call):
-        raise span.error(
-            "This is not a valid expression. Put a name with spaces or signs in "
-            "backticks."
-        )
-    return call
+    if text.startswith("{"):
+        return read_factor(Span.of(f"I({text[1:-1]})"))
+    return read_expression(span)
 
 
 def factors(term: str) -> list[str]:
@@ -143,20 +137,9 @@ def is_group(span: Span) -> bool:
     return _GROUP.fullmatch(span.outline()) is not None
 
 
-def power_error(span: Span) -> FormulaError:
+def _power_error(span: Span) -> FormulaError:
     """R and formulaic read x**2 as x crossed with itself, which is x."""
-    _refuse_foreign_signs(span)
     return span.error(f"Write a power inside I(), as in I({span.text}).")
-
-
-def _refuse_foreign_signs(span: Span) -> None:
-    code = re.sub(QUOTED, lambda match: "_" * len(match.group()), span.text)
-    if (at := code.find("^")) >= 0:
-        power = span.text.replace("^", "**")
-        advice = power if _CALL.fullmatch(span.outline()) else f"I({power})"
-        raise span.part(at, at + 1).error(f"^ is not a power here: write {advice}.")
-    if (at := code.find("#")) >= 0:
-        raise span.part(at, at + 1).error("Write Stata's a#b as a:b, and a##b as a*b.")
 
 
 def why_not_a_factor(span: Span) -> str:
@@ -167,7 +150,7 @@ def why_not_a_factor(span: Span) -> str:
         return "Options come last, after '| unit + time' and a comma."
     if re.search(r"\s(if|in)\s", outline):
         return "A condition on the rows goes after the time: | state + year if x > 0."
-    if re.search(r"[-+*/<>=%&]", outline):
+    if re.search(r"[-+*/^<>=%&!]", outline):
         return (
             f"Write arithmetic inside I(), as in I({text}); put a name that has such "
             "signs in backticks."
@@ -180,26 +163,6 @@ def why_not_a_factor(span: Span) -> str:
         "Expected a column or a function of columns. Join terms with +, and put odd "
         "names in backticks."
     )
-
-
-def is_python(expression: str) -> bool:
-    def placeholder(token: re.Match[str]) -> str:
-        is_column = token.lastgroup == "name" and token.group() not in OPERATOR_WORDS
-        if (
-            is_column
-            and token.group().isidentifier()
-            and not keyword.iskeyword(token.group())
-        ):
-            return token.group()
-        return " x " if is_column or token.lastgroup == "quoted" else token.group()
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error")
-            ast.parse(f"({TOKEN.sub(placeholder, expression)})", mode="eval")
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        return False
-    return True
 
 
 # From the covariates as written to their terms: `a*b` gives a, b and a:b.
@@ -285,8 +248,27 @@ class _Expander:
         return _Piece(f"{total.code} - ({piece.code})", total.size, total.aliases)
 
     def _product(self, span: Span) -> _Piece:
+        if "#" in span.outline():
+            return self._factorial(span)
         parts = span.split(r"(?<!\*)\*(?!\*)")
         return self._crossed([self._interaction(part) for part in parts], "*", span)
+
+    def _factorial(self, span: Span) -> _Piece:
+        """Stata's a#b and a##b, in which a name is a category unless it has c."""
+        groups = [
+            [_stata_factor(part) for part in group.split("#")]
+            for group in span.split("##")
+        ]
+        _check_size(2 ** len(groups) - 1, MAX_TERMS, span)
+        products: list[list[str]] = [[]]
+        for group in groups:
+            products += [earlier + group for earlier in products]
+        terms = (
+            ":".join(_stata_power(*each) for each in Counter(product).items())
+            for product in products[1:]
+        )
+        inner = self.sum(Span.of(" + ".join(terms)))
+        return _Piece(f"({inner.code})", inner.size, inner.aliases)
 
     def _interaction(self, span: Span) -> _Piece:
         parts = span.split(":")
@@ -300,7 +282,7 @@ class _Expander:
         piece = self._operand(base) if is_whole and is_group(base) else None
         n_terms = len(self.terms(piece)) if piece else 0
         if piece is None or n_terms < 2:
-            raise power_error(span)
+            raise _power_error(span)
         order = min(int(exponents[0].text), n_terms)
         _check_size(n_terms**order, _MAX_WORK, span)
         crossed = _Piece(f"{piece.code}**{order}", n_terms**order, piece.aliases)
@@ -332,6 +314,19 @@ class _Expander:
             aliases |= piece.aliases
             _check_size(size, _MAX_WORK, span)
         return _Piece(sign.join(piece.code for piece in pieces), size, aliases)
+
+
+def _stata_factor(span: Span) -> str:
+    text = read_factor(span)
+    if text.startswith(("c.", "i.")) or not _COLUMN.fullmatch(text):
+        return text
+    return f"C({text})" if text.startswith("`") else f"i.{text}"
+
+
+def _stata_power(factor: str, times: int) -> str:
+    if times == 1 or factor.startswith(("i.", "C(")):
+        return factor
+    return f"I({factor.removeprefix('c.')}**{times})"
 
 
 def _check_size(n_terms: int, most: int, span: Span) -> None:

@@ -17,6 +17,14 @@ MAX_NESTING = 20
 
 WORD = r"[\w\u0300-\u036f]"  # macOS stores an accent as a character of its own
 QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
+NAME = rf"[^\W\d]{WORD}*(?:\.{WORD}+)*"
+TOKEN = re.compile(
+    rf"""(?P<quoted>`[^`]*`|Q\(\s*(?:"[^"]*"|'[^']*')\s*\))|(?P<string>[rb]?(?:{QUOTED}))"""
+    rf"|(?P<number>\.?\d[\w.]*)|(?P<attribute>\.{NAME})|(?P<name>{NAME})"
+)
+OPERATOR_WORDS = frozenset(
+    {"and", "or", "not", "if", "else", "in", "is", "True", "False", "None"}
+)
 _STRUCTURE = re.compile(QUOTED + r"""|[`"'()\[\]{}]""")
 _BARE_NAME = re.compile(rf"(?:{WORD}|\.)+")
 _CLOSER = {"(": ")", "[": "]", "{": "}"}

@@ -1,12 +1,17 @@
-"""A subset's condition, rewritten for an engine: true, false, or null if undecided."""
+"""An expression, rewritten for an engine if it means there what it means on a frame.
+
+It follows data/expressions.py, with null for missing and for undecided.
+"""
 
 from __future__ import annotations
 
 import ast
+import math
 import operator
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import reduce
+from numbers import Integral, Real
 from typing import Any
 
 import narwhals as nw
@@ -14,58 +19,116 @@ import numpy as np
 import pandas as pd
 
 from ...errors import DataError
-from ...formula.expressions import Expression
+from ...formula.expressions import (
+    COMPARISONS,
+    DateCode,
+    Expression,
+    compare_dates,
+    is_test,
+    mirrored,
+    stored_forms,
+    unwrapped,
+)
+from ..dtypes import LARGEST_EXACT_FLOAT
 from .frame import EngineFrame
-from .pushdown import COMPARISONS, translate
 
-# The same test on a pandas frame, giving one nullable boolean a row.
-Judge = Callable[[pd.DataFrame, Expression], pd.Series]
 _MAX_LABELS = 50_000
 _DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
 
 
-def engine_condition(
-    table: EngineFrame, condition: Expression, judge: Judge
-) -> nw.Expr:
-    tree = ast.parse(condition.code, mode="eval").body
-    return _Filter(table, condition, judge).truth(tree)
+def _log1p(x: nw.Expr) -> nw.Expr:
+    # Goldberg's correction for the rounding of 1 + x.
+    return nw.when(x + 1 == 1).then(x).otherwise((x + 1).log() * (x / ((x + 1) - 1)))
+
+
+def _arcsinh(x: nw.Expr) -> nw.Expr:
+    size = _log1p(x.abs() + x * x / (1 + (1 + x * x).sqrt()))
+    return nw.when(x < 0).then(0 - size).otherwise(size)
+
+
+def _divide(top: nw.Expr, bottom: nw.Expr) -> nw.Expr:
+    """Some engines make x / 0 missing, where numpy makes it infinite."""
+    infinite = top * nw.lit(math.inf, nw.Float64)
+    return nw.when(bottom == 0).then(infinite).otherwise(top / bottom)
+
+
+def _remainder(top: nw.Expr, bottom: nw.Expr) -> nw.Expr:
+    """With the sign of the divisor, where SQL gives it that of the dividend."""
+    rest = top % nw.when(bottom != 0).then(bottom)
+    return nw.when(rest * bottom < 0).then(rest + bottom).otherwise(rest)
+
+
+_ARITHMETIC: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Pow: operator.pow,
+    ast.Div: _divide,
+    ast.Mod: _remainder,
+}
+_FUNCTIONS: dict[object, Callable[[nw.Expr], nw.Expr]] = {
+    np.log: lambda x: x.log(),
+    np.log2: lambda x: x.log() / math.log(2),
+    np.log10: lambda x: x.log() / math.log(10),
+    np.log1p: _log1p,
+    np.exp: lambda x: x.exp(),
+    np.sqrt: lambda x: x.sqrt(),
+    np.abs: lambda x: x.abs(),
+    np.arcsinh: _arcsinh,
+}
 
 
 @dataclass(frozen=True)
-class _Filter:
-    table: EngineFrame
-    condition: Expression
-    judge: Judge
+class Translator:
+    """`judge` tests a pandas frame, and `span_of` reads a constant as a date."""
 
-    def truth(self, node: ast.expr) -> nw.Expr:
+    table: EngineFrame
+    expression: Expression
+    judge: Callable[[pd.DataFrame, Expression], pd.Series]
+    span_of: Callable[[Any, Any], tuple[pd.Timestamp, pd.Timestamp] | None]
+
+    def condition(self) -> nw.Expr:
+        return self._truth(self.expression.tree)
+
+    def term(self) -> nw.Expr:
+        """True or false for a test, and otherwise a number."""
+        expression, tree = self.expression, self.expression.tree
+        if expression.summaries or not expression.inputs:
+            raise self._error("it needs the rows of the data, one at a time")
+        value = self._truth(tree) if is_test(tree) else self._number(tree)
+        if expression.is_bare or expression.asks_about_missing:
+            return value
+        known = [~self.table.comparable(each).is_null() for each in expression.columns]
+        return nw.when(_joined(operator.and_, known)).then(value)
+
+    def _truth(self, node: ast.expr) -> nw.Expr:
+        part = self.expression.part(node := unwrapped(node))
+        columns = set(part.columns)
+        if not columns:
+            return nw.lit(bool(self.judge(pd.DataFrame(index=[0]), part).all()))
+        if len(columns) == 1 and self.table.is_text(column := columns.pop()):
+            return self._by_labels(part, column)
         match node:
             case ast.BoolOp(op=word, values=tests):
                 join = operator.and_ if isinstance(word, ast.And) else operator.or_
-                return reduce(join, map(self.truth, tests))
+                return _joined(join, list(map(self._truth, tests)))
             case ast.UnaryOp(op=ast.Not(), operand=test):
-                return ~self.truth(test)
-        columns = set(self._part(node).columns)
-        if len(columns) == 1 and self.table.is_text(column := columns.pop()):
-            return self._by_labels(node, column)
-        match node:
-            case ast.Call(func=ast.Name(id="missing"), args=[value]):
-                return self._value(value)[1].is_null()
-            case ast.Compare(ops=[ast.In()], comparators=[ast.Tuple(elts=choices)]):
-                return self._among(node.left, choices)
-            case ast.Compare(ops=[sign], comparators=[right]) if (
-                type(sign) in COMPARISONS
-            ):
-                operands = self._value(node.left), self._value(right)
-                return COMPARISONS[type(sign)](*self._alike(*operands))
-        return operator.ne(*self._alike(self._value(node), ("number", 0)))
+                return ~self._truth(test)
+            case ast.Compare(left, [ast.Is()]):
+                return self._side(left)[1].is_null()
+            case ast.Compare(left, [ast.In()], [ast.Tuple(choices)]):
+                return self._among(left, choices)
+            case ast.Compare(left, [sign], [right]):
+                return self._compare(left, sign, right)
+        return self._compare(node, ast.NotEq(), ast.Constant(0))
 
-    def _by_labels(self, node: ast.expr, column: Hashable) -> nw.Expr:
+    def _by_labels(self, test: Expression, column: Hashable) -> nw.Expr:
         """pandas judges the distinct labels, so text means what it does in a frame."""
         labels = self.table.distinct(column, _MAX_LABELS + 1).dropna().tolist()
         if len(labels) > _MAX_LABELS:
             raise self._error(f"{column} has more than {_MAX_LABELS:,} distinct values")
         frame = pd.DataFrame({column: pd.Series([*labels, None], dtype=object)})
-        *verdicts, if_missing = self.judge(frame, self._part(node))
+        *verdicts, if_missing = self.judge(frame, test)
         text = self.table.comparable(column)
 
         def is_judged(outcome: bool) -> nw.Expr:
@@ -80,92 +143,142 @@ class _Filter:
         return nw.when(is_judged(True) | is_judged(False)).then(is_judged(True))
 
     def _among(self, node: ast.expr, choices: list[ast.expr]) -> nw.Expr:
-        left, tests = self._value(node), []
-        for kind, choice in map(self._value, choices):
-            listed = map(_constant, choice) if kind == "list" else [(kind, choice)]
-            # One at a time, since Polars will not look for 2 among floats.
-            tests += [operator.eq(*self._alike(left, right)) for right in listed]
-        while len(tests) > 1:  # in pairs, which keeps the engine's expression shallow
-            tests = [
-                reduce(operator.or_, tests[k : k + 2]) for k in range(0, len(tests), 2)
-            ]
-        return tests[0] if tests else left[1] != left[1]
+        (kind, value), tests, wanted = self._side(node), [], []
+        for choice in choices:
+            if not self.expression.part(choice).inputs:
+                constant = self._constant(choice)
+                is_list = pd.api.types.is_list_like(constant)
+                wanted += list(constant) if is_list else [constant]
+            elif isinstance(choice, ast.Starred):
+                raise self._error("it looks for values among those of a column")
+            else:
+                equal = self._compare(node, ast.Eq(), choice)
+                tests.append(equal & ~equal.is_null())
+        wanted = [each for each in wanted if not pd.isna(each)]
+        if kind == "date":
+            spans = (self._span(each, node) for each in wanted)
+            tests += [compare_dates(ast.Eq(), (value, value), span) for span in spans]
+        elif wanted:
+            stored = self._stored(wanted, node, kind)
+            # Polars will not look for 2 among floats, and floats would merge long ids.
+            if max(map(abs, stored)) < LARGEST_EXACT_FLOAT or not self._is_whole(node):
+                tests.append(value.cast(nw.Float64).is_in(list(map(float, stored))))
+            else:
+                tests.append(value.is_in([int(x) for x in stored if x % 1 == 0]))
+        found = _joined(operator.or_, tests or [value.is_null()])
+        return nw.when(~value.is_null()).then(found)
 
-    def _value(self, node: ast.expr) -> tuple[str, Any]:
-        """Its kind, and an engine's expression or a constant."""
-        part = self._part(node)
-        if not part.inputs:
-            return _constant(part.evaluate({}))
-        if isinstance(node, ast.BoolOp | ast.Compare) or part.code.startswith(
-            ("not ", "missing(")
-        ):
-            return "number", self.truth(node).cast(nw.Float64)
+    def _compare(self, left: ast.expr, sign: ast.cmpop, right: ast.expr) -> nw.Expr:
+        if not self.expression.part(left).inputs:
+            return self._compare(right, mirrored(sign), left)
+        kind, value = self._side(left)
+        compare = COMPARISONS[type(sign)]
+        if self.expression.part(right).inputs:
+            other_kind, other = self._side(right)
+            is_order = not isinstance(sign, ast.Eq | ast.NotEq)
+            if kind != other_kind or kind == "text" and is_order:
+                raise self._error(f"it compares a column of {kind} with {other_kind}")
+            return compare(value, other)
+        constant = self._constant(right)
+        if kind == "date":
+            return compare_dates(sign, (value, value), self._span(constant, left))
+        number, *same = self._stored([constant], left, kind)
+        if same:
+            value = value.cast(nw.Float64)
+            value = nw.when(value == same[0]).then(nw.lit(number)).otherwise(value)
+        return compare(value, number)
+
+    def _side(self, node: ast.expr) -> tuple[str, nw.Expr]:
+        """Its kind, and its values. Integers stay exact."""
+        column = self._column(node)
+        if column is None:
+            return "number", self._number(node).fill_nan(None)
+        value = self.table.comparable(column)
+        if not self.table.is_date(column):
+            return "text" if self.table.is_text(column) else "number", value
+        instant = value if self.table.has_clock(column) else value.cast(nw.Datetime)
+        parts = (getattr(instant.dt, name)() for name in _DATE_PARTS)
+        return "date", _packed(part.cast(nw.Int64) for part in parts)
+
+    def _number(self, node: ast.expr) -> nw.Expr:
+        if (column := self._column(node)) is not None:
+            return self.table.number(column)
+        if is_test(node := unwrapped(node)):
+            return self._truth(node).cast(nw.Float64)
         match node:
-            case ast.Name(id=alias):
-                column = part.inputs[alias]
-                value = self.table.comparable(column)
-                if self.table.is_date(column):
-                    instant = (
-                        value
-                        if self.table.has_clock(column)
-                        else value.cast(nw.Datetime)
-                    )
-                    parts = (getattr(instant.dt, name)() for name in _DATE_PARTS)
-                    return "date", _packed(part.cast(nw.Int64) for part in parts)
-                return "text" if self.table.is_text(column) else "number", value
-            case ast.Attribute(
-                value=ast.Attribute(value=ast.Name(id=alias), attr="dt")
-            ):
-                if node.attr in _DATE_PARTS:
-                    dates = self.table.comparable(part.inputs[alias])
-                    return "number", getattr(dates.dt, node.attr)()
-        inputs = {column: self.table.number(column) for column in part.columns}
-        value = translate(part, inputs, self.table.engine, "condition")
-        return "number", value.fill_nan(None)
+            case _ if not self.expression.part(node).inputs:
+                if isinstance(constant := self._constant(node), Real | np.bool_):
+                    return nw.lit(float(constant), nw.Float64)
+            case ast.UnaryOp(ast.USub(), value):
+                return self._number(value) * -1.0
+            case ast.BinOp(left, sign, right) if type(sign) in _ARITHMETIC:
+                return _ARITHMETIC[type(sign)](self._number(left), self._number(right))
+            case ast.Attribute(ast.Attribute(ast.Name(alias), "dt"), name):
+                if name in _DATE_PARTS:
+                    dates = self.table.comparable(self.expression.inputs[alias])
+                    return getattr(dates.dt, name)().cast(nw.Float64)
+            case ast.Call(f, [value], []) if not self.expression.part(f).inputs:
+                if (function := self._constant(f)) in _FUNCTIONS:
+                    return _FUNCTIONS[function](self._number(value))
+        raise self._error(
+            "only arithmetic, tests, log, log1p, exp, sqrt, abs and asinh can be"
+        )
 
-    def _alike(self, *operands: tuple[str, Any]) -> list[Any]:
-        kinds = {kind for kind, _ in operands}
-        values = [value for _, value in operands]
-        if not any(isinstance(value, nw.Expr) for value in values):
-            raise self._error("a part of it names no column")
-        if "date" in kinds and kinds <= {"date", "text"}:
-            return [self._as_date(*operand) for operand in operands]
-        if len(kinds) > 1 or "list" in kinds:
-            raise self._error(
-                f"it compares values of different kinds ({', '.join(sorted(kinds))})"
+    def _stored(self, constants: list, node: ast.expr, kind: str) -> list[int | float]:
+        """Numbers as a column may hold them."""
+        if kind != "number" or not all(
+            isinstance(x, Real | np.bool_) for x in constants
+        ):
+            raise self._error("it compares numbers with what is not one number")
+        if isinstance(constants[0], DateCode):
+            self._try_on_a_frame(node, constants[0])
+        plain = (int(x) if isinstance(x, Integral) else float(x) for x in constants)
+        return [form for number in plain for form in stored_forms(number)]
+
+    def _try_on_a_frame(self, node: ast.expr, code: DateCode) -> None:
+        """Only its values show whether a column counts dates as Stata does."""
+        if (column := self._column(node)) is not None:
+            inputs, names = {"_input0": column}, {"code": code}
+            test = replace(
+                self.expression, code="_input0 < code", inputs=inputs, namespace=names
             )
-        return values
+            self.judge(pd.DataFrame({column: self.table.distinct(column, 100)}), test)
 
-    def _as_date(self, kind: str, value: Any) -> Any:
-        if kind == "date" and isinstance(value, nw.Expr):
-            return value
-        try:
-            instant = pd.Timestamp(value)
-        except (TypeError, ValueError):
-            raise self._error("it compares a date with text that is no date") from None
-        return _packed(getattr(instant, name) for name in _DATE_PARTS)
+    def _span(self, constant: Any, node: ast.expr) -> list[int]:
+        span = self.span_of(constant, self.table.zone(self._column(node)))
+        if span is None:
+            raise self._error("it compares a date with what is no date")
+        return [_packed(getattr(end, name) for name in _DATE_PARTS) for end in span]
 
-    def _part(self, node: ast.expr) -> Expression:
-        used = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
-        inputs = {k: column for k, column in self.condition.inputs.items() if k in used}
-        return replace(self.condition, code=ast.unparse(node), inputs=inputs)
+    def _column(self, node: ast.expr) -> Hashable | None:
+        return self.expression.inputs.get(getattr(unwrapped(node), "id", ""))
+
+    def _is_whole(self, node: ast.expr) -> bool:
+        column = self._column(node)
+        return column is not None and self.table.is_integer(column)
+
+    def _constant(self, node: ast.expr) -> Any:
+        if isinstance(node, ast.Constant):
+            return node.value
+        inner = node.value if isinstance(node, ast.Starred) else node
+        return self.expression.calculate(inner, {})
 
     def _error(self, reason: str) -> DataError:
+        role, text = self.expression.role, self.expression.text
+        way_out = "compute it there as a column first, and name that column"
+        if role == "condition":
+            way_out = "filter the rows there first"
         return DataError(
-            f"The condition {self.condition.text} cannot be sent to "
-            f"{self.table.engine}: {reason}. Correct it, or filter the rows there "
-            "first."
+            f"The {role} {text} cannot be sent to {self.table.engine}: {reason}. "
+            f"Correct it, or {way_out}."
         )
 
 
-def _constant(value: Any) -> tuple[str, Any]:
-    if pd.api.types.is_list_like(value):
-        return "list", list(value)
-    if isinstance(value, bool | np.bool_ | int | np.integer):
-        return "number", int(value)
-    if isinstance(value, float | np.floating):
-        return "number", float(value)
-    return "text" if isinstance(value, str) else "date", value
+def _joined(join: Callable[[Any, Any], Any], tests: list[nw.Expr]) -> nw.Expr:
+    """In pairs, which keeps the engine's expression shallow."""
+    while len(tests) > 1:
+        tests = [reduce(join, tests[k : k + 2]) for k in range(0, len(tests), 2)]
+    return tests[0]
 
 
 def _packed(parts: Iterable[Any]) -> Any:

@@ -16,7 +16,6 @@ from ...errors import DataError, LwdidError
 from ...formula.expressions import plain_reason
 from ...formula.roles import Roles
 from ..dtypes import from_arrow
-from .pushdown import translate
 from .queries import aliases, sum_cells
 
 MAX_CELLS = 20_000_000
@@ -48,6 +47,13 @@ class EngineFrame:
             query = self._frame.select([self._internal[column] for column in columns])
             return self._fetch(query).set_axis(list(columns), axis=1)
 
+    def add(self, name: str, values: nw.Expr) -> None:
+        """Make a further column."""
+        with self._errors():
+            self._internal[name] = f"column{len(self._schema)}"
+            self._frame = self._frame.with_columns(values.alias(self._internal[name]))
+            self._schema = self._frame.collect_schema()
+
     def distinct(self, column: Hashable, most: int) -> pd.Series:
         with self._errors():
             query = self._frame.select(value=self.comparable(column)).unique()
@@ -70,7 +76,7 @@ class EngineFrame:
         fetched.
         """
         with self._errors():
-            self._check_zone(roles.time)
+            self.check_zone(roles.time)
             keys = self._keys(roles, split)
             rows = nw.col("rows")
             cells = self._frame.select(**keys).group_by(list(keys)).agg(rows=nw.len())
@@ -83,28 +89,31 @@ class EngineFrame:
         return pd.DataFrame()
 
     def cell_sums(
-        self, models: Sequence[Roles], freq: str | None, split: Hashable | None
+        self,
+        roles: Roles,
+        outcomes: Sequence[nw.Expr],
+        freq: str | None,
+        split: Hashable | None,
     ) -> pd.DataFrame:
         """`sum_cells` for models that differ only in their outcome.
 
         Stored dates are gathered into periods of `freq`; other times stay as they are.
         """
-        roles, alias = models[0], aliases(models[0])
+        alias = aliases(roles)
         freq = freq if self.is_date(roles.time) else None
         averaged = [alias[each] for each in roles.averaged if self._is_number(each)]
         constant = [name for name in alias.values() if name not in averaged]
         with self._errors():
-            self._check_zone(roles.time)
+            self.check_zone(roles.time)
             keys = self._keys(roles, split, freq)
             columns = {name: self.comparable(each) for each, name in alias.items()}
             columns["w"] = nw.lit(1.0, nw.Float64)
             if roles.weights is not None:
                 columns["w"] = self.number(roles.weights)
-            for k, outcome in enumerate(model.outcome for model in models):
-                inputs = {column: self.number(column) for column in outcome.columns}
-                columns[f"y{k}"] = translate(outcome, inputs, self.engine)
+            for k, outcome in enumerate(outcomes):
+                columns[f"y{k}"] = outcome.cast(nw.Float64)
             rows = self._frame.select(**keys, **columns)
-            query = sum_cells(rows, list(keys), constant, averaged, len(models))
+            query = sum_cells(rows, list(keys), constant, averaged, len(outcomes))
             sums = self._fetch(query.head(MAX_CELLS + 1))
         _check_size(len(sums), roles)
         if freq == "W":
@@ -114,24 +123,27 @@ class EngineFrame:
             sums["time"] = sums["time"].dt.tz_localize(None).dt.to_period(freq)
         return sums
 
-    def _check_zone(self, time: Hashable) -> None:
+    def check_zone(self, time: Hashable) -> str | None:
         """DuckDB and Spark show instants in the session's zone, where an eastern
-        midnight is the day before.
+        midnight is the day before. A sentence, if that zone is still in doubt.
         """
-        dtype = self._dtype(time)
-        if self.engine not in _SET_ZONE or dtype != nw.Datetime or not dtype.time_zone:
-            return
+        if self.engine not in _SET_ZONE or not self.zone(time):
+            return None
         hour = self._single(time).dt.hour()
-        earliest, latest = self._fetch(
-            self._frame.select(earliest=hour.min(), latest=hour.max())
-        ).iloc[0]
-        if pd.notna(earliest) and earliest >= 10 and latest - earliest <= 1:
+        with self._errors():
+            query = self._frame.select(earliest=hour.min(), latest=hour.max())
+            earliest, latest = self._fetch(query).fillna(0).iloc[0]
+        zone = f"{self.engine}'s zone, {self.zone(time)}"
+        way_out = f"set that zone ({_SET_ZONE[self.engine]}), or cast to dates."
+        if earliest >= 10 and latest - earliest <= 1:
             raise DataError(
-                f"In {self.engine}'s zone, {dtype.time_zone}, every {time} is at "
-                f"about {earliest}:00. They may be the next day's midnights "
-                f"elsewhere: set that zone ({_SET_ZONE[self.engine]}), or cast to "
-                "dates."
+                f"In {zone}, every {time} is at about {earliest}:00. They may be the "
+                f"next day's midnights elsewhere: {way_out}"
             )
+        doubt = (
+            f"{time} was read in {zone}. If its days are those of another, {way_out}"
+        )
+        return doubt if latest else None
 
     def _dtype(self, column: Hashable) -> Any:
         return self._schema[self._internal[column]]
@@ -141,6 +153,12 @@ class EngineFrame:
 
     def has_clock(self, column: Hashable) -> bool:
         return self._dtype(column) == nw.Datetime
+
+    def zone(self, column: Hashable) -> str | None:
+        return getattr(self._dtype(column), "time_zone", None)
+
+    def is_integer(self, column: Hashable) -> bool:
+        return self._dtype(column).is_integer()
 
     def is_category(self, column: Hashable) -> bool:
         return self._dtype(column) in (nw.Categorical, nw.Enum)
