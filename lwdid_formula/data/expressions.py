@@ -392,9 +392,11 @@ class _Evaluator:
         """The alphabet puts wave10 before wave9, and college before primary."""
         if not _kind(first) == _kind(second) == "text":
             return
-        if isinstance(second, str) and len(second) == 1 and second.isalpha():
-            return
         texts = pd.concat([first, pd.Series(second)]).dropna().unique()
+        # A term may cut names or grades at a letter.
+        cuts = texts if self.expression.role == "condition" else pd.Series(second)
+        if all(len(text) == 1 for text in map(str, cuts)):
+            return
         shapes = {re.sub(r"\d", "0", text) for text in texts}
         if len(shapes) > 1 or not all(map(_SORTABLE.fullmatch, shapes)):
             raise self._error(

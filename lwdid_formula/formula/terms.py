@@ -139,6 +139,9 @@ def is_group(span: Span) -> bool:
 
 def _power_error(span: Span) -> FormulaError:
     """R and formulaic read x**2 as x crossed with itself, which is x."""
+    if (at := span.outline().find("^")) >= 0:
+        power = span.text.replace("^", "**")
+        return span.part(at, at + 1).error(f"^ is not a power here: write I({power}).")
     return span.error(f"Write a power inside I(), as in I({span.text}).")
 
 

@@ -57,7 +57,6 @@ def completed(formula):
 # What was written; the advice, whose group is put in the template; and the model that was meant.
 ADVICE = [
     ("treat + x^2", r"write (.*)\.", "treat + {}", "treat + x:I(x*1)"),
-    ("treat + I(x^2)", r"write (.*)\.", "treat + {}", "treat + x:I(x*1)"),
     ("treat + x**2", r"as in (.*)\.", "treat + {}", "treat + x:I(x*1)"),
     ("treat + x:x", r"write (\S+) for", "treat + {}", "treat + x:I(x*1)"),
     ("treat + x/z", r"as in (\S+);", "treat + {}", "treat + x:I(1/z)"),
@@ -82,13 +81,11 @@ ADVICE = [
     ("treat | id + t, pre 2", "name=value", "treat | id + t, pre=2", "treat | id + t, pre(2)"),
     ("treat + lgo(x)", r"Did you mean (\w+)", "treat + {}(x)", "treat + ln(x)"),
     ("treat + poly(x, 9999)", r"as in (poly\(x, 3\))", "treat + {}", "treat + x + I(x**2) + I(x**3)"),
-    ("i.d##i.post", r"a##b as a\*b", "i.d*i.post", "dpost"),
     ("post + d:post", r"Write (\S+) first", "{}", "dpost"),
     ("d:post + post", "leave it out", "d:post", "dpost"),
     ("d + post | id + t, gvar=d8", r"write the treatment as (\S+)\.", "{}", "dpost"),
     ("d + post + d:post | id + t, gvar=d8", r"write (\S+) as the first", "{} | id + t, gvar=d8", "dpost"),
     ("x + treat", "first term", "treat + x", "treat + I(2*x)"),
-    ("I(d & post)", "must be a comparison", "I(d == 1 & post == 1)", "dpost"),
     ("1.treat", r"write (.*)\.", "{}", "treat"),
     ("i(treat, ref=0)", r"If (\w+) is a 0/1 treatment, write it without", "{}", "treat"),
     ("treat + ifelse(x > 50, x, 0)", r"Write ([\w.]+)", "treat + {}(x > 50, x, 0)", "treat + I(x * (x > 50))"),

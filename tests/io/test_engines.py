@@ -221,6 +221,8 @@ def test_freq_gathers_interview_dates_into_periods(convert, people, freq, days):
         "I(sqrt(z) + abs(z))",
         "asinh(z * 1e-9)",
         "I(z > 0)",
+        "I(z % 0.75 + mod(y, -2) + y^2)",
+        "I(missing(z) | region == 'east' & !inlist(state, 1, 2))",
         "I(y * ((log(z) > -1) | (y <= 1) & (z != 0)))",
     ],
 )
@@ -231,7 +233,7 @@ def test_an_engine_computes_the_outcome_as_numpy_does(convert, people, outcome):
 
 
 @lazy_engines
-@pytest.mark.parametrize("outcome", ["scale(y)", "I(y % 2)", "I(y.clip(0, 1))", "region"])
+@pytest.mark.parametrize("outcome", ["scale(y)", "floor(y)", "I(y.clip(0, 1))", "region"])
 def test_what_cannot_be_sent_is_refused(convert, people, outcome):
     with pytest.raises(lw.DataError, match="compute .* column .*first") as caught:
         lw.fit(f"{outcome} ~ treat | state + year, repeated=mean", convert(people))
@@ -418,7 +420,7 @@ def test_the_advice_on_rows_that_repeat_in_an_engine(convert, people):
 
 def test_the_advice_to_compute_or_filter_in_the_engine(database, people):
     rows = database.from_df(people.assign(text=people["y"].map(repr)))
-    for outcome, sql, meant in (("I(y % 2)", "y % 2", "I(y % 2)"), ("text", "text::DOUBLE", "y")):
+    for outcome, sql, meant in (("floor(y)", "floor(y)", "floor(y)"), ("text", "text::DOUBLE", "y")):
         with pytest.raises(lw.DataError, match="compute .* column .*first"):
             lw.fit(outcome + MEAN[1:], rows)
         assert_same(lw.fit("made" + MEAN[1:], rows.select(f"*, {sql} AS made")), lw.fit(meant + MEAN[1:], people))

@@ -136,11 +136,13 @@ class Translator:
             chosen = [
                 x for x, truth in pairs if truth is not pd.NA and truth == outcome
             ]
-            found = ~text.is_null() & (text.is_in(chosen) if chosen else text.is_null())
+            among = self.table.is_in(text, chosen) if chosen else text.is_null()
+            found = ~text.is_null() & among
             is_too = if_missing is not pd.NA and if_missing == outcome
             return found | text.is_null() if is_too else found
 
-        return nw.when(is_judged(True) | is_judged(False)).then(is_judged(True))
+        holds = is_judged(True)
+        return nw.when(holds | is_judged(False)).then(holds)
 
     def _among(self, node: ast.expr, choices: list[ast.expr]) -> nw.Expr:
         (kind, value), tests, wanted = self._side(node), [], []
@@ -162,9 +164,10 @@ class Translator:
             stored = self._stored(wanted, node, kind)
             # Polars will not look for 2 among floats, and floats would merge long ids.
             if max(map(abs, stored)) < LARGEST_EXACT_FLOAT or not self._is_whole(node):
-                tests.append(value.cast(nw.Float64).is_in(list(map(float, stored))))
+                value, stored = value.cast(nw.Float64), list(map(float, stored))
             else:
-                tests.append(value.is_in([int(x) for x in stored if x % 1 == 0]))
+                stored = [int(number) for number in stored if number % 1 == 0]
+            tests.append(self.table.is_in(value, stored))
         found = _joined(operator.or_, tests or [value.is_null()])
         return nw.when(~value.is_null()).then(found)
 

@@ -19,6 +19,9 @@ from ..dtypes import from_arrow
 from .queries import aliases, sum_cells
 
 MAX_CELLS = 20_000_000
+_SHORT_LIST = 50
+_SEPARATOR = "\x1f"
+_SQL_TYPES = {str: "VARCHAR", float: "DOUBLE", int: "HUGEINT"}
 _SET_ZONE = {"DuckDB": "SET TimeZone = ...", "Spark": "spark.sql.session.timeZone"}
 _PERIOD_LENGTHS = {"Y": "1y", "Q": "1q", "M": "1mo", "D": "1d"}
 
@@ -47,7 +50,25 @@ class EngineFrame:
             query = self._frame.select([self._internal[column] for column in columns])
             return self._fetch(query).set_axis(list(columns), axis=1)
 
-    def add(self, name: str, values: nw.Expr) -> None:
+    def is_in(self, values: nw.Expr, choices: Sequence[str | float]) -> nw.Expr:
+        """One test, however long the list.
+
+        DuckDB would bind each of a long list's items anew at every step of a query, and
+        scan them for every row. So it gets one string, to split and to join with.
+        """
+        listed = _SEPARATOR.join(map(str, choices)).replace("'", "''")
+        is_long = listed.count(_SEPARATOR) + 1 == len(choices) > _SHORT_LIST
+        if self.engine != "DuckDB" or not is_long:
+            return values.is_in(choices)
+        self.add(key := object(), values)
+        name, kind = self._internal.pop(key), _SQL_TYPES[type(choices[0])]
+        items = f"SELECT unnest(string_split('{listed}', '{_SEPARATOR}'))::{kind}"
+        with self._errors():
+            query = f"* REPLACE ({name} IN ({items}) AS {name})"
+            self._frame = nw.from_native(self._frame.to_native().project(query))
+        return nw.col(name)
+
+    def add(self, name: Hashable, values: nw.Expr) -> None:
         """Make a further column."""
         with self._errors():
             self._internal[name] = f"column{len(self._schema)}"
