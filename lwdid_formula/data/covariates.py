@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._utils.arrays import Bools, Floats
+from .._utils.arrays import Bools, Floats, Ints
 from .._utils.notes import Notes, some
 from ..errors import DataError
 from ..formula import Spec
@@ -30,7 +30,7 @@ from .unit_values import UnitReader, Unusable
 # first.
 
 
-def covariate_advice(
+def _covariate_advice(
     reader: UnitReader, column: Hashable, factor: str, spec: Spec
 ) -> str:
     """`factor` is the text in which the column stands, such as log(x)."""
@@ -59,16 +59,31 @@ def covariate_advice(
     if _is_common(grid):
         return _about_a_common_series(name, spec)
     if _is_indicator(values) and _never_falls(grid):
-        return (
-            f"If {name} is a second treatment, no covariate can adjust for it: take it "
-            f"out, and keep the rows without it by adding if {name} == 0 after the "
-            f"time. If it is a trait of the unit: {choices}."
-        )
+        second = _about_a_second_treatment(name, grid, reader.first_treated)
+        return f"{second} If it is a trait of the unit: {choices}."
     if factor.startswith(("C(", "i.", "factor(", "as.factor(")):
         return f"{choices}."
     return (
         f"{choices}, and premean({name}) its mean before the earliest cohort is "
         "treated."
+    )
+
+
+def _about_a_second_treatment(name: str, grid: Floats, first_treated: Ints) -> str:
+    """Keep the rows with the other policy off, or else on, if they hold a design."""
+    treated = np.arange(grid.shape[1]) >= first_treated[:, None]
+    for value, rows in enumerate(
+        ("without it", "with it, for the effect on top of it,")
+    ):
+        before, after = (grid == value) & ~treated, (grid == value) & treated
+        if (after[before.any(axis=1)].any(axis=0) & before.any(axis=0)).any():
+            return (
+                f"If {name} is a second treatment, take it out, and keep the rows "
+                f"{rows} by adding if {name} == {value} after the time."
+            )
+    return (
+        f"If {name} is a second treatment, no choice of rows tells the two apart: take "
+        "it out, and read the estimate as the effect of both."
     )
 
 
@@ -187,7 +202,7 @@ def _input(
         values = reader.constant(
             operand(reader.layout.frame[source], name, expression, reader.notes),
             name,
-            advice=lambda: covariate_advice(reader, source, expression.text, spec),
+            advice=lambda: _covariate_advice(reader, source, expression.text, spec),
         )
     if values.dtype == np.float64:
         doubt_missing_codes(values.to_numpy(), name, reader.notes)

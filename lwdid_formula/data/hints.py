@@ -9,17 +9,22 @@ import numpy as np
 import pandas as pd
 
 from .._utils.arrays import Floats, Ints
+from .._utils.labels import label_text
 from .._utils.notes import Notes, some
 from ..errors import DataError
 from ..formula import Spec
 from ..formula.text import quoted
 from .columns import UNKNOWN, factorize, is_text, stripped
 
-# Names of units and clusters that probably do not mean what they say.
-
-
-_TOTALS = {"total", "totals", "grand total", "all states", "all countries", "world"}
-_TOTALS |= {"average", "national", "overall"}
+# As statistical offices, the OECD, Eurostat, the World Bank and Our World in Data name
+# their sums of countries.
+_TOTAL = re.compile(
+    r"^(?:(?:grand )?totals?|all (?:states|countries|regions)|world(?: total)?|average"
+    r"|national|overall|oecd.*|european union.*|euro ?(?:area|zone).*|e[ua][ -]?[12]\d"
+    r"(?:_20\d\d|oecd)?|eu|g-?(?:7|20)|wld|euu|emu|oed|oavg|owid_(?:wrl|eu27|[hl]ic)"
+    r"|(?:high|low|(?:lower|upper|low &)?[ -]?middle)[ -]income(?: countries)?)$",
+    re.MULTILINE,
+)
 
 
 def doubt_case(labels: pd.Index, name: str, notes: Notes) -> None:
@@ -41,14 +46,18 @@ def doubt_totals(units: pd.Index, name: str, notes: Notes) -> None:
     """Downloaded tables often have the sum of the units among them."""
     if not is_text(units):
         return
-    pairs = zip(units, stripped(units), strict=True)
-    totals = [unit for unit, text in pairs if text.lower() in _TOTALS]
+    texts = list(map(str.lower, stripped(units)))
+    found = set(_TOTAL.findall("\n".join(texts)))
+    if "texas" in texts or "tx" in texts:  # among its states, the nation is a total
+        found |= {"united states", "us", "usa", "u.s."}
+    totals = [unit for unit, text in zip(units, texts, strict=True) if text in found]
     if totals:
         listed = ", ".join(map(repr, map(str, totals)))
         notes.warn(
             "total-as-unit",
-            f"In {name}, {listed} was used as a unit. If it sums up the others, leave "
-            f"it out by adding if !inlist({quoted(name)}, {listed}) after the time.",
+            f"In {name}, {listed} counted among the units. Leave out any sum of other "
+            "units, by adding "
+            f"if !inlist({quoted(name)}, {listed}) after the time.",
         )
 
 
@@ -100,6 +109,7 @@ def _written(value: float) -> str:
 
 _TIME_WORDS = "year|yr|quarter|qtr|month|week|day|date|time|period|wave"
 _TIME_NAME = re.compile(rf"(?i)(.*[_. ])?({_TIME_WORDS})")
+_MOST_PARTS = 4  # columns that together tell stacked series apart
 _MOST_COLUMNS = 100  # that are searched for a better unit
 
 
@@ -183,51 +193,101 @@ def advise_on_repeats(frame: pd.DataFrame, unit: Ints, cell: Ints, spec: Spec) -
         f"If the rows are a sample from each {spec.unit}, such as people in a survey, "
         "average them with repeated=mean."
     )
-    part = _missing_part(columns, frame, unit, cell, spec)
-    if part is None:
+    parts = _missing_parts(columns, frame, unit, cell, spec)
+    if not parts and unit.max() == 1:
         return (
-            f"If {spec.unit} is a code that is reused, as county codes are across "
-            f"states, name the unit by both: `{_index('state', spec)}`. {average} If "
-            "they are mistakes, drop them."
+            "If they are mistakes, drop them. If they are a survey of two groups, the "
+            f"method cannot be used. {advise_on_two_groups(spec)}"
         )
-    return f"{_advise_on_part(str(part), int(columns[part].max()) + 1, spec)} {average}"
+    if not parts:
+        return (
+            f"{average} If another column tells several series apart, keep one of them "
+            f"with `if`. If {spec.unit} is a code that is reused, as county codes are "
+            f"across states, name the unit by both: `{_index(['state'], spec)}`. "
+            "If the rows are mistakes, drop them."
+        )
+    first = frame[parts].dropna().iloc[:1]
+    one_series = " & ".join(
+        f"{quoted(str(part))} == {_literal(value)}"
+        for part in parts
+        for value in first[part]
+    )
+    n_levels = _count(*(columns[part] for part in parts))
+    advice = _advise_on_parts(list(map(str, parts)), n_levels, one_series, spec)
+    return f"{advice} {average}"
 
 
-def _missing_part(
+def _literal(value: object) -> str:
+    is_number = isinstance(value, int | float | np.number)
+    return label_text(value) if is_number else repr(str(value))
+
+
+def advise_on_two_groups(spec: Spec) -> str:
+    """The textbook regression, for a survey that has no third group."""
+    unit, time = quoted(spec.unit), quoted(spec.time)
+    treated = f"{spec.treatment}:{quoted(spec.post)}" if spec.post else spec.treatment
+    if spec.gvar is not None:
+        gvar = quoted(spec.gvar)
+        treated = f"I(1 * ({gvar} > 0) * ({time} >= {gvar}))"
+    formula = f"{spec.outcome} ~ 1 + C({unit}) + C({time}) + {treated}"
+    return (
+        "It measures noise by how groups differ, which takes at least three. Name a "
+        "finer unit, such as the state, or run the plain regression "
+        f"linearmodels.IV2SLS.from_formula({formula!r}, data).fit(), whose errors "
+        "assume that no shock hits a whole group in a period."
+    )
+
+
+def _missing_parts(
     columns: dict[Hashable, Ints],
     frame: pd.DataFrame,
     unit: Ints,
     cell: Ints,
     spec: Spec,
-) -> Hashable | None:
-    """The coarsest column that tells the rows apart and recurs from period to
-    period.
-    """
+) -> list[Hashable]:
+    """The fewest coarse columns that tell the rows apart, and recur in each period."""
     timing = (spec.outcome, spec.treatment, spec.gvar, spec.time)
+    n_cells = _count(cell)
     n_series = {
         name: _count(unit, codes)
         for name, codes in columns.items()
-        if str(name) not in timing and _count(cell, codes) == len(cell)
+        if str(name) not in timing and _count(cell, codes) > n_cells
     }
-    parts = [name for name in n_series if 2 * n_series[name] <= len(cell)]
 
     def fineness(name: Hashable) -> tuple[int, bool, int]:
         return n_series[name], frame[name].dtype.kind == "f", columns[name].max()
 
-    return min(parts, key=fineness, default=None)
+    def tell_apart(names: list[Hashable]) -> bool:
+        return _count(cell, *(columns[name] for name in names)) == len(cell)
+
+    parts = sorted(
+        (name for name in n_series if 2 * n_series[name] <= len(cell)), key=fineness
+    )
+    if not tell_apart(parts):
+        return []
+    parts = next(([name] for name in parts if tell_apart([name])), parts)
+    for name in parts[::-1]:
+        if tell_apart(rest := [other for other in parts if other != name]):
+            parts = rest
+    recur = 2 * _count(unit, *(columns[name] for name in parts)) <= len(cell)
+    return parts if recur and len(parts) <= _MOST_PARTS else []
 
 
-def _advise_on_part(part: str, n_levels: int, spec: Spec) -> str:
-    if _TIME_NAME.fullmatch(part):
+def _advise_on_parts(
+    parts: list[str], n_levels: int, one_series: str, spec: Spec
+) -> str:
+    part = " and ".join(parts)
+    if len(parts) == 1 and _TIME_NAME.fullmatch(part):
         return (
             f"They differ in {part}, which seems to divide the periods. If so, make "
             f"one time column of {spec.time} and {part}, such as 2010q4 or a date."
         )
     advice = (
-        f"They differ in {part}. If a unit is one {spec.unit} of one {part}, as when "
-        f"county codes are reused across states, write `{_index(part, spec)}`."
+        f"They differ in {part}. If several series are stacked, keep one, as by adding "
+        f"`if {one_series}` after the time. If each is a unit, as when county codes "
+        f"are reused across states, write `{_index(parts, spec)}`."
     )
-    if n_levels <= 3 and len(spec._unit_columns) == 1:
+    if n_levels <= 3 and len(spec._unit_columns) == len(parts) == 1:
         advice += (
             f" For a triple difference across {part}, also add "
             f"`cluster={quoted(spec.unit)}`, and read "
@@ -236,8 +296,8 @@ def _advise_on_part(part: str, n_levels: int, spec: Spec) -> str:
     return advice
 
 
-def _index(part: str, spec: Spec) -> str:
-    unit = "^".join(map(quoted, (part, *spec._unit_columns)))
+def _index(parts: list[str], spec: Spec) -> str:
+    unit = "^".join(map(quoted, (*parts, *spec._unit_columns)))
     return f"| {unit} + {quoted(spec.time)}"
 
 
@@ -255,6 +315,31 @@ def doubt_about_roles(units: pd.Index, periods: pd.Index, spec: Spec) -> str:
         f"{spec.unit} was taken as the unit and {spec.time} as the time. If it is the "
         f"other way round, write `| {quoted(spec.time)} + {quoted(spec.unit)}`."
     )
+
+
+def refuse_region_first(frame: pd.DataFrame, time: Ints, spec: Spec) -> None:
+    """In `| region^year + id`, the region is the same throughout each "period"."""
+    if (
+        len(spec._unit_columns) < 2
+        or spec.time == "t"
+        or _TIME_NAME.fullmatch(spec.time)
+    ):
+        return
+    skip = tuple(set(map(str, frame.columns)) - set(spec._unit_columns))
+    columns = dict(_coded_columns(frame, skip))
+    parts = {name: _named(columns, name) for name in spec._unit_columns}
+    regions = [
+        name
+        for name, codes in parts.items()
+        if codes is not None and codes.max() > 0 and _count(time, codes) == _count(time)
+    ]
+    if regions and len(others := [name for name in parts if name not in regions]) == 1:
+        effects = "^".join(map(quoted, (*regions, *others)))
+        raise DataError(
+            f"{spec.unit} was taken as the unit and {spec.time} as the time, but each "
+            f"{spec.time} lies in one {regions[0]}. The unit comes first: for "
+            f"region-by-period effects, write `| {quoted(spec.time)} + {effects}`."
+        )
 
 
 def doubt_about_groups(unit: Ints, time: Ints, spec: Spec) -> str:

@@ -23,6 +23,7 @@ from .hints import (
     doubt_case,
     doubt_totals,
     lack_of_periods,
+    refuse_region_first,
 )
 from .time.read import read_time
 from .time.timeline import Timeline
@@ -130,6 +131,7 @@ def lay_out(frame: pd.DataFrame, spec: Spec, scope: Scope, notes: Notes) -> Layo
     time, labels = factorize(time_column, spec.time, missing_text=True)
     if len(frame) == 0:
         raise DataError("The data have no rows.")
+    refuse_region_first(frame, time, spec)
     rows: Bools | slice = slice(None)
     dropped = ""
     if min(unit.min(), time.min()) == UNKNOWN:

@@ -11,7 +11,7 @@ from .._utils.notes import Notes, counted, some
 from ..errors import DataError
 from ..formula import Spec
 from .cohorts import Timing
-from .hints import advise_on_cross_sections
+from .hints import advise_on_cross_sections, advise_on_two_groups
 from .layout import Layout
 from .panel import Calendar
 from .time.seasons import read_seasons
@@ -266,6 +266,10 @@ class Selection:
         elif len(self.units) < 3:
             problem = "There are only 2 units"
             way_out = "The method needs at least 3."
+            if self._spec._averages_rows and self._layout.shape[0] == 2:
+                way_out = (
+                    f"The method cannot be used. {advise_on_two_groups(self._spec)}"
+                )
         else:
             return
         if self._drops:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -12,6 +13,7 @@ import pandas as pd
 
 from .._utils import checks
 from .._utils.arrays import Bools, Floats, Ints
+from .._utils.labels import label_text
 from .._utils.notes import Notes, some, warn_user
 from ..data.panel import Panel
 from ..errors import EstimationError, FormulaError
@@ -24,7 +26,7 @@ from .pretrends import pretrend_test
 from .vcov.covariance import Covariance
 from .wald import FTest, wald
 
-# The event times, periods and cohorts that a user's labels pick.
+_FOR_WEIGHTS = "For weights of your own, give fit.lincom a dict from labels to numbers."
 
 
 @dataclass(frozen=True)
@@ -35,45 +37,46 @@ class Scale:
     noun: str
     labels: pd.Index  # as the user's data have them
     names: list[str]  # as the reports print them
+    # Whether each value is before a label (-1), in it (0), or after; None if unread.
+    sides: Callable[[Any], Ints | None]
 
     @classmethod
     def of_events(cls, times: Ints) -> Scale:
-        return cls("events", "event time", pd.Index(times), list(map(str, times)))
+        def sides(label: Any) -> Ints | None:
+            is_whole = re.fullmatch(r"-?\d{1,9}", text := label_text(label))
+            return np.sign(times - int(text)) if is_whole else None
+
+        return cls(
+            "events", "event time", pd.Index(times), list(map(str, times)), sides
+        )
 
     @classmethod
     def of_periods(cls, noun: str, panel: Panel) -> Scale:
-        names = [panel.period_name(column) for column in range(panel.n_periods)]
-        return cls(f"{noun}s", noun, panel.periods, names)
-
-    def position(self, label: Any) -> int | None:
-        """Where a label is, whether it is given as in the data or as it is printed."""
-        if isinstance(label, (bool, np.bool_)):
-            return None
-        text = str(label).lower()
-        for position, value in enumerate(self.labels):
-            if text in (self.names[position].lower(), str(value).lower()):
-                return position
-            if isinstance(label, Real) and isinstance(value, Real) and label == value:
-                return position
-        return None
+        names = list(map(label_text, panel.periods))
+        return cls(f"{noun}s", noun, panel.periods, names, panel.sides)
 
     def pick(self, choice: Any, available: Bools) -> Bools:
         """A pair is a closed range, open where an end is None. Anything else is a set.
 
-        Every member of a set must be `available`.
+        Every member of a set must name a value that is `available`, and no other
+        member may name it too. A year or quarter names all the periods within it.
         """
         if isinstance(choice, tuple) and len(choice) == 2:
             return self._between(*choice, available)
-        several = isinstance(choice, Iterable) and not isinstance(choice, str)
         picked = np.zeros(len(self.labels), dtype=bool)
-        for label in choice if several else [choice]:
-            position = self.position(label)
-            if position is None or not available[position]:
+        for label in _members(choice, self.keyword):
+            side = self.sides(label)
+            if side is None or not available[side == 0].any():
                 raise FormulaError(
                     f"{self.keyword}= names {label!r}, but no such {self.noun} has an "
                     f"estimate. {self._listed(available)}"
                 )
-            picked[position] = True
+            if (again := picked & (side == 0)).any():
+                raise FormulaError(
+                    f"{self.keyword}= names {self.names[again.argmax()]} more than "
+                    f"once. List each {self.noun} once. {_FOR_WEIGHTS}"
+                )
+            picked |= side == 0
         return picked
 
     def _between(self, first: Any, last: Any, available: Bools) -> Bools:
@@ -100,10 +103,9 @@ class Scale:
         """1 for the values inside this end of a range, 0 at it, and -1 outside."""
         if end is None:
             return np.ones(len(self.labels), dtype=int)
-        position = self.position(end)
-        if position is not None:
-            return inward * np.sign(np.arange(len(self.labels)) - position)
-        # Text is in time order, not in the alphabet's, so only its own labels will do.
+        if (side := self.sides(end)) is not None:
+            return inward * side
+        # Among numbers any number will do, such as 2.5 or infinity.
         numbers = isinstance(end, Real) and pd.api.types.is_numeric_dtype(self.labels)
         if numbers and not isinstance(end, bool) and not np.isnan(float(end)):
             return inward * np.where(self.labels > end, 1, -1)
@@ -117,6 +119,21 @@ class Scale:
         if len(names) > 12:
             return f"They run from {names[0]} to {names[-1]}."
         return f"Choose among {', '.join(names)}."
+
+
+def _members(choice: Any, keyword: str) -> list[Any]:
+    """A series may be a column of a table, but not numbers that carry labels."""
+    is_labelled = isinstance(choice, Mapping | pd.DataFrame)
+    if isinstance(choice, pd.Series) and not isinstance(choice.index, pd.RangeIndex):
+        is_keyed = choice.index.name in ("event_time", "period", "cohort")
+        is_labelled = choice.name is None or is_keyed
+    if is_labelled:
+        raise FormulaError(
+            f"{keyword}= takes a list of labels, and would read only one side of a "
+            f"{type(choice).__name__}. {_FOR_WEIGHTS}"
+        )
+    several = isinstance(choice, Iterable) and not isinstance(choice, str)
+    return list(choice) if several else [choice]
 
 
 def _is_bound(end: Any) -> bool:
@@ -196,10 +213,7 @@ def _chosen_cells(analysis: Analysis, events: Any, periods: Any, cohorts: Any) -
 
 def lincom(effects: Effects, weights: Any, panel: Panel) -> Effects:
     """The row that `Fit.lincom` shows: a'theta, with variance a' cov(theta) a."""
-    labelled = isinstance(weights, pd.Series) and _is_labelled(weights, effects)
-    if labelled or isinstance(weights, Mapping):
-        weights = _by_label(effects, list(weights.items()), panel)
-    vector = _numbers(weights)
+    vector = _numbers(in_table_order(effects, weights, panel))
     n_rows = len(effects.estimate)
     if vector.shape not in ((n_rows,), (1, n_rows)):
         raise FormulaError(
@@ -208,6 +222,16 @@ def lincom(effects: Effects, weights: Any, panel: Panel) -> Effects:
             f"dict from some of their labels to numbers. Its shape is {vector.shape}."
         )
     return effects.mixed(vector.ravel())
+
+
+def in_table_order(effects: Effects, weights: Any, panel: Panel) -> Any:
+    """Weights, or a frame's rows of them, with any labels turned into positions."""
+    if isinstance(weights, pd.DataFrame):
+        return [in_table_order(effects, row, panel) for _, row in weights.iterrows()]
+    labelled = isinstance(weights, pd.Series) and _is_labelled(weights, effects)
+    if labelled or isinstance(weights, Mapping):
+        return _by_label(effects, list(weights.items()), panel)
+    return weights
 
 
 def _is_labelled(weights: pd.Series, effects: Effects) -> bool:
@@ -226,12 +250,12 @@ def _is_labelled(weights: pd.Series, effects: Effects) -> bool:
 
 
 def _by_label(effects: Effects, pairs: list[tuple[Any, Any]], panel: Panel) -> Floats:
-    periods = Scale.of_periods("period", panel)
     names = effects.index.names
 
     def as_in_the_table(name: Any, label: Any) -> Any:
-        position = periods.position(label) if name in ("cohort", "period") else None
-        return label if position is None else panel.periods[position]
+        side = panel.sides(label) if name in ("cohort", "period") else None
+        found = [] if side is None else panel.periods[side == 0]
+        return found[0] if len(found) == 1 else label
 
     rows = {_as_tuple(label): row for row, label in enumerate(effects.index)}
     vector = np.zeros(len(rows))
@@ -340,7 +364,24 @@ def pretrends_of(analysis: Analysis, leads: Any, slopes: Any) -> FTest:
         return slopes_test(analysis)
     if leads is None:
         return analysis.pretrends
-    return pretrend_test(analysis.effects("event"), leads)
+    if isinstance(leads, Iterable):
+        is_pair = isinstance(leads, tuple) and len(leads) == 2
+        leads = _members(leads, "leads")
+        if len(set(map(label_text, leads))) < len(leads):
+            raise FormulaError(
+                "leads= names an event time more than once. List each once."
+            )
+    else:
+        is_pair = False
+    test = pretrend_test(analysis.effects("event"), leads)
+    if is_pair and max(leads) - min(leads) > 1:
+        first, last = sorted(leads)
+        warn_user(
+            "pair-of-leads",
+            f"Only the leads {first} and {last} were tested. For those between them "
+            f"too, write leads=range({first}, {last + 1}); for these two, use a list.",
+        )
+    return test
 
 
 def _event_study(

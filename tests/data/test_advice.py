@@ -54,6 +54,10 @@ def index(attempt, text):
     return Attempt(formula, attempt.data, attempt.options)
 
 
+def condition(attempt, text):
+    return Attempt(attempt.formula.replace(",", f" {text},", 1), attempt.data, attempt.options)
+
+
 def code_for(*columns):
     def follow(attempt, text):
         def run(name):
@@ -421,6 +425,29 @@ advice(
     r"by both: `(.*?)`",
     lambda attempt, text: index(Attempt(attempt.formula, counties), text),
 )
+stacked = pd.concat(
+    [but(area=area, money=money, y=CLEAN.y * area * len(money)) for area in (1.0, 2.0) for money in ("$", "euro")]
+)
+advice("stacked series", BOTH, stacked, r"differ in money and area.*adding `(if .*?)`", condition)
+advice("two series", BOTH, stacked[stacked.area == 1], r"differ in money.*adding `(if .*?)`", condition)
+advice(
+    "region first",
+    "y ~ treat | region^t + id",
+    CLEAN,
+    r"unit comes first.*`(.*?)`",
+    index,
+    Attempt("y ~ treat | id + region^t", CLEAN),
+)
+for name, law, kept in (("later", CLEAN.t >= 13, 0), ("earlier", CLEAN.t >= 3, 1)):
+    laws = but(law=1 * (law & (CLEAN.id < 20)))
+    advice(
+        f"another law, {name}",
+        TREAT.replace("treat", "treat + law"),
+        laws,
+        r"second treatment.*?adding (if law == \d)",
+        lambda attempt, text: condition(Attempt(TREAT, attempt.data), text),
+        Attempt(TREAT, laws[laws.law == kept]),
+    )
 copies = pd.concat([CLEAN, CLEAN.head(3)])
 advice("copies", BOTH, copies, r"with (data.drop_duplicates\(\))", code_for_frame(BOTH))
 advice("copies averaged", BOTH, copies, r"(repeated=mean)", option)
@@ -476,6 +503,39 @@ def test_advice_leads_to_the_right_estimate(case):
     found = re.search(pattern, said)
     assert found, said
     assert_same(follow(attempt, found[found.lastindex or 0]).fit(), right.fit())
+
+
+def test_two_laws_that_always_come_together_are_not_told_apart():
+    assert "the effect of both" in Attempt("y ~ treat + law | id + t", but(law=CLEAN.treat)).said()
+
+
+@pytest.mark.parametrize("options", ["", ", repeated=mean"])
+@pytest.mark.parametrize("model", ["high*after | high + after", "1 | high + after, gvar=g", "treat | high + after"])
+def test_a_survey_of_two_groups_is_given_the_plain_regression(model, options):
+    linearmodels, rng = pytest.importorskip("linearmodels"), np.random.default_rng(0)
+    people = pd.DataFrame({"high": rng.integers(0, 2, 99), "after": rng.integers(1, 3, 99), "y": rng.normal(size=99)})
+    people = people.assign(g=np.where(people.high, 2, np.nan), treat=people.high * (people.after - 1))
+    if "*" in model:
+        people["after"] -= 1
+    code = re.search(r"regression (.*?fit\(\))", Attempt(f"y ~ {model}{options}", people).said())[1]
+    means = people.groupby(["high", "after"]).y.mean().to_numpy()
+    regression = eval(code, {"linearmodels": linearmodels, "data": people})
+    assert regression.nobs == 99
+    assert regression.params.filter(regex="^(?!C\\(|Intercept)").item() == pytest.approx(means @ [1, -1, -1, 1])
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        "treat | id + t if t < 8",
+        "1 | id + t if t < 8, gvar=g",
+        "treat | id + t if g == 8",
+        "treat | id + t if id < 12, control=never",
+    ],
+)
+def test_a_design_that_the_condition_spoils_names_the_condition(model):
+    with pytest.raises(lw.LwdidError, match=r"may be the cause. Kept \d+ of 420 rows, where"):
+        lw.fit(f"y ~ {model}", CLEAN)
 
 
 def test_advice_leads_to_a_triple_difference():

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import event, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lwdid_formula as lw
@@ -148,15 +148,23 @@ def estimate(labels, gap, model, suffix, folder):
     return lw.fit(f"{model}, rolling=detrend", data).att
 
 
-@settings(max_examples=200)
-@given(spellings(), st.sampled_from([2, 3, 6, 8]), st.sampled_from(MODELS), st.sampled_from([None, None, *WRITERS]))
-def test_any_spelling_in_any_format_gives_the_estimate_or_a_data_error(tmp_path_factory, labels, gap, model, suffix):
-    try:
-        att = estimate(labels, gap, model, suffix, tmp_path_factory.getbasetemp())
-    except lw.DataError:
-        event("refused")
-    else:
-        assert att == pytest.approx(by_hand(panel(gap)), rel=1e-9), labels[2]
+def test_most_spellings_in_any_format_give_the_estimate_and_the_rest_a_data_error(tmp_path):
+    fitted = []
+
+    @settings(max_examples=200, derandomize=True)
+    @given(spellings(), st.sampled_from([2, 3, 5, 8]), st.sampled_from(MODELS), st.sampled_from([None, None, *WRITERS]))
+    def check(labels, gap, model, suffix):
+        try:
+            att = estimate(labels, gap, model, suffix, tmp_path)
+        except lw.DataError:
+            fitted.append(False)
+        else:
+            fitted.append(True)
+            assert att == pytest.approx(by_hand(panel(gap)), rel=1e-9), labels[2]
+
+    check()
+    print(np.mean(fitted))
+    assert np.mean(fitted) > 0.6
 
 
 @pytest.mark.parametrize("suffix", WRITERS)
