@@ -160,7 +160,7 @@ def lay_out(frame: pd.DataFrame, spec: Spec, scope: Scope, notes: Notes) -> Layo
         notes.warn("separate-periods", doubt)
     cell = unit * len(timeline.labels)
     cell += time if np.array_equal(column, np.arange(len(labels))) else column[time]
-    return Layout(frame, scope, rows, unit, cell, units, timeline)
+    return Layout(frame, scope, rows, unit, cell, as_whole(units), timeline)
 
 
 def _refuse_unit_written_once(unit: Ints, n_units: int, spec: Spec) -> None:
@@ -204,15 +204,23 @@ def refuse_repeated_rows(layout: Layout, spec: Spec) -> None:
     way_out = advise_on_repeats(
         layout.frame[layout.rows], layout.unit, layout.cell, spec
     )
-    raise DataError(
+    error = DataError(
         f"{spec.unit} and {spec.time} do not identify the rows: there are several for "
         f"{counted(len(repeated), 'pair')} ({some(examples, 3)}). {way_out}"
     )
+    vars(error)["_wants_all_columns"] = True  # a file's others may tell the rows apart
+    raise error
 
 
 def _compact(codes: Ints, labels: pd.Index) -> tuple[Ints, pd.Index]:
     used = np.bincount(codes, minlength=len(labels)) > 0
     return (np.cumsum(used) - 1)[codes], labels[used]
+
+
+def as_whole(ids: pd.Index) -> pd.Index:
+    """Checked ids as integers, if they are whole: a single blank makes them floats."""
+    is_whole = ids.dtype.kind == "f" and not (ids.to_numpy() % 1).any()
+    return ids.astype(np.int64) if is_whole else ids
 
 
 def check_ids(units: pd.Index, name: str) -> None:

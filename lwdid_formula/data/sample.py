@@ -91,7 +91,7 @@ class Selection:
             self._notes.add(
                 "cohort-reading",
                 f"For {self._layout.name_units(self.units[is_moved])}, treatment "
-                "begins between two periods with outcomes, and counts from the next one.",
+                "begins between two periods with outcomes, and counts from the next.",
             )
         if len(empty := np.flatnonzero(~calendar.has_data)):
             self._notes.add(

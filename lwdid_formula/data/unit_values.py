@@ -28,7 +28,7 @@ from .columns import (
 )
 from .expressions import evaluate_columns, evaluate_rows
 from .hints import doubt_case
-from .layout import Layout, check_ids
+from .layout import Layout, as_whole, check_ids
 from .model_rows import joined
 from .time.adoption import sides
 from .treatment import first_true
@@ -309,7 +309,7 @@ def _groups(
             f"{reader.layout.name_units(reader.units[blank[codes]])}. If it stands for "
             "a missing value, make it missing, and those units will be dropped.",
         )
-    return codes, labels
+    return codes, as_whole(labels)
 
 
 def _unit_numbers(reader: UnitReader, name: str, advice: str) -> Floats:

@@ -124,9 +124,10 @@ class Scale:
 def _members(choice: Any, keyword: str) -> list[Any]:
     """A series may be a column of a table, but not numbers that carry labels."""
     is_labelled = isinstance(choice, Mapping | pd.DataFrame)
-    if isinstance(choice, pd.Series) and not isinstance(choice.index, pd.RangeIndex):
+    if isinstance(choice, pd.Series):
+        is_numbered = choice.index.equals(pd.RangeIndex(len(choice)))
         is_keyed = choice.index.name in ("event_time", "period", "cohort")
-        is_labelled = choice.name is None or is_keyed
+        is_labelled = is_keyed or (choice.name is None and not is_numbered)
     if is_labelled:
         raise FormulaError(
             f"{keyword}= takes a list of labels, and would read only one side of a "
@@ -364,15 +365,11 @@ def pretrends_of(analysis: Analysis, leads: Any, slopes: Any) -> FTest:
         return slopes_test(analysis)
     if leads is None:
         return analysis.pretrends
+    is_pair = isinstance(leads, tuple) and len(leads) == 2
     if isinstance(leads, Iterable):
-        is_pair = isinstance(leads, tuple) and len(leads) == 2
         leads = _members(leads, "leads")
         if len(set(map(label_text, leads))) < len(leads):
-            raise FormulaError(
-                "leads= names an event time more than once. List each once."
-            )
-    else:
-        is_pair = False
+            raise FormulaError("leads= names a lead more than once. List each once.")
     test = pretrend_test(analysis.effects("event"), leads)
     if is_pair and max(leads) - min(leads) > 1:
         first, last = sorted(leads)
