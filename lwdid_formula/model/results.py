@@ -263,7 +263,8 @@ class Fit:
             Event times. The default is all from 0; negative ones pick leads. Reference
             periods, which are 0 by construction, do not count.
         periods : tuple, list or label, optional
-            Calendar periods, labelled as in the data or as they are printed.
+            Calendar periods, written in any way that `gvar=` takes. A year or a quarter
+            stands for all the periods in it.
         cohorts : tuple, list or label, optional
             Cohorts, labelled by their first treated period.
         equal : bool, default False
@@ -420,7 +421,8 @@ class Fit:
             The table, as in `effects`.
         R : array_like
             A row for each restriction, and a column for each row of the table,
-            reference periods included.
+            reference periods included. A dict, a Series or a DataFrame's columns may
+            name the rows by their labels.
         q : float or array_like, default 0
             The restrictions' values under the null.
         window, ends, balanced
@@ -442,7 +444,8 @@ class Fit:
         (4, 0.95)
         """
         effects = table_of(self._analysis, by, window, ends, balanced)
-        return presented(effects.test(R, q))
+        ordered = select_effects.in_table_order(effects, R, self._analysis.panel)
+        return presented(effects.test(ordered, q))
 
     def pretrends(
         self, leads: int | Iterable[int] | None = None, *, slopes: bool = False

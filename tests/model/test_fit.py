@@ -332,3 +332,10 @@ def test_the_cross_section_of_microdata_has_the_rows_behind_each_mean():
     fit = lw.fit(PLAIN, people, repeated="mean")
     assert fit.cross_section(period=4)["n_rows"].tolist() == [unit + 4 for unit in range(1, 6)]
     assert fit.cross_section()["n_rows"].tolist() == people.groupby("unit").size().tolist()
+
+
+def test_restrictions_may_name_the_rows_in_any_order():
+    fit = lw.fit(PLAIN, panel({3: 4, 4: 4, 5: 4}, 8, 6))
+    expected = fit.test("cohort", [1, 0, -1]).statistic
+    for named in ({5: -1, 3: 1}, pd.DataFrame([[-1, 1, 0]], columns=[5, 3, 4])):
+        assert fit.test("cohort", named).statistic == pytest.approx(expected)
