@@ -148,3 +148,19 @@ def test_bad_arguments():
     for call in calls:
         with pytest.raises(lw.FormulaError):
             call()
+
+
+def test_a_cohort_that_adopts_in_a_skipped_period_gives_the_checks_of_the_periods_that_remain():
+    """Only event times and dates depend on the calendar, so closing the gap moves none of these figures."""
+    data = lw.simulate.staggered({6: 4, 8: 4}, 17, 10, seed=0).data.query("period != 6")
+    closed = data.assign(**{name: data[name] - (data[name] > 6) for name in ("period", "cohort")})
+
+    def figures(fit):
+        sdid, parts = lw.synthetic(fit, reps=3), diagnostics.bacon(fit)
+        sdid.plot()
+        others = lw.compare(fit).table.set_index("estimator")["estimate"].drop("detrend")
+        return [sdid.att, sdid.se, *parts.table["weight"], *others, *diagnostics.attrition(fit).table["n_gaps"]]
+
+    fits = [lw.fit("y ~ treat | unit + period, gvar=cohort", each) for each in (data, closed)]
+    assert figures(fits[0]) == pytest.approx(figures(fits[1]))
+    run_all(fits[0], refused=["balance"])

@@ -15,7 +15,7 @@ import lwdid_formula as lw
 from lwdid_formula.inference.resampling import refits
 from tests import literal
 from tests.designs import PLAIN, WITH_X, panel
-from tests.notes import said
+from tests.notes import said, warned
 
 BY_COHORT = "y ~ 1 | unit + period, gvar=cohort"
 ONE_COVARIATE = "y ~ 1 + x | unit + period, gvar=cohort"
@@ -94,8 +94,9 @@ def test_random_assignments_add_one_to_the_count_and_come_close_to_the_enumerati
 
 
 def test_draws_that_cannot_be_estimated_are_counted():
-    with pytest.warns(lw.LwdidWarning, match="draws could not be estimated"):
+    with warned() as codes:
         result = lw.fit(PLAIN, panel({3: 1}, 9, 4)).ritest(4000, seed=1, method="bootstrap")
+    assert "failed-draws" in codes
     assert result.failed / 4000 == pytest.approx(0.9**10, abs=0.02)  # no unit draws the treated label
     assert len(result.draws) + result.failed == 4000
 

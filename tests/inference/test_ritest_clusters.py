@@ -8,7 +8,7 @@ import pytest
 import lwdid_formula as lw
 from lwdid_formula.inference.resampling.assignments import sampled_within
 from tests.designs import panel
-from tests.notes import said
+from tests.notes import said, warned
 
 BY_STATE = "y ~ 1 | unit + period, gvar=cohort, cluster=cluster"
 
@@ -45,8 +45,9 @@ def test_many_exceptions_or_heavy_ones_are_refused_with_a_way_out():
 
 def test_cohorts_that_ignore_the_clusters_are_dealt_to_units_with_a_warning():
     data = panel({3: 20}, 20, 4).assign(cluster=lambda data: data["unit"] % 10)
-    with pytest.warns(lw.LwdidWarning, match="only if treatment was assigned unit by unit"):
+    with warned() as codes:
         result = lw.fit(BY_STATE, data).ritest(99, seed=1)
+    assert "reassigned-units" in codes
     assert result.draws == pytest.approx(lw.fit(BY_STATE, data, cluster=None).ritest(99, seed=1).draws)
 
 
