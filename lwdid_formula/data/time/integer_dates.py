@@ -25,9 +25,6 @@ from .calendar import (
 )
 from .timeline import Decoder
 
-# Labels that may spell dates, in a way too uncertain to read without asking.
-
-
 PLAIN = "If they are ordinary numbers, say freq=D."
 _SHORT_DAYS = ("%y%m%d", "%d%m%y", "%m%d%y")
 _WIDTH = {"%m%y": 4, "%m%Y": 6, "%d%m%Y": 8, "%m%d%Y": 8, "%Y%j": 7, "%y%j": 5}
@@ -181,7 +178,7 @@ def _are_rounded_days(values: Ints) -> bool:
     return bool(fits and np.ptp(values // 100) > 0)
 
 
-# Integers whose digits spell a date: 20104, 201011, 199900, 20100331, 9912.
+# Those above were too uncertain to read without asking. These are read.
 
 
 @dataclass(frozen=True)
