@@ -18,8 +18,8 @@ FAR_NEVER_CODE = re.compile(r"999|(\d)\1{3}|\d0+(\.0)?$|.*e\+|2[01]99|2262|\d\d0
 
 def label_text(label: object) -> str:
     """A label as a user would type it: 12 for 12.0, and a date without its midnight."""
-    if isinstance(label, float | np.floating) and abs(label) < 2**63 and label % 1 == 0:
-        return str(int(label))
+    if isinstance(label, float | np.floating) and abs(number := float(label)) < 2**63:
+        return str(int(number) if number.is_integer() else label)
     if isinstance(label, pd.Timestamp) and label == label.normalize():
         return str(label.date())
     return str(label).strip()

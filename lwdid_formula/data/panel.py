@@ -136,12 +136,12 @@ class Panel:
     @cached_property
     def balanced(self) -> bool:
         """Whether every unit is observed in every period that has data."""
-        return bool(np.array_equal(self.observed.all(axis=0), self.has_data))
+        return self.nobs == self.n_units * int(self.has_data.sum())
 
     @cached_property
     def has_data(self) -> Bools:
         """(periods,) False in the `skipped` columns."""
-        return ~np.isin(np.arange(self.n_periods), self.skipped)
+        return np.array([at not in self.skipped for at in range(self.n_periods)])
 
     @cached_property
     def calendar(self) -> Calendar:
@@ -151,7 +151,7 @@ class Panel:
         """The columns of a cohort's pre-treatment fit."""
         return self.calendar.window(cohort, spec)
 
-    @property
+    @cached_property
     def nobs(self) -> int:
         return int(np.count_nonzero(self.observed))
 
@@ -198,7 +198,7 @@ class Panel:
         found = [] if side is None else choices[side[choices] == 0].tolist()
         if len(found) != 1:
             raise FormulaError(
-                f"{keyword}= must be one of {some(map(self.period_name, choices), 8)}; "
+                f"{keyword}= must be one of {some(self.periods[choices], 8)}; "
                 f"{label!r} names {'several' if found else 'none'} of them."
             )
         return int(found[0])

@@ -75,7 +75,9 @@ class Selection:
             self._positions,
             self._timing.stated,
         )
-        for column in np.flatnonzero(~np.isin(position, line.position)):
+        for column in np.flatnonzero(~self.calendar.has_data):
+            if position[column] in line.position:  # its outcomes are blank
+                continue
             unit = self.units[np.argmax(self.cohort == column)]
             label = position[column] if stated is None else stated.iloc[unit]
             line = line.with_period(position[column], label)
@@ -84,7 +86,7 @@ class Selection:
     def note_gaps(self, labels: pd.Index) -> None:
         """Say what became of the cohorts whose date or window meets a gap."""
         calendar, cohort, spec = self.calendar, self.cohort, self._spec
-        n_periods, names = len(labels), list(map(label_text, labels))
+        n_periods = len(labels)
         dates = np.append(self._positions, 0)[cohort]
         is_moved = (cohort < n_periods) & (dates != self._timing.date[self.units])
         if is_moved.any():
@@ -96,7 +98,7 @@ class Selection:
         if len(empty := np.flatnonzero(~calendar.has_data)):
             self._notes.add(
                 "skipped-adoption",
-                f"Treatment begins in {some(names[at] for at in empty)}, when no "
+                f"Treatment begins in {some(labels[empty])}, when no "
                 "outcome is seen. Cohorts keep their dates, and event time counts from "
                 "them.",
             )
@@ -106,7 +108,7 @@ class Selection:
             or calendar.has_data.sum() > calendar.time[-1]
         ):
             return
-        used = []
+        used, names = [], list(map(label_text, labels))
         for first in np.unique(cohort[cohort < n_periods]):
             window = calendar.window(first, spec)
             begins = window.start if length else window.stop - 1

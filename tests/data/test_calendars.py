@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import lwdid_formula as lw
-from tests.notes import said
+from tests.notes import codes, said
 from tests.panels import BOTH, GVAR, TREAT, assert_same, clean, refused, relabelled
 
 K = np.arange(14)
@@ -199,8 +199,8 @@ def test_movers_with_a_blank_cohort_are_named():
 @pytest.mark.filterwarnings("error:.*blank")
 def test_blanks_that_change_nothing_get_only_a_note():
     frame = clean()
-    assert said(lw.fit(GVAR, frame.assign(g=frame.g.where(frame.treat == 1))), "blank in some rows")
-    assert said(lw.fit(BOTH, frame.assign(g=frame.g.where(frame.t == 1))), "blank in some rows")
+    assert "filled-cohort" in codes(lw.fit(GVAR, frame.assign(g=frame.g.where(frame.treat == 1))))
+    assert "filled-cohort" in codes(lw.fit(BOTH, frame.assign(g=frame.g.where(frame.t == 1))))
 
 
 SOON = {

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import lwdid_formula as lw
-from tests.notes import said
+from tests.notes import codes, warning_codes
 from tests.panels import GVAR, TREAT, assert_same, clean, refused, relabelled
 
 CLEAN = clean()
@@ -39,7 +39,7 @@ def test_codes_for_missing_values(codes, tmp_path):
 def test_scores_that_reach_99_are_no_codes():
     scores = np.random.default_rng(0).integers(0, 100, len(CLEAN))
     assert scores.max() == 99
-    assert not said(lw.fit(TREAT, CLEAN.assign(y=scores)), "missing value")
+    assert "missing-code" not in codes(lw.fit(TREAT, CLEAN.assign(y=scores)))
 
 
 def test_a_total_among_the_units():
@@ -66,7 +66,7 @@ def test_a_cohort_far_beyond_the_panel(typed):
 
 @pytest.mark.parametrize("code", [2030, 9999, 10_000, 99_999_999, 1e20])
 def test_a_plan_or_a_round_code_is_not_doubted(code):
-    assert not said(lw.fit(GVAR, relabelled(range(2001, 2015)).fillna({"g": code})), "far beyond")
+    assert "cohort-reading" not in warning_codes(lw.fit(GVAR, relabelled(range(2001, 2015)).fillna({"g": code})))
 
 
 def test_times_of_day_are_numbered():

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import lwdid_formula as lw
-from tests.notes import said
+from tests.notes import codes
 from tests.panels import BOTH, GVAR, N_PERIODS, TREAT, assert_same, clean, refused, relabelled
 
 QUARTERS = pd.period_range("2010Q1", periods=N_PERIODS, freq="Q")
@@ -49,7 +49,7 @@ def test_dates_stored_as_numbers_are_counted_by_the_calendar(freq, origin, unit)
     serial = (pd.date_range("2009-10", periods=N_PERIODS, freq=freq) - pd.Timestamp(origin)) // pd.Timedelta(unit)
     fit, expected = lw.fit(BOTH, relabelled(serial)), lw.fit(BOTH, clean())
     pd.testing.assert_frame_equal(fit.effects("event"), expected.effects("event"))
-    assert said(fit, "dates stored as numbers")
+    assert "time-reading" in codes(fit)
 
 
 def test_ids_merged_down_an_excel_column(tmp_path):

@@ -85,12 +85,12 @@ class Timeline:
         """The greatest common divisor of the periods' distances."""
         return int(np.gcd.reduce(np.diff(self.position))) or 1
 
-    @property
+    @cached_property
     def time(self) -> Ints:
         """Each period's distance from the first, in steps."""
         return (self.position - self.position[0]) // self.step
 
-    @property
+    @cached_property
     def is_regular(self) -> bool:
         """Whether this is a grid with gaps, as opposed to waves at odd distances."""
         return bool(2 * np.sum(np.diff(self.time) == 1) >= len(self.position) - 1)
@@ -98,9 +98,10 @@ class Timeline:
     def skips(self, position: Ints) -> Bools:
         """Whether each is a period that the grid lacks. A weekend is not."""
         absent = (position > self.position[0]) & (position < self.position[-1])
-        absent &= ~np.isin(position, self.position) & self.is_regular
+        at = np.searchsorted(self.position[:-1], position)
+        absent &= (self.position[at] != position) & self.is_regular
         cycle = PER_CYCLE.get(self.freq or "", 1) if self.is_calendar else 1
-        if np.ptp(self.position) < 2 * cycle:
+        if not absent.any() or np.ptp(self.position) < 2 * cycle:
             return absent
         return absent & np.isin(position % cycle, self.position % cycle)
 
@@ -117,7 +118,9 @@ class Timeline:
             "anchor": middle,
             "last": middle,
         }
-        fields = {key: np.insert(getattr(self, key), at, added[key]) for key in added}
+        fields: dict[str, Any] = {
+            key: np.insert(getattr(self, key), at, added[key]) for key in added
+        }
         label = self._label_at(position, at, middle, stated)
         return replace(self, labels=self.labels.insert(at, label), **fields)
 
