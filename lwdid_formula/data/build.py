@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from .._utils.arrays import Bools, Floats, Ints
-from .._utils.labels import label_text
 from .._utils.notes import Notes, counted, some
 from ..errors import DataError, EstimationError
 from ..formula import Spec
@@ -350,7 +349,7 @@ def _note_time(layout: Layout, periods: Ints, spec: Spec, notes: Notes) -> None:
         before_gaps = line.labels[:-1][np.diff(time) > 1]
         sentence = (
             f"{spec.time} skips {counted(n_missing, 'period')} (after "
-            f"{some(map(label_text, before_gaps[:4]), 3)}); trends and event time keep "
+            f"{some(before_gaps[:4], 3)}); trends and event time keep "
             "the calendar distance."
         )
         if is_mostly_gaps := n_missing > len(time):

@@ -93,7 +93,7 @@ class Layout:
     def name_units(self, which: Bools | Ints) -> str:
         """'3 units (AL, AK, AZ)'."""
         chosen = self.units[which]
-        return f"{counted(len(chosen), 'unit')} ({some(map(label_text, chosen[:6]))})"
+        return f"{counted(len(chosen), 'unit')} ({some(chosen[:6])})"
 
 
 def one_per_group(

@@ -210,7 +210,7 @@ class Selection:
             labels = self._layout.timeline.labels[self.periods[~seen]]
             sentence = (
                 f"Dropped {counted(len(labels), 'period')} with no outcome for any "
-                f"unit ({some(map(label_text, labels))})."
+                f"unit ({some(labels)})."
             )
             self._notes.add("dropped-periods", sentence)
             self._drops.append(sentence)

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import lwdid_formula as lw
 from lwdid_formula._utils.notes import Notes
 from lwdid_formula.data.build import build_panel, unit_values
-from tests.notes import said
+from tests.notes import said, warning_codes
 from tests.panels import BOTH, GVAR, TREAT, assert_same, clean, refused, relabelled
 
 
@@ -144,8 +144,8 @@ def test_first_and_premean():
     assert_same(fit, lw.fit(adding("a + b"), by_hand))
     as_text = frame.assign(v=frame.v.map(repr).replace("nan", "."))
     assert_same(lw.fit(adding("log(first(v)) + premean(sqrt(v))"), as_text), fit)
-    with pytest.warns(lw.LwdidWarning, match="measured after treatment"):
-        lw.fit(adding("first(v)"), frame.assign(v=frame.v.mask((frame.id == 0) & (frame.t < 9))))
+    late = lw.fit(adding("first(v)"), frame.assign(v=frame.v.mask((frame.id == 0) & (frame.t < 9))))
+    assert "covariate-after-treatment" in warning_codes(late)
 
 
 @pytest.mark.parametrize(

@@ -272,7 +272,7 @@ def _refuse_coarse(
     coarse = (stop - start > 1) & (line.columns_of(labels) < 0)
     if coarse.any():
         raise DataError(
-            f"The cohorts in {spec.gvar} ({some(map(label_text, labels[coarse]), 3)}) "
+            f"The cohorts in {spec.gvar} ({some(labels[coarse], 3)}) "
             f"each cover several periods of {spec.time}, so it is unclear when "
             f"treatment began. Write them as {spec.time} is written "
             f"({label_text(line.labels[-1])}), or leave "

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from ..._utils.arrays import Ints
-from ..._utils.labels import label_text
 from ..._utils.notes import Notes, some
 from ...errors import DataError
 from ...formula import Spec
@@ -41,7 +40,7 @@ def _from_column(layout: Layout, periods: Ints, name: str, n_seasons: int) -> In
         if where.any():
             raise DataError(
                 f"The season {name} {problem} in "
-                f"{some(map(label_text, period_labels[where]))}. Each period must have "
+                f"{some(period_labels[where])}. Each period must have "
                 "one season: correct it, or leave season= out to "
                 "take the seasons from the time column."
             )
