@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import TYPE_CHECKING, Any, cast
 
@@ -49,12 +49,17 @@ class _LevelSource(Source):
     """The units of one level, so that a refit of that level's fit stays within it."""
 
     def __init__(self, whole: Source, column: str, level: Hashable) -> None:
-        self.context = whole.context
+        self.context, self.columns = whole.context, whole.columns
         self._whole, self._column, self._value = whole, column, level
 
     def panel(self, spec: Spec, notes: Notes, *, every_row: bool = False) -> Panel:
-        panel = self._whole.panel(spec, notes, every_row=every_row)
-        values = self._whole.unit_values(spec, panel, self._column)
+        panel = dated = self._whole.panel(spec, notes)
+        if every_row:  # premean(x) must still be read before the fit's first cohort
+            date = panel.periods[panel.cohort[:1]]
+            panel = self._whole.panel(spec, notes, every_row=True)
+            first = max(panel.periods.get_indexer(date)[0], 1)
+            dated = replace(panel, cohort=np.maximum(panel.cohort, first))
+        values = self._whole.unit_values(spec, dated, self._column)
         shared = _shared_controls(factorize(values, self._column)[0], panel)
         self.remark(notes, shared)
         return panel.take(np.flatnonzero(values.isin([self._value]) | shared))

@@ -94,3 +94,11 @@ def test_the_always_treated_get_negative_weights():
     parts = lw.diagnostics.bacon(lw.fit("y ~ treat | unit + period", data), sample="all")
     assert parts.n_negative == (residual[treat == 1] < -1e-9).sum() == 75
     assert parts.table["weight"] @ parts.table["estimate"] == pytest.approx(parts.twfe)
+
+
+def test_all_the_rows_of_a_subgroup_are_those_of_its_level():
+    data = panel({2: 4, 5: 8}, 8, 7).query("period > 1")
+    fit = lw.subgroups(lw.fit("y ~ treat | unit + period", data), "unit % 2").fits[1]
+    alone = lw.fit(fit.spec, data.query("unit % 2 == 1"))
+    for sample in ("fit", "all"):
+        assert lw.twfe(fit, sample=sample).params.item() == pytest.approx(lw.twfe(alone, sample=sample).params.item())
