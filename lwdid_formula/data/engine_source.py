@@ -20,7 +20,7 @@ from ..io.engines.frame import EngineFrame
 from ..io.engines.queries import for_outcome
 from .expressions import judge, span_of
 from .microdata import PanelRows, cell_means, merge_periods, name_cells
-from .model_rows import joined, note_subset
+from .model_rows import joined_unit, note_subset
 from .time.calendar import PERIOD_NAMES
 
 
@@ -58,8 +58,10 @@ def fetch(
 ) -> Fetched:
     table, spec, notes = EngineFrame(data, engine), specs[0], Notes()
     condition = find_roles(spec, table.columns, context).subset
+    by = split if split in table.columns else None
     models = [
-        find_roles(replace(each, subset=None), table.columns, context) for each in specs
+        find_roles(replace(each, subset=None), table.columns, context, by)
+        for each in specs
     ]
 
     def translator(expression: Expression) -> Translator:
@@ -107,9 +109,10 @@ def fetch(
 
 
 def _with_unit(cells: pd.DataFrame, spec: Spec) -> pd.DataFrame:
-    names = spec._unit_columns
-    parts = [cells.pop(f"unit{k}") for k in range(len(names))]
-    return cells.assign(unit=parts[0] if len(parts) == 1 else joined(parts, names))
+    parts = [cells.pop(f"unit{k}") for k in range(len(spec._unit_columns))]
+    if len(parts) > 1:
+        return cells.assign(unit=joined_unit(parts, cells["time"], spec))
+    return cells.assign(unit=parts[0])
 
 
 def _refuse_repeats(

@@ -120,7 +120,7 @@ def _note_codes(values: pd.Series, expression: Expression, notes: Notes) -> None
 
 def _is_continuous(values: pd.Series) -> bool:
     """Stata takes a name in a##b for a category, unless it has fractions."""
-    levels = values.astype("category").cat.categories
+    levels = pd.Index(values.unique().tolist())
     has_fractions = levels.dtype.kind == "f" and (levels % 1 != 0).any()
     return has_fractions and 2 * len(levels) > len(values)
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._utils.arrays import Bools
+from .._utils.labels import label_text
 from .._utils.notes import Notes, counted
 from ..errors import DataError
 from ..formula import Spec
@@ -16,8 +17,9 @@ from ..formula.expressions import Expression
 from ..formula.roles import find_roles
 from ..formula.scope import Scope
 from ..formula.text import quoted
-from .columns import UNKNOWN, factorize, label_text
+from .columns import UNKNOWN, factorize
 from .expressions import evaluate_rows, judge
+from .hints import refuse_region_first
 from .layout import check_ids
 
 
@@ -94,10 +96,19 @@ def join_units(frame: pd.DataFrame, spec: Spec) -> pd.DataFrame:
     if len(names) == 1:
         return frame
     scope = Scope(frame.columns, None, spec.__str__)
-    units = joined([frame[scope.column(name)] for name in names], names)
+    parts = [frame[scope.column(name)] for name in names]
+    units = joined_unit(parts, frame[scope.column(spec.time)], spec)
     frame = frame.copy(deep=False)
     frame[spec.unit] = units.array
     return frame
+
+
+def joined_unit(parts: Sequence[pd.Series], time: pd.Series, spec: Spec) -> pd.Series:
+    names = spec._unit_columns
+    if spec._averages_rows:  # the means will not have the parts
+        frame = pd.DataFrame(dict(zip(names, parts, strict=True)))
+        refuse_region_first(frame, factorize(time, spec.time)[0], spec)
+    return joined(parts, names)
 
 
 def joined(columns: Sequence[pd.Series], names: Sequence[str]) -> pd.Series:

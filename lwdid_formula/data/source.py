@@ -7,15 +7,19 @@ import pickle
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Hashable, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
+from .._utils.arrays import Bools, Ints
+from .._utils.labels import label_text
 from .._utils.notes import Notes, counted
-from ..errors import DataError
+from ..errors import DataError, LwdidError
 from ..formula.expressions import Expression
 from ..formula.roles import find_roles
 from ..formula.scope import VALUE_LABELS, Scope
@@ -23,7 +27,7 @@ from ..formula.spec import Spec
 from ..io.files.date_codes import align_cohorts
 from ..io.files.read import DataFile
 from ..io.files.reader import Chooser, Remarks
-from .build import build_panel, unit_values
+from .build import build_panel, naming_the_condition, unit_values
 from .columns import UNKNOWN, factorize
 from .expressions import evaluate_rows
 from .microdata import PanelRows, collapse_frame
@@ -272,15 +276,24 @@ class Source(ABC):
         by.
         """
 
+    def _split_values(self, notes: Notes) -> pd.Series:
+        """The level of each row."""
+        raise NotImplementedError
+
+    def _has_rows_without_level(self) -> bool:
+        codes, _ = factorize(self._split_values(Notes()), str(self._split))
+        return bool((codes == UNKNOWN).any())
+
     def _of_level(
-        self, frame: pd.DataFrame, column: pd.Series, notes: Notes, sizes: Any = None
+        self, frame: pd.DataFrame, notes: Notes, sizes: Any = None
     ) -> pd.DataFrame:
         """`sizes` gives the number of the user's rows behind each of the frame's."""
-        codes, labels = factorize(column, str(self._split))
+        codes, labels = factorize(self._split_values(notes), str(self._split))
         sizes = pd.Series(1, frame.index) if sizes is None else sizes
         kept = codes == labels.get_loc(self._level)
         rows = counted(int(sizes[kept].sum()), "row")
-        notes.add("split", f"Used the {rows} where {self._split} is {self._level}.")
+        level = label_text(self._level)
+        notes.add("split", f"Used the {rows} where {self._split} is {level}.")
         if n_missing := int(sizes[codes == UNKNOWN].sum()):
             rows = counted(n_missing, "row")
             notes.add(
@@ -294,7 +307,65 @@ class Source(ABC):
         if not spec._averages_rows:
             return PanelRows(frame), spec
         roles = find_roles(spec, list(frame.columns), self.context, by)
-        return collapse_frame(frame, spec, roles, self.context, notes), spec
+        with naming_the_condition(notes):
+            return collapse_frame(frame, spec, roles, self.context, notes), spec
+
+
+class LevelSource(Source):
+    """The units of one level of a whole panel, with the controls that have no level."""
+
+    def __init__(self, whole: Source, column: str, level: Hashable) -> None:
+        super().__init__(whole.context, None, None)
+        self.columns = whole.columns
+        self._whole, self._column, self._value = whole, column, level
+
+    def panel(self, spec: Spec, notes: Notes, *, every_row: bool = False) -> Panel:
+        panel = self._whole.panel(spec, notes, every_row=every_row)
+        values = self._whole.unit_values(spec, panel, self._column)
+        shared = shared_controls(factorize(values, self._column)[0], panel)
+        self.remark(notes, shared)
+        return panel.take(np.flatnonzero(values.isin([self._value]) | shared))
+
+    def remark(self, notes: Notes, shared: Bools) -> None:
+        also = f", and the controls with no {self._column}" if shared.any() else ""
+        notes.add("subgroup", f"Only the units with {self} are used{also}.")
+
+    def _cells(
+        self, spec: Spec, notes: Notes, by: str | None = None
+    ) -> tuple[PanelRows, Spec]:
+        return self._whole._cells(spec, notes, by)
+
+    def __str__(self) -> str:
+        return f"{self._column} = {label_text(self._value)}"
+
+
+def shared_controls(code: Ints, panel: Panel) -> Bools:
+    """The controls with no level, if some level has no controls of its own.
+
+    The column then describes the treatment, as the kind of a law does. Otherwise it
+    describes the units, and one of unknown level is no control for any.
+    """
+    control, known = panel.cohort == panel.cohort[-1], code != UNKNOWN
+    lacking = np.setdiff1d(code[known], code[control])
+    return control & ~known & bool(len(lacking))
+
+
+def with_shared_controls(
+    sources: Mapping[Hashable, Source], spec: Spec
+) -> Mapping[Hashable, Source]:
+    """The sources of a split, by the rule of `shared_controls`."""
+    whole = copy(next(iter(sources.values())))
+    if whole._split is None or not whole._has_rows_without_level():
+        return sources
+    split, whole._split = str(whole._split), None
+    try:
+        panel = whole.panel(spec, Notes())
+        code, _ = factorize(whole.unit_values(spec, panel, split), split)
+    except LwdidError:  # the levels divide rows, and not units
+        return sources
+    if not shared_controls(code, panel).any():
+        return sources
+    return {level: LevelSource(whole, split, level) for level in sources}
 
 
 class _SnapshotSource(Source):
@@ -308,6 +379,23 @@ class _SnapshotSource(Source):
         super().__init__(context, split, level)
         self._snapshot, self.columns = snapshot, snapshot.columns
 
+    def panel(self, spec: Spec, notes: Notes, *, every_row: bool = False) -> Panel:
+        try:
+            return super().panel(spec, notes, every_row=every_row)
+        except DataError as error:
+            if (
+                vars(error).get("_wants_all_columns")
+                and self._split is None
+                and self._snapshot.plain is None
+            ):
+                # A file's other columns may tell repeated rows apart, for the advice.
+                frame, _ = self._snapshot.take(self.columns)
+                build_panel(frame, spec, Notes(), self.context)
+            raise
+
+    def _split_values(self, notes: Notes) -> pd.Series:
+        return _split_column(self._snapshot, self.context, str(self._split), notes)
+
     def _cells(
         self, spec: Spec, notes: Notes, by: str | None = None
     ) -> tuple[PanelRows, Spec]:
@@ -318,8 +406,7 @@ class _SnapshotSource(Source):
         frame, remarks = snapshot.take(roles.columns)
         self.context = _with_labels(self.context, remarks)
         if self._split is not None:
-            column = _split_column(snapshot, self.context, str(self._split), notes)
-            frame = self._of_level(frame, column, notes)
+            frame = self._of_level(frame, notes)
         if remarks != Remarks():
             columns = set(map(str, roles.columns))
             remarks.replay(columns, notes)
@@ -338,6 +425,9 @@ class _EngineSource(Source):
         super().__init__(context, split, level)
         self._fetched, self.columns = fetched, fetched.available
 
+    def _split_values(self, notes: Notes) -> pd.Series:
+        return self._fetched.levels
+
     def _cells(
         self, spec: Spec, notes: Notes, by: str | None = None
     ) -> tuple[PanelRows, Spec]:
@@ -351,7 +441,7 @@ class _EngineSource(Source):
         frame = fetched.frame
         if self._split is not None:
             sizes = frame["rows"] if first._averages_rows else None
-            frame = self._of_level(frame, fetched.levels, notes, sizes)
+            frame = self._of_level(frame, notes, sizes)
         if not first._averages_rows:
             self._need(roles.columns, frame.columns)
             return self._from_rows(frame, spec, notes, by)

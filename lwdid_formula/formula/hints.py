@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 
 from ..errors import FormulaError
 from .settings import read_options
-from .text import Span
+from .terms import read_terms
+from .text import TOKEN, Span, unquoted
 
 _COMMAND = re.compile(r"(csdid2?|lwdid)\s+(?=[\w`])")
 _REGRESSION = re.compile(
@@ -14,8 +16,21 @@ _REGRESSION = re.compile(
     r"|eventstudyinteract|jwdid)\s+(?=[\w`(])"
 )
 _CALL = re.compile(r"(\w+)\s*\((_*)\)")
-_SLOPE = re.compile(r"(.+?)\[_+\]")
-_CLAUSES = r"\s(?=if\b)|(?=\[)"
+_SLOPES = (  # fixest's, and reghdfe's in either order
+    re.compile(r"(?P<group>.+?)\[+(?P<time>[^]]+)\]+"),
+    re.compile(r"(?:i\.)?(?P<group>[^#]+)##?c\.(?P<time>[^#]+)"),
+    re.compile(r"c\.(?P<time>[^#]+)##?(?:i\.)?(?P<group>[^#]+)"),
+)
+_CLAUSES = r"\s(?=if\b|in\s+[-\dfl]\w*(?:\s*/|\s*$|\s*\[))|(?=\[)"
+# Each method of csdid: our estimator, and what we lack if it is only the nearest.
+_CSDID_METHODS = {
+    "reg": ("ra", ""),
+    "dripw": ("aipw", ""),
+    "stdipw": ("ipw", ""),
+    "ipwra": ("ipwra", ""),
+    "ipw": ("ipw", "method(ipw), Abadie's IPW with weights that are not normalised"),
+    "drimp": ("aipw", "method(drimp), which fits the propensity score by tilting"),
+}
 _EVENT_STUDY = 'Then fit.effects("event") is the event study.'
 
 
@@ -32,31 +47,94 @@ def refuse_command(whole: Span) -> None:
         )
     head, *tail = whole.part(command.end()).split(",", most=1)
     variables, *clauses = head.split(_CLAUSES)
-    outcome, *covariates = (part.text for part in variables.split(r"\s+"))
+    outcome, *names = variables.split(r"\s+")
     given = _stata_options(tail[0]) if tail else {}
-    unit = _pop_value(given, "ivar", "i") or "unit"
+    unit = _pop_value(given, "ivar", "i")
     time = _pop_value(given, "tvar", "time", "t") or "time"
+    remarks = []
+    if ranges := [each.text for each in names if re.search(r"[*?]|\w-\w", each.text)]:
+        remarks.append(f"Add the columns of {' '.join(ranges)} one by one.")
+    covariates = [_term(each.text) for each in names if each.text not in ranges]
     treatment = "1"
-    if command[1] != "lwdid":
-        # It takes covariates in the base period, and is doubly robust by default.
-        defaults = {"rolling": "rolling=longdiff"}
-        if covariates and "method" not in given:
-            defaults["method"] = "method=dripw"
-        if not {"cluster", "vce"} & set(given):
-            defaults["vce"] = "vce=hc0"
-        # Its errors allow for the sampling of the treated units.
-        defaults["estimand"] = "estimand=population"
-        given |= defaults
-        covariates = [_in_base_period(term) for term in covariates]
-    elif "gvar" not in given and covariates:
-        treatment = covariates.pop(0)
+    if command[1] == "lwdid":
+        if "gvar" not in given and covariates:
+            treatment = covariates.pop(0)
+        remarks += _as_lwdid(given, bool(covariates))
+    else:
+        covariates = _in_base_period(covariates)
+        remarks += _as_csdid(given, bool(covariates))
+    if unit is None:
+        given["repeated"] = "repeated=pool"
+        remarks.append(
+            "Without ivar() the rows are repeated cross-sections, which we average "
+            "within units: for unit, name the place that is treated, such as the state."
+        )
+    for rows in [each for each in clauses if re.match(r"in\s", each.text)]:
+        clauses.remove(rows)
+        remarks.append(f"A formula has no '{rows.text}': choose them with data.iloc.")
     options = [item for item in given.values() if _is_ours(item)]
-    model = f"{outcome} ~ {' + '.join([treatment, *covariates])} | {unit} + {time}"
+    if others := [item for item in given.values() if item not in options]:
+        remarks.append(f"That leaves out {', '.join(others)}, which no formula takes.")
+    right = " + ".join([treatment, *covariates])
+    model = f"{outcome.text} ~ {right} | {unit or 'unit'} + {time}"
     model = " ".join([model, *(clause.text for clause in clauses if clause.text)])
     sentence = f"This is a Stata command. Write: {', '.join([model, *options])}"
-    if others := [item for item in given.values() if item not in options]:
-        sentence += f"\nThat leaves out {', '.join(others)}, which no formula takes."
-    raise whole.part(0, command.end()).error(sentence)
+    raise whole.part(0, command.end()).error("\n".join([sentence, *remarks]))
+
+
+def _as_lwdid(given: dict[str, str], has_covariates: bool) -> Iterator[str]:
+    """Add the command's defaults to its options, and say what still differs."""
+    is_small = given.pop("small", None) is not None
+    if given.pop("never", None) or is_small:
+        given.setdefault("control", "control=never")
+    if is_small and has_covariates:
+        yield (
+            "Under small, Stata drops the covariates when there are few treated or few "
+            "control units. We keep them."
+        )
+    if not is_small and "gvar" in given:
+        given.setdefault("control", "control=notyet")
+        given["lead_base"] = "lead_base=window"
+        yield (
+            'Its Post_avg is fit.effects("simple"). It bootstraps its errors; the '
+            "nearest of ours are vce=robust, estimand=population."
+        )
+
+
+def _as_csdid(given: dict[str, str], has_covariates: bool) -> Iterator[str]:
+    """The same for csdid, whose errors allow for the sampling of the treated units."""
+    method = unquoted(_pop_value(given, "method") or "dripw").lower()
+    estimator, lacking = _CSDID_METHODS.get(method, ("aipw", f"method({method})"))
+    if given.pop("never", None):
+        given["control"] = "control=never"
+    given["rolling"] = "rolling=longdiff"
+    if has_covariates:  # without them, its methods are one
+        given["estimator"] = f"estimator={estimator}"
+        if lacking:
+            yield f"We lack {lacking}. The nearest is estimator={estimator}."
+    if not {"cluster", "vce"} & set(given):
+        given["vce"] = "vce=hc0"
+    given["estimand"] = "estimand=population"
+    if not given.pop("long2", None):
+        yield "The leads will be those of long2."
+
+
+def _term(text: str) -> str:
+    """The reference level of ib2.region does not change the effects."""
+    text = re.sub(r"\bi?b(?:\d+|n)\.", "i.", text)
+    return re.sub(r"^i?(\d+)\.(\w+)$", r"I(\2 == \1)", text)
+
+
+def _in_base_period(terms: list[str]) -> list[str]:
+    def wrapped(token: re.Match[str]) -> str:
+        is_column = token.lastgroup in ("name", "quoted") and token[0] not in ("I", "C")
+        return f"last({token[0].removeprefix('c.')})" if is_column else token[0]
+
+    try:
+        expanded = read_terms(Span.of(" + ".join(terms))) if terms else ()
+    except FormulaError:
+        return terms
+    return list(dict.fromkeys(TOKEN.sub(wrapped, term) for term in expanded))
 
 
 def _stata_options(span: Span) -> dict[str, str]:
@@ -75,11 +153,6 @@ def _pop_value(options: dict[str, str], *names: str) -> str | None:
     return found[0] if found else None
 
 
-def _in_base_period(term: str) -> str:
-    term = term.replace("##", "*").replace("#", ":")
-    return re.sub(r"[\w.]+", r"last(\g<0>)", term)
-
-
 def _is_ours(item: str) -> bool:
     try:
         list(read_options(Span.of(item)))
@@ -90,7 +163,7 @@ def _is_ours(item: str) -> bool:
 
 
 def refuse_fixest(outcome: Span, terms: Span, index: Span) -> None:
-    """`sunab(g, year)`, `i(year, d)` and `id[year]`."""
+    """`sunab(g, year)`, `i(year, d)` `id[year]` and `id#c.year`."""
     _refuse_slopes(outcome, terms, index)
     parts = terms.split(r"\+")
     for part in parts:
@@ -143,18 +216,26 @@ def _placeholder_in(advice: str) -> str:
 def _refuse_slopes(outcome: Span, terms: Span, index: Span) -> None:
     effects, sloped = [], []
     for part in index.split(r"\+"):
-        slope = _SLOPE.fullmatch(part.outline())
+        matches = (form.fullmatch(part.text) for form in _SLOPES)
+        slope = None if "`" in part.text[-1:] else next(filter(None, matches), None)
         if slope:
-            sloped.append(part)
-        if not slope:
-            effects.append(part.text)
-        elif not effects:
-            effects.append(part.part(*slope.span(1)).text)
+            sloped.append((part, slope["group"].strip(), slope["time"].strip()))
+        if not slope or not effects:
+            effects.append(sloped[-1][1] if slope else part.text)
     if not sloped:
         return
+    part, group, time = sloped[0]
+    model = f"{outcome.text} ~ {terms.text} | {' + '.join(effects)}"
     if len(effects) == 1:
-        effects.append(sloped[0].text.partition("[")[2].strip("[] "))
-    raise sloped[0].error(
-        "Trends for each unit are removed by an option. Write: "
-        f"{outcome.text} ~ {terms.text} | {' + '.join(effects)}, rolling=detrend"
+        model += f" + {time}"
+    if group == effects[0]:
+        raise part.error(
+            "Trends for each unit are removed by an option. Write: "
+            f"{model}, rolling=detrend"
+        )
+    raise part.error(
+        f"Linear trends by {group} are not offered, but two models contain them. To "
+        f"compare units only within each {group}, write: {model} + {group}^{time}\n"
+        f"If treatment is set by {group}, give each unit a trend: {model}, "
+        "rolling=detrend"
     )

@@ -34,6 +34,11 @@ def read_index(span: Span) -> Index:
             raise part.error("A comma must come before the options.")
     unit = _columns(parts[0], "the unit")
     others = [_columns(part, "the time") for part in parts[1:]]
+    if len(unit) > 1 and len(others) == 2 and max(map(len, others)) == 1:
+        # fixest's region^year + id + year, in which the order is free
+        first, last = sorted(others, key=lambda term: term[0] in unit)
+        if last[0] in unit and first[0] not in unit:
+            unit, others = first, [last, unit]
     plain = [term[0] for term in others if len(term) == 1]
     crossed = [term for term in others if len(term) > 1]
     if len(plain) > 1:

@@ -14,10 +14,18 @@ from .hints import refuse_command, refuse_fixest
 from .index import read_index
 from .options import BY_NAME, write_option
 from .rules import Conflict, first_conflict
-from .settings import Named, Setting, collect, read_keywords, read_options, read_value
+from .settings import (
+    Named,
+    Setting,
+    collect,
+    option_items,
+    read_keywords,
+    read_options,
+    read_value,
+)
 from .spec import DEFAULTS, Spec
 from .terms import WithMainEffects, factors, read_factor, read_terms, read_treatment
-from .text import MAX_FORMULA_LENGTH, Span
+from .text import MAX_FORMULA_LENGTH, Span, unquoted
 
 # Stata's `if condition` and `[aw=weight]`, which stand before the comma.
 
@@ -123,6 +131,17 @@ def _parse_one(formula: str | Spec, /, **options: Any) -> Spec:
 
 # A simulation fits one formula thousands of times, and a Spec cannot be changed.
 _remembered = lru_cache(maxsize=64, typed=True)(_parse_one)
+
+
+def take_split(formula: str | Spec) -> tuple[str | Spec, str | None]:
+    """The formula without fixest's `split=~sex`, and what it splits by."""
+    whole = _text_of(formula)
+    _, *tail = whole.split(",", most=1)
+    for item in option_items(tail[0]) if tail else ():
+        if found := re.fullmatch(r"(?is)split\s*(?:=(.+)|\((.+)\))", item.text):
+            value = unquoted((found[1] or found[2]).strip().removeprefix("~").strip())
+            return _blanked(whole, item).text, value
+    return formula, None
 
 
 def parse_outcomes(formula: str | Spec, /, **options: Any) -> list[Spec]:

@@ -28,7 +28,7 @@ _BY_SPELLING = {
     key.lower(): option for option in OPTIONS for key in (option.name, *option.aliases)
 }
 # A space that follows a finished value and comes before `key=` or `key(`.
-_BETWEEN_OPTIONS = r"(?<=[^\s=+:*,/^&|-])\s+(?=\w+\s*[=(]|notyet\b)|(?<=\))\s+(?=\w)"
+_BETWEEN_OPTIONS = r"(?<=[^\s=+:*,/^&|<>~-])\s+(?=\w+\s*[=(]|notyet\b)|(?<=\))\s+(?=\w)"
 # A condition has spaces and equals signs of its own, so only a comma ends it.
 _UNQUOTED_SUBSET = re.compile(r"""(?i)\bsubset\s*=(?!\s*("_*"|'_*')(\s+\w|\s*$))""")
 _CLUSTERED = "|".join(names(VARIANCES, lambda vce: vce.takes_cluster))
@@ -38,13 +38,17 @@ _PYFIXEST_CLUSTER = re.compile(r"""(?is)\{\s*['"]CRV1['"]\s*:(?P<column>.+)\}"""
 
 
 def read_options(span: Span) -> Iterator[Named]:
+    for item in option_items(span):
+        yield from _read_item(item)
+
+
+def option_items(span: Span) -> Iterator[Span]:
     """`rolling=detrend, vce=hc3`, or Stata's `rolling(detrend) vce(hc3)`."""
     for group in span.split(","):
         subset = _UNQUOTED_SUBSET.search(group.outline())
         end = subset.start() if subset else len(group.text)
-        for item in (*group.part(0, end).split(_BETWEEN_OPTIONS), group.part(end)):
-            if item.text:
-                yield from _read_item(item)
+        items = (*group.part(0, end).split(_BETWEEN_OPTIONS), group.part(end))
+        yield from (item for item in items if item.text)
 
 
 def read_keywords(keywords: Mapping[str, Any]) -> dict[str, Setting]:

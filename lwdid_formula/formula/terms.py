@@ -34,7 +34,7 @@ FOREIGN_OPTIONS = {
     ),
     **dict.fromkeys(
         ("split", "fsplit", "by"),
-        "For a fit of each level of a column, call lw.fit_many(formula, data, "
+        "A split gives several fits, so call lw.fit_many(formula, data, "
         'split="sex"). For one level, add if sex == 2 after the time.',
     ),
     **dict.fromkeys(("se", "r"), "Standard errors are set by vce=, as in vce=robust."),

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+from .._utils.labels import label_text
 from .._utils.notes import Notes, some, warn_user
-from ..data.source import Source, capture_many
+from ..data.source import Source, capture_many, with_shared_controls
 from ..errors import DataError, EstimationError, FormulaError, LwdidError
 from ..estimators.task import Learners
 from ..formula import Spec
 from ..formula.keywords import FitOptions, document_options
-from ..formula.parser import parse_outcomes
+from ..formula.parser import parse_outcomes, take_split
 from ..report.labels import outcome_name
 from .fitting import checked_learners, estimate
 from .results import Fit, state_of
@@ -56,7 +58,9 @@ def fit_many(
     data : DataFrame or path
         As in `lw.fit`.
     split : str, optional
-        A column whose levels divide the rows. It may vary within a unit.
+        A column, or an expression such as ``age > 40``, whose levels divide the rows.
+        It may vary within a unit. The formula may give it instead, as ``split=~sex``.
+        If a level has no controls, the controls that have no level serve every level.
     context, outcome_learner, propensity_learner : optional
         As in `lw.fit`.
     {options}
@@ -80,7 +84,9 @@ def fit_many(
     {'l_homicide': 0.092, 'poverty': 0.283}
     """
     if split is not None and not isinstance(split, str):
-        raise FormulaError(f"split must be the name of one column; it is {split!r}.")
+        raise FormulaError(f"split must be one column or expression; it is {split!r}.")
+    formula, written = take_split(formula)
+    split = written if split is None else re.sub(r"^~\s*", "", split)
     specs = parse_outcomes(formula, **options)
     learners = checked_learners(Learners(outcome_learner, propensity_learner), specs[0])
     sources = capture_many(data, specs, context, split)
@@ -93,7 +99,9 @@ def fit_many(
     said: dict[str, Notes] = {}
     failures = Notes()
     for spec in specs:
-        jobs = _jobs(spec, sources, split, several=len(specs) > 1)
+        jobs = _jobs(
+            spec, with_shared_controls(sources, spec), split, several=len(specs) > 1
+        )
         fits |= _fit_outcome(jobs, learners, said, failures)
     _raise_warnings(said)
     failures.raise_warnings()
@@ -108,8 +116,9 @@ def _jobs(
         return [_Job(outcome, outcome, spec, sources[None])]
     jobs = []
     for level, source in sources.items():
-        name = f"{outcome}, {split} = {level}" if several else f"{split} = {level}"
-        jobs.append(_Job(name if several else level, name, spec, source))
+        name = f"{outcome}, " * several + f"{split} = {label_text(level)}"
+        key = f"{outcome}, {split} = {level}" if several else level
+        jobs.append(_Job(key, name, spec, source))
     return jobs
 
 

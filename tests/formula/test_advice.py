@@ -11,6 +11,7 @@ from lwdid_formula.formula.parser import parse_outcomes
 from tests.panels import assert_same, clean
 
 pytestmark = pytest.mark.filterwarnings("ignore::lwdid_formula.LwdidWarning")
+CSDID = "rolling=longdiff, vce=hc0, estimand=population"
 MODEL = "y ~ treat | id + t"
 
 
@@ -37,6 +38,7 @@ def data():
         county=frame.id // 3,
         eligible=frame.id % 2,
         other=((frame.id % 5 == 0) & (frame.t > 11)) * 1,
+        period=frame.t,
         since=frame.t - frame.g,
         lat=frame.id * 1.0,
         lon=100.0,
@@ -135,6 +137,13 @@ ADVICE = [
      "treat | id + t if g != 11 {}", "dpost | id + t if id < 6 | id > 11"),
     ("sunab(g, t) + x", "Write: (.*)", "{}", "treat + x | id + t, rolling=longdiff"),
     ("x + i(t, d, ref=7)", "Write: (.*)", "{}", "dpost + x | id + t, rolling=longdiff"),
+    ("treat | id + t + id#c.t", "Write: (.*)", "{}", "treat | id + t, rolling=detrend"),
+    ("treat | id + t + c.t#i.region", "write: (.*)", "{}", "treat | id + code^t"),
+    ("treat | id + t + region[t]", "trend: (.*)", "{}", "treat | id + t, rolling=detrend"),
+    ("treat | id + t, ref=-2", r"write (\S+)\. .* add (\w+=), which is (\d)",
+     "treat | id + t, {}, {}{}", "treat | id + t, rolling=longdiff, anticipation=1"),
+    ("treat | region^period + id", "write `(.*)`", "treat {}", "treat | code^t + id + t"),
+    ("treat | region^period + id, repeated=mean", "write `(.*)`", "treat {}", "treat | id + code^t"),
     ("treat | id[t] + t", "Write: (.*)", "{}", "treat | id + t, rolling=detrend"),
     ("treat | id + t + id[[t]]", "Write: (.*)", "{}", "treat | id + t, rolling=detrend"),
 ]  # fmt: skip
@@ -177,12 +186,42 @@ def test_event_dummies_without_a_date(data, term, placeholder, value, meant):
             "lwdid y, small ivar(id) tvar(t) gvar(g) rolling(detrend) vce(hc3) graph seed(1)",
             "treat | id + t, rolling=detrend, vce=hc3",
         ),
+        (
+            "lwdid y x, ivar(id) tvar(t) gvar(g) rolling(demean) method(ipwra)",
+            "treat + x | id + t, notyet, method=ipwra",
+        ),
+        ("lwdid y, ivar(id) tvar(t) gvar(g) rolling(demean) never", "treat"),
+        ("csdid y c.x##c.x, ivar(id) time(t) gvar(g) method(reg)", f"treat + x + I(x**2) | id + t, {CSDID}"),
+        ("csdid y ib31.code, i(id) t(t) gvar(g) method(stdipw)", f"treat + region | id + t, {CSDID}, method=ipw"),
+        ("csdid y, ivar(id) time(t) gvar(g) method(drimp) never", f"treat | id + t, {CSDID}"),
         ("lwdid y d, ivar(id) tvar(t) post(post) rolling(demean)", "dpost"),
     ],
 )
 def test_a_stata_command_is_answered_with_its_formula(data, command, meant):
     formula = re.search("Write: (.*)", refusal(command, data))[1]
     assert_same(lw.fit(formula, data), lw.fit(completed(meant), data))
+
+
+@pytest.mark.parametrize(
+    ("part", "told", "estimator"),
+    [
+        (", method(ipw)", "We lack method(ipw), Abadie's", "ipw"),
+        (", method(drimp)", "We lack method(drimp)", "aipw"),
+        (" in 1/500,", "no 'in 1/500'", "aipw"),
+        (" z1-z3 v*,", "z1-z3 v* one by one", "aipw"),
+        (", wboot", "leaves out wboot", "aipw"),
+    ],
+)
+def test_a_stata_command_is_told_what_we_lack(data, part, told, estimator):
+    message = refusal(f"csdid y x{part} ivar(id) time(t) gvar(g)", data)
+    assert told in message
+    fit = lw.fit(re.search("Write: (.*)", message)[1], data)
+    assert_same(fit, lw.fit(f"y ~ treat + x | id + t, {CSDID}", data, estimator=estimator))
+
+
+@pytest.mark.parametrize("written", ["dpost + eligible + dpost:eligible", "dpost##eligible"])
+def test_a_triple_difference_is_not_fitted_as_a_product(data, written):
+    assert "fit dpost alone and read lw.subgroups" in refusal(completed(written), data)
 
 
 @pytest.mark.parametrize("written", ["d*post*eligible", "dpost + dpost:eligible", "dpost*eligible"])

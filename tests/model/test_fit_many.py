@@ -167,3 +167,21 @@ def test_subgroups_take_an_expression_and_can_be_divided_again(data):
 def test_subgroups_that_cannot_be_compared_say_why(data, column, message):
     with pytest.raises(lw.LwdidError, match=message):
         lw.subgroups(lw.fit(PLAIN, data), column)
+
+
+@pytest.mark.parametrize("convert", [lambda frame: frame, pl.LazyFrame], ids=["pandas", "lazy"])
+def test_a_split_as_fixest_writes_it_or_as_an_expression(data, convert):
+    own = lw.fit(PLAIN, data.query("kind == 'b'"), pre=2)
+    assert_same(lw.fit_many(f"{PLAIN}, split = ~kind, pre=2", convert(data))["b"], own)
+    assert_same(lw.fit_many(PLAIN, convert(data), split="~kind", pre=2)["b"], own)
+    assert_same(lw.fit_many(f"{PLAIN}, pre=2, split=~unit %% 3", convert(data))[1], own)
+    assert_same(lw.fit_many(PLAIN, convert(data), split="kind == 'b'", pre=2, repeated="mean")[True], own)
+
+
+@pytest.mark.parametrize("convert", [lambda frame: frame, pl.LazyFrame], ids=["pandas", "lazy"])
+@pytest.mark.parametrize("repeated", ["error", "mean"])
+def test_controls_with_no_level_serve_every_level(data, convert, repeated):
+    is_control = data.groupby("unit")["treat"].transform("max") == 0
+    fits = lw.fit_many(PLAIN, convert(data.assign(kind=data["kind"].mask(is_control))), "kind", repeated=repeated)
+    assert list(fits) == ["a", "b", "c"]
+    assert_same(fits["b"], lw.fit(PLAIN, data[is_control | (data["kind"] == "b")]))
