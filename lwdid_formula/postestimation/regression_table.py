@@ -235,16 +235,7 @@ def _refuse_idle_labels(
     and other tables' rows. One that labels nothing here is a mistake even so.
     """
     fits = [model for model in models if isinstance(model, Fit)]
-    sources: list[Any] = [state_of(fit).source for fit in fits]
-    known = {
-        str(name)
-        for source in sources
-        for name in (
-            source._snapshot.columns
-            if hasattr(source, "_snapshot")
-            else source._fetched.available
-        )
-    }
+    known = {str(name) for fit in fits for name in state_of(fit).source.columns}
 
     def serves_another(key: Any) -> bool:
         names = _variables(key)

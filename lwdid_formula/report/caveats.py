@@ -69,12 +69,9 @@ _ADVICE = re.compile(
 )
 
 
-def caveats(notes: Iterable[Note | str], analysis: Analysis | None = None) -> list[str]:
+def caveats(notes: Iterable[Note], analysis: Analysis | None = None) -> list[str]:
     """With the fit's `analysis`, a doubt about a figure gives the other figure."""
-    lines = (
-        _opening_fact(note) if isinstance(note, str) else _line(note, analysis)
-        for note in notes
-    )
+    lines = (_line(note, analysis) for note in notes)
     return list(dict.fromkeys(filter(None, lines)))
 
 

@@ -226,7 +226,7 @@ def _sample_statistics(analysis: Analysis) -> dict[str, Any]:
 def describe_twfe(
     result: Any,
     analysis: Analysis,
-    notes: Iterable[Note | str] = (),
+    notes: Iterable[Note] = (),
     sample: Mapping[str, Any] | None = None,
 ) -> None:
     """Tell `lw.table` what linearmodels does not know of `lw.twfe`'s regression.
