@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 # The overlap of the treated units' and the controls' propensity scores.
 
 
-def propensity_scores(
+def _propensity_scores(
     plain: Analysis, weighted: Analysis, terms: Covariates, notes: Notes
 ) -> pd.DataFrame:
     """Each cohort's logit against its controls in its first treated period.
@@ -83,7 +83,7 @@ def _cell_scores(
     )
 
 
-def overlap_lines(scores: pd.DataFrame) -> list[str]:
+def _overlap_lines(scores: pd.DataFrame) -> list[str]:
     if scores.empty:
         return []
     treated = scores.loc[scores["treated"], "score"]
@@ -193,7 +193,7 @@ def balance(fit: Fit) -> Balance:
         [_chance_p(values, before) for values in columns.values()]
     )
     terms = panel.ps if panel.ps.names else panel.x
-    scores = propensity_scores(plain, weighted, terms, notes)
+    scores = _propensity_scores(plain, weighted, terms, notes)
     if estimator.regression:
         notes.add(
             "balanced-by-construction",
@@ -214,7 +214,7 @@ def balance(fit: Fit) -> Balance:
         verdict=_verdict(table, estimator, pvalue),
         _title="Means, and standardized differences before and after "
         f"estimator={spec.estimator}",
-        _body=[*_body(table, before, after), *overlap_lines(scores)],
+        _body=[*_body(table, before, after), *_overlap_lines(scores)],
     )
 
 

@@ -53,14 +53,14 @@ _RESET = ("degree", "season", "Q", "pre", "baseline", "lead_base")
 
 
 @dataclass(frozen=True)
-class LongDifferences:
+class _LongDifferences:
     study: EventVector
     events: Ints  # the event times that the target averages
     reference: int  # the event time that every other is set against
     df: float  # the fewest degrees of freedom, among the target and the leads
 
 
-def long_differences(fit: Fit, events: Any, notes: Notes) -> LongDifferences:
+def long_differences(fit: Fit, events: Any, notes: Notes) -> _LongDifferences:
     """The fit's event study against one reference period, and the target's weights."""
     analysis = state_of(_refitted(fit, notes)).analysis
     effects = analysis.effects("event")
@@ -88,7 +88,7 @@ def long_differences(fit: Fit, events: Any, notes: Notes) -> LongDifferences:
     alpha = 1 - fit.spec.level
     check_rejection(analysis, "test of the target", test(analysis), test, notes, alpha)
     study = EventVector(effects.estimate[rows], covariance, target[after])
-    return LongDifferences(study, wanted, reference, float(df))
+    return _LongDifferences(study, wanted, reference, float(df))
 
 
 def _refitted(fit: Fit, notes: Notes) -> Fit:
@@ -467,7 +467,7 @@ def _check_degrees_of_freedom(
     notes.warn("few-degrees-of-freedom", text)
 
 
-def _facts(source: LongDifferences) -> Facts:
+def _facts(source: _LongDifferences) -> Facts:
     study, first = source.study, source.reference - source.study.n_leads
     moves = np.abs(study.differences(1)[: study.n_leads] @ study.estimate)
     start = first + int(moves.argmax())

@@ -34,7 +34,7 @@ from .trends import equal_slopes
 # A pattern that is common to all units cancels in every comparison.
 
 
-def seasonal_pvalue(model: Model, season: Ints) -> float:
+def _seasonal_pvalue(model: Model, season: Ints) -> float:
     """Test that all units share one seasonal pattern, or give NaN if it cannot be.
 
     Both tests read changes from one period to the next, so that unit levels and trends
@@ -319,7 +319,7 @@ def _seasons(fit: Fit, notes: Notes) -> tuple[str, _Finding]:
         pvalue = _checked(
             seasonal,
             "test of seasons",
-            lambda of: seasonal_pvalue(of.model, season),
+            lambda of: _seasonal_pvalue(of.model, season),
             notes,
         )
     if np.isnan(pvalue):

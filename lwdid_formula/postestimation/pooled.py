@@ -163,10 +163,12 @@ def _partialled(columns: Floats, others: Any, panel: Panel) -> tuple[Floats, int
     Those regressors are hundreds, and sparse. linearmodels would hold them densely, and
     take many times as long.
     """
+    if not others.shape[1]:
+        return columns, 0
     effects, x = FixedEffects(panel), scipy.sparse.csr_array(others)
     within, largest = effects.residuals(columns), (x * x * effects.weight).sum(axis=0)
     inverse, rank = scipy.linalg.pinvh(
-        effects.products(x), atol=1e-11 * largest.max(initial=0), return_rank=True
+        effects.products(x), atol=1e-11 * largest.max(), return_rank=True
     )
     fitted = x @ (inverse @ (x.T @ (effects.weight * within)))
     residuals = within - effects.residuals(fitted)
