@@ -1,0 +1,510 @@
+"""Twelve statements that hold for every model that a formula can express. They need no second implementation.
+
+Each covers the estimates, their errors and degrees of freedom, the pre-trend test, the notes' codes, and one further
+call with its verdict. The exceptions stand above their law, each with its reason.
+"""
+
+import json
+import pickle
+import re
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import lwdid_formula as lw
+from tests.laws import panels
+from tests.laws.answers import CALLS, REFUSED, answers, assert_same, attempt, fitted, only_our_warnings
+
+LAWS = {}
+EVERYTHING = ".*"
+NOTES = r"note\.|.*\.(notes|text)$"
+# The answers that are in the outcome's units.
+LOCATIONS = r"(.*\.)(estimate|conf_low|conf_high|att|twfe)$|(ritest\.result|bootstrap)\.statistic|bootstrap\.draws"
+SPREADS = (
+    r".*\.(std_error|se|change|lead|lead_std_error|slope|mde|drift|bias|effect)$|ritest\.result\.draws"
+    r"|equivalence\.(largest|mean|table\.bound)"
+)
+
+
+@dataclass(frozen=True)
+class Law:
+    check: Callable
+    share: int  # of a run's models
+    fixed: dict  # the choices that its models must have
+
+
+def law(share, **fixed):
+    def register(check):
+        LAWS[check.__name__] = Law(check, share, fixed)
+        return check
+
+    return register
+
+
+@dataclass(frozen=True)
+class Unless:
+    """An exception: for the models that it applies to, these changes may move these answers."""
+
+    changes: str
+    answers: str
+    reason: str
+    applies: Callable = lambda model: True
+
+
+def choose(model, changes, exceptions=(), *, several=True):
+    """Some of the changes that the law covers in this model, and the answers that they may move."""
+    holding = [unless for unless in exceptions if unless.applies(model)]
+
+    def exempt(name):
+        return [unless.answers for unless in holding if re.fullmatch(unless.changes, name)]
+
+    names = [name for name, change in changes.items() if change and EVERYTHING not in exempt(name)]
+    names = [str(name) for name in model.rng().permutation(names)]
+    names = names[: model.rng().integers(1, len(names) + 1) if several and names else 1]
+    if model.has("only"):
+        names = [name for name in names if model.has("only", name)]
+    model.tally.update({("change", name): 1 for name in names})
+    return {name: changes[name] for name in names}, [pattern for name in names for pattern in exempt(name)]
+
+
+def changed(data, changes):
+    for change in changes.values():
+        data = change(data)
+    return data
+
+
+def said(model, data=None, **options):
+    return answers(model, fitted(model, data, **options))
+
+
+def resolved(fit):
+    """The defaults that the fit chose from the data, for a law whose change would choose others."""
+    names = ("control", "vce", "overall")
+    return {name: getattr(fit.spec, name) for name in names} if isinstance(fit, lw.Fit) else {}
+
+
+def is_refused(model, fit):
+    refused = isinstance(fit, lw.LwdidError)
+    model.tally["fit", REFUSED if refused else "answered"] = 1
+    return refused
+
+
+# ---- 1
+
+REFIT = []
+
+
+@law(share=2)
+def refit(model):
+    """A fit's specification gives the same fit, and so does its text. A pickled result is the same result."""
+    fit = fitted(model)
+    if is_refused(model, fit):
+        return
+
+    def pickled(result):
+        return pickle.loads(pickle.dumps(result))
+
+    def again(spec):
+        with only_our_warnings():
+            return answers(model, attempt(lw.fit, spec, model.data))
+
+    ways = {
+        "spec": lambda: again(fit.spec),
+        "text": lambda: again(str(fit.spec)),
+        "pickle": lambda: answers(model, pickled(fit), through=pickled),
+    }
+    ways, exempt = choose(model, ways, REFIT, several=False)
+    for way in ways.values():
+        assert_same(model, answers(model, fit), way(), exempt)
+
+
+# ---- 2
+
+ORDER_AND_NAMES = [
+    Unless(
+        "units|clusters|levels",
+        r"(ritest|wildboot|bootstrap)\.(?!(result\.)?(estimate|statistic|exact))",
+        "A seed deals its draws to the units and clusters in the order of their names.",
+    ),
+    Unless(
+        "units|clusters|levels",
+        EVERYTHING,
+        "It deals the folds so too, and the default learners shrink toward a category's first level.",
+        lambda model: model.has("estimator", "dml"),
+    ),
+    Unless(
+        "levels",
+        r"subgroups\.differences|(moderation|balance)\.",
+        "These are contrasts with the first level.",
+    ),
+]
+
+
+@law(share=4)
+def order_and_names(model):
+    """Shuffling the rows, or renaming units, clusters and levels, changes nothing."""
+    rng = model.rng()
+
+    def renamed(*columns):
+        def aliases(labels):
+            return labels.map({label: f"zz{rng.integers(10**6)}zz{label}" for label in labels.unique()})
+
+        return lambda data: data.assign(**{column: aliases(data[column]) for column in columns})
+
+    changes = {
+        "rows": lambda data: data.sample(frac=1, random_state=rng),
+        "units": renamed("unit"),
+        "clusters": renamed("state", "market", "region"),
+        "levels": renamed("kind", "sex"),
+    }
+    changes, exempt = choose(model, changes, ORDER_AND_NAMES)
+    assert_same(model, said(model), said(model, changed(model.data, changes)), exempt)
+
+
+# ---- 3
+
+ABSORBED = [
+    Unless(
+        "periods|regions",
+        EVERYTHING,
+        "Under unbalanced=observed the units average over different periods, so a common shock does not cancel.",
+        lambda model: model.unbalanced and not model.has("unbalanced", "adjust"),
+    ),
+    Unless(
+        "covariate",
+        EVERYTHING,
+        "Across a gap, last(x), first(x) and premean(x) read the units in different periods.",
+        lambda model: model.unbalanced and model.reads("last(", "first(", "premean("),
+    ),
+]
+
+
+@law(share=8)
+def what_is_absorbed(model):
+    """Unit and period effects move nothing. Nor do the trends, seasons and regional shocks that the model removes."""
+    rng, spec = model.rng(), model.spec
+
+    def shocks(data, *columns):
+        groups = data.groupby(list(columns)).ngroup().to_numpy()
+        return rng.normal(0, 2, groups.max() + 1)[groups]
+
+    def adding(amount):
+        return lambda data: data.assign(y=model.outcome.add(data["y"], amount(data)))
+
+    changes = {
+        "units": adding(lambda data: shocks(data, "unit")),
+        "periods": adding(lambda data: shocks(data, "period")),
+        "trends": spec._trend_degree
+        and adding(lambda data: shocks(data, "unit") * (data["period"] / 5) ** spec._trend_degree),
+        "seasons": spec._seasonal and adding(lambda data: shocks(data, "unit", "quarter")),
+        "regions": spec.region and adding(lambda data: shocks(data, "region", "period")),
+        "covariate": model.reads("xt") and (lambda data: data.assign(xt=data["xt"] + data["period"])),
+    }
+    changes, exempt = choose(model, changes, ABSORBED)
+    before = fitted(model)
+    if isinstance(before, lw.Fit) and before.spec.overall == "collapse" and model.has("cohorts"):
+        model = model.but(overall="joint")
+        before = fitted(model)
+    assert_same(model, answers(model, before), said(model, changed(model.data, changes)), exempt)
+
+
+# ---- 4
+
+SCALE = [
+    Unless(
+        "covariates",
+        r"moderation\.(estimate|std_error|conf)|balance\.table\.mean",
+        "These are in the covariate's own units.",
+    ),
+]
+
+
+@law(share=4)
+def scale(model):
+    """Changing the units of the outcome, a covariate or the weights changes the results only by that factor."""
+    factor = float(model.rng().choice([1e-6, 0.03, 7, 1e6]))
+
+    def times(*columns):
+        return lambda data: data.assign(**{column: data[column] * factor for column in columns})
+
+    changes = {
+        "outcome": times("y"),
+        "covariates": model.reads("x1", "x2", "xt") and not model.reads("x2>") and times("x1", "x2", "xt"),
+        "weights": model.has("weights") and times("w", "wt", "size"),
+    }
+    changes, exempt = choose(model, changes, SCALE)
+    after = said(model, changed(model.data, changes))
+    if "outcome" in changes:
+        for name in filter(re.compile(f"{LOCATIONS}|{SPREADS}").match, after):
+            after[name] = after[name] / model.outcome.rescaled(factor)
+    assert_same(model, said(model), after, exempt)
+
+
+# ---- 5
+
+COPIES = []
+
+
+@law(share=3, weights="w", size=None)
+def weights_are_copies(model):
+    """Whole-number weights give the estimates of a panel with each unit repeated. In microdata it is each row."""
+    weighted = fitted(model)
+    if is_refused(model, weighted):
+        return
+
+    def copied(data):
+        copies = data.loc[data.index.repeat(data["w"])]
+        if not model.spec._averages_rows:
+            copies = copies.assign(unit=10 * copies["unit"] + copies.groupby(level=0).cumcount())
+        return copies.reset_index(drop=True)
+
+    changes, exempt = choose(model, {"copies": copied}, COPIES)
+    if changes:
+        plain = said(model.but(weights=None), copied(model.data), **resolved(weighted))
+        all_but_estimates = r"(?!fit$|.*\.(estimate|att|twfe|mean_treated|mean_control|weight)$)"
+        assert_same(model, answers(model, weighted), plain, [all_but_estimates, *exempt])
+
+
+# ---- 6
+
+EFFECT = []
+OF_THE_PAST = "pretrends|slopes|placebo|trends|balance|power|moderation|baseline_weights|recommend_rolling|residuals"
+
+
+@law(share=3)
+def an_effect_is_found(model):
+    """Adding a constant to the treated observations adds it to every effect, and to no lead. No error moves."""
+    effect = 1.5
+
+    def treated(data):
+        return data.assign(y=model.outcome.add(data["y"], effect * data["treat"]))
+
+    changes, exempt = choose(model, {"effect": treated}, EFFECT)
+    before, after = said(model), said(model, changed(model.data, changes))
+    for name in filter(re.compile(f"(?!{OF_THE_PAST}|equivalence|subgroups.diff)({LOCATIONS})").match, after):
+        table = name.rpartition(".")[0]
+        is_effect = after.get(f"{table}.event_time", 0) >= 0
+        is_on = after.get(f"{table}.state", np.array("on")) != "off"
+        after[name] = after[name] - effect * (is_effect & is_on)
+    tests_of_no_effect = rf"(?!{OF_THE_PAST}).*\.(statistic|p_?value|draws|ratio|grade|breakdown)$|.*\.(verdict|warning)"
+    assert_same(model, before, after, [tests_of_no_effect, NOTES, *exempt])
+
+
+# ---- 7
+
+CONDITIONS = {
+    "x2 > -1.2": lambda data: data["x2"] > -1.2,
+    "period != 1 & luck >= 0.04": lambda data: (data["period"] != 1) & (data["luck"] >= 0.04),
+    "inlist(kind, 'a', 'b') | d == 1": lambda data: data["kind"].isin(["a", "b"]) | (data["d"] == 1),
+    "!(sex == 'f' & x1 > 0.5)": lambda data: ~((data["sex"] == "f") & (data["x1"] > 0.5)),
+    "inrange(period, 1, 98)": lambda data: data["period"] >= 1,
+    "missing(start) | period - start < 2": lambda data: ~(data["period"] - data["start"] >= 2),
+    "log(size) < 0.7": lambda data: np.log(data["size"]) < 0.7,
+}
+ENGINES = {
+    "pandas": lambda data: data,
+    "polars": lambda data: pytest.importorskip("polars").from_pandas(data),
+    "lazy": lambda data: pytest.importorskip("polars").from_pandas(data).lazy(),
+    "arrow": lambda data: pytest.importorskip("pyarrow").Table.from_pandas(data, preserve_index=False),
+    "duckdb": lambda data: pytest.importorskip("duckdb").from_df(data),
+}
+
+
+@law(share=2, subset=None)
+def a_condition_is_a_filter(model):
+    """`if c` gives the fit on those rows, in pandas and in every engine."""
+    condition = list(CONDITIONS)[int(model.choices["seed"]) % len(CONDITIONS)]
+    filtered = said(model, model.data[CONDITIONS[condition](model.data)])
+    engines, _ = choose(model, ENGINES, several=False)
+    for engine in engines.values():
+        assert_same(model, filtered, said(model, engine(model.data), subset=condition), [r"note\.subset|.*\.text$"])
+
+
+# ---- 8
+
+CALENDAR = []
+
+
+@law(share=2, call=None)
+def the_calendar_stays(model):
+    """Removing a post-treatment period leaves every other cell's cohort, event time and estimate.
+
+    A cohort that is treated later loses a period of its window, so only its labels stay.
+    """
+    data, fit = model.data, fitted(model)
+    if is_refused(model, fit):
+        return
+    periods = data["period"][data["period"] >= data["start"].min()]
+    if fit.spec.gvar is None:  # an indicator cannot show that treatment began in a period that is absent
+        periods = periods[~periods.isin(data["start"])]
+    gone = model.rng().choice(periods.unique())
+    date = panels.times(model.choices, [gone])[0]
+    changes, exempt = choose(model, {"period": lambda data: data[data["period"] != gone]}, CALENDAR)
+
+    def cells(fit):
+        if isinstance(fit, lw.LwdidError):
+            return {"fit": REFUSED, "fit.why": str(fit)}
+        with only_our_warnings():
+            table = fit.effects("cell").query("event_time >= 0")
+        table = table[table["period"] != date]
+        table = table.assign(estimate=table["estimate"].where(table["cohort"] <= date))
+        return {"fit": "answered"} | {f"cell.{name}": table[name].to_numpy() for name in ("cohort", "event_time", "estimate")}
+
+    assert_same(model, cells(fit), cells(fitted(model, changed(data, changes), control=fit.spec.control)), exempt)
+
+
+# ---- 9
+
+SMALL_PART = []
+
+
+@law(share=1, size="large", single=None, untreated=None, call=None)
+def a_small_part_has_a_small_say(model):
+    """A further cohort or region with 1% of the weight, and the same noise, moves the overall error and its df little."""
+    data, fit = model.data, fitted(model)
+    if is_refused(model, fit):
+        return
+    twin = model.but(seed=str(int(model.choices["seed"]) + 1))
+    units = data.drop_duplicates("unit").sort_values("size")
+    typical = units.iloc[len(units) // 4 : len(units) // 2]
+    treated, controls = (typical["unit"][typical["d"] == side] for side in (1, 0))
+
+    def further(units):
+        """Copies of some units, with noise of their own."""
+        part = data[data["unit"].isin(units)]
+        noise = model.rng().normal(0, 0.25 if model.outcome.in_logs else 1, len(part))
+        moved = {name: part[name] + 0.01 for name in ("x1", "x2", "xt", "lat")}
+        return part.assign(unit=part["unit"] + 1000, y=model.outcome.add(part["y"], noise / 2), **moved)
+
+    def cohort(data):
+        part, start = further(controls[:1]), int(data["start"].max()) + 1
+        date = panels.times(model.choices, [start])[0]
+        part = part.assign(cohort=date, d=1, treat=(part["period"] >= start).astype(int), state=999)
+        return pd.concat([data, part], ignore_index=True)
+
+    def region(data):
+        part = further([*treated[:1], *controls[:2]])
+        return pd.concat([data, part.assign(region=999, state=part["state"] + 1000)], ignore_index=True)
+
+    changes = {"cohort": not model.has("treatment", "d", "d:after") and cohort, "region": model.has("regions") and region}
+    changes, _ = choose(model, changes, SMALL_PART, several=False)
+    larger = fitted(model, changed(data, changes), control=fit.spec.control, vce=fit.spec.vce)
+    if isinstance(larger, lw.LwdidError):
+        model.tally["larger", REFUSED] = 1
+        return
+    assert larger.se == pytest.approx(fit.se, rel=0.15), f"se\n{fit.se} became {larger.se}"
+    assert 1 / larger.df == pytest.approx(1 / fit.df, rel=0.35, abs=0.005), f"df\n{fit.df} became {larger.df}"
+
+
+# ---- 10
+
+NEUTRAL = []
+
+
+@law(share=4)
+def neutral_values(model):
+    """One region, equal weights and the like change nothing."""
+    spec, has = model.spec, model.has
+    neutral = {
+        "region": not has("regions") and not has("cluster", "region") and {"regions": "one"},
+        "weights": not has("weights") and not spec._estimator.matching and {"weights": "equal"},
+        "adjust": not has("unbalanced") and not model.unbalanced and {"unbalanced": "adjust"},
+        "paths": not has("paths") and model.but(paths="true").is_coherent() and {"paths": "true"},
+        "repeated": not has("repeated") and not has("weights") and {"repeated": "mean"},
+        "cluster": spec.vce in ("cluster", "cr2", "adaptive") and not has("cluster") and {"cluster": spec.unit},
+    }
+    changes, exempt = choose(model, neutral, NEUTRAL, several=False)
+    data = model.data.assign(equal=3.0)
+    fit = fitted(model, data)
+    for name, choices in changes.items():
+        other = said(model.but(**choices), data.assign(region=1) if name == "region" else data, **resolved(fit))
+        assert_same(model, answers(model, fit), other, [NOTES, *exempt])
+
+
+@law(share=2)
+def fast_paths(model):
+    """Fitting several outcomes or groups at once gives the numbers and notes of fitting each by itself."""
+    data, formula = model.data, model.formula
+
+    def outcomes():
+        fits = lw.fit_many(f"other + {formula}", data)
+        return fits[model.spec.outcome], fitted(model)
+
+    def split():
+        return next(iter(lw.fit_many(formula, data, split="sex").values())), fitted(model, data[data["sex"] == "f"])
+
+    ways, _ = choose(model, {"outcomes": outcomes, "split": split}, several=False)
+    for way in ways.values():
+        with only_our_warnings():
+            fits = attempt(way)
+        if not is_refused(model, fits):
+            assert_same(model, *(answers(model, fit) for fit in fits), [r"note\.subset|.*\.text$"])
+
+
+# ---- 11
+
+
+@law(share=1, call=None)
+def one_answer(model):
+    """The summary, `tidy`, tables and exports state the same numbers."""
+    fit = fitted(model)
+    if is_refused(model, fit):
+        return
+    by = str(model.rng().choice(["overall", "cohort", "event", "period"]))
+    with only_our_warnings(), tempfile.TemporaryDirectory() as folder:
+        table, glance, summary = fit.effects(by), fit.glance(), str(fit.summary())
+        fit.export(Path(folder, "effects.csv"), by)
+        fit.export(Path(folder, "effects.json"), by)
+        tidy, exported = fit.tidy(by), pd.read_csv(Path(folder, "effects.csv"))
+        json.loads(Path(folder, "effects.json").read_text())
+        variances, overall = np.diag(fit.cov(by)), fit.effects()
+        printed = str(lw.table([fit], by))
+
+    def columns(frame, names=("estimate", "std_error", "df", "p_value", "conf_low", "conf_high")):
+        return {name: frame[name].to_numpy(float) for name in names}
+
+    for other in (tidy, exported):
+        assert_same(model, columns(table), columns(other))
+    errors = table["std_error"].to_numpy()
+    assert_same(model, {"cov": errors}, {"cov": np.where(np.isnan(errors), np.nan, np.sqrt(variances))})
+    headline = np.array([fit.att, fit.se, fit.df, fit.pvalue, *fit.conf_int()])
+    assert_same(model, {"headline": headline}, {"headline": np.hstack(list(columns(overall).values()))})
+    assert_same(model, {"glance": headline[:4]}, {"glance": glance[["att", "se", "df", "pvalue"]].to_numpy(float)[0]})
+    line = next(line for line in summary.splitlines() if re.match(r"\s*ATT \|", line))
+    assert_prints(line, [fit.att, fit.se, fit.tstat, *fit.conf_int()])
+    assert_prints(printed, table.dropna()[["estimate", "std_error"]].to_numpy().ravel())
+
+
+def assert_prints(text, numbers):
+    """Each number is in the text, rounded to the digits shown."""
+    shown = re.findall(r"-?\d*\.\d+|-?\d+", text.replace(",", "").replace("−", "-"))
+    for number in filter(np.isfinite, numbers):
+        assert any(
+            abs(float(word) - number) <= 0.5001 * 10.0 ** -len(word.partition(".")[2]) for word in shown if "." in word or abs(number) > 99
+        ), f"printed\n{number} is not in {text}"
+
+
+# ---- 12
+
+
+@law(share=3)
+def no_crash(model):
+    """Every model fits or raises a LwdidError, and no other library's warning escapes, however poor the panel."""
+    rng = model.rng()
+    model = model.but(size="tiny") if rng.uniform() < 0.4 else model
+    changes = {
+        "blanks": lambda data: data.assign(**{c: data[c].mask(rng.uniform(size=len(data)) < 0.1) for c in ("y", "xt", "x1", "treat")}),
+        "ties": lambda data: data.assign(y=(data["y"] > data["y"].median()) + 1.0, x1=data["x1"].round()),
+        "exact": lambda data: data.assign(y=1.0 + data["treat"] + data["period"] * rng.integers(2)),
+        "collinear": lambda data: data.assign(x2=data["x1"], xt=data["x1"]),
+        "sparse": lambda data: data[rng.uniform(size=len(data)) < 0.6],
+        "as drawn": lambda data: data,
+    }
+    changes, _ = choose(model, changes, several=False)
+    found = said(model, changed(model.data, changes))
+    assert_same(model, found, found)

@@ -1,0 +1,178 @@
+"""Random models. A model is a few named choices, and its formula and its panel follow from them.
+
+To bring a new option into the laws, give it a line in OPTIONS, and its column in panels.py.
+"""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from hypothesis import strategies as st
+
+import lwdid_formula as lw
+from tests.laws import panels
+from tests.laws.answers import CALLS
+
+# name: (the percentage of models that try it, its values). A value that is written twice is drawn twice as often.
+# A choice that the formula's rules refuse beside the earlier ones is left out.
+DESIGN = {
+    "cohorts": (65, "2 2 3"),
+    "size": (20, "small small small large"),
+    "single": (15, "cohort"),
+    "untreated": (12, "none none one"),
+    "gaps": (50, "holes holes attrition entry period"),
+    "calendar": (10, "biennial"),
+    "regions": (35, "two two uneven uneven pairs"),
+    "unit": (5, "sex^unit"),
+    "outcome": (15, "log(y)"),
+    "treatment": (20, "1 1 d:after d I(time>=cohort)"),
+    "covariates": (
+        55,
+        "x1 x1 x1+x2 x1*x2 x1+I(x1**2) log(size) C(kind) x1+sex scale(x1) center(x1):sex poly(x1,2) bs(x1,df=3) "
+        "last(xt) last(xt) last(xt) x1+last(xt) first(xt) premean(xt) at(xt,SECOND)",
+    ),
+}
+OPTIONS = {
+    "rolling": (55, "demean detrend detrend detrend detrend demeanq detrendq demeanm detrendm longdiff longdiff seconddiff"),
+    "estimator": (35, "ra ipw ipw ipwra ipwra ipwra aipw aipw psm psm match match dml"),
+    "weights": (45, "w w w size size first(wt) premean(wt) at(wt,SECOND)"),
+    "cluster": (30, "state state market region kind^sex"),
+    "vce": (55, "ols hc0 hc1 hc2 hc3 hc4 cluster cr2 cr2 adaptive adaptive adaptive adaptive conley"),
+    "unbalanced": (45, "observed adjust adjust adjust adjust adjust"),
+    "baseline": (20, "equal learned learned learned learned"),
+    "control": (35, "never notyet notyet notyet"),
+    "overall": (25, "collapse joint joint"),
+    "estimand": (12, "sample population population population"),
+    "paths": (12, "false true true true true"),
+    "repeated": (15, "error mean mean pool pool"),
+    "lead_base": (12, "later window window window"),
+    "degree": (20, "1 2 2"),
+    "Q": (40, "2 3"),
+    "season": (50, "quarter"),
+    "pre": (15, "3 4 7"),
+    "exclude_pre": (15, "1 1 2"),
+    "gvar": (40, "cohort"),
+    "never": (15, str(panels.NEVER)),
+    "freq": (12, "Y Q M W D"),
+    "ps": (25, "x2 1 last(xt)"),
+    "pscore": (30, "logit multinomial multinomial"),
+    "trim": (20, "0.02 0.1"),
+    "neighbors": (40, "2 3"),
+    "caliper": (20, "0.5"),
+    "replace": (30, "true false false"),
+    "bias_adjust": (40, "false true true"),
+    "folds": (70, "2 3"),
+    "seed_of_folds": (30, "7"),
+    "level": (10, "0.9 99"),
+    "subset": (8, "x2>-1.5 period!=1 luck>0.05"),
+}
+# Options that are drawn only because another choice needs them.
+NEEDED = {
+    ("vce", "conley"): {"coords": "lat+lon", "cutoff": "200"},
+    ("treatment", "1"): {"gvar": "cohort"},
+    ("treatment", "d"): {"post": "after"},
+}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What it means to add to an outcome, and what a change in its units does to an effect."""
+
+    in_logs: bool
+
+    def add(self, y, amount):
+        return y * np.exp(amount) if self.in_logs else y + amount
+
+    def rescaled(self, factor):
+        return 1 if self.in_logs else factor
+
+
+@dataclass(frozen=True, repr=False)
+class Model:
+    choices: dict
+    tally: Counter = field(default_factory=Counter, compare=False)  # what was fitted, refused, answered and exempt
+
+    def __repr__(self):
+        return " ".join(f"{name}={value}" for name, value in self.choices.items())
+
+    def has(self, name, *values):
+        return name in self.choices and (not values or self.choices[name] in values)
+
+    def but(self, **changes):
+        """The model with other choices. None takes one away."""
+        return Model({name: value for name, value in (self.choices | changes).items() if value is not None}, self.tally)
+
+    def rng(self):
+        return np.random.default_rng([int(self.choices["seed"]), 1])
+
+    @cached_property
+    def formula(self):
+        choices = self.choices
+        options = {name.removesuffix("_of_folds"): value for name, value in choices.items() if name in OPTIONS}
+        for choice in choices.items():
+            options |= NEEDED.get(choice, {})
+        terms = " + ".join(filter(None, [choices.get("treatment", "treat"), choices.get("covariates")]))
+        index = f"{choices.get('unit', 'unit')} + {'region^' * self.has('regions')}time"
+        condition = f" if {options.pop('subset')}" if "subset" in options else ""
+        written = [f"{choices.get('outcome', 'y')} ~ {terms} | {index}{condition}", *map("=".join, options.items())]
+        formula = ", ".join(written)
+        if "SECOND" in formula:
+            second = panels.times(choices, [1])[0]
+            return formula.replace("SECOND", f'"{second:%Y-%m-%d}"' if self.has("freq") else str(second))
+        return formula
+
+    @cached_property
+    def spec(self):
+        return lw.parse(self.formula)
+
+    @cached_property
+    def outcome(self):
+        return Outcome(in_logs=self.has("outcome", "log(y)"))
+
+    @cached_property
+    def data(self):
+        data = panels.panel(self.choices)
+        return data.assign(y=np.exp(data["y"] / 4)) if self.outcome.in_logs else data
+
+    @property
+    def unbalanced(self):
+        return self.has("gaps", "holes", "attrition", "entry") or "luck" in self.choices.get("subset", "")
+
+    def reads(self, *words):
+        return any(word in self.formula for word in words)
+
+    def is_coherent(self):
+        """Whether the formula's rules allow it, and its panel can be written as it says."""
+        has = self.has
+        if (
+            (has("untreated") and not has("cohorts"))
+            or (has("treatment", "d", "d:after") and has("cohorts"))
+            or (has("treatment") and has("paths", "true"))
+            or (has("never") and (has("freq") or has("treatment", "I(time>=cohort)")))
+            or (has("freq") and self.reads("meanq", "trendq", "meanm", "trendm") and not has("season"))
+        ):
+            return False
+        try:
+            return bool(self.spec)
+        except lw.FormulaError:
+            return False
+
+
+def draw(pick, fixed):
+    """A model with the `fixed` choices, of which None rules one out. `pick(n)` gives a whole number below n."""
+    chosen = {name: value for name, value in fixed.items() if value is not None}
+    model = Model({"seed": str(pick(10**6))} | chosen)
+    for name, (percent, words) in (DESIGN | OPTIONS).items():
+        if name not in fixed and pick(100) >= 100 - percent:
+            values = words.split()
+            larger = model.but(**{name: values[pick(len(values))]})
+            model = larger if larger.is_coherent() else model
+    calls = [name for name, call in CALLS.items() for _ in range(call.share)]
+    return model if "call" in fixed else model.but(call=calls[pick(len(calls))])
+
+
+@st.composite
+def models(draw_from, fixed):
+    """The strategy. A failure shrinks to the fewest choices that show it."""
+    return draw(lambda n: draw_from(st.sampled_from(range(n))), fixed)
