@@ -14,17 +14,18 @@ from tests.notes import codes
 
 REFUSED = "refused"
 ALIAS = re.compile(r"zz\d+zz")  # what renaming puts before a label, to change its place in the alphabet
-NUMBER = re.compile(r"([=<>] )?[-+]?(\d[\d,]*\.?\d*|\.\d+)(e[-+]?\d+)?")
+NUMBER = re.compile(r"([=<>] )?[-+]?(\d+(,\d{3})*(\.\d+)?|\.\d+)(e[-+]?\d+)?")
 
 
 @dataclasses.dataclass(frozen=True)
 class Call:
     share: int  # of the models; costly calls have a small one
     run: Callable
+    needs: dict = dataclasses.field(default_factory=dict)  # choices without which it would refuse; None rules one out
 
 
-def _diagnostic(name, share, **arguments):
-    return Call(share, lambda fit: getattr(lw.diagnostics, name)(fit, **arguments))
+def _diagnostic(name, share, needs=(), **arguments):
+    return Call(share, lambda fit: getattr(lw.diagnostics, name)(fit, **arguments), dict(needs))
 
 
 def _synthetic(method):
@@ -32,7 +33,7 @@ def _synthetic(method):
         result = lw.synthetic(fit, method, reps=10)
         return {"effects": result.effects(), "verdict": result.verdict, "notes": result.notes}
 
-    return Call(3, run)
+    return Call(3, run, dict.fromkeys(["gaps", "weights", "regions", "paths", "untreated", "subset", "repeated"]))
 
 
 def _resampled(result):
@@ -50,7 +51,7 @@ CALLS = {
     "band": Call(2, lambda fit: fit.effects("event", window=(-3, 1), uniform=True)),
     "average": Call(5, lambda fit: {"early": fit.average(events=(0, 1)), "equal": fit.average(events=(0, 2), equal=True)}),
     "slopes": Call(4, lambda fit: fit.pretrends(slopes=True)),
-    "moderation": Call(3, lambda fit: fit.moderation()),
+    "moderation": Call(3, lambda fit: fit.moderation(), {"covariates": "x1+last(xt)"}),
     "baseline_weights": Call(2, lambda fit: fit.baseline_weights()),
     "summary": Call(4, lambda fit: {"glance": fit.glance(), "verdict": fit.verdict, "text": str(fit.summary())}),
     "ritest": Call(4, lambda fit: _resampled(fit.ritest(23, seed=1))),
@@ -76,7 +77,7 @@ CALLS = {
     "recommend_rolling": _diagnostic("recommend_rolling", 2),
     "residuals": _diagnostic("residuals", 3),
     "trends": _diagnostic("trends", 4),
-    "variance_bound": _diagnostic("variance_bound", 2),
+    "variance_bound": _diagnostic("variance_bound", 1, {"cohorts": None, "single": "cohort"}),
 }
 
 
@@ -188,6 +189,8 @@ def _pair(one, other, name):
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray) and a.shape == b.shape:
         rows = [row for row in range(len(a)) if not agree(a[row : row + 1], b[row : row + 1])][:4]
         return f"rows {rows} of {len(a)}: {a[rows]} against {b[rows]}"
+    if isinstance(a, np.ndarray) or isinstance(b, np.ndarray):
+        return f"shape {np.shape(a)} against {np.shape(b)}"
     if isinstance(a, str) and isinstance(b, str):
         start = max(next((i for i, pair in enumerate(zip(a, b, strict=False)) if len(set(pair)) > 1), min(len(a), len(b))) - 60, 0)
         a, b = a[start : start + 300], b[start : start + 300]

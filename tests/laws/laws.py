@@ -96,7 +96,9 @@ def is_refused(model, fit):
 
 # ---- 1
 
-REFIT = []
+REFIT = [
+    Unless("spec|text", r"note\.no-covariates", "The fit's specification names the default that this note announced."),
+]
 
 
 @law(share=2)
@@ -128,7 +130,7 @@ def refit(model):
 ORDER_AND_NAMES = [
     Unless(
         "units|clusters|levels",
-        r"(ritest|wildboot|bootstrap)\.(?!(result\.)?(estimate|statistic|exact))",
+        r"(ritest|wildboot|bootstrap)\.(?!(result\.)?(estimate|statistic|exact))|attrition\.(tests|pvalue|verdict)",
         "A seed deals its draws to the units and clusters in the order of their names.",
     ),
     Unless(
@@ -169,6 +171,7 @@ def order_and_names(model):
 # ---- 3
 
 ABSORBED = [
+    Unless("periods|regions|trends", r"trends\.table\.slope", "It is the cohort's own slope, before any comparison."),
     Unless(
         "periods|regions",
         EVERYTHING,
@@ -247,7 +250,10 @@ def scale(model):
 
 # ---- 5
 
-COPIES = []
+COPIES = [
+    Unless("copies", "leave_one_out", "It leaves out one copy at a time."),
+    Unless("copies", "sdid|sc", "The synthetic estimators refuse weights."),
+]
 
 
 @law(share=3, weights="w", size=None)
@@ -289,7 +295,7 @@ def an_effect_is_found(model):
     for name in filter(re.compile(f"(?!{OF_THE_PAST}|equivalence|subgroups.diff)({LOCATIONS})").match, after):
         table = name.rpartition(".")[0]
         is_effect = after.get(f"{table}.event_time", 0) >= 0
-        is_on = after.get(f"{table}.state", np.array("on")) != "off"
+        is_on = after.get(f"{table}.state", np.array("treated")) == "treated"
         after[name] = after[name] - effect * (is_effect & is_on)
     tests_of_no_effect = rf"(?!{OF_THE_PAST}).*\.(statistic|p_?value|draws|ratio|grade|breakdown)$|.*\.(verdict|warning)"
     assert_same(model, before, after, [tests_of_no_effect, NOTES, *exempt])
@@ -327,7 +333,14 @@ def a_condition_is_a_filter(model):
 
 # ---- 8
 
-CALENDAR = []
+CALENDAR = [
+    Unless(
+        "period",
+        r"cell\.estimate",
+        "In an unbalanced panel, unbalanced=adjust estimates each period's effect from all the periods.",
+        lambda model: model.unbalanced and model.has("unbalanced", "adjust"),
+    ),
+]
 
 
 @law(share=2, call=None)
@@ -351,6 +364,8 @@ def the_calendar_stays(model):
             return {"fit": REFUSED, "fit.why": str(fit)}
         with only_our_warnings():
             table = fit.effects("cell").query("event_time >= 0")
+        if "spell_time" in table:  # a later spell that begins in the absent period cannot be dated
+            table = table[table["spell_time"] == table["event_time"]]
         table = table[table["period"] != date]
         table = table.assign(estimate=table["estimate"].where(table["cohort"] <= date))
         return {"fit": "answered"} | {f"cell.{name}": table[name].to_numpy() for name in ("cohort", "event_time", "estimate")}
@@ -369,7 +384,6 @@ def a_small_part_has_a_small_say(model):
     data, fit = model.data, fitted(model)
     if is_refused(model, fit):
         return
-    twin = model.but(seed=str(int(model.choices["seed"]) + 1))
     units = data.drop_duplicates("unit").sort_values("size")
     typical = units.iloc[len(units) // 4 : len(units) // 2]
     treated, controls = (typical["unit"][typical["d"] == side] for side in (1, 0))
@@ -403,7 +417,9 @@ def a_small_part_has_a_small_say(model):
 
 # ---- 10
 
-NEUTRAL = []
+NEUTRAL = [
+    Unless("paths", "residuals", "Units may leave treatment, so it uses each cohort's first period alone, and says so."),
+]
 
 
 @law(share=4)
@@ -423,7 +439,7 @@ def neutral_values(model):
     fit = fitted(model, data)
     for name, choices in changes.items():
         other = said(model.but(**choices), data.assign(region=1) if name == "region" else data, **resolved(fit))
-        assert_same(model, answers(model, fit), other, [NOTES, *exempt])
+        assert_same(model, answers(model, fit), other, [NOTES, r"cell\.(state|spell_time)", *exempt])
 
 
 @law(share=2)
@@ -443,7 +459,7 @@ def fast_paths(model):
         with only_our_warnings():
             fits = attempt(way)
         if not is_refused(model, fits):
-            assert_same(model, *(answers(model, fit) for fit in fits), [r"note\.subset|.*\.text$"])
+            assert_same(model, *(answers(model, fit) for fit in fits), [r"note\.split|.*\.text$"])
 
 
 # ---- 11
@@ -463,7 +479,7 @@ def one_answer(model):
         tidy, exported = fit.tidy(by), pd.read_csv(Path(folder, "effects.csv"))
         json.loads(Path(folder, "effects.json").read_text())
         variances, overall = np.diag(fit.cov(by)), fit.effects()
-        printed = str(lw.table([fit], by))
+        printed = str(lw.table([fit], by=by))
 
     def columns(frame, names=("estimate", "std_error", "df", "p_value", "conf_low", "conf_high")):
         return {name: frame[name].to_numpy(float) for name in names}

@@ -35,7 +35,7 @@ DESIGN = {
 }
 OPTIONS = {
     "rolling": (55, "demean detrend detrend detrend detrend demeanq detrendq demeanm detrendm longdiff longdiff seconddiff"),
-    "estimator": (35, "ra ipw ipw ipwra ipwra ipwra aipw aipw psm psm match match dml"),
+    "estimator": (50, "ra ipw ipw ipwra ipwra ipwra aipw aipw psm psm match match dml"),
     "weights": (45, "w w w size size first(wt) premean(wt) at(wt,SECOND)"),
     "cluster": (30, "state state market region kind^sex"),
     "vce": (55, "ols hc0 hc1 hc2 hc3 hc4 cluster cr2 cr2 adaptive adaptive adaptive adaptive conley"),
@@ -143,12 +143,17 @@ class Model:
         return any(word in self.formula for word in words)
 
     def is_coherent(self):
-        """Whether the formula's rules allow it, and its panel can be written as it says."""
+        """False if it is sure to be refused, whatever the numbers in its panel."""
         has = self.has
         if (
             (has("untreated") and not has("cohorts"))
             or (has("treatment", "d", "d:after") and has("cohorts"))
             or (has("treatment") and has("paths", "true"))
+            or (has("regions") and (has("estimator", "psm", "match", "dml") or has("pscore", "multinomial")))
+            or (has("estimator") and not has("covariates") and not has("regions"))
+            or (has("overall", "collapse") and has("paths", "true"))
+            or (has("overall", "collapse") and has("cohorts") and (self.unbalanced or has("untreated") or has("control", "notyet")))
+            or (has("subset", "period!=1") and self.reads("at("))
             or (has("never") and (has("freq") or has("treatment", "I(time>=cohort)")))
             or (has("freq") and self.reads("meanq", "trendq", "meanm", "trendm") and not has("season"))
         ):
@@ -161,6 +166,9 @@ class Model:
 
 def draw(pick, fixed):
     """A model with the `fixed` choices, of which None rules one out. `pick(n)` gives a whole number below n."""
+    calls = [name for name, call in CALLS.items() for _ in range(call.share)]
+    call = fixed["call"] if "call" in fixed else calls[pick(len(calls))]
+    fixed = (CALLS[call].needs if call else {}) | fixed | {"call": call}
     chosen = {name: value for name, value in fixed.items() if value is not None}
     model = Model({"seed": str(pick(10**6))} | chosen)
     for name, (percent, words) in (DESIGN | OPTIONS).items():
@@ -168,8 +176,7 @@ def draw(pick, fixed):
             values = words.split()
             larger = model.but(**{name: values[pick(len(values))]})
             model = larger if larger.is_coherent() else model
-    calls = [name for name, call in CALLS.items() for _ in range(call.share)]
-    return model if "call" in fixed else model.but(call=calls[pick(len(calls))])
+    return model
 
 
 @st.composite
