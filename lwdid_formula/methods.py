@@ -46,6 +46,7 @@ class Transformation(Method):
     fewest_periods: int = 1  # in the window, before those for a trend or seasons
     whole_window: bool = True  # its baseline is a least-squares fit to the window
     needs_equal_slopes: bool = False  # unit trends bias it, so the summary tests them
+    serves_ratios: bool = False  # its baseline is a mean, so family=poisson takes it
     caution: str = ""  # a note that every fit gets
 
 
@@ -74,6 +75,7 @@ class Variance(Method):
     always_clustered: bool = False  # by unit, if cluster= is not given
     spatial: bool = False  # it needs coords= and cutoff=
     serves_matching: bool = False
+    serves_ratios: bool = False  # family=poisson takes it
     sandwich_label: str | None = None  # where it is the plain sandwich outside `ra`
     linearmodels: str = "hc1"  # the nearest vce that linearmodels has, clusters aside
 
@@ -99,7 +101,13 @@ TransformationName = Literal[
 _FIT = "transform.rolling:residuals"
 
 TRANSFORMATIONS = _table(
-    Transformation("demean", "unit-specific mean", _FIT, needs_equal_slopes=True),
+    Transformation(
+        "demean",
+        "unit-specific mean",
+        _FIT,
+        needs_equal_slopes=True,
+        serves_ratios=True,
+    ),
     Transformation("detrend", "unit-specific {trend}", _FIT, trend=True),
     Transformation(
         "demeanq", "unit mean, seasons", _FIT, seasons=4, needs_equal_slopes=True
@@ -116,6 +124,7 @@ TRANSFORMATIONS = _table(
         window=1,
         whole_window=False,
         needs_equal_slopes=True,
+        serves_ratios=True,
     ),
     Transformation(
         "seconddiff",
@@ -221,6 +230,7 @@ VARIANCES = _table(
         "HC0",
         "inference.vcov.sandwich:Sandwich",
         linearmodels="hc0",
+        serves_ratios=True,
         sandwich_label="robust",
     ),
     Variance(
@@ -229,6 +239,7 @@ VARIANCES = _table(
         f"{_HC}:HC1",
         aliases=("robust", "hetero"),
         serves_matching=True,
+        serves_ratios=True,
         sandwich_label="robust",
     ),
     Variance("hc2", "HC2", f"{_HC}:HC2", counts_leverage=True, regression_only=True),
@@ -238,6 +249,7 @@ VARIANCES = _table(
         "cluster",
         "cluster",
         "inference.vcov.robust:Clustered",
+        serves_ratios=True,
         takes_cluster=True,
         always_clustered=True,
     ),
@@ -255,10 +267,17 @@ VARIANCES = _table(
         "adaptive",
         "inference.vcov.adaptive:adaptive",
         adaptive=True,
+        serves_ratios=True,
         counts_leverage=True,
         takes_cluster=True,
     ),
-    Variance("conley", "Conley", "inference.vcov.robust:Conley", spatial=True),
+    Variance(
+        "conley",
+        "Conley",
+        "inference.vcov.robust:Conley",
+        spatial=True,
+        serves_ratios=True,
+    ),
 )
 
 

@@ -14,6 +14,7 @@ from ..errors import EstimationError
 from ..inference.adaptive_check import adaptive_analysis, check_rejection
 from ..inference.analysis import Analysis
 from ..model.results import Fit, state_of
+from ..model.support import checks_support
 from ..postestimation.refits import Refits, headlines, sample_change
 from ..report import plots
 from ..report.result import Result
@@ -73,6 +74,7 @@ class Anticipation(Result):
         return plots.profile(self.table, "exclude_pre", *labels, ax, reference)
 
 
+@checks_support
 def anticipation(fit: Fit, most: int | None = None) -> Anticipation:
     """Test whether the outcome moved just before the treatment began.
 

@@ -15,6 +15,7 @@ from ..inference.resampling.refits import batches
 from ..inference.vcov.clusters import Clusters
 from ..inference.wald import two_sided_p
 from ..model.results import Fit, state_of
+from ..model.support import checks_support
 from ..report.labels import groups
 from ..report.plots import diagnostic_plots
 from ..report.result import Result
@@ -92,6 +93,7 @@ class Attrition(Result):
         return diagnostic_plots.missing_shares(self._panel, self._spec, ax)
 
 
+@checks_support
 def attrition(fit: Fit) -> Attrition:
     """Count late entries, exits and gaps, and test whether they occur at random.
 

@@ -14,6 +14,7 @@ from ..data.panel import Panel
 from ..errors import EstimationError
 from ..formula import Spec
 from ..model.results import Fit, state_of
+from ..model.support import checks_support
 from ..postestimation.two_way import regression_sample
 from ..report.plots import sensitivity_plots
 from ..report.result import Result
@@ -173,6 +174,7 @@ class Bacon(Result):
         )
 
 
+@checks_support
 def bacon(fit: Fit, *, sample: str = "fit") -> Bacon:
     """What would two-way fixed effects estimate on these data?
 

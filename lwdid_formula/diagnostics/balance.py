@@ -19,6 +19,7 @@ from ..inference.analysis import Analysis, analyse, by_unit
 from ..inference.wald import two_sided_p
 from ..methods import Estimator
 from ..model.results import Fit, state_of
+from ..model.support import checks_support
 from ..report.plots import diagnostic_plots
 from ..report.result import Result
 from ..report.tables import Block, fixed, grid, p_text
@@ -152,6 +153,7 @@ class Balance(Result):
         return diagnostic_plots.overlap(self._scores, ax)
 
 
+@checks_support
 def balance(fit: Fit) -> Balance:
     """Compare the covariates of the treated and the controls, and their overlap.
 

@@ -16,6 +16,7 @@ from ..errors import DataError, EstimationError, FormulaError
 from ..inference.analysis import by_unit
 from ..inference.wald import f_tail
 from ..model.results import Fit, state_of
+from ..model.support import checks_support
 from ..postestimation.refits import Refits
 from ..report.result import Result
 from ..report.tables import Block, as_text, fixed, grid
@@ -53,6 +54,7 @@ class Clustering(Result):
     bootstrap: bool
 
 
+@checks_support
 def clustering(fit: Fit, candidates: str | Iterable[str] | None = None) -> Clustering:
     """Recommend a level of clustering: the one at which treatment was assigned.
 

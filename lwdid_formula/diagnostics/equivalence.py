@@ -17,6 +17,7 @@ from ..inference.adaptive_check import check_rejection
 from ..inference.analysis import Analysis
 from ..inference.effects import Effects
 from ..model.results import Fit, state_of
+from ..model.support import checks_support
 from ..report.plots import sensitivity_plots
 from ..report.result import Result
 from ..report.tables import grid
@@ -66,6 +67,7 @@ class Equivalence(Result):
         )
 
 
+@checks_support
 def equivalence(fit: Fit) -> Equivalence:
     """How large a pre-trend do the data rule out?
 

@@ -26,6 +26,7 @@ from ..inference.effects import Effects
 from ..inference.select_effects import Scale
 from ..inference.wald import two_sided_p
 from ..model.results import Fit, state_of
+from ..model.support import checks_support
 from ..postestimation.refits import Refits
 from ..report.plots import sensitivity_plots
 from ..report.result import Result
@@ -301,6 +302,7 @@ class Honest(Result):
         )
 
 
+@checks_support
 def honest(
     fit: Fit,
     kind: str = "relative",

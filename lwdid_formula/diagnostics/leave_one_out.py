@@ -18,6 +18,7 @@ from ..inference.combination import Combination
 from ..inference.resampling.refits import batches, is_linear
 from ..inference.wald import two_sided_p
 from ..model.results import Fit, state_of
+from ..model.support import checks_support
 from ..postestimation.refits import Refits
 from ..report import plots
 from ..report.result import Result
@@ -80,6 +81,7 @@ class LeaveOneOut(Result):
         return plots.forest(self._shown, title, "Left out", ax, reference)
 
 
+@checks_support
 def leave_one_out(fit: Fit) -> LeaveOneOut:
     """Estimate the overall ATT without each control unit, and without each cohort.
 

@@ -19,6 +19,7 @@ from ..inference.analysis import Analysis
 from ..inference.effects import Effects
 from ..inference.vcov.covariance import Covariance
 from ..model.results import Fit, state_of
+from ..model.support import checks_support
 from ..report import plots
 from ..report.labels import period_names
 from ..report.result import Result
@@ -75,6 +76,7 @@ class Placebo(Result):
         return plots.forest(self._shown, title, "Cohort", ax)
 
 
+@checks_support
 def placebo(fit: Fit) -> Placebo:
     """Estimate the effect of a false adoption date, before the true one.
 

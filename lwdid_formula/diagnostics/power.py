@@ -13,6 +13,7 @@ from ..errors import EstimationError
 from ..inference.analysis import Analysis, on_panel
 from ..inference.pretrends import lead_span
 from ..model.results import Fit, state_of
+from ..model.support import checks_support
 from ..report.plots import sensitivity_plots
 from ..report.result import Result
 from ..report.tables import Block, Facts, as_text, grid
@@ -37,6 +38,7 @@ class _Test:
     def detectable(self, power: float) -> float:
         return self.unit * detectable_shift(power, self.df1, self.df2, self.alpha)
 
+    @checks_support
     def power(self, size: float) -> float:
         return f_power((size / self.unit) ** 2, self.df1, self.df2, self.alpha)
 

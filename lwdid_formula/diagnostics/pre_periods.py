@@ -13,6 +13,7 @@ from .._utils import checks
 from .._utils.notes import counted
 from ..errors import EstimationError, FormulaError
 from ..model.results import Fit, state_of
+from ..model.support import checks_support
 from ..postestimation.refits import Refits, headlines, sample_change
 from ..report import plots
 from ..report.result import Result
@@ -78,6 +79,7 @@ class PrePeriods(Result):
         return plots.profile(self.table, "pre", *labels, ax, reference)
 
 
+@checks_support
 def pre_periods(fit: Fit, pre: Iterable[int] | None = None) -> PrePeriods:
     """Refit with each number of pre-treatment periods, and grade the spread.
 

@@ -21,6 +21,7 @@ from ..inference.pretrends import lead_span
 from ..inference.select_effects import slopes_test
 from ..inference.vcov.clusters import Clusters
 from ..model.results import Fit, state_of
+from ..model.support import checks_support
 from ..postestimation.refits import Refits
 from ..report.result import Result
 from ..report.tables import Facts, p_text
@@ -139,6 +140,7 @@ class _Finding(NamedTuple):
     reason: str
 
 
+@checks_support
 def recommend_rolling(fit: Fit) -> Recommendation:
     """Recommend demeaning or detrending, with or without seasons.
 

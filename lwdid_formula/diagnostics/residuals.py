@@ -16,6 +16,7 @@ from ..estimators.task import Model
 from ..formula import Spec
 from ..inference.wald import f_tail
 from ..model.results import Fit, state_of
+from ..model.support import checks_support
 from ..report.plots import diagnostic_plots
 from ..report.result import Result
 from ..report.tables import fixed, grid, p_text
@@ -73,6 +74,7 @@ class Residuals(Result):
         return diagnostic_plots.quantiles(self._arms, ax)
 
 
+@checks_support
 def residuals(fit: Fit) -> Residuals:
     """Test the normality and equal variance on which exact inference rests.
 

@@ -12,6 +12,7 @@ import pandas as pd
 
 from ..errors import EstimationError, LwdidWarning
 from ..model.results import Fit, state_of
+from ..model.support import checks_support
 from ..report.plots import sensitivity_plots
 from ..report.result import Result
 from ..report.tables import Block, Document, grid
@@ -71,6 +72,7 @@ class Sensitivity(Result):
         return sensitivity_plots.four_checks(checks)
 
 
+@checks_support
 def sensitivity(fit: Fit) -> Sensitivity:
     """Does the result survive other windows, other samples and imperfect trends?
 

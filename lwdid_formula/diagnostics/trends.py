@@ -23,6 +23,7 @@ from ..inference.select_effects import slope_gaps, slopes_test
 from ..inference.vcov.covariance import Covariance
 from ..inference.wald import FTest
 from ..model.results import Fit, state_of
+from ..model.support import checks_support
 from ..postestimation.refits import in_family
 from ..report.labels import period_names
 from ..report.plots import diagnostic_plots
@@ -110,6 +111,7 @@ class Trends(Result):
         return diagnostic_plots.cohort_means(self._panel, self._spec, ax)
 
 
+@checks_support
 def trends(fit: Fit) -> Trends:
     """Test whether each cohort had the same slope as its controls before treatment.
 

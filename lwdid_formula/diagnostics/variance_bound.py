@@ -14,6 +14,7 @@ from ..errors import EstimationError
 from ..inference.analysis import Analysis
 from ..model.defaults import headline_obstacle
 from ..model.results import Fit, state_of
+from ..model.support import checks_support
 from ..report.plots import sensitivity_plots
 from ..report.result import Result
 from ..report.tables import Facts, as_text
@@ -64,6 +65,7 @@ class VarianceBound(Result):
         )
 
 
+@checks_support
 def variance_bound(fit: Fit) -> VarianceBound:
     """How much noisier than its controls may a single treated unit be?
 

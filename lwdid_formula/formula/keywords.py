@@ -73,6 +73,9 @@ class FitOptions(TypedDict, total=False):
     estimand: Literal["sample", "population"] | None
     bias_adjust: bool | None
     subset: str | None
+    family: Literal["gaussian", "poisson"] | None
+    exposure: str | None
+    offset: str | None
     notyet: bool | None
 
 

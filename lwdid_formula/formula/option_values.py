@@ -169,20 +169,23 @@ class Cluster(Column):
         return super().as_text(value)
 
 
-class Weights(Column):
+class Quantity(Column):
     """A column or an expression. If the data have a column of that name, it wins."""
 
     def read(self, span: Span, key: str) -> str:
         span = _without_tilde(span)
         if re.fullmatch(QUOTED + r"|[\w.]*", span.text) or not is_expression(span.text):
             return super().read(span, key)
-        if "last" in summaries_in(span.text):
-            raise span.error(
-                "A unit has the same weight for every cohort, so last() cannot give "
-                "it. Use at(x, period), first(x) or premean(x)."
-            )
+        self._check_summaries(span, key)
         can_be_written = _stands_alone(span.text) or "`" not in span.text
         return span.text if can_be_written else f"I({span.text})"
+
+    def _check_summaries(self, span: Span, key: str) -> None:
+        if used := summaries_in(span.text):
+            raise span.error(
+                f"{key}= has a value in every row, so it takes no {used[0]}(). Name "
+                "the column itself."
+            )
 
     def write(self, value: str) -> str:
         return value if _stands_alone(value) else quoted(value)
@@ -192,6 +195,15 @@ class Weights(Column):
         if is_text and (_stands_alone(value) or "`" in value or value[0] == "~"):
             return value
         return super().as_text(value)
+
+
+class Weights(Quantity):
+    def _check_summaries(self, span: Span, key: str) -> None:
+        if "last" in summaries_in(span.text):
+            raise span.error(
+                "A unit has the same weight for every cohort, so last() cannot give "
+                "it. Use at(x, period), first(x) or premean(x)."
+            )
 
 
 def _stands_alone(text: str) -> bool:

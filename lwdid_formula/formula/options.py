@@ -19,6 +19,7 @@ from .option_values import (
     Kind,
     Level,
     Number,
+    Quantity,
     Terms,
     Weights,
     Whole,
@@ -50,7 +51,7 @@ _CONTROL = Choice(
     },
 )
 
-# In the order of the fields of `Spec`.
+# In the order of the fields of `Spec`, where a new one comes last.
 OPTIONS = (
     Option(
         "rolling",
@@ -129,7 +130,8 @@ OPTIONS = (
         "vce",
         _one_of(VARIANCES),
         "The standard errors. Under estimator=ra the default is ols, or adaptive if "
-        "the units are weighted or estimand=population. Otherwise it is hc1.",
+        "the units are weighted, family=poisson or estimand=population. Otherwise it "
+        "is hc1.",
         aliases=("vcov",),
     ),
     Option(
@@ -200,6 +202,17 @@ OPTIONS = (
         Condition(),
         'A condition for the rows to keep, such as "sex == 2 & age < 65".',
     ),
+    Option(
+        "family",
+        Choice(("gaussian", "poisson")),
+        "Whether effects are differences, or ratios of a count or a rate.",
+    ),
+    Option(
+        "exposure",
+        Quantity(),
+        "Under family=poisson, what the count is a rate of, such as the population.",
+    ),
+    Option("offset", Quantity(), "The log of the exposure, in its place."),
 )
 BY_NAME = {option.name: option for option in OPTIONS}
 

@@ -24,6 +24,7 @@ def first_conflict(spec: Spec) -> Conflict | None:
     return next(
         chain(
             _timing(spec),
+            _family(spec),
             _transformation(spec),
             _estimator(spec),
             _weights(spec),
@@ -52,6 +53,30 @@ def _timing(spec: Spec) -> Iterator[Conflict]:
             "paths=true needs the indicator of being treated now as the treatment, "
             "not 1",
         )
+
+
+def _family(spec: Spec) -> Iterator[Conflict]:
+    for name in ("exposure", "offset"):
+        if getattr(spec, name) is not None and not spec._is_poisson:
+            yield Conflict(name, f"{name}= is for family=poisson")
+    if spec.exposure is not None and spec.offset is not None:
+        yield Conflict("offset", "offset= is the log of exposure=; give one of them")
+    if not spec._is_poisson:
+        return
+    instead = {
+        "rolling": names(TRANSFORMATIONS, lambda other: other.serves_ratios),
+        "estimator": names(ESTIMATORS, lambda other: other.regression),
+        "vce": [None, *names(VARIANCES, lambda other: other.serves_ratios)],
+        "overall": [None, "joint"],
+        "baseline": ["equal"],
+        "unbalanced": ["observed"],
+        "estimand": ["sample"],
+    }
+    for name, allowed in instead.items():
+        if (value := getattr(spec, name)) not in allowed:
+            choices = _listed([f"{name}={each}" for each in allowed if each], "or")
+            reason = f"family=poisson does not go with {name}={value}; use {choices}"
+            yield Conflict(name, reason)
 
 
 def _transformation(spec: Spec) -> Iterator[Conflict]:

@@ -102,6 +102,9 @@ class Spec:
     subset: str | None = None
     region: tuple[str, ...] | None = None
     unit_columns: tuple[str, ...] | None = None
+    family: str = "gaussian"
+    exposure: str | None = None
+    offset: str | None = None
 
     def __str__(self) -> str:
         """The formula that parses to this specification."""
@@ -123,6 +126,10 @@ class Spec:
         if self.unit_columns and "^".join(self.unit_columns) == self.unit:
             return self.unit_columns
         return (self.unit,)
+
+    @property
+    def _is_poisson(self) -> bool:
+        return self.family == "poisson"
 
     @property
     def _averages_rows(self) -> bool:

@@ -23,6 +23,8 @@ _CHANGING_CONTROLS = "the controls differ from cell to cell"
 
 def resolve(spec: Spec, panel: Panel, notes: Notes) -> Spec:
     """The specification with every default that applies filled in."""
+    if spec._is_poisson:
+        raise EstimationError("family=poisson cannot be fitted yet.")
     spec = replace(
         spec,
         vce=spec.vce or _default_vce(spec, panel),

@@ -22,6 +22,7 @@ from ..report.result import WaldTest, presented
 from ..report.summary import Summary, summarize, verdict
 from . import frames
 from .state import FitState
+from .support import checks_support, require_support
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -328,6 +329,7 @@ class Fit:
         combined = select_effects.lincom(effects, weights, self._analysis.panel)
         return frames.effects_frame(self._analysis, combined)
 
+    @checks_support
     def moderation(self, by: str = "overall") -> pd.DataFrame:
         """Give the effect's slope in each covariate, under `estimator=ra` or `ipwra`.
 
@@ -483,6 +485,7 @@ class Fit:
         )
         return presented(test)
 
+    @checks_support
     def ritest(
         self, reps: int = 9999, seed: int | None = None, *, method: str = "permutation"
     ) -> Resampled:
@@ -516,6 +519,7 @@ class Fit:
 
         return ritest(self._analysis, reps, seed, method)
 
+    @checks_support
     def wildboot(
         self,
         reps: int = 9999,
@@ -552,6 +556,7 @@ class Fit:
 
         return wildboot(self._analysis, reps, weights, seed, impose_null)
 
+    @checks_support
     def bootstrap(self, reps: int = 999, seed: int | None = None) -> Bootstrap:
         """Draw whole units, or whole clusters, with replacement, and refit.
 
@@ -578,6 +583,7 @@ class Fit:
 
         return bootstrap(self._analysis, reps, seed)
 
+    @checks_support
     def baseline_weights(self) -> pd.DataFrame:
         """Give the weight of each pre-treatment period in each cohort's baseline.
 
@@ -601,6 +607,7 @@ class Fit:
         """
         return baseline_weights(self._analysis)
 
+    @checks_support
     def transformed(self) -> pd.DataFrame:
         """Give every cohort's transformed outcomes, to hand to another estimator.
 
@@ -627,6 +634,7 @@ class Fit:
         """
         return frames.transformed(self._analysis)
 
+    @checks_support
     def cross_section(self, *, cohort: Any = None, period: Any = None) -> pd.DataFrame:
         """Give the collapsed data behind the overall ATT, or those behind one cell.
 
@@ -651,6 +659,7 @@ class Fit:
 
         return cross_section(self._analysis, cohort, period)
 
+    @checks_support
     def regression(self, *, cohort: Any = None, period: Any = None) -> Any:
         """Run the regression on `cross_section()` with linearmodels.
 
@@ -727,6 +736,7 @@ class Fit:
         """
         from ..report.plots import plot
 
+        require_support(self.spec, f'plot("{kind}")')
         return plot(
             self._analysis,
             kind,

@@ -16,6 +16,7 @@ from ..formula import Spec, revise
 from ..inference.analysis import Analysis
 from ..methods import TRANSFORMATIONS
 from ..model.results import Fit, state_of
+from ..model.support import checks_support
 from ..report import plots
 from ..report.labels import outcome_name
 from ..report.result import Result
@@ -85,6 +86,7 @@ class Comparison(Result):
         return plots.forest(known.assign(label=known["estimator"]), title, "", ax)
 
 
+@checks_support
 def compare(fit: Fit, by: str = "overall") -> Comparison:
     """Eight estimators of the effect, on the fit's sample.
 

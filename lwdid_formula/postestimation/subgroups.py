@@ -29,6 +29,7 @@ from ..inference.wald import FTest, f_test
 from ..model.fitting import estimate
 from ..model.results import Fit, state_of
 from ..model.state import FitState
+from ..model.support import checks_support
 from ..report import plots
 from ..report.labels import outcome_name
 from ..report.result import Result, WaldTest, presented
@@ -433,6 +434,7 @@ class Subgroups(Result):
         return Document(title, blocks, self.notes, self.verdict)
 
 
+@checks_support
 def subgroups(fit: Fit, column: str) -> Subgroups:
     """Estimate the overall ATT within each level of a column, and compare the levels.
 

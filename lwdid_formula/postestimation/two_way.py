@@ -19,6 +19,7 @@ from ..formula import Spec
 from ..inference.vcov.clusters import Clusters
 from ..model.regressions import with_checked_level
 from ..model.results import Fit, state_of
+from ..model.support import checks_support
 from ..report.labels import effect_name, pre_treatment_mean
 from ..report.tables.columns import describe_twfe
 from ..transform.rows import relative_weights
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 _MOST_DUMMIES = 2_000_000
 
 
+@checks_support
 def twfe(fit: Fit, *, sample: str = "fit") -> PanelEffectsResults:
     """Estimate two-way fixed effects on a fit's data, for comparison.
 

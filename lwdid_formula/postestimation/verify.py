@@ -17,6 +17,7 @@ from ..errors import EstimationError
 from ..inference.analysis import Analysis, analyse, by_unit
 from ..model.regressions import regression
 from ..model.results import Fit, state_of
+from ..model.support import checks_support
 from ..report.labels import outcome_name
 from ..report.result import Result
 from ..report.tables import Block, grid
@@ -232,6 +233,7 @@ class Verification(Result):
     table: pd.DataFrame
 
 
+@checks_support
 def verify(fit: Fit) -> Verification:
     """Check the identities of Lee (2025) on a fit's own data, against linearmodels.
 

@@ -13,7 +13,7 @@ from lwdid_formula._utils.notes import Notes
 from lwdid_formula.errors import FormulaError
 from lwdid_formula.formula import Spec, parse, revise
 from lwdid_formula.formula.option_values import Choice
-from lwdid_formula.formula.options import OPTIONS
+from lwdid_formula.formula.options import BY_NAME, OPTIONS
 
 MODEL = "y ~ d + x | id + t"
 MANUAL = Path(__file__).parents[2] / "docs" / "formula.md"
@@ -241,11 +241,8 @@ def test_any_keyword_round_trips_or_is_a_formula_error(key, value):
 
 
 def test_the_table_of_options_is_the_specification():
-    assert [field.name for field in fields(Spec)][5:] == [
-        *(option.name for option in OPTIONS),
-        "region",
-        "unit_columns",
-    ]
+    assert [field.name for field in fields(Spec) if field.name in BY_NAME] == list(BY_NAME)
+    assert [field.name for field in fields(Spec)].index("unit_columns") == 41  # as 03ece69 has it
     assert [field.name for field in fields(Spec)].index("level") == 34  # the last that positional callers know
 
 

@@ -15,6 +15,7 @@ from ...formula import Spec
 from ...inference.resampling.assignments import count_assignments
 from ...model.resampling import checked_reps
 from ...model.results import Fit, state_of
+from ...model.support import checks_support
 from ...report.caveats import caveats
 from .donor_pool import DonorPool, donor_pool, note_differences
 from .result import Synthetic, SyntheticEffects
@@ -35,6 +36,7 @@ _DONORS_EACH = 2  # with fewer for each treated unit, the placebo error is too l
 _FEW_FOR_JACKKNIFE = 3  # units in the average cohort
 
 
+@checks_support
 def synthetic(
     fit: Fit,
     method: str = "sdid",
