@@ -26,6 +26,7 @@ from .covariates import (
     read_covariates,
     without_redundant,
 )
+from .doses import from_first_dose
 from .expressions import evaluate_rows
 from .hints import doubt_missing_codes
 from .layout import Layout, lay_out, one_code_per_group, refuse_repeated_rows
@@ -137,6 +138,11 @@ def _panel(grids: _Grids, spec: Spec, notes: Notes, every_row: bool) -> Panel:
     if status is not None:
         for column in skipped:  # nobody is known to leave treatment in a gap
             status[:, column] = status[:, column - 1] | (cohort[order] == column)
+    dose = None if timing.dose is None else timing.dose[units]
+    if dose is not None:
+        raise DataError("dose() is not available yet.")
+    if dose is not None and dose.shape[1] > 1:
+        dose = from_first_dose(dose[:, columns], cohort[order])
     _note_time(layout, sample.periods, spec, notes)
     timeline = sample.timeline()
     sample.note_gaps(timeline.labels)
@@ -152,6 +158,7 @@ def _panel(grids: _Grids, spec: Spec, notes: Notes, every_row: bool) -> Panel:
         ps=ps,
         season=None if season is None else season[sample.periods.searchsorted(columns)],
         status=status,
+        dose=dose,
         counts=None if grids.counts is None else cut(grids.counts, 0),
         freq=timeline.freq,
         cluster_labels=by_unit.pop("cluster_labels", None),

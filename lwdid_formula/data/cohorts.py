@@ -12,6 +12,7 @@ from .._utils.labels import FAR_NEVER_CODE, label_text
 from .._utils.notes import Notes
 from ..errors import DataError
 from ..formula import Spec
+from . import doses
 from .columns import UNKNOWN, factorize, is_numeric
 from .hints import advise_on_cross_sections, doubt_about_roles
 from .layout import Layout
@@ -308,14 +309,35 @@ class Timing:
     status: Bools | None = None  # (units, periods) treated now, under paths=true
     # (units, periods) where nothing says whether the unit was treated
     unknown: Bools | None = None
+    dose: Floats | None = None  # as `Panel.dose`
 
 
 def read_timing(layout: Layout, spec: Spec, notes: Notes) -> Timing:
     if doubt := _doubt_about_order(layout, spec):
         notes.warn("time-order", doubt)
     treatment = read_treatment(layout, spec, notes)
-    if treatment is not None:
+    if treatment is None:
+        return _timing(None, layout, spec, notes)
+    if treatment.dose is None:
         _check_shape(treatment, layout, spec)
+        return _timing(treatment, layout, spec, notes)
+    doses.check_shape(treatment, layout, spec)
+    if treatment.has_timing:
+        timing = _timing(treatment, layout, spec, notes)
+    else:  # an exposure, which says nothing of when
+        timing = _timing(None, layout, spec, notes)
+        cohort = doses.without_zero_doses(timing.cohort, treatment, layout, spec, notes)
+        date = np.where(cohort == timing.cohort, timing.date, _dates(cohort, layout))
+        timing = replace(timing, cohort=cohort, date=date)
+    dose, unknown = doses.read_doses(treatment, timing.cohort, layout, spec, notes)
+    if timing.unknown is not None:
+        unknown = unknown | timing.unknown
+    return replace(timing, dose=dose, unknown=unknown)
+
+
+def _timing(
+    treatment: Treatment | None, layout: Layout, spec: Spec, notes: Notes
+) -> Timing:
     if treatment is not None and spec.gvar is None:
         cohort = _from_treatment(treatment, layout, spec, notes)
         timing = Timing(cohort, _dates(cohort, layout))

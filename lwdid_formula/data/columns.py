@@ -92,7 +92,7 @@ def _number(label: object) -> float:
         return np.nan
 
 
-def indicator(column: pd.Series, name: str) -> Ints:
+def indicator(column: pd.Series, name: str, advice: str = "Recode it.") -> Ints:
     """0, 1 or UNKNOWN in int8, from numbers, booleans or yes/no text."""
     if isinstance(column.dtype, np.dtype) and is_numeric(column):
         values = column.to_numpy()
@@ -104,8 +104,7 @@ def indicator(column: pd.Series, name: str) -> Ints:
     if None in truth:
         raise DataError(
             f"{name} must be 0 or 1 (or true/false, yes/no), but it takes the values "
-            f"{some(labels)}. Recode it; for a dose, I(dose > 0) estimates the effect "
-            "of any dose. A column of first treated periods goes in gvar=."
+            f"{some(labels)}. {advice}".rstrip()
         )
     return np.array([*truth, UNKNOWN], dtype=np.int8)[codes]
 

@@ -120,6 +120,9 @@ class Panel:
     regular: bool = True  # False for waves at irregular distances
     # The rows were chosen for not-yet-treated controls, so no other default will do.
     for_notyet: bool = False
+    # Under dose(x): (units, periods), or one column if no unit's dose changes. Before
+    # its treatment a unit has its first dose here, and the never treated have 0.
+    dose: Floats | None = None
 
     @property
     def n_units(self) -> int:
@@ -174,6 +177,43 @@ class Panel:
         return np.arange(self.n_periods) >= self.cohort[:, None]
 
     @property
+    def treatment(self) -> Floats:
+        """(units, periods) the regressor of two-way fixed effects: 0/1, or the dose."""
+        return self.treated_now * (1.0 if self.dose is None else self.dose)
+
+    def dose_in(self, periods: Any) -> Floats:
+        """Each unit's dose in a period, or (units, periods) in several."""
+        assert self.dose is not None
+        return np.broadcast_to(self.dose, self.y.shape)[:, periods]
+
+    @property
+    def dose_changes(self) -> bool:
+        return self.dose is not None and self.dose.shape[1] > 1
+
+    @cached_property
+    def arm(self) -> Ints:
+        """(units,) a code for units that are treated alike, in the order of cohorts.
+
+        It is the cohort itself, unless there are doses.
+        """
+        if self.dose is None:
+            return self.cohort
+        order = np.lexsort((*self.dose.T, self.cohort))
+        is_new = np.diff(self.dose[order], axis=0).any(axis=1)
+        is_new |= np.diff(self.cohort[order]) > 0
+        arm = np.zeros(self.n_units, dtype=np.intp)
+        arm[order[1:]] = np.cumsum(is_new)
+        return arm
+
+    @cached_property
+    def doses_differ(self) -> bool:
+        """Whether some cohort's units have different doses."""
+        if self.dose is None:
+            return False
+        same_cohort = self.cohort[1:] == self.cohort[:-1]
+        return bool(np.any((self.dose[1:] != self.dose[:-1]) & same_cohort[:, None]))
+
+    @property
     def has_dated_covariates(self) -> bool:
         """Whether some covariate is read at each cohort's own date."""
         return bool(self.x.by_cohort or self.ps.by_cohort)
@@ -215,6 +255,7 @@ class Panel:
             "status",
             "counts",
             "region",
+            "dose",
         )
         taken = {
             name: getattr(self, name)[rows]

@@ -11,6 +11,7 @@ from .._utils.notes import Notes, counted, some
 from ..errors import DataError
 from ..formula import Spec
 from .cohorts import Timing
+from .doses import OUTSIDE_THE_METHOD
 from .hints import advise_on_cross_sections, advise_on_two_groups
 from .layout import Layout
 from .panel import Calendar
@@ -222,6 +223,9 @@ class Selection:
         hint = ""
         if spec.treatment == "1":
             hint = " (never= names a code for never treated)"
+        if self._timing.dose is not None and np.mean(self.cohort == 0) > 0.5:
+            self._notes.warn("dosed-from-the-start", OUTSIDE_THE_METHOD)
+            self._drops.append(OUTSIDE_THE_METHOD)
         self.drop(
             self.cohort == 0, f"treated from the first period observed, or before{hint}"
         )
@@ -259,12 +263,14 @@ class Selection:
         if not sizes[:-1].any():
             problem = "No unit is treated within the periods observed"
             way_out = self._where_timing_comes_from()
-        elif np.count_nonzero(sizes) == 1:
+        elif np.count_nonzero(sizes) == 1 and not self._doses_differ():
             problem = (
                 "There are no control units: all units are first treated in the same "
                 "period"
             )
             way_out = "Add units that are treated later or never."
+            if self._timing.dose is not None:
+                problem += ", with the same dose"
         elif len(self.units) < 3:
             problem = "There are only 2 units"
             way_out = "The method needs at least 3."
@@ -279,6 +285,10 @@ class Selection:
                 f"{problem}, after these drops. {' '.join(self._drops)} {way_out}"
             )
         raise DataError(f"{problem}. {way_out}")
+
+    def _doses_differ(self) -> bool:
+        dose = self._timing.dose
+        return dose is not None and bool(np.ptp(dose[self.units], axis=0).any())
 
     def _where_timing_comes_from(self) -> str:
         spec, labels = self._spec, self._layout.timeline.labels

@@ -1,24 +1,29 @@
-"""The treatment term as an array of units by periods: 1, 0 or UNKNOWN."""
+"""The treatment term as an array of units by periods: 1, 0 or UNKNOWN.
+
+A dose counts as 1 wherever it is not 0.
+"""
 
 from __future__ import annotations
 
 import ast
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import permutations
 
 import numpy as np
+import pandas as pd
 
-from .._utils.arrays import Bools, Ints
+from .._utils.arrays import Bools, Floats, Ints
 from .._utils.labels import NEVER_CODES, label_text
 from .._utils.notes import Notes
 from ..errors import DataError
-from ..formula import Spec
+from ..formula import Spec, revise
 from ..formula.expressions import Expression
-from ..formula.terms import advice_on_triple_difference, factors
+from ..formula.terms import advice_on_triple_difference, dose_of, factors
 from ..formula.text import quoted
-from .columns import UNKNOWN, as_floats, indicator, is_numeric
+from .columns import UNKNOWN, as_floats, indicator, is_numeric, numbers
 from .expressions import evaluate_rows
+from .hints import doubt_missing_codes
 from .layout import Layout
 
 # A treatment written I(year >= g), in which g marks the never treated as gvar=
@@ -151,6 +156,7 @@ class Treatment:
     # (units,) the first column seen treated; the number of periods if there is none
     first_on: Ints
     last_off: Ints  # (units,) the last column seen untreated; -1 if there is none
+    dose: Floats | None = None  # (units, periods) the x of dose(x); NaN where missing
 
     @property
     def ever(self) -> Bools:
@@ -166,24 +172,31 @@ def read_treatment(layout: Layout, spec: Spec, notes: Notes) -> Treatment | None
     if spec.treatment == "1":
         return None
     name, *others = factors(spec.treatment)
-    status = _factor(layout, name, spec, notes)
+    dose = _dose(layout, spec, notes)
+
+    def read(text: str) -> Ints:
+        if dose is None or dose_of(text) is None:
+            return _factor(layout, text, spec, notes)
+        return (dose != 0).view(np.int8) - 2 * np.isnan(dose).view(np.int8)
+
+    status = read(name)
     if others:
-        other = _factor(layout, others[0], spec, notes)
+        other = read(others[0])
         _warn_of_moderator({name: status, others[0]: other}, layout, spec, notes)
         status = _both(status, other)
     else:
         _refuse_post_alone(status, spec)
     if spec.post is None:
-        return _summarise(spec.treatment, status)
+        return _summarise(spec.treatment, status, dose)
     post = layout.spread(indicator(layout.column(spec.post), spec.post), UNKNOWN)
     early = ((status == 1) & (post == 0)).any(axis=1)
     if not _is_constant(status, axis=1) and early.any():
         raise DataError(
-            f"{spec.treatment} changes over time, and is 1 where {spec.post} is 0 in "
-            f"{layout.name_units(early)}. post= goes with an ever-treated indicator: "
-            "leave it out."
+            f"{spec.treatment} changes over time, and is on where {spec.post} is 0 in "
+            f"{layout.name_units(early)}. post= goes with an ever-treated indicator "
+            "or a fixed exposure: leave it out."
         )
-    return _summarise(f"{spec.treatment}:{spec.post}", _both(status, post))
+    return _summarise(f"{spec.treatment}:{spec.post}", _both(status, post), dose)
 
 
 def first_true(grid: Bools) -> Ints:
@@ -196,25 +209,66 @@ def last_true(grid: Bools) -> Ints:
     return grid.shape[1] - 1 - first_true(grid[:, ::-1])
 
 
-def _summarise(name: str, status: Ints) -> Treatment:
-    return Treatment(name, status, first_true(status == 1), last_true(status == 0))
+def _summarise(name: str, status: Ints, dose: Floats | None) -> Treatment:
+    first_on, last_off = first_true(status == 1), last_true(status == 0)
+    return Treatment(name, status, first_on, last_off, dose)
+
+
+def _dose(layout: Layout, spec: Spec, notes: Notes) -> Floats | None:
+    if (text := dose_of(spec.treatment)) is None:
+        return None
+    if layout.scope.lends("dose"):
+        raise DataError(
+            "dose() marks the treatment as a dose, but context= has a function of "
+            "that name. Give the function another name."
+        )
+    values = evaluate_rows(layout.frame, layout.scope.expression(text), notes)
+    grid = layout.spread(numbers(values, f"The dose {text}"), np.nan)
+    if np.isinf(grid).any():
+        raise DataError(
+            f"The dose {text} is infinite in "
+            f"{layout.name_units(np.isinf(grid).any(axis=1))}. It must be 0 where a "
+            "unit is untreated, as log1p(x) is and log(x) is not."
+        )
+    doubt_missing_codes(grid, text, notes)
+    return grid
 
 
 def _factor(layout: Layout, text: str, spec: Spec, notes: Notes) -> Ints:
     expression = layout.scope.expression(text)
     values = evaluate_rows(layout.frame, expression, notes)
     try:
-        status = indicator(values, f"The treatment {text}")
+        status = indicator(values, f"The treatment {text}", advice="")
     except DataError as error:
-        raise DataError(f"{_other_meaning(text, spec)}{error}") from None
+        way_out = _as_a_dose(text, values, layout, spec)
+        raise DataError(f"{_other_meaning(text, spec)}{error} {way_out}") from None
     grid = layout.spread(status, UNKNOWN)
     if expression.is_bare:
         return grid
     return _with_never_treated(grid, expression, layout, spec, notes)
 
 
+def _as_a_dose(text: str, values: pd.Series, layout: Layout, spec: Spec) -> str:
+    """The ways out for a treatment that is not 0/1, with the formula for a dose."""
+    others = "Otherwise recode it; a column of first treated periods goes in gvar=."
+    if not is_numeric(values) or dose_of(spec.treatment):
+        return "Recode it; a column of first treated periods goes in gvar=."
+    parts = [f"dose({text})" if at == text else at for at in factors(spec.treatment)]
+    grid, post = layout.spread(as_floats(values), np.nan), ""
+    is_fixed = not (np.fmax.reduce(grid, axis=1) > np.fmin.reduce(grid, axis=1)).any()
+    if is_fixed and len(parts) == 1 and not (spec.gvar or spec.post):
+        parts, post = [*parts, "post"], ", where post marks the periods after"
+    formula = revise(replace(spec, treatment=":".join(parts)), {}, Notes())
+    return (
+        f"If it is a dose, write {str(formula)!r} for the effect of one unit of it"
+        f"{post}, or put I({text} > 0) in its place for the effect of any dose. {others}"
+    )
+
+
 def _other_meaning(text: str, spec: Spec) -> str:
     """What the user may have meant by a treatment that is no indicator."""
+    if dose_of(spec.treatment):
+        return f"In {spec.treatment}, {text} must mark the periods after treatment. "
     if others := [other for other in factors(spec.treatment) if other != text]:
         return (
             f"{spec.treatment} was read as a product of two indicators. For effects "

@@ -12,7 +12,7 @@ from .._utils.notes import some
 from .expressions import Expression, UnitSummary, is_test
 from .scope import Scope
 from .spec import Spec
-from .terms import factors
+from .terms import dose_of, factors
 
 # Data with a column for each period, answered with the line that makes them long.
 
@@ -133,14 +133,14 @@ def find_roles(
         return [scope.column(name) for name in names if name is not None]
 
     def in_terms(*terms: str) -> list[Expression]:
-        return [
-            scope.expression(part)
-            for term in terms
-            if term != "1"
-            for part in factors(term)
-        ]
+        return [scope.expression(part) for term in terms for part in factors(term)]
 
-    outcome, treatment = scope.expression(spec.outcome), in_terms(spec.treatment)
+    outcome = scope.expression(spec.outcome)
+    treatment = [
+        scope.expression(dose_of(part) or part)
+        for part in factors(spec.treatment)
+        if part != "1"
+    ]
     covariates = in_terms(*spec.covariates, *(spec.ps or ()))
     unit_parts, time = named(*spec._unit_columns), scope.column(spec.time)
     unit = unit_parts[0] if len(unit_parts) == 1 else spec.unit

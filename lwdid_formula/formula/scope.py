@@ -111,6 +111,10 @@ class Scope:
     def __contains__(self, name: str) -> bool:
         return name in self._columns
 
+    def lends(self, name: str) -> bool:
+        """Whether the user's context has a function of this name."""
+        return callable(self._context.get(name))
+
     def parts(self, name: str) -> list[str]:
         """The names in state^county, unless that is a column's own name."""
         return [name] if name in self else name.split("^")

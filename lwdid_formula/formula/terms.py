@@ -24,6 +24,7 @@ FOREIGN_FUNCTIONS = {
     **dict.fromkeys(("sw", "sw0", "csw", "csw0", "mvsw"), _STEPWISE),
     **dict.fromkeys(("ifelse", "if_else", "cond"), "Write np.where(x > 0, a, b)."),
     **{part: f"Write date.dt.{part}." for part in ("year", "quarter", "month", "day")},
+    "dose": "dose() goes around the treatment, which is the first term: dose(x).",
     "pmax": "Write np.maximum(a, b).",
     "pmin": "Write np.minimum(a, b).",
 }
@@ -78,6 +79,7 @@ def advice_on_triple_difference(treatment: str, group: str) -> str:
 
 _COLUMN = re.compile(rf"{NAME}|`[^`]+`")
 _CALL = re.compile(rf"{NAME}\s*\(_*\)|\{{_+\}}")
+_DOSE = re.compile(r"dose\s*\((_*)\)")
 _GROUP = re.compile(r"\(_*\)")
 
 
@@ -86,7 +88,7 @@ class WithMainEffects(str):
 
 
 def read_treatment(span: Span) -> str:
-    """One indicator, `d:post` (which `d*post` also means), or 1."""
+    """One indicator or dose, `d:post` (which `d*post` also means), or 1."""
     if span.text == "1":
         return "1"
     if span.text == "0":
@@ -103,7 +105,29 @@ def read_treatment(span: Span) -> str:
             + advice_on_triple_difference(f"{first}:{second}", third)
         )
     product = ":".join(read_factor(part) for part in parts)
+    _check_doses(product, span)
     return WithMainEffects(product) if "##" in span.outline() else product
+
+
+def dose_of(treatment: str) -> str | None:
+    """The x of dose(x), if the treatment, or this factor of it, has one."""
+    if "dose" in treatment:
+        for factor in map(Span.of, factors(treatment)):
+            if call := _DOSE.fullmatch(factor.outline()):
+                return factor.part(*call.span(1)).text
+    return None
+
+
+def _check_doses(treatment: str, span: Span) -> None:
+    doses = [x for x in map(dose_of, factors(treatment)) if x is not None]
+    if len(doses) > 1:
+        raise span.error(
+            f"A model has one dose. For their product, write dose({'*'.join(doses)})."
+        )
+    if doses and (
+        not doses[0] or re.search(r",|\w\s*=(?!=)", Span.of(doses[0]).outline())
+    ):
+        raise span.error("dose() takes one column or expression, as in dose(x).")
 
 
 def read_factor(span: Span) -> str:
