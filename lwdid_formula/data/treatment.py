@@ -250,7 +250,6 @@ def _factor(layout: Layout, text: str, spec: Spec, notes: Notes) -> Ints:
 
 def _as_a_dose(text: str, values: pd.Series, layout: Layout, spec: Spec) -> str:
     """The ways out for a treatment that is not 0/1, with the formula for a dose."""
-    others = "Otherwise recode it; a column of first treated periods goes in gvar=."
     if not is_numeric(values) or dose_of(spec.treatment):
         return "Recode it; a column of first treated periods goes in gvar=."
     parts = [f"dose({text})" if at == text else at for at in factors(spec.treatment)]
@@ -261,7 +260,8 @@ def _as_a_dose(text: str, values: pd.Series, layout: Layout, spec: Spec) -> str:
     formula = revise(replace(spec, treatment=":".join(parts)), {}, Notes())
     return (
         f"If it is a dose, write {str(formula)!r} for the effect of one unit of it"
-        f"{post}, or put I({text} > 0) in its place for the effect of any dose. {others}"
+        f"{post}, or put I({text} > 0) in its place for the effect of any dose. "
+        "Otherwise recode it; a column of first treated periods goes in gvar=."
     )
 
 
