@@ -31,7 +31,7 @@ from .expressions import evaluate_rows
 from .hints import doubt_missing_codes
 from .layout import Layout, lay_out, one_code_per_group, refuse_repeated_rows
 from .model_rows import model_rows
-from .panel import Covariates, Panel
+from .panel import Covariates, Panel, Varying
 from .sample import Selection, default_control
 from .time.calendar import PERIOD_NAMES
 from .time.seasons import read_seasons
@@ -44,6 +44,7 @@ from .unit_values import (
     read_regions,
     read_weights,
 )
+from .varying import read_varying
 
 
 def build_panel(
@@ -79,11 +80,17 @@ def build_panel(
     y, observed = _usable_outcomes(
         np.asarray(outcome, dtype=np.float64), layout, timing, spec, notes
     )
+    varying = None
+    if spec.varying:
+        varying, observed = read_varying(layout, observed, spec, notes)
+        y = y if observed.all() else np.where(observed, y, np.nan)
     counts, weight_totals = (
         None if values is None else _on_observed(values, layout, observed)
         for values in (counts, weight_totals)
     )
-    grids = _Grids(layout, timing, y, observed, counts, weight_totals, weighs_units)
+    grids = _Grids(
+        layout, timing, y, observed, counts, weight_totals, weighs_units, varying
+    )
 
     def under(control: str | None, notes: Notes) -> Panel:
         return _panel(grids, replace(spec, control=control), notes, every_row)
@@ -112,6 +119,7 @@ class _Grids(NamedTuple):
     counts: Floats | None
     weight_totals: Floats | None
     weighs_units: bool  # as opposed to the rows behind each mean
+    varying: Varying | None
 
 
 def _panel(grids: _Grids, spec: Spec, notes: Notes, every_row: bool) -> Panel:
@@ -143,6 +151,9 @@ def _panel(grids: _Grids, spec: Spec, notes: Notes, every_row: bool) -> Panel:
         raise DataError("dose() is not available yet.")
     if dose is not None and dose.shape[1] > 1:
         dose = from_first_dose(dose[:, columns], cohort[order])
+    if (varying := grids.varying) is not None:
+        values = np.array([cut(grid, 0.0) for grid in varying.values])
+        varying = replace(varying, values=values)
     _note_time(layout, sample.periods, spec, notes)
     timeline = sample.timeline()
     sample.note_gaps(timeline.labels)
@@ -165,6 +176,7 @@ def _panel(grids: _Grids, spec: Spec, notes: Notes, every_row: bool) -> Panel:
         region_labels=by_unit.pop("region_labels", None),
         skipped=tuple(skipped.tolist()),
         regular=calendar.regular,
+        varying=varying,
         **{name: values[order] for name, values in by_unit.items()},
     )
 

@@ -22,6 +22,7 @@ from .expressions import judge, span_of
 from .microdata import PanelRows, cell_means, merge_periods, name_cells
 from .model_rows import joined_unit, note_subset
 from .time.calendar import PERIOD_NAMES
+from .varying import MOST_COLUMNS, with_shares
 
 
 @dataclass(frozen=True)
@@ -59,10 +60,6 @@ def fetch(
     table, spec, notes = EngineFrame(data, engine), specs[0], Notes()
     condition = find_roles(spec, table.columns, context).subset
     by = split if split in table.columns else None
-    models = [
-        find_roles(replace(each, subset=None), table.columns, context, by)
-        for each in specs
-    ]
 
     def translator(expression: Expression) -> Translator:
         for doubt in filter(None, map(table.check_zone, expression.columns)):
@@ -81,6 +78,14 @@ def fetch(
     if condition is not None:
         n_rows, n_kept, n_undecided = table.keep(translator(condition).condition())
         note_subset(spec, notes, n_rows=n_rows, n_kept=n_kept, n_undecided=n_undecided)
+    if spec._averages_rows:
+        scope = Scope(table.columns, context, spec.__str__)
+        shares = with_shares(spec, scope, partial(table.labels, most=MOST_COLUMNS + 3))
+        specs = [replace(each, varying=shares.varying) for each in specs]
+    models = [
+        find_roles(replace(each, subset=None), table.columns, context, by)
+        for each in specs
+    ]
     if spec._averages_rows:
         for name, expression in models[0].made.items():
             table.add(name, translator(expression).term())

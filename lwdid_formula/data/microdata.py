@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+import re
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,7 +21,7 @@ from ..io.dtypes import plain_column
 from .columns import UNKNOWN, category_order, factorize, is_numeric, numbers
 from .expressions import evaluate_rows
 from .hints import doubt_missing_codes
-from .model_rows import model_rows, with_columns
+from .model_rows import with_columns
 from .time.read import read_time
 
 THIN_CELL = 5
@@ -37,18 +38,14 @@ class PanelRows:
 
 
 def collapse_frame(
-    frame: pd.DataFrame,
-    spec: Spec,
-    roles: Roles,
-    context: Mapping[str, Any] | None,
-    notes: Notes,
+    frame: pd.DataFrame, spec: Spec, roles: Roles, notes: Notes
 ) -> PanelRows:
     """Labels of any type go through the query as their codes."""
     import narwhals as nw
 
     from ..io.engines.queries import aliases, for_outcome, sum_cells
 
-    frame = with_columns(model_rows(frame, spec, context, notes), roles.made, notes)
+    frame = with_columns(frame, roles.made, notes)
     alias = aliases(roles)
     weights = (
         1.0
@@ -75,7 +72,8 @@ def collapse_frame(
             labels |= {f"{name}_low": levels, f"{name}_high": levels}
     constant = [name for name in alias.values() if name not in averaged]
     table = nw.from_native(pd.DataFrame(rows, copy=False))
-    sums = sum_cells(table, ["unit", "time"], constant, averaged).to_native()
+    required = [alias[column] for column in roles.required]
+    sums = sum_cells(table, ["unit", "time"], constant, averaged, required).to_native()
     sums = for_outcome(sums, 0)
     for name, levels in labels.items():
         sums[name] = _labelled(sums[name], levels)
@@ -134,14 +132,15 @@ def cell_means(sums: pd.DataFrame, spec: Spec, roles: Roles, notes: Notes) -> Pa
     from ..io.engines.queries import aliases
 
     sums = _without_unplaced(sums, spec, notes)
-    _note_rows(sums, spec, notes)
+    _note_rows(sums, spec, roles, notes)
     columns = {roles.unit: sums["unit"], roles.time: sums["time"]}
     for column, name in aliases(roles).items():
         is_averaged = column in roles.averaged and f"{name}_sum" in sums
         columns[column] = (
             _mean(sums, name) if is_averaged else _constant(sums, name, column, roles)
         )
-        _note_column(sums, name, column, is_averaged, roles, notes)
+        if column not in roles.required:
+            _note_column(sums, name, column, is_averaged, roles, notes)
     return PanelRows(
         pd.DataFrame(columns),
         _mean(sums, "y").to_numpy(),
@@ -208,7 +207,8 @@ def name_cells(cells: pd.DataFrame) -> str:
     return some((f"{unit} in {time}" for unit, time in pairs), 3)
 
 
-def _note_rows(sums: pd.DataFrame, spec: Spec, notes: Notes) -> None:
+def _note_rows(sums: pd.DataFrame, spec: Spec, roles: Roles, notes: Notes) -> None:
+    needed = [spec.outcome, *_lacking(sums, roles)]
     total, weighted, used = (
         int(sums[name].sum()) for name in ("rows", "w_count", "y_count")
     )
@@ -216,7 +216,7 @@ def _note_rows(sums: pd.DataFrame, spec: Spec, notes: Notes) -> None:
         weight = f" and a positive {spec.weights}" if spec.weights else ""
         raise DataError(
             f"No row has both {spec.unit} and {spec.time}, with a finite "
-            f"{spec.outcome}{weight}."
+            f"{' and '.join(needed)}{weight}."
         )
     if total > weighted:
         rows = counted(total - weighted, "row")
@@ -230,8 +230,8 @@ def _note_rows(sums: pd.DataFrame, spec: Spec, notes: Notes) -> None:
         notes.add(
             "dropped-micro-rows",
             (
-                f"Before averaging, dropped {rows} whose {spec.outcome} is missing or "
-                "infinite."
+                f"Before averaging, dropped {rows} whose {' or '.join(needed)} is "
+                "missing or infinite."
             ),
             warn=sums["y_infinite"].sum(),
         )
@@ -258,6 +258,19 @@ def _note_rows(sums: pd.DataFrame, spec: Spec, notes: Notes) -> None:
             f"({name_cells(thin)}). Their means are noisier, but count as much as "
             + ("the unit's other periods." if is_pooled else "any other."),
         )
+
+
+def _lacking(sums: pd.DataFrame, roles: Roles) -> list[str]:
+    """The terms of varying() that some rows lack; a category's dummies count once."""
+    from ..io.engines.queries import aliases
+
+    alias = aliases(roles)
+    terms = (
+        re.sub(r"^I\((\S+) == .*", r"\1", term)
+        for column, term in roles.required.items()
+        if (sums[f"{alias[column]}_count"] < sums["rows"]).any()
+    )
+    return list(dict.fromkeys(terms))
 
 
 def _warn_of_idle_weights(cells: pd.DataFrame, spec: Spec, notes: Notes) -> None:

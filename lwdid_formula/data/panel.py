@@ -61,6 +61,18 @@ class Covariates:
 
 
 @dataclass(frozen=True)
+class Varying:
+    """The columns of varying(), and how much of each the outcome is net of."""
+
+    values: Floats  # (columns, units, periods), centred, and finite even if unobserved
+    names: tuple[str, ...]
+    removed: Floats  # (columns,) the slopes, or 0 before they are estimated
+
+    def at(self, units: Ints | slice, periods: slice = slice(None)) -> Varying:
+        return replace(self, values=self.values[:, units, periods])
+
+
+@dataclass(frozen=True)
 class Calendar:
     """Counts periods before and after a column, as pre= and exclude_pre= do."""
 
@@ -123,6 +135,8 @@ class Panel:
     # Under dose(x): (units, periods), or one column if no unit's dose changes. Before
     # its treatment a unit has its first dose here, and the never treated have 0.
     dose: Floats | None = None
+    # Once the model is estimated, `y` is net of these controls; see `with_slopes`.
+    varying: Varying | None = None
 
     @property
     def n_units(self) -> int:
@@ -222,6 +236,15 @@ class Panel:
         """The panel with its covariates as of this cohort's date."""
         return replace(self, x=self.x.for_cohort(cohort), ps=self.ps.for_cohort(cohort))
 
+    def with_slopes(self, slopes: Floats | float) -> Panel:
+        """With an outcome that is net of `varying` times these. 0 gives the user's."""
+        if self.varying is None:
+            return self
+        removed = np.zeros(len(self.varying.names)) + slopes
+        y = np.tensordot(self.varying.removed - removed, self.varying.values, 1)
+        y += self.y
+        return replace(self, y=y, varying=replace(self.varying, removed=removed))
+
     def period_name(self, column: int) -> str:
         return label_text(self.periods[int(column)])
 
@@ -262,4 +285,6 @@ class Panel:
             for name in by_unit
             if getattr(self, name) is not None
         }
+        if self.varying is not None:
+            taken["varying"] = self.varying.at(rows)
         return replace(self, x=self.x.take(rows), ps=self.ps.take(rows), **taken)

@@ -31,7 +31,9 @@ from .build import build_panel, naming_the_condition, unit_values
 from .columns import UNKNOWN, factorize
 from .expressions import evaluate_rows
 from .microdata import PanelRows, collapse_frame
+from .model_rows import model_rows
 from .panel import Panel
+from .varying import with_shares
 
 if TYPE_CHECKING:
     from .engine_source import Fetched
@@ -306,9 +308,14 @@ class Source(ABC):
     ) -> tuple[PanelRows, Spec]:
         if not spec._averages_rows:
             return PanelRows(frame), spec
-        roles = find_roles(spec, list(frame.columns), self.context, by)
+        columns = list(frame.columns)
+        find_roles(spec, columns, self.context, by)  # a misspelt name comes first
         with naming_the_condition(notes):
-            return collapse_frame(frame, spec, roles, self.context, notes), spec
+            rows = model_rows(frame, spec, self.context, notes)
+            scope = Scope(columns, self.context, spec.__str__)
+            spec = with_shares(spec, scope, lambda column, _: rows[column])
+            roles = find_roles(spec, columns, self.context, by)
+            return collapse_frame(rows, spec, roles, notes), spec
 
 
 class LevelSource(Source):
@@ -435,7 +442,7 @@ class _EngineSource(Source):
         if first.subset is not None or first._averages_rows:
             if spec.subset != first.subset:
                 raise self._gone("the rows cannot be chosen again with another subset")
-            spec = replace(spec, subset=None)
+            spec = replace(spec, subset=None, varying=first.varying)
         roles = find_roles(spec, fetched.available, self.context, by)
         notes.extend(fetched.notes)
         frame = fetched.frame

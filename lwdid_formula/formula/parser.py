@@ -24,7 +24,7 @@ from .settings import (
     read_value,
 )
 from .spec import DEFAULTS, Spec
-from .terms import WithMainEffects, factors, read_factor, read_terms, read_treatment
+from .terms import WithMainEffects, factors, read_controls, read_factor, read_treatment
 from .text import MAX_FORMULA_LENGTH, Span, unquoted
 
 # Stata's `if condition` and `[aw=weight]`, which stand before the comma.
@@ -217,12 +217,14 @@ def _read_outcomes(left: Span) -> list[str]:
 
 
 def _read_model(outcome: str, terms: Span, after_bar: Span) -> Spec:
-    treatment, *covariates = terms.split(r"\+", most=1)
+    treatment, *controls = terms.split(r"\+", most=1)
+    covariates, varying = read_controls(controls[0]) if controls else ((), ())
     index = read_index(after_bar)
     return Spec(
         outcome=outcome,
         treatment=read_treatment(treatment),
-        covariates=read_terms(covariates[0]) if covariates else (),
+        covariates=covariates,
+        varying=varying,
         unit="^".join(index.unit),
         time=index.time,
         region=index.region,

@@ -97,6 +97,8 @@ class Roles:
     subset: Expression | None = field(default=None, compare=False)
     # Columns to compute on the rows of microdata, before they are averaged.
     made: dict[str, Expression] = field(default_factory=dict, compare=False)
+    # Those of them without which a row is dropped, each with its term of varying().
+    required: dict[str, str] = field(default_factory=dict, compare=False)
 
     @property
     def carried(self) -> tuple[Hashable, ...]:
@@ -164,6 +166,15 @@ def find_roles(
             covariates.append(weighting)
     if spec._averages_rows:
         covariates = [_with_shares(each, made) for each in covariates]
+    required = {}
+    for term in spec.varying:
+        parts = _row_factors(term, scope)
+        if spec._averages_rows and not any(p.code.startswith("C(") for p in parts):
+            product = " * ".join(f"({part.text})" for part in parts)
+            made[mean_column(term)] = scope.expression(f"I(1 * {product})")
+            required[mean_column(term)] = term
+        else:
+            covariates += parts
     subset = None if spec.subset is None else scope.condition(spec.subset)
     timing = _columns(treatment) + named(spec.gvar, spec.post, *(spec.coords or ()))
     quantities = _columns(each for each in covariates if not _reads_labels(each))
@@ -181,12 +192,30 @@ def find_roles(
         weights=weights,
         cohort=next(iter(named(spec.gvar)), None),
         constant=constant,
-        averaged=_without(quantities, [unit, time, *constant]),
+        averaged=_without([*quantities, *required], [unit, time, *constant]),
         labels=frozenset(_without([unit, *groups], read_as_values)),
         unit_parts=tuple(unit_parts),
         subset=subset,
         made=made,
+        required=required,
     )
+
+
+def mean_column(term: str) -> str:
+    """The name, among the means of microdata, of a term of varying()."""
+    return f"varying({term})"
+
+
+def _row_factors(term: str, scope: Scope) -> list[Expression]:
+    parts = [scope.expression(part) for part in factors(term)]
+    for part in parts:
+        if part.summaries or not part.inputs:
+            raise scope.error(
+                part.text,
+                "varying() takes columns, row by row. A trait of the unit, such as "
+                "last(x), goes outside it, among the covariates.",
+            )
+    return parts
 
 
 def _with_shares(covariate: Expression, made: dict[str, Expression]) -> Expression:

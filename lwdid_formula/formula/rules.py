@@ -63,6 +63,12 @@ def _family(spec: Spec) -> Iterator[Conflict]:
         yield Conflict("offset", "offset= is the log of exposure=; give one of them")
     if not spec._is_poisson:
         return
+    if spec.varying:
+        reason = (
+            "family=poisson does not go with varying(); for a rate use exposure=, and "
+            "otherwise last(x), or a model of log(y)"
+        )
+        yield Conflict("family", reason)
     instead = {
         "rolling": names(TRANSFORMATIONS, lambda other: other.serves_ratios),
         "estimator": names(ESTIMATORS, lambda other: other.regression),

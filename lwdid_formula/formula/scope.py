@@ -285,6 +285,7 @@ class Scope:
                     *_SIMPLE,
                     *_FROM_FORMULAIC,
                     *SUMMARIES,
+                    "varying",
                     *_SYNONYMS,
                     *FUNCTIONS,
                     *self._context,

@@ -34,6 +34,8 @@ class Spec:
         An indicator, a product such as ``d:post``, or ``1``.
     covariates : tuple of str
         The terms, multiplied out.
+    varying : tuple of str
+        The terms inside ``varying()``, which are not among the covariates.
     unit : str
         The unit's column, or the label ``state^county`` for several.
     time : str
@@ -105,10 +107,12 @@ class Spec:
     family: str = "gaussian"
     exposure: str | None = None
     offset: str | None = None
+    varying: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         """The formula that parses to this specification."""
-        terms = " + ".join((self.treatment, *self.covariates))
+        varying = (f"varying({term})" for term in self.varying)
+        terms = " + ".join((self.treatment, *self.covariates, *varying))
         index = Index(self._unit_columns, self.time, self.region)
         model = f"{self.outcome} ~ {terms} | {index}"
         if self.subset is not None:

@@ -19,7 +19,12 @@ _STEPWISE = (
     "A formula holds one model. Call lw.fit for each set of covariates, and put the "
     "fits side by side with lw.table."
 )
+VARYING_STANDS_ALONE = (
+    "varying() is a term of its own, after the treatment. Put functions and products "
+    "inside it, as in y ~ d + varying(log(x)) + varying(x:z)."
+)
 FOREIGN_FUNCTIONS = {
+    "varying": VARYING_STANDS_ALONE,
     "i": "Write a covariate's categories as C(x).",
     **dict.fromkeys(("sw", "sw0", "csw", "csw0", "mvsw"), _STEPWISE),
     **dict.fromkeys(("ifelse", "if_else", "cond"), "Write np.where(x > 0, a, b)."),
@@ -218,6 +223,32 @@ def read_terms(span: Span) -> tuple[str, ...]:
             "characters long."
         )
     return texts
+
+
+_VARYING = re.compile(r"varying\s*\((_*)\)")
+
+
+def read_controls(span: Span) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The covariates, and the terms inside varying(), which may hold a sum itself."""
+    plain, varying = [], {}
+    for part in span.split(r"\+"):
+        if call := _VARYING.fullmatch(part.outline()):
+            refuse_varying(inner := part.part(*call.span(1)))
+            varying |= {frozenset(factors(term)): term for term in read_terms(inner)}
+        else:
+            refuse_varying(part)
+            plain.append(part.text)
+    if not varying:
+        return read_terms(span), ()
+    covariates = read_terms(Span.of(" + ".join(plain))) if plain else ()
+    return covariates, tuple(varying.values())
+
+
+def refuse_varying(span: Span) -> None:
+    """For a place where varying() has no meaning."""
+    for token in TOKEN.finditer(span.text):
+        if token[0] == "varying" and span.text[token.end() :].lstrip().startswith("("):
+            raise span.part(*token.span()).error(VARYING_STANDS_ALONE)
 
 
 @dataclass(frozen=True)

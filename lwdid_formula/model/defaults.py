@@ -25,6 +25,8 @@ def resolve(spec: Spec, panel: Panel, notes: Notes) -> Spec:
     """The specification with every default that applies filled in."""
     if spec._is_poisson:
         raise EstimationError("family=poisson cannot be fitted yet.")
+    if spec.varying:
+        raise EstimationError("varying() cannot be fitted yet.")
     spec = replace(
         spec,
         vce=spec.vce or _default_vce(spec, panel),
@@ -122,7 +124,7 @@ def _collapse_obstacle(spec: Spec, panel: Panel) -> str | None:
         return _CHANGING_CONTROLS
     if not one_cohort and not panel.balanced:
         return "there are several cohorts in an unbalanced panel"
-    if not one_cohort and (panel.x.names or panel.ps.names):
+    if not one_cohort and (panel.x.names or panel.ps.names or spec.varying):
         return "there are several cohorts and covariates"
     if not one_cohort and spec._learns_baseline:
         return "each cohort learns its own baseline"

@@ -80,6 +80,13 @@ class EngineFrame:
             query = self._frame.select(value=self.comparable(column)).unique()
             return self._fetch(query.head(most))["value"]
 
+    def labels(self, column: Hashable, numbers: bool, most: int) -> pd.Series:
+        """A column's distinct categories. Numbers count as such only if `numbers`."""
+        if self._is_number(column) and not numbers:
+            return pd.Series(dtype=float)
+        values = self.distinct(column, most)
+        return values.astype("category") if self.is_category(column) else values
+
     def keep(self, condition: nw.Expr) -> tuple[int, int, int]:
         """Keep the rows that meet it. Count all rows, those kept, and the undecided."""
         with self._errors():
@@ -134,7 +141,10 @@ class EngineFrame:
             for k, outcome in enumerate(outcomes):
                 columns[f"y{k}"] = outcome.cast(nw.Float64)
             rows = self._frame.select(**keys, **columns)
-            query = sum_cells(rows, list(keys), constant, averaged, len(outcomes))
+            required = [alias[each] for each in roles.required]
+            query = sum_cells(
+                rows, list(keys), constant, averaged, required, len(outcomes)
+            )
             sums = self._fetch(query.head(MAX_CELLS + 1))
         _check_size(len(sums), roles)
         if freq == "W":

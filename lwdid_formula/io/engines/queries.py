@@ -9,7 +9,9 @@ merged afterwards.
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Hashable, Sequence
+from functools import reduce
 from typing import Any
 
 import narwhals as nw
@@ -28,11 +30,13 @@ def sum_cells(
     keys: Sequence[str],
     constant: Sequence[str],
     averaged: Sequence[str],
+    required: Sequence[str],
     n_outcomes: int = 1,
 ) -> Any:
     """Each column's range, which shows if it is constant, and its weighted sum.
 
-    Results that depend on the outcome end in its number; see `for_outcome`.
+    A row that lacks one of the `required` averaged columns has no outcome. Results that
+    depend on the outcome end in its number; see `for_outcome`.
     """
     w = nw.col("w")
     rows = rows.with_columns(
@@ -45,11 +49,14 @@ def sum_cells(
     totals = {"rows": nw.len()}
     for name in ("w", *constant, *averaged):
         totals |= _range(name, nw.col(name))
+    usable = reduce(
+        operator.and_, (~nw.col(name).is_null() for name in ("w", *required))
+    )
     for k in range(n_outcomes):
         y = nw.col(f"y{k}")
         rows = rows.with_columns(
             nw.when((y.abs() == math.inf) & ~w.is_null()).then(y).alias(f"infinite{k}"),
-            nw.when(_is_finite(y) & ~w.is_null()).then(y).alias(f"y{k}"),
+            nw.when(_is_finite(y) & usable).then(y).alias(f"y{k}"),
         )
         terms = {}
         for name, column in {"y": y, **{x: nw.col(x) for x in averaged}}.items():
