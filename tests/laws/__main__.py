@@ -1,6 +1,7 @@
 """The long run: `python -m tests.laws --models 20000`.
 
-It goes on past a broken law, and prints the command that shows the failure again with the fewest choices.
+It goes on past a broken law, and prints the command that shows the failure again with the fewest choices. The models
+are numbered, so `--first` divides a run among machines or days. Ctrl-C prints the counts so far.
 """
 
 import os
@@ -8,19 +9,20 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import argparse
+import gc
 import random
-import shlex
 import sys
 import time
 import traceback
 from collections import Counter, defaultdict
+from contextlib import suppress
 from functools import partial
 from multiprocessing import Pool
 
 import pandas as pd
 
 from tests.laws.answers import ALWAYS, CALLS, REFUSED
-from tests.laws.laws import LAWS
+from tests.laws.laws import LAWS, MOST
 from tests.laws.models import Model, draw
 
 
@@ -50,32 +52,40 @@ def shrunk(name, model, message):
     return model, message
 
 
+def reported(name, model, message, shrink):
+    if shrink:
+        model, message = shrunk(name, model, message)
+    return f"python -m tests.laws {name} {model.words}\n{message}".replace("\n", "\n    ")
+
+
 def try_one(names, fixed, shrink, number):
     started, rng = time.process_time(), random.Random(number)
     name = rng.choices(names, [LAWS[name].share for name in names])[0]
     model = draw(rng.randrange, LAWS[name].fixed | fixed)
     message = failure(name, model)
     tally, seconds = model.tally, time.process_time() - started
-    if message and shrink:
-        model, message = shrunk(name, model, message)
-    return name, tally, seconds, message and f"python -m tests.laws {name} {shlex.join(repr(model).split())}\n{message}"
+    return name, tally, seconds, message and reported(name, model, message, shrink)
 
 
 def search(names, fixed, arguments):
     by_law, by_call = defaultdict(Counter), defaultdict(Counter)
     numbers = range(arguments.first, arguments.first + arguments.models)
-    with Pool(arguments.jobs) as pool:
-        for name, tally, seconds, report in pool.imap_unordered(partial(try_one, names, fixed, not arguments.no_shrink), numbers, 10):
+    with Pool(arguments.jobs) as pool, suppress(KeyboardInterrupt):
+        results = pool.imap_unordered(partial(try_one, names, fixed, not arguments.no_shrink), numbers, 5)
+        for done, (name, tally, seconds, report) in enumerate(results, 1):
             fits = {"fitted": tally["fit", "answered"], "refused": tally["fit", REFUSED]}
-            by_law[name].update(drawn=1, **fits, broken=int(bool(report)), seconds=seconds)
+            for row in (name, "all"):
+                by_law[row].update(drawn=1, **fits, broken=int(bool(report)), seconds=seconds)
             for call in (*ALWAYS, *CALLS):
                 by_call[call].update(answered=tally[call, "answered"], refused=tally[call, REFUSED])
             if report:
-                print(report.replace("\n", "\n    "), flush=True)
-    laws = pd.DataFrame(by_law).T.reindex([name for name in names if name in by_law])
-    laws.loc["all"] = laws.sum()
-    print(pd.DataFrame(by_call).T.to_string(), laws.round().astype(int).to_string(), sep="\n\n")
-    return int(laws.loc["all", "broken"] > 0)
+                print(report, flush=True)
+            if done % 500 == 0:
+                print("So far:", ", ".join(f"{count:.0f} {what}" for what, count in by_law["all"].items()), flush=True)
+    laws = pd.DataFrame(by_law).T.reindex([name for name in (*names, "all") if name in by_law]).round().astype(int)
+    laws["share fitted"] = (laws["fitted"] / laws["drawn"]).round(2)
+    print(pd.DataFrame(by_call).T.to_string(), laws.to_string(), sep="\n\n")
+    return int(laws.loc["all", "broken"] > 0 or laws.loc["all", "share fitted"] < MOST)
 
 
 def main():
@@ -86,17 +96,20 @@ def main():
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     parser.add_argument("--no-shrink", action="store_true", help="print a failing model as it was drawn")
     arguments = parser.parse_args()
+    gc.set_threshold(50_000)  # as in conftest.py
     names = [word for word in arguments.words if "=" not in word] or list(LAWS)
     if unknown := set(names) - set(LAWS):
         parser.error(f"{unknown.pop()} is not one of {', '.join(LAWS)}")
     choices = dict(word.split("=", 1) for word in arguments.words if "=" in word)
     if "seed" not in choices:
         return search(names, choices, arguments)
-    print(Model(choices).formula)
+    model, broken = Model(choices), 0
+    print(model.formula)
     for name in names:
-        LAWS[name].check(Model(choices))
-    print("The law holds.")
-    return 0
+        message = failure(name, model)
+        print(reported(name, model, message, not arguments.no_shrink) if message else f"{name} holds.")
+        broken += bool(message)
+    return int(broken > 0)
 
 
 if __name__ == "__main__":

@@ -49,7 +49,9 @@ ALWAYS = {
 CALLS = {
     "effects": Call(8, lambda fit: {by: fit.effects(by) for by in ("simple", "cohort", "period", "event")}),
     "band": Call(2, lambda fit: fit.effects("event", window=(-3, 1), uniform=True)),
-    "average": Call(5, lambda fit: {"early": fit.average(events=(0, 1)), "equal": fit.average(events=(0, 2), equal=True)}),
+    "average": Call(
+        5, lambda fit: {"early": fit.average(events=(0, 1)), "equal": fit.average(events=(0, 2), equal=True)}
+    ),
     "slopes": Call(4, lambda fit: fit.pretrends(slopes=True)),
     "moderation": Call(3, lambda fit: fit.moderation(), {"covariates": "x1+last(xt)"}),
     "baseline_weights": Call(2, lambda fit: fit.baseline_weights()),
@@ -192,6 +194,9 @@ def _pair(one, other, name):
     if isinstance(a, np.ndarray) or isinstance(b, np.ndarray):
         return f"shape {np.shape(a)} against {np.shape(b)}"
     if isinstance(a, str) and isinstance(b, str):
-        start = max(next((i for i, pair in enumerate(zip(a, b, strict=False)) if len(set(pair)) > 1), min(len(a), len(b))) - 60, 0)
+        start = max(
+            next((i for i, pair in enumerate(zip(a, b, strict=False)) if len(set(pair)) > 1), min(len(a), len(b))) - 60,
+            0,
+        )
         a, b = a[start : start + 300], b[start : start + 300]
     return f"{a!r} against {b!r}"

@@ -18,9 +18,10 @@ import pytest
 
 import lwdid_formula as lw
 from tests.laws import panels
-from tests.laws.answers import CALLS, REFUSED, answers, assert_same, attempt, fitted, only_our_warnings
+from tests.laws.answers import REFUSED, answers, assert_same, attempt, fitted, only_our_warnings
 
 LAWS = {}
+MOST = 0.7  # the least share of the models that must fit, so that no law holds by refusal
 EVERYTHING = ".*"
 NOTES = r"note\.|.*\.(notes|text)$"
 # The answers that are in the outcome's units.
@@ -88,6 +89,11 @@ def resolved(fit):
     return {name: getattr(fit.spec, name) for name in names} if isinstance(fit, lw.Fit) else {}
 
 
+def collapses_cohorts(model, fit):
+    """The papers' single regression for several cohorts. Its error counts the cohorts' different windows as noise."""
+    return isinstance(fit, lw.Fit) and fit.spec.overall == "collapse" and model.has("cohorts")
+
+
 def is_refused(model, fit):
     refused = isinstance(fit, lw.LwdidError)
     model.tally["fit", REFUSED if refused else "answered"] = 1
@@ -130,7 +136,7 @@ def refit(model):
 ORDER_AND_NAMES = [
     Unless(
         "units|clusters|levels",
-        r"(ritest|wildboot|bootstrap)\.(?!(result\.)?(estimate|statistic|exact))|attrition\.(tests|pvalue|verdict)",
+        r"(ritest|wildboot|bootstrap|sdid|sc)\.(?!(result\.|effects\.)?(estimate|exact))|attrition\.(tests|pvalue|verdict)",
         "A seed deals its draws to the units and clusters in the order of their names.",
     ),
     Unless(
@@ -171,6 +177,12 @@ def order_and_names(model):
 # ---- 3
 
 ABSORBED = [
+    Unless("units|trends|seasons", r"sc\.", "Synthetic control matches the levels of the outcome."),
+    Unless(
+        "trends|seasons|regions",
+        r"(sdid|bacon|twfe)\.",
+        "These estimators have unit and period effects of their own, and do not use the fit's transformation.",
+    ),
     Unless("periods|regions|trends", r"trends\.table\.slope", "It is the cohort's own slope, before any comparison."),
     Unless(
         "periods|regions",
@@ -210,7 +222,7 @@ def what_is_absorbed(model):
     }
     changes, exempt = choose(model, changes, ABSORBED)
     before = fitted(model)
-    if isinstance(before, lw.Fit) and before.spec.overall == "collapse" and model.has("cohorts"):
+    if collapses_cohorts(model, before):
         model = model.but(overall="joint")
         before = fitted(model)
     assert_same(model, answers(model, before), said(model, changed(model.data, changes)), exempt)
@@ -297,7 +309,9 @@ def an_effect_is_found(model):
         is_effect = after.get(f"{table}.event_time", 0) >= 0
         is_on = after.get(f"{table}.state", np.array("treated")) == "treated"
         after[name] = after[name] - effect * (is_effect & is_on)
-    tests_of_no_effect = rf"(?!{OF_THE_PAST}).*\.(statistic|p_?value|draws|ratio|grade|breakdown)$|.*\.(verdict|warning)"
+    tests_of_no_effect = (
+        rf"(?!{OF_THE_PAST}).*\.(statistic|p_?value|draws|ratio|grade|breakdown)$|.*\.(verdict|warning)"
+    )
     assert_same(model, before, after, [tests_of_no_effect, NOTES, *exempt])
 
 
@@ -368,7 +382,9 @@ def the_calendar_stays(model):
             table = table[table["spell_time"] == table["event_time"]]
         table = table[table["period"] != date]
         table = table.assign(estimate=table["estimate"].where(table["cohort"] <= date))
-        return {"fit": "answered"} | {f"cell.{name}": table[name].to_numpy() for name in ("cohort", "event_time", "estimate")}
+        return {"fit": "answered"} | {
+            f"cell.{name}": table[name].to_numpy() for name in ("cohort", "event_time", "estimate")
+        }
 
     assert_same(model, cells(fit), cells(fitted(model, changed(data, changes), control=fit.spec.control)), exempt)
 
@@ -380,7 +396,7 @@ SMALL_PART = []
 
 @law(share=1, size="large", single=None, untreated=None, call=None)
 def a_small_part_has_a_small_say(model):
-    """A further cohort or region with 1% of the weight, and the same noise, moves the overall error and its df little."""
+    """A further cohort or region with 1% of the weight, and the same noise, moves the overall error and df little."""
     data, fit = model.data, fitted(model)
     if is_refused(model, fit):
         return
@@ -405,7 +421,10 @@ def a_small_part_has_a_small_say(model):
         part = further([*treated[:1], *controls[:2]])
         return pd.concat([data, part.assign(region=999, state=part["state"] + 1000)], ignore_index=True)
 
-    changes = {"cohort": not model.has("treatment", "d", "d:after") and cohort, "region": model.has("regions") and region}
+    changes = {
+        "cohort": not model.has("treatment", "d", "d:after") and cohort,
+        "region": model.has("regions") and region,
+    }
     changes, _ = choose(model, changes, SMALL_PART, several=False)
     larger = fitted(model, changed(data, changes), control=fit.spec.control, vce=fit.spec.vce)
     if isinstance(larger, lw.LwdidError):
@@ -418,7 +437,9 @@ def a_small_part_has_a_small_say(model):
 # ---- 10
 
 NEUTRAL = [
-    Unless("paths", "residuals", "Units may leave treatment, so it uses each cohort's first period alone, and says so."),
+    Unless(
+        "paths", "residuals", "Units may leave treatment, so it uses each cohort's first period alone, and says so."
+    ),
 ]
 
 
@@ -437,6 +458,9 @@ def neutral_values(model):
     changes, exempt = choose(model, neutral, NEUTRAL, several=False)
     data = model.data.assign(equal=3.0)
     fit = fitted(model, data)
+    if "region" in changes and collapses_cohorts(model, fit):
+        model = model.but(overall="joint")
+        fit = fitted(model, data)
     for name, choices in changes.items():
         other = said(model.but(**choices), data.assign(region=1) if name == "region" else data, **resolved(fit))
         assert_same(model, answers(model, fit), other, [NOTES, r"cell\.(state|spell_time)", *exempt])
@@ -501,7 +525,9 @@ def assert_prints(text, numbers):
     shown = re.findall(r"-?\d*\.\d+|-?\d+", text.replace(",", "").replace("−", "-"))
     for number in filter(np.isfinite, numbers):
         assert any(
-            abs(float(word) - number) <= 0.5001 * 10.0 ** -len(word.partition(".")[2]) for word in shown if "." in word or abs(number) > 99
+            abs(float(word) - number) <= 0.5001 * 10.0 ** -len(word.partition(".")[2])
+            for word in shown
+            if "." in word or abs(number) > 99
         ), f"printed\n{number} is not in {text}"
 
 
@@ -514,7 +540,9 @@ def no_crash(model):
     rng = model.rng()
     model = model.but(size="tiny") if rng.uniform() < 0.4 else model
     changes = {
-        "blanks": lambda data: data.assign(**{c: data[c].mask(rng.uniform(size=len(data)) < 0.1) for c in ("y", "xt", "x1", "treat")}),
+        "blanks": lambda data: data.assign(
+            **{c: data[c].mask(rng.uniform(size=len(data)) < 0.1) for c in ("y", "xt", "x1", "treat")}
+        ),
         "ties": lambda data: data.assign(y=(data["y"] > data["y"].median()) + 1.0, x1=data["x1"].round()),
         "exact": lambda data: data.assign(y=1.0 + data["treat"] + data["period"] * rng.integers(2)),
         "collinear": lambda data: data.assign(x2=data["x1"], xt=data["x1"]),

@@ -3,14 +3,18 @@
 To bring a new option into the laws, give it a line in OPTIONS, and its column in panels.py.
 """
 
+import shlex
 from collections import Counter
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
 
 import numpy as np
 from hypothesis import strategies as st
 
 import lwdid_formula as lw
+from lwdid_formula.formula.options import BY_NAME
+from lwdid_formula.formula.rules import first_conflict
+from lwdid_formula.formula.text import Span
 from tests.laws import panels
 from tests.laws.answers import CALLS
 
@@ -34,7 +38,10 @@ DESIGN = {
     ),
 }
 OPTIONS = {
-    "rolling": (55, "demean detrend detrend detrend detrend demeanq detrendq demeanm detrendm longdiff longdiff seconddiff"),
+    "rolling": (
+        55,
+        "demean detrend detrend detrend detrend demeanq detrendq demeanm detrendm longdiff longdiff seconddiff",
+    ),
     "estimator": (50, "ra ipw ipw ipwra ipwra ipwra aipw aipw psm psm match match dml"),
     "weights": (45, "w w w size size first(wt) premean(wt) at(wt,SECOND)"),
     "cluster": (30, "state state market region kind^sex"),
@@ -45,7 +52,7 @@ OPTIONS = {
     "overall": (25, "collapse joint joint"),
     "estimand": (12, "sample population population population"),
     "paths": (12, "false true true true true"),
-    "repeated": (15, "error mean mean pool pool"),
+    "repeated": (8, "error mean mean pool pool"),
     "lead_base": (12, "later window window window"),
     "degree": (20, "1 2 2"),
     "Q": (40, "2 3"),
@@ -73,6 +80,12 @@ NEEDED = {
     ("treatment", "1"): {"gvar": "cohort"},
     ("treatment", "d"): {"post": "after"},
 }
+# Options and values that are not drawn, each with its reason.
+EXCUSED = {
+    "family": "Ratio effects have yet to join the laws.",
+    "exposure": "It goes with family=poisson.",
+    "offset": "It goes with family=poisson.",
+}
 
 
 @dataclass(frozen=True)
@@ -96,6 +109,11 @@ class Model:
     def __repr__(self):
         return " ".join(f"{name}={value}" for name, value in self.choices.items())
 
+    @property
+    def words(self):
+        """The choices as `python -m tests.laws` takes them."""
+        return shlex.join(repr(self).split())
+
     def has(self, name, *values):
         return name in self.choices and (not values or self.choices[name] in values)
 
@@ -107,20 +125,31 @@ class Model:
         return np.random.default_rng([int(self.choices["seed"]), 1])
 
     @cached_property
-    def formula(self):
-        choices = self.choices
-        options = {name.removesuffix("_of_folds"): value for name, value in choices.items() if name in OPTIONS}
-        for choice in choices.items():
+    def options(self):
+        options = {name.removesuffix("_of_folds"): value for name, value in self.choices.items() if name in OPTIONS}
+        for choice in self.choices.items():
             options |= NEEDED.get(choice, {})
-        terms = " + ".join(filter(None, [choices.get("treatment", "treat"), choices.get("covariates")]))
+        return {name: self._dated(value) for name, value in options.items()}
+
+    @cached_property
+    def terms(self):
+        """The formula up to its condition."""
+        choices = self.choices
+        right = " + ".join(filter(None, [choices.get("treatment", "treat"), choices.get("covariates")]))
         index = f"{choices.get('unit', 'unit')} + {'region^' * self.has('regions')}time"
+        return self._dated(f"{choices.get('outcome', 'y')} ~ {right} | {index}")
+
+    def _dated(self, text):
+        if "SECOND" not in text:
+            return text
+        second = panels.times(self.choices, [1])[0]
+        return text.replace("SECOND", f'"{second:%Y-%m-%d}"' if self.has("freq") else str(second))
+
+    @cached_property
+    def formula(self):
+        options = dict(self.options)
         condition = f" if {options.pop('subset')}" if "subset" in options else ""
-        written = [f"{choices.get('outcome', 'y')} ~ {terms} | {index}{condition}", *map("=".join, options.items())]
-        formula = ", ".join(written)
-        if "SECOND" in formula:
-            second = panels.times(choices, [1])[0]
-            return formula.replace("SECOND", f'"{second:%Y-%m-%d}"' if self.has("freq") else str(second))
-        return formula
+        return ", ".join([self.terms + condition, *map("=".join, options.items())])
 
     @cached_property
     def spec(self):
@@ -152,16 +181,29 @@ class Model:
             or (has("regions") and (has("estimator", "psm", "match", "dml") or has("pscore", "multinomial")))
             or (has("estimator") and not has("covariates") and not has("regions"))
             or (has("overall", "collapse") and has("paths", "true"))
-            or (has("overall", "collapse") and has("cohorts") and (self.unbalanced or has("untreated") or has("control", "notyet")))
+            or (
+                has("overall", "collapse")
+                and has("cohorts")
+                and (self.unbalanced or has("untreated") or has("control", "notyet"))
+            )
             or (has("subset", "period!=1") and self.reads("at("))
             or (has("never") and (has("freq") or has("treatment", "I(time>=cohort)")))
             or (has("freq") and self.reads("meanq", "trendq", "meanm", "trendm") and not has("season"))
         ):
             return False
+        # The formula's own rules, without the cost of parsing it anew for each choice that is tried.
+        values = {"vce": "cluster" if has("cluster") else None} | dict(map(_read, self.options.items()))
         try:
-            return bool(self.spec)
+            plain = lw.parse(self.terms, **NEEDED.get(("treatment", self.choices.get("treatment")), {}))
         except lw.FormulaError:
             return False
+        return not first_conflict(replace(plain, **values))
+
+
+@cache
+def _read(option):
+    name, text = option
+    return name, BY_NAME[name].kind.read(Span.of(text), name)
 
 
 def draw(pick, fixed):
@@ -181,5 +223,5 @@ def draw(pick, fixed):
 
 @st.composite
 def models(draw_from, fixed):
-    """The strategy. A failure shrinks to the fewest choices that show it."""
+    """The strategy. `python -m tests.laws` shrinks a failure, in far fewer fits than Hypothesis would need."""
     return draw(lambda n: draw_from(st.sampled_from(range(n))), fixed)

@@ -27,35 +27,36 @@ def times(choices, period):
 def panel(choices):
     rng = np.random.default_rng(int(choices["seed"]))
     units = _units(choices, rng)
-    n_periods = int(units["start"].max()) + 3 + 2 * ("paths" in choices)
-    unit, period = np.nonzero(_observed(choices, units, n_periods, rng))
-    data = units.iloc[unit].reset_index(drop=True).assign(period=period)
+    shape = (len(units["start"]), int(np.nanmax(units["start"])) + 3 + 2 * ("paths" in choices))
+    unit, period = np.nonzero(_observed(choices, units["start"], shape[1], rng))
+    microdata = choices.get("repeated", "error") != "error"
+    if microdata:
+        unit, period = np.repeat([unit, period], rng.integers(1, 4, len(unit)), axis=1)
+    data, n = {name: values[unit] for name, values in units.items()}, len(unit)
 
     treated = period >= data["start"]
     if choices.get("paths") == "true":
-        leaves = (data["start"] + rng.integers(1, 6, len(units))[unit]).to_numpy()
+        leaves = data["start"] + rng.integers(1, 6, shape[0])[unit]
         treated &= (period < leaves) | (period > leaves + 1)
-    shape = (len(units), n_periods)
-    xt = data["x2"] / 2 + rng.normal(size=shape)[unit, period]
-    noise = (0.3 * rng.normal(size=shape).cumsum(axis=1) + rng.normal(size=shape))[unit, period]
-    y = data["x1"] * period / 5 + rng.normal(size=n_periods)[period] + data["noise"] * noise + treated * data["effect"]
-    start = data["start"].fillna(0).astype(int)
-    data = data.assign(
-        time=times(choices, period),
-        cohort=pd.Series(times(choices, start)).where(start > 0, NEVER if "never" in choices else None),
-        treat=treated.astype(int),
-        d=(start > 0).astype(int),
-        after=(period >= first_date(choices)).astype(int),
-        quarter=period % n_seasons(choices) + 1,
-        xt=xt,
-        wt=data["w"] * rng.uniform(1, 2, len(data)),
-        y=y,
-    )
-    if choices.get("repeated", "error") != "error":
-        data = data.loc[data.index.repeat(rng.integers(1, 4, len(data)))].reset_index(drop=True)
-        data = data.assign(y=data["y"] + rng.normal(size=len(data)), w=rng.integers(1, 4, len(data)))
-        data = data.assign(xt=data["xt"] + rng.normal(size=len(data)))
-    return data.assign(other=rng.normal(size=len(data)), luck=rng.uniform(size=len(data)))
+    noise = 0.3 * rng.normal(size=shape).cumsum(axis=1)[unit, period] + rng.normal(size=n)
+    y = data["x1"] * period / 5 + rng.normal(size=shape[1])[period] + data["noise"] * noise + treated * data["effect"]
+    start = np.nan_to_num(data["start"]).astype(int)
+    data |= {
+        "period": period,
+        "time": times(choices, period),
+        "cohort": pd.Series(times(choices, start)).where(start > 0, NEVER if "never" in choices else None),
+        "treat": treated.astype(int),
+        "d": (start > 0).astype(int),
+        "after": (period >= first_date(choices)).astype(int),
+        "quarter": period % n_seasons(choices) + 1,
+        "xt": data["x2"] / 2 + rng.normal(size=n),
+        "w": rng.integers(1, 4, n) if microdata else data["w"],
+        "wt": data["w"] * rng.uniform(1, 2, n),
+        "y": y,
+        "other": rng.normal(size=n),
+        "luck": rng.uniform(size=n),
+    }
+    return pd.DataFrame(data)
 
 
 def _units(choices, rng):
@@ -77,32 +78,30 @@ def _units(choices, rng):
         return np.lexsort((rng.uniform(size=n), arm)) % levels
 
     regions = {"pairs": place % max(sizes), "uneven": np.minimum(dealt(7) // 3, 2)}
-    return pd.DataFrame(
-        {
-            "unit": rng.permutation(n) + 1,
-            "start": start,
-            "effect": rng.normal(0.5, 0.3, n),
-            "noise": rng.lognormal(0, 0.3, n),
-            "x1": rng.normal(size=n) + 0.2 * (arm < n_cohorts),
-            "x2": rng.normal(size=n),
-            "size": rng.lognormal(0, 0.5, n),
-            "w": rng.integers(1, 5, n),
-            "kind": np.array(["a", "b", "c"])[dealt(3)],
-            "sex": np.array(["f", "m"])[dealt(2)],
-            "region": regions.get(choices.get("regions"), dealt(2)) + 1,
-            "state": 100 * arm + place // 3,  # clusters that are treated as one
-            "market": dealt(max(n // 4, 2)) + 1,  # clusters that hold both sides
-            "lat": rng.uniform(35, 45, n),
-            "lon": rng.uniform(-100, -90, n),
-        }
-    )
+    return {
+        "unit": rng.permutation(n) + 1,
+        "start": start,
+        "effect": rng.normal(0.5, 0.3, n),
+        "noise": rng.lognormal(0, 0.3, n),
+        "x1": rng.normal(size=n) + 0.2 * (arm < n_cohorts),
+        "x2": rng.normal(size=n),
+        "size": rng.lognormal(0, 0.5, n),
+        "w": rng.integers(1, 5, n),
+        "kind": np.array(["a", "b", "c"])[dealt(3)],
+        "sex": np.array(["f", "m"])[dealt(2)],
+        "region": regions.get(choices.get("regions"), dealt(2)) + 1,
+        "state": 100 * arm + place // 3,  # clusters that are treated as one
+        "market": dealt(max(n // 4, 2)) + 1,  # clusters that hold both sides
+        "lat": rng.uniform(35, 45, n),
+        "lon": rng.uniform(-100, -90, n),
+    }
 
 
-def _observed(choices, units, n_periods, rng):
+def _observed(choices, start, n_periods, rng):
     """(units, periods). A unit keeps the rows that date its treatment."""
     period, gaps = np.arange(n_periods), choices.get("gaps")
-    chosen = rng.uniform(size=(len(units), 1)) < 0.3
-    seen = np.ones((len(units), n_periods), bool)
+    chosen = rng.uniform(size=(len(start), 1)) < 0.3
+    seen = np.ones((len(start), n_periods), bool)
     if gaps == "holes":
         seen = rng.uniform(size=seen.shape) > 0.1
     elif gaps == "attrition":
@@ -111,5 +110,4 @@ def _observed(choices, units, n_periods, rng):
         seen = ~chosen | (period >= rng.integers(1, 4, chosen.shape))
     elif gaps == "period":
         seen[:, rng.choice([2, n_periods - 2])] = False
-    start = units["start"].to_numpy()[:, None]
-    return seen | (period == start)
+    return seen | (period == start[:, None])
