@@ -1,9 +1,11 @@
 """Array types and the small array operations that several layers share."""
 
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 import scipy
 from numpy.typing import NDArray
 
@@ -12,6 +14,7 @@ Ints: TypeAlias = NDArray[Any]
 Bools: TypeAlias = NDArray[Any]
 
 _SMALL_PRODUCT = 500_000  # multiplications
+_LONG_ROW = 4_000  # entries
 
 
 def ratio(numerator: Floats, denominator: Floats) -> Floats:
@@ -31,8 +34,31 @@ def cache_sized(items: int, width: int, least: int = 1) -> list[slice]:
     return [slice(start, start + step) for start in range(0, items, step)]
 
 
+def equal_sized(code: Ints, width: int) -> Iterator[Ints]:
+    """Batches of positions: a row for each code, among codes that are equally common.
+
+    A batch has few enough rows for `width` numbers each.
+    """
+    order, sizes = np.argsort(code, kind="stable"), np.bincount(code)
+    starts = np.cumsum(sizes) - sizes
+    for size in np.unique(sizes[sizes > 0]).tolist():
+        positions = order[starts[sizes == size, None] + np.arange(size)]
+        step = max(min(_LONG_ROW // size, 2 * _SMALL_PRODUCT // width), 1)
+        yield from np.split(positions, range(step, len(positions), step))
+
+
+def numbered(codes: Ints, *, sort: bool = True) -> tuple[Ints, Ints]:
+    """The first position of each distinct code, and the codes renumbered from 0."""
+    number, distinct = pd.factorize(codes, sort=sort)
+    first = np.empty(len(distinct), dtype=int)
+    first[number[::-1]] = np.arange(len(codes))[::-1]
+    return first, number
+
+
 def distinct_rows(masks: Bools) -> tuple[Ints, Ints]:
     """The first row with each distinct pattern, and each row's pattern number."""
+    if len(masks) > 100 and masks.shape[1] <= 52:  # a float holds the pattern exactly
+        return numbered(masks @ 2.0 ** np.arange(masks.shape[1]), sort=False)
     numbers: dict[bytes, int] = {}
     number = np.array(
         [
@@ -43,10 +69,36 @@ def distinct_rows(masks: Bools) -> tuple[Ints, Ints]:
     return np.unique(number, return_index=True)[1], number
 
 
-def trace_of_square(left: Floats, right: Floats) -> float:
-    """tr[(A B')^2], formed on whichever side is smaller."""
-    product = left @ right.T if left.shape[0] <= left.shape[1] else right.T @ left
-    return float(np.sum(product * product.T))
+def trace_of_square(left: Any, right: Any) -> float:
+    """tr[(A B')^2], dense or sparse, formed on whichever side is smaller."""
+    product = left @ right.T if rows_are_cheaper(left) else right.T @ left
+    return float((product * product.T).sum())
+
+
+def rows_are_cheaper(matrix: Any) -> bool:
+    """Whether A A' takes less work than A'A."""
+    if isinstance(matrix, np.ndarray):
+        return matrix.shape[0] <= matrix.shape[1]
+    entries = matrix.tocoo()
+    by_row, by_column = np.bincount(entries.row), np.bincount(entries.col)
+    return bool(by_column @ by_column <= by_row @ by_row)
+
+
+def by_code(z: Floats, code: Ints, n_codes: int) -> Any:
+    """Each row of z times each code's dummy, as a sparse (codes times rows, items)."""
+    p, n = z.shape
+    rows = (code[:, None] * p + np.arange(p)).ravel()
+    return scipy.sparse.csc_array(
+        (z.T.ravel(), rows, np.arange(0, n * p + 1, p)), shape=(n_codes * p, n)
+    )
+
+
+def each_row(matrix: Any, values: Floats) -> Floats:
+    """A sparse matrix times each row of `values`: (rows of values, rows of matrix)."""
+    if values.shape[1] < _LONG_ROW or not len(values):
+        return np.ascontiguousarray((matrix @ values.T).T)
+    # Turning long rows into columns would take longer than the product.
+    return np.array([matrix @ row for row in values])
 
 
 def totals(values: Floats, code: Ints) -> Floats:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from .._utils.arrays import Bools, Floats, Ints, runs
+from .._utils.arrays import Bools, Floats, Ints, ratio, runs
 from ..transform.controls import Keys, from_treatment_on, in_first_spell
 from ..transform.cross_sections import CrossSections
 from ..transform.rows import Rows
@@ -84,6 +85,8 @@ class Cells:
     # (cells, spans): the slopes on the learned baseline's recent residuals, in the
     # outcome's units. None without a learned baseline, or a linear outcome model.
     baseline_slopes: Floats | None
+    # Work that the covariances of these cells share, whatever their `vce`.
+    shared: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def plain(self) -> bool:
@@ -151,17 +154,44 @@ class Cells:
         """How many units these rows stand for."""
         return float(self.rows.count @ rows)
 
+    def columns(
+        self, samples: Ints, coefficients: Floats, rows: Ints | slice = slice(None)
+    ) -> Floats:
+        """`Design.at`, on these rows: (samples, k, rows)."""
+        treated, control = self._arms_on(samples, rows)
+        z = np.array([self.regressors(sample)[:, rows] for sample in samples])
+        z *= (treated | control)[:, None]
+        return self.design.at(samples, coefficients, z, treated, rows)
+
+    def _arms_on(self, samples: Ints, rows: Ints | slice) -> tuple[Bools, Bools]:
+        at = (samples, rows) if isinstance(rows, slice) else np.ix_(samples, rows)
+        return self.treated[at], self.control[at]
+
     def basis(self, sample: int) -> Floats:
-        """Q', an orthonormal basis of the sample's regressors: (columns, rows)."""
-        z = self.regressors(sample)
-        treated, control = self.design.basis[sample].swapaxes(1, 2) @ z
-        return treated * self.treated[sample] + control * self.control[sample]
+        """Q', an orthonormal basis of all but the regions: (columns, rows)."""
+        return self.columns(np.array([sample]), self.design.basis[[sample]])[0]
+
+    def region_basis(self, samples: Ints, rows: Ints | slice = slice(None)) -> Floats:
+        """The regions' dummies at length 1, which complete Q: (samples, rows).
+
+        They do not overlap, so one row holds them all.
+        """
+        regions = self.design.regions
+        assert regions is not None
+        root = self.rows.z[0, rows] * np.logical_or(*self._arms_on(samples, rows))
+        return ratio(root, np.sqrt(regions.total[np.ix_(samples, regions.code[rows])]))
 
     def leverage(self) -> Floats:
         """The diagonal of each sample's hat matrix, z'B B'z: (samples, rows)."""
+        if self.design.regions is not None:
+            samples = np.arange(len(self.treated))
+            within = [
+                np.sum(self.basis(sample) ** 2, axis=0) for sample in samples.tolist()
+            ]
+            return self.region_basis(samples) ** 2 + within
         hat = self.design.basis @ self.design.basis.swapaxes(2, 3)
 
-        def in_arm(samples: Ints, side: int, z: Floats) -> Floats:
+        def in_arm(samples: Ints, side: int, z: Floats, _: slice) -> Floats:
             terms = ((hat[samples, side, j] @ z) * z[j] for j in range(len(z)))
             return sum(terms, np.zeros(1))
 
@@ -171,11 +201,22 @@ class Cells:
         """w, such that a cell's estimate is w'y: (samples, rows)."""
         if self.influence is not None:
             return self.influence.weights[samples]
-        loading = self.design.loading
-        return self._by_arm(lambda at, side, z: np.dot(loading[at, side], z), samples)
+        return self._by_arm(self._weights_in_arm, samples)
+
+    def _weights_in_arm(
+        self, samples: Ints, side: int, z: Floats, rows: slice
+    ) -> Floats:
+        loading, regions = self.design.loading[samples], self.design.regions
+        weights = np.dot(loading[:, side], z)
+        if regions is not None:
+            means = regions.mean_of(samples, loading[..., None], regions.code[rows])
+            weights -= means[:, 0] * z[0]
+        return weights
 
     def _by_arm(
-        self, in_arm: Callable[[Ints, int, Floats], Floats], samples: Ints | slice
+        self,
+        in_arm: Callable[[Ints, int, Floats, slice], Floats],
+        samples: Ints | slice,
     ) -> Floats:
         """A function of each arm's z, and 0 outside both arms: (samples, rows)."""
         numbers = np.arange(len(self.treated))[samples]
@@ -186,7 +227,7 @@ class Cells:
             block = self.blocks[cohorts[at.start]][1]
             arms = (block.own, self.treated), (block.pool, self.control)
             for side, (arm, member) in enumerate(arms):
-                values = in_arm(numbers[at], side, z[:, arm])
+                values = in_arm(numbers[at], side, z[:, arm], arm)
                 np.multiply(values, member[numbers[at], arm], out=result[at, arm])
         return result
 
@@ -196,8 +237,8 @@ class Cells:
         `y` is (cells, those rows).
         """
         samples = self.sample[cells]
-        if self.influence is not None:
-            return np.einsum("cr,cr->c", self.influence.weights[samples, at], y)
+        if self.influence is not None or self.design.regions is not None:
+            return np.einsum("cr,cr->c", self.weights(samples)[:, at], y)
         z = self.regressors(samples[0])[:, at]
         total = np.zeros(len(cells))
         for side, members in enumerate((self.treated, self.control)):

@@ -9,7 +9,7 @@ from .._utils.notes import Notes
 from ..errors import EstimationError
 from ..methods import ESTIMATORS, names
 from ..transform.cross_sections import CrossSections, within_regions
-from ..transform.regressors import cohort_regressors
+from ..transform.regressors import check_dummies, cohort_regressors
 from ..transform.rows import Rows
 from .cells import Cells, stack
 from .ols import EFFECT
@@ -68,6 +68,9 @@ def _check_support(model: Model) -> None:
             f"estimator={spec.estimator} cannot compare within regions. Use one of "
             f"{', '.join(others)}, or fit each region with lw.subgroups."
         )
+    if panel.region is not None and spec.pscore is not None:
+        advice = "Use estimator=ra, which absorbs any number."
+        check_dummies(panel.region, f"estimator={spec.estimator}", advice)
     if spec.pscore == "multinomial" and panel.region is not None:
         raise EstimationError(
             "pscore=multinomial fits one model to all the units, and a comparison "

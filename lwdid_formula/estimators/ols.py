@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy
 
-from .._utils.arrays import Bools, Floats, Ints, cache_sized, ratio
+from .._utils.arrays import Bools, Floats, Ints, by_code, cache_sized, each_row, ratio
 from ..transform.cross_sections import CrossSections
 from ..transform.regressors import DF_PER_SLOPE, RegressorCounts, Regressors
 from ..transform.rows import Rows
@@ -83,9 +84,10 @@ def solve(matrix: Floats, right: Floats) -> Floats:
 #
 # R holds the region dummies and Z the learned baseline's recent residuals. A column
 # that is collinear with those before it is dropped. In either arm (treated or control)
-# these q columns are linear in the p entries of z = (1, X, R, Z), so the regression
-# needs only each arm's cross-products of z. Literal twins: `tests.literal.cells` and
-# `tests.literal_baseline.cells`.
+# the q columns other than R are linear in the p entries of z = (1, X, Z), so the
+# regression needs only each arm's cross-products of z. R is absorbed: every column is
+# taken net of its mean in the region (Frisch and Waugh), which leaves nothing of the
+# constant. Literal twins: `tests.literal.cells` and `tests.literal_baseline.cells`.
 
 
 EFFECT = -1  # the coefficient on D; 0, 1, ... stand for those on D times a covariate
@@ -95,7 +97,6 @@ EFFECT = -1  # the coefficient on D; 0, 1, ... stand for those on D times a cova
 class Positions:
     """Where each term lies among the q columns of the regression."""
 
-    regions: slice
     covariates: slice
     interactions: slice
     treatment: int
@@ -103,12 +104,10 @@ class Positions:
 
     @classmethod
     def of(cls, counts: RegressorCounts) -> Positions:
-        covariates = 1 + counts.regions
-        interactions = covariates + counts.covariates
+        interactions = 1 + counts.covariates
         treatment = interactions + counts.covariates
         return cls(
-            regions=slice(1, covariates),
-            covariates=slice(covariates, interactions),
+            covariates=slice(1, interactions),
             interactions=slice(interactions, treatment),
             treatment=treatment,
             recent=slice(treatment + 1, treatment + 1 + counts.recent),
@@ -118,7 +117,45 @@ class Positions:
     def of_z(self) -> Ints:
         """The column that each entry of z is, in both arms."""
         q = range(self.recent.stop)
-        return np.array([0, *q[self.covariates], *q[self.regions], *q[self.recent]])
+        return np.array([0, *q[self.covariates], *q[self.recent]])
+
+
+@dataclass(frozen=True)
+class Regions:
+    """What absorbing the regions takes out of each sample."""
+
+    code: Ints  # (rows,)
+    total: Floats  # (samples, regions): the weight
+    # (samples, regions, 2, p): each arm's weighted sum of z, over `total`
+    means: Floats
+
+    @classmethod
+    def joined(cls, parts: list[Regions]) -> Regions:
+        total = np.concatenate([part.total for part in parts])
+        return cls(parts[0].code, total, np.concatenate([part.means for part in parts]))
+
+    def __getitem__(self, samples: Ints) -> Regions:
+        return Regions(self.code, self.total[samples], self.means[samples])
+
+    @property
+    def number(self) -> Ints:
+        """(samples,): the regions that each one has."""
+        return np.count_nonzero(self.total, axis=1)
+
+    def mean_of(
+        self, samples: Ints, coefficients: Floats, region: Ints | None = None
+    ) -> Floats:
+        """Each region's mean of z'b, or that of the listed ones: (samples, k, regions).
+
+        `coefficients` is b, (samples, 2, p, k).
+        """
+        if region is not None and len(region) >= self.total.shape[1]:
+            return self.mean_of(samples, coefficients).take(region, axis=2)
+        means = self.means[samples if region is None else np.ix_(samples, region)]
+        shape = (len(samples), -1, 2 * self.means.shape[3])
+        return coefficients.transpose(0, 3, 1, 2).reshape(shape) @ (
+            means.reshape(shape).swapaxes(1, 2)
+        )
 
 
 @dataclass(frozen=True)
@@ -127,7 +164,7 @@ class Design:
 
     positions: Positions
     # (samples, 2, p, q): z' basis is a unit's row of an orthonormal basis of the
-    # regressors
+    # regressors. Under regions this and the next are net of their means: see `at`.
     basis: Floats
     # (samples, 2, p): z' loading is a unit's weight w in the estimate w'y
     loading: Floats
@@ -136,37 +173,72 @@ class Design:
     identified: Bools  # (samples,): the coefficient that `loading` is for
     n: Floats  # (samples, 2) units
     gram: Floats  # (samples, 2, p, p): the cross-products of z
+    regions: Regions | None = None
 
     @classmethod
     def joined(cls, parts: list[Design]) -> Design:
-        arrays = (
+        arrays = [
             np.concatenate([getattr(part, field.name) for part in parts])
-            for field in fields(cls)[1:]
-        )
-        return cls(parts[0].positions, *arrays)
+            for field in fields(cls)[1:-1]
+        ]
+        regions = [part.regions for part in parts if part.regions]
+        joined = cls(parts[0].positions, *arrays)
+        return replace(joined, regions=Regions.joined(regions)) if regions else joined
 
     def __getitem__(self, samples: Ints) -> Design:
-        arrays = (getattr(self, field.name)[samples] for field in fields(self)[1:])
-        return Design(self.positions, *arrays)
+        names = (field.name for field in fields(self)[1:])
+        given = {name: getattr(self, name) for name in names}
+        return replace(
+            self, **{key: by[samples] for key, by in given.items() if by is not None}
+        )
+
+    def at(
+        self, samples: Ints, coefficients: Floats, z: Floats, treated: Bools, rows: Any
+    ) -> Floats:
+        """z'b in each row's own arm, net of its region's mean: (samples, k, rows).
+
+        `coefficients` is (samples, 2, p, k), and `z` is (samples, p, rows), 0 outside
+        the sample. The result is linear in z, so z may be a sum over several rows of
+        one arm and region, of which `rows` names any.
+        """
+        on_treated, on_control = coefficients.transpose(1, 0, 3, 2) @ z
+        values = np.where(treated[..., None, :], on_treated, on_control)
+        if self.regions is not None:
+            region = self.regions.code[rows]
+            values -= self.regions.mean_of(samples, coefficients, region) * z[:, :1]
+        return values
 
     @cached_property
     def df(self) -> Floats:
-        return self.n.sum(axis=1) - self.kept.sum(axis=1)
+        absorbed = 0 if self.regions is None else self.regions.number
+        return self.n.sum(axis=1) - self.kept.sum(axis=1) - absorbed
 
     @property
     def treated_sums(self) -> Floats:
         """Of z, so that the first is the treated units' total weight."""
         return self.gram[:, 0, 0]
 
-    @property
+    @cached_property
     def squared_weights(self) -> Floats:
         """w'w."""
-        return np.einsum("sap,sapq,saq->s", self.loading, self.gram, self.loading)
+        return self._squares(self.loading[..., None]).sum(axis=1)
 
     @property
     def arm_leverage(self) -> Floats:
         """(samples, 2): the degrees of freedom that the fit takes from each arm."""
-        return np.sum((self.gram @ self.basis) * self.basis, axis=(2, 3))
+        shares = 0 if self.regions is None else self.regions.means[..., 0].sum(axis=1)
+        return self._squares(self.basis) + shares
+
+    def _squares(self, coefficients: Floats) -> Floats:
+        """The sum of the squares of `at`, by sample and arm."""
+        squares = np.sum((self.gram @ coefficients) * coefficients, axis=(2, 3))
+        if self.regions is None:
+            return squares
+        mean = self.regions.mean_of(np.arange(len(squares)), coefficients)
+        sums = (self.regions.means * self.regions.total[..., None, None]).swapaxes(1, 2)
+        by_arm = mean.swapaxes(1, 2)[:, None]  # (samples, 1, regions, k)
+        changes = by_arm * (by_arm * sums[..., :1] - 2 * sums @ coefficients)
+        return squares + changes.sum(axis=(2, 3))
 
     @cached_property
     def has_units(self) -> Bools:
@@ -193,6 +265,7 @@ def design(
     counts: RegressorCounts,
     learned: Bools,
     target: int = EFFECT,
+    regions: Regions | None = None,
 ) -> Design:
     """Factor each sample's regression.
 
@@ -206,12 +279,17 @@ def design(
     at = Positions.of(counts)
     to_columns, scale = _columns(gram, counts, at)
     full = (to_columns.swapaxes(2, 3) @ gram @ to_columns).sum(axis=1)
-    interacted = _has_room_to_interact(full, scale, n, at)
+    spare = n.sum(axis=1)
+    if regions is not None:
+        means = regions.mean_of(np.arange(len(n)), to_columns)
+        full -= (means * regions.total[:, None]) @ means.swapaxes(1, 2)
+        spare = spare - regions.number
+    interacted = _has_room_to_interact(full, scale, n, spare, at)
     allowed = np.ones(scale.shape, dtype=bool)
     allowed[:, at.interactions] = interacted[:, None]
     factor = orthonormalizer(full, scale, allowed)
     if counts.recent:
-        _ration_recent(factor, n, learned, at)
+        _ration_recent(factor, spare, learned, at)
     basis, kept = to_columns @ factor[:, None], _kept(factor)
     position = at.treatment if target == EFFECT else at.interactions.start + target
     loading = np.einsum("sapq,sq->sap", basis, factor[:, position])
@@ -221,7 +299,7 @@ def design(
         aliases = (factor[:, None, position] @ factor.swapaxes(1, 2) @ full)[:, 0]
         aliased = (np.abs(aliases) > 1e-6) & ~kept
         identified &= ~aliased[:, : at.recent.start].any(axis=1)
-    return Design(at, basis, loading, kept, interacted, identified, n, gram)
+    return Design(at, basis, loading, kept, interacted, identified, n, gram, regions)
 
 
 def _columns(
@@ -245,11 +323,12 @@ def _columns(
 
 
 def _has_room_to_interact(
-    full: Floats, scale: Floats, n: Floats, at: Positions
+    full: Floats, scale: Floats, n: Floats, spare: Floats, at: Positions
 ) -> Bools:
     """The interactions need more than K + 1 units in each arm; otherwise (3.18).
 
     They must also leave a residual degree of freedom, which only regions can prevent.
+    `spare` is the number of units less that of the regions.
     """
     if at.interactions.start == at.interactions.stop:
         return np.ones(len(n), dtype=bool)
@@ -257,16 +336,18 @@ def _has_room_to_interact(
     kept = _kept(orthonormalizer(full[:, main, main], scale[:, main]))
     own_terms = 1 + kept[:, at.covariates].sum(axis=1)
     columns = kept.sum(axis=1) + own_terms
-    return (n.min(axis=1) > own_terms) & (n.sum(axis=1) > columns)
+    return (n.min(axis=1) > own_terms) & (spare > columns)
 
 
-def _ration_recent(factor: Floats, n: Floats, learned: Bools, at: Positions) -> None:
+def _ration_recent(
+    factor: Floats, spare: Floats, learned: Bools, at: Positions
+) -> None:
     """Drop the recent residuals beyond those that each sample can afford.
 
     They come last, and the factor is triangular, so the other columns do not change.
     """
     kept = _kept(factor)
-    df_without = n.sum(axis=1) - kept[:, : at.recent.start].sum(axis=1)
+    df_without = spare - kept[:, : at.recent.start].sum(axis=1)
     most = np.where(learned, df_without // DF_PER_SLOPE, 0)
     affordable = np.cumsum(kept[:, at.recent], axis=1) <= most[:, None]
     factor[:, :, at.recent] *= affordable[:, None]
@@ -283,8 +364,10 @@ def regress(
     """
     z, sample = sections.columns(regressors.z), sections.sample
     gram, n = _arm_moments(sections, z, sections.columns(rows.count))
-    fitted = design(gram, n, regressors.counts, sections.learning, target)
-    residuals = sections.y
+    residuals, regions = sections.y, None
+    if regressors.region is not None:
+        regions = _absorb(sections, z, regressors.region)
+    fitted = design(gram, n, regressors.counts, sections.learning, target, regions)
     moments, slopes = np.empty((2, len(sample), 2, len(z)))
     for cells in cache_sized(len(sample), z.shape[1]):
         basis = fitted.basis[sample[cells]]
@@ -297,8 +380,35 @@ def regress(
         for side, arm in enumerate(sections.arms):
             member[:, arm] *= np.dot(slopes[cells, side], z[:, arm])
         y -= member
+    if regions is not None:  # the slopes apply to z less its mean in the region
+        means = regions.mean_of(sample, slopes[..., None])[:, 0]
+        _add_by_region(sections, means, z[0], sections.columns(regions.code))
     estimate = np.einsum("cap,cap->c", fitted.loading[sample], moments)
     return CellRegressions(fitted, estimate, residuals, slopes)
+
+
+def _absorb(sections: CrossSections, z: Floats, region: Ints) -> Regions:
+    """Take each region's mean out of `sections.y`, and find its means of z."""
+    code, number = region[sections.rows], int(region.max()) + 1
+    is_control = np.arange(len(code)) >= sections.n_own
+    by_arm = by_code(z * z[0], 2 * code + is_control, 2 * number)
+    sums = each_row(by_arm, sections.member).reshape(-1, number, 2, len(z))
+    total = sums[..., 0].sum(axis=2)
+    y = sections.y
+    y *= sections.member[sections.sample]
+    means = ratio(each_row(by_code(z[:1], code, number), y), total[sections.sample])
+    _add_by_region(sections, -means, z[0], code)
+    return Regions(region, total, ratio(sums, total[..., None, None]))
+
+
+def _add_by_region(
+    sections: CrossSections, amounts: Floats, root: Floats, code: Ints
+) -> None:
+    """Add `amounts`, cells by regions, to the outcomes of each cell's members."""
+    for cells in cache_sized(len(amounts), len(code)):
+        added = amounts[cells].take(code, axis=1) * root
+        added *= sections.member[sections.sample[cells]]
+        sections.y[cells] += added
 
 
 def _arm_moments(

@@ -92,8 +92,8 @@ def _why_unidentified(
         )
     if not names:
         return "one side's weights are negligible beside the other's. Check the weights"
-    main_effects = design.kept[sample, : design.positions.covariates.stop].sum()
-    if design.n[sample].sum() <= main_effects + 1:
+    later_terms = design.kept[sample, design.positions.covariates.stop :].sum()
+    if design.df[sample] + later_terms <= 1:
         return (
             f"{counted(int(design.n[sample].sum()), 'unit')} are too few for the "
             f"covariates {some(names)}. Use fewer covariates"
@@ -112,7 +112,12 @@ def _aliases_of_treatment(
     # D lies in the span of the basis Q, so D = Q Q'D; among the controls that
     # combination of covariates is 0.
     treated, control = design.basis[sample]
-    on_z = control @ (design.treated_sums[sample] @ treated)
+    on_basis = design.treated_sums[sample] @ treated
+    if (regions := design.regions) is not None:
+        treated_weight = regions.means[sample, :, 0, 0] * regions.total[sample]
+        means = regions.mean_of(np.array([sample]), design.basis[[sample]])[0]
+        on_basis = on_basis - means @ treated_weight
+    on_z = control @ on_basis
     coefficients = np.abs(on_z[1 : 1 + len(names)])
     return [
         name

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 import scipy
 
-from .._utils.arrays import Floats, Ints, sparse_product, sparse_rows
+from .._utils.arrays import Floats, Ints, ratio, sparse_product, sparse_rows
 from ..estimators.cells import Cells
+
+_FAR_BELOW = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +98,32 @@ class Combination:
             minima[filled] = np.minimum.reduceat(by_cell[self.cells], starts)
         return minima
 
+    def row_df(self, cells: Cells, by_sample: Floats) -> Floats:
+        """nu_0: each row's residual degrees of freedom, given those of the samples.
+
+        It is the fewest among the row's cells, unless that is far below what they have
+        together, as when one small region or cohort holds little of the variance:
+
+            1 / nu = sum over pairs of cells of g_c g_d / max(nu_c, nu_d)
+
+        Here g is a cell's share of the variance if all units are equally noisy, and a
+        smaller sample's residuals are taken to be among a larger one's. The result
+        moves from the fewest to nu as their ratio goes from 2 to 3. Literal twin:
+        `tests.literal.residual_df`.
+        """
+        df = by_sample[cells.sample]
+        fewest = self.row_minima(df)
+        uneven = (-self.row_minima(-df) > _FAR_BELOW * fewest) & (fewest > 0)
+        for row in np.flatnonzero(uneven).tolist():
+            used, weights = self.cells_of(row), self.weights[self.entries(row)]
+            order = np.argsort(df[used])
+            shares = _variance_shares(cells, used, weights)[order]
+            pairs = np.diff(np.cumsum(shares) ** 2, prepend=0)
+            together = ratio(np.ones(1), pairs @ (1 / df[used[order]]))[0]
+            step = np.clip(together / fewest[row] - _FAR_BELOW, 0, 1)
+            fewest[row] += step * (together - fewest[row])
+        return fewest
+
     def response_to_sizes(self, cells: Cells) -> Combination:
         """How each row moves with the log of each cell's size."""
         if self.means is None:
@@ -104,6 +132,14 @@ class Combination:
         for step in self.steps:
             response = response.mixed(step) if np.ndim(step) == 2 else response[step]
         return response
+
+
+def _variance_shares(cells: Cells, used: Ints, weights: Floats) -> Floats:
+    """Of a row's cells, as if those of one cohort moved together, and no others."""
+    squares = np.maximum(cells.design.squared_weights[cells.sample[used]], 0)
+    spread, cohort = np.abs(weights) * np.sqrt(squares), cells.keys["cohort"][used]
+    parts = spread * np.bincount(cohort, spread)[cohort]
+    return ratio(parts, parts.sum())
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,8 @@ from ..transform.rows import standardized
 from .adaptive_check import compare_with_adaptive
 from .analysis import Analysis, analyse
 from .linear_weights import headline_for
-from .vcov.clusters import Clusters, sides_of
+from .vcov.clusters import Clusters, GroupSums
+from .vcov.covariance import Covariance
 
 # The note that effects vary enough for the population's ATT to be much less certain.
 #
@@ -134,8 +135,7 @@ def _small_sides(analysis: Analysis, notes: Notes) -> None:
     """A robust formula sees the share 1 - 1/n of the variance of a side of n."""
     cells, panel, spec = analysis.cells, analysis.panel, analysis.spec
     noun = "unit" if spec.cluster is None else "cluster"
-    clusters = None if spec.cluster is None else Clusters(analysis.covariance.panel)
-    sides = sides_of(cells, clusters)[cells.sample]
+    sides = _sides(analysis.covariance)[cells.sample]
     lone = cells.estimated & (sides.min(axis=1) == 1)
     if lone.any():
         cohorts = some(
@@ -146,8 +146,7 @@ def _small_sides(analysis: Analysis, notes: Notes) -> None:
             f"Some effects of cohort {cohorts} have a single treated or control "
             f"{noun}, whose variance vce={spec.vce} cannot see. Their standard errors "
             f"borrow that part from the other {noun}s, as vce=adaptive does.",
-            warn=np.any(lone & cells.first_spell)
-            and _has_lone_side(analysis, clusters),
+            warn=np.any(lone & cells.first_spell) and _has_lone_side(analysis),
         )
     if spec._variance.counts_leverage:
         return
@@ -168,11 +167,15 @@ def _small_sides(analysis: Analysis, notes: Notes) -> None:
             )
 
 
-def _has_lone_side(analysis: Analysis, clusters: Clusters | None) -> bool:
+def _sides(covariance: Covariance) -> Ints:
+    return GroupSums.of(covariance.cells, covariance.panel).sides
+
+
+def _has_lone_side(analysis: Analysis) -> bool:
     """Whether the overall ATT itself has a borrowed part."""
-    cells = analysis.headline.covariance.cells
-    samples = cells.sample[analysis.headline.combination.cells]
-    return bool(sides_of(cells, clusters)[samples].min() == 1)
+    covariance = analysis.headline.covariance
+    samples = covariance.cells.sample[analysis.headline.combination.cells]
+    return bool(_sides(covariance)[samples].min() == 1)
 
 
 def _collapsed_error(analysis: Analysis, notes: Notes) -> None:

@@ -60,8 +60,7 @@ def _default_leads(
     at least one.
     """
     cells = covariance.cells
-    df = cells.design.df[cells.sample]
-    nu0 = np.minimum.accumulate(combination.row_minima(df))
+    nu0 = np.minimum.accumulate(combination.row_df(cells, cells.design.df))
     most = int(np.sum(np.arange(1, len(nu0) + 1) <= nu0 / 2))
     if not covariance.form.affordable(combination):
         most = bisect_left(

@@ -75,10 +75,12 @@ def unit_trajectories(model: Model, unit: int) -> Trajectories:
     treated, control = np.full((2, panel.n_periods), np.nan)
     for cell in own:
         sample, period = cells.sample[cell], cells.keys["period"][cell]
-        z = cells.regressors(sample)[:, unit]
+        z, basis = cells.regressors(sample)[:, unit], cells.design.basis[sample]
         coefficients = cells.basis(sample)[:, section.rows] @ section.y[cell]
         treated[period] = section.y[cell, unit - section.own.start] / z[0]
-        control[period] = z @ cells.design.basis[sample, 1] @ coefficients / z[0]
+        residual = cells.blocks[0][1].values[cell, unit - section.own.start]
+        effect = z @ (basis[0] - basis[1]) @ coefficients
+        control[period] = treated[period] - (effect + residual) / z[0]
     return Trajectories(
         panel.time - panel.time[panel.cohort[unit]], treated, treated - control
     )

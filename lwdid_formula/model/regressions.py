@@ -22,6 +22,7 @@ from ..transform.controls import TREATED
 from ..transform.cross_sections import CrossSections, cell_sections, collapsed_section
 from ..transform.regressors import (
     RECENT_NAMES,
+    check_dummies,
     cohort_regressors,
     recent_residuals,
     region_dummies,
@@ -107,11 +108,12 @@ def _regressors(
     columns = [d, x.loc[:, kept[at.covariates]]]
     columns.append(interactions.loc[:, kept[at.interactions]])
     if panel.region is not None and panel.region_labels is not None:
-        codes, dummies = region_dummies(panel.region)
+        advice = "fit.cross_section() gives its data, with the regions in one column."
+        check_dummies(panel.region[units], "A linearmodels regression", advice)
+        codes, dummies = region_dummies(panel.region[units])
         column = "^".join(analysis.spec.region or ())
         names = [f"{column}[{label}]" for label in panel.region_labels[codes]]
-        regions = pd.DataFrame(dummies[:, units].T, frame.index, names)
-        columns.append(regions.loc[:, kept[at.regions]])
+        columns.append(pd.DataFrame(dummies.T, frame.index, names))
     recent = _recent(section, cell, analysis)
     columns += [pd.Series(values, frame.index, name=name) for name, values in recent]
     regressors = pd.concat(columns, axis=1)

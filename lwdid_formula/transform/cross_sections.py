@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy
 
-from .._utils.arrays import Bools, Floats, Ints, distinct_rows, ratio, totals
+from .._utils.arrays import Bools, Floats, Ints, distinct_rows, numbered, ratio, totals
 from ..data.panel import Panel
 from ..formula import Spec
 from .controls import (
@@ -284,29 +285,40 @@ def slope_before(
 def outcome_weights(
     outcome: Outcome,
     keys: Keys,
-    observed: Bools,
-    weights: Floats,
-    columns: Floats,
     panel: Panel,
     spec: Spec,
+    observed: Bools,
+    weights: Floats,
+    code: Ints,
+    n_codes: int,
 ) -> Floats:
-    """Weighted sums of the units' a_ci: (cells, columns, periods).
+    """Weighted sums of the units' a_ci: (sets of weights, cells, codes, periods).
 
-        sum over i of weights[c, i] columns[m, i] a_ci
+        sum over the units i with each code of weights[m, c, i] a_ci
 
-    `observed` is (periods, units). Units with the same gaps have the same a_ci.
+    `observed` is (periods, units), and a unit outside a cell has no weight in it. Units
+    with the same gaps have the same a_ci. Literal twin:
+    `test_the_adjusted_error_counts_each_units_influence_on_the_period_effects`.
     """
     n_periods = len(observed)
+    if outcome in (in_each_period, slope_before):  # later gaps change no member's a
+        observed = observed.copy()
+        observed[panel.window(int(keys["cohort"][0]), spec).stop :] = True
     first, pattern = distinct_rows(observed.T)
-    by_pattern = np.stack(
-        [totals(weights * column, pattern) for column in columns], axis=1
-    )
-    sums = np.zeros((len(keys), len(columns), n_periods))
+    alike, number = numbered(pattern * n_codes + code)
+    pattern, code = pattern[alike], code[alike]
+    summed = totals(weights.reshape(-1, weights.shape[2]), number)
+    series = np.arange(len(summed))[:, None]  # a set of weights and a cell
+    sums = np.zeros((len(summed) * n_codes, n_periods))
     step = max(_ENTRIES_AT_ONCE // n_periods**2, 1)
     for start in range(0, len(first), step):
-        at = slice(start, start + step)
-        seen = np.repeat(observed[:, first[at]], n_periods, axis=1)
-        identities = np.tile(np.eye(n_periods), len(first[at])) * seen
-        a = outcome(identities, seen, keys, panel, spec)
-        sums += by_pattern[:, :, at] @ a.reshape(len(keys), -1, n_periods)
-    return sums
+        patterns = first[start : start + step]
+        seen = np.repeat(observed[:, patterns], n_periods, axis=1)
+        identities = np.tile(np.eye(n_periods), len(patterns)) * seen
+        a = outcome(identities, seen, keys, panel, spec).reshape(-1, n_periods)
+        at = slice(*np.searchsorted(pattern, [start, start + step]))
+        rows = series * n_codes + code[at]
+        columns = series % len(keys) * len(patterns) + pattern[at] - start
+        entries = summed[:, at].ravel(), (rows.ravel(), columns.ravel())
+        sums += scipy.sparse.coo_array(entries, shape=(len(sums), len(a))) @ a
+    return sums.reshape(*weights.shape[:2], n_codes, n_periods)

@@ -8,6 +8,9 @@ periods, and x Kronecker's product, the coefficients solve
 
     (sum of w_i z_i z_i' x M_i) coefficients = sum of w_i z_i x M_i y_i
 
+Each region has period effects of its own. Their blocks of that matrix do not overlap,
+so they are eliminated one region at a time.
+
 Under last(x) each cohort has effects of its own, by the covariates of its own date. A
 later cohort's x may have been moved by an earlier cohort's treatment.
 
@@ -20,13 +23,15 @@ from functools import cached_property
 
 import numpy as np
 
-from .._utils.arrays import Floats, cache_sized, ratio
+from .._utils.arrays import Floats, Ints, cache_sized, equal_sized, ratio, totals
 from ..data.panel import Panel
 from ..errors import EstimationError
 from ..formula import Spec
 from .unit_fits import demeaned, orthonormal_trends, season_sums
 
 MOST_COEFFICIENTS = 3_000
+MOST_BY_REGION = 50_000_000  # entries of the regions' blocks
+_NEGLIGIBLE = 1e-10
 
 
 class PeriodEffects:
@@ -40,24 +45,43 @@ class PeriodEffects:
         self._panel, self._degree = panel, spec._trend_degree
         self.z = _columns(panel)
         self.weight = np.ones(panel.n_units) if panel.weights is None else panel.weights
-        if len(self.z) > 1 and len(self.z) * panel.n_periods > MOST_COEFFICIENTS:
-            raise EstimationError(
-                f"unbalanced=adjust would need {len(self.z) * panel.n_periods:,} "
-                "period effects by covariate, and takes at most "
-                f"{MOST_COEFFICIENTS:,}. Use fewer covariates, or unbalanced=observed."
-            )
+        self.region = np.zeros(panel.n_units, dtype=int)
+        if panel.region is not None:
+            self.region = panel.region
+        self.n_regions = int(self.region.max()) + 1
+        _check_size(len(self.z), self.n_regions, panel.n_periods)
         until = panel.calendar.shift(panel.cohort, -spec.exclude_pre)
         self._used = panel.observed.T & (np.arange(panel.n_periods)[:, None] < until)
         self._used[:, panel.cohort < first] = False
 
     def fitted(self, y: Floats) -> Floats:
-        """The effects in `y`: periods by units, or one column without covariates."""
-        moments = np.zeros((len(self.z), len(y)))
-        for units in self._batches():
-            weighted = self.z[:, units] * self.weight[units]
-            moments += weighted @ self._residuals(y, units).T
-        coefficients = (self.inverse @ moments.ravel()).reshape(len(self.z), -1)
-        return coefficients.T if len(self.z) == 1 else coefficients.T @ self.z
+        """The effects in `y`: periods by units, or one column if all have the same."""
+        residuals, weighted = self.residuals(y), self.z * self.weight
+        if self.n_regions == 1:
+            effects = self.solve((weighted @ residuals.T)[None, :, None])[0, :, 0].T
+            return effects if len(self.z) == 1 else effects @ self.z
+        moments = np.array([totals(residuals * z, self.region).T for z in weighted])
+        by_column = zip(self.solve(moments[None])[0], self.z, strict=True)
+        return sum((of_z.T[:, self.region] * z for of_z, z in by_column), np.zeros(1))
+
+    def solve(self, moments: Floats) -> Floats:
+        """The coefficients on z for the units of each region, given their right sides.
+
+        Both are (problems, columns of z, regions, periods). The effects are identified
+        only up to the units' own terms, which the transformation removes anyway, so any
+        generalized inverse will do.
+        """
+        shared = moments.sum(axis=2).reshape(len(moments), -1)
+        if self.n_regions == 1:
+            return (shared @ self._inverse).reshape(moments.shape)
+        own_inverse, through, _ = self._regions
+        own = moments[:, 0]
+        shared = (shared - own.reshape(len(own), -1) @ through) @ self._inverse
+        effects = (own.swapaxes(0, 1) @ own_inverse).swapaxes(0, 1)
+        by_column = shared.reshape(len(own), len(self.z), 1, -1)
+        coefficients = np.repeat(by_column, self.n_regions, axis=2)
+        coefficients[:, 0] += effects - (shared @ through.T).reshape(own.shape)
+        return coefficients
 
     def residuals(self, y: Floats) -> Floats:
         """M_i y_i for every unit."""
@@ -71,47 +95,87 @@ class PeriodEffects:
         return residuals
 
     @cached_property
-    def inverse(self) -> Floats:
-        """Of the normal equations' matrix, whose rows run by covariate and then period.
+    def _inverse(self) -> Floats:
+        """Of the normal equations' matrix, net of the regions' period effects."""
+        units = np.arange(self._panel.n_units)
+        normal = sum(self._normal(units[None, at], None)[0] for at in self._batches())
+        if self.n_regions == 1:
+            return np.linalg.pinv(normal, rcond=_NEGLIGIBLE, hermitian=True)
+        return _inverse_above(normal - self._regions[2], self.weight.sum())
 
-        The effects are identified only up to the units' own terms, which the
-        transformation removes anyway, so any generalized inverse will do.
+    @cached_property
+    def _regions(self) -> tuple[Floats, Floats, Floats]:
+        """A^-1 by region, A^-1 B and B'A^-1 B, where [A B] are the regions' rows."""
+        n_periods, width = len(self._used), len(self._used) * len(self.z)
+        rows = np.zeros((self.n_regions, n_periods, width))
+        for units in equal_sized(self.region, n_periods * width):
+            rows[self.region[units[:, 0]]] = self._normal(units, 1)
+        weight = np.bincount(self.region, self.weight)[:, None]
+        inverse = _inverse_above(rows[..., :n_periods], weight)
+        through = (inverse @ rows).reshape(-1, width)
+        return inverse, through, rows.reshape(-1, width).T @ through
+
+    def _normal(self, units: Ints, columns: int | None) -> Floats:
+        """The sum of w z z' x M over each row of `units`, by column of z and period.
+
+        It has rows for only so many of the first `columns`.
         """
-        n_columns, n_periods, season = len(self.z), len(self._used), self._panel.season
-        normal = np.zeros((n_columns * n_periods,) * 2)
-        same_season = (
-            1.0
-            if season is None
-            else np.tile(season[:, None] == season, (n_columns, n_columns))
-        )
-        same_period = np.tile(np.eye(n_periods), (n_columns, n_columns))
-        for units in self._batches():
-            used = self._used[:, units].astype(float)
-            z = self.z[:, units] * np.sqrt(self.weight[units])
-            seen = _kronecker(z, used)
-            normal += same_period * np.repeat(seen @ z.T, n_periods, axis=1)
-            means = _kronecker(z, ratio(used, season_sums(used, season)))
-            normal -= same_season * (means @ seen.T)
-            for trend in orthonormal_trends(used, self._panel, self._degree):
-                by_column = _kronecker(z, trend)
-                normal -= by_column @ by_column.T
-        return np.linalg.pinv(normal, rcond=1e-10, hermitian=True)
+        n_periods, season = len(self._used), self._panel.season
+        used = self._used[:, units.ravel()].astype(float)
+        z = (self.z[:, units] * np.sqrt(self.weight[units])).swapaxes(0, 1)
+        left = z[:, :columns]
+        tiles = left.shape[1], len(self.z)
+
+        def products(one: Floats, other: Floats) -> Floats:
+            return _kronecker(left, one) @ _kronecker(z, other).swapaxes(1, 2)
+
+        seen = np.repeat(_kronecker(left, used) @ z.swapaxes(1, 2), n_periods, axis=2)
+        same = 1.0 if season is None else np.tile(season[:, None] == season, tiles)
+        normal = np.tile(np.eye(n_periods), tiles) * seen
+        normal -= same * products(ratio(used, season_sums(used, season)), used)
+        for trend in orthonormal_trends(used, self._panel, self._degree):
+            normal -= products(trend, trend)
+        return normal
 
     def _batches(self) -> list[slice]:
         return cache_sized(self._panel.n_units, len(self._used), least=1024)
 
 
+def _check_size(n_columns: int, n_regions: int, n_periods: int) -> None:
+    if n_columns > 1 and n_columns * n_periods > MOST_COEFFICIENTS:
+        raise EstimationError(
+            f"unbalanced=adjust would need {n_columns * n_periods:,} "
+            "period effects by covariate, and takes at most "
+            f"{MOST_COEFFICIENTS:,}. Use fewer covariates, or unbalanced=observed."
+        )
+    if n_regions > 1 and n_regions * n_columns * n_periods**2 > MOST_BY_REGION:
+        raise EstimationError(
+            f"unbalanced=adjust takes at most "
+            f"{MOST_BY_REGION // (n_columns * n_periods**2):,} regions with these "
+            f"periods and covariates, and there are {n_regions:,}. Use fewer periods "
+            "or larger regions, or unbalanced=observed."
+        )
+
+
 def _kronecker(z: Floats, by_period: Floats) -> Floats:
-    return (z[:, None] * by_period).reshape(-1, z.shape[1])
+    """From (sets, columns, units) and (periods, all their units), for each set."""
+    sets, _, units = z.shape
+    by_period = by_period.reshape(-1, sets, units).swapaxes(0, 1)
+    return (z[:, :, None] * by_period[:, None]).reshape(sets, -1, units)
+
+
+def _inverse_above(matrices: Floats, scale: Floats) -> Floats:
+    """Pseudo-inverses. A matrix may be all rounding error, so its scale is given."""
+    values, vectors = np.linalg.eigh(matrices)
+    inverted = ratio(np.ones(1), values * (values > _NEGLIGIBLE * scale))
+    return (vectors * inverted[..., None, :]) @ vectors.swapaxes(-1, -2)
 
 
 def _columns(panel: Panel) -> Floats:
-    """The constant, and an orthogonal basis of all that the model adjusts for."""
+    """The constant, and an orthogonal basis of the covariates."""
     parts = [panel.x.values]
     if panel.ps is not panel.x:
         parts.append(panel.ps.values)
-    if panel.region is not None:
-        parts.append(panel.region[:, None] == np.unique(panel.region)[1:])
     x, constant = np.hstack(parts), np.ones((1, panel.n_units))
     if not x.shape[1]:
         return constant

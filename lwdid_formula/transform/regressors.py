@@ -8,6 +8,7 @@ import numpy as np
 
 from .._utils.arrays import Bools, Floats, Ints, ratio
 from ..data.panel import Panel
+from ..errors import EstimationError
 from ..formula import Spec
 from .rolling import transform
 from .rows import Rows, standardized
@@ -61,8 +62,10 @@ def _latest(residuals: Floats, defined: Bools) -> Floats:
 # What a cohort's cells are regressed on, besides treatment.
 #
 # Covariates are interacted with treatment, and may be read at each cohort's own date.
-# Region dummies and the learned baseline's recent residuals are shared: they have one
-# slope for the treated and the controls.
+# The learned baseline's recent residuals have one slope for the treated and the
+# controls. Regions are absorbed, and so have no rows of z.
+
+MOST_DUMMIES = 500
 
 
 @dataclass(frozen=True)
@@ -70,13 +73,12 @@ class RegressorCounts:
     """How many rows of z each kind of regressor has. They follow the constant."""
 
     covariates: int
-    regions: int = 0
     recent: int = 0
 
     @property
     def total(self) -> int:
         """p, which counts the constant."""
-        return 1 + self.covariates + self.regions + self.recent
+        return 1 + self.covariates + self.recent
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,7 @@ class Regressors:
     z: Floats  # (regressors, rows), multiplied by the root of the weight
     counts: RegressorCounts
     recent_scale: float = 1.0  # what the recent residuals were divided by
+    region: Ints | None = None  # (rows,)
 
     @property
     def recent(self) -> Floats:
@@ -93,7 +96,7 @@ class Regressors:
 def cohort_regressors(
     rows: Rows, cohort: int, panel: Panel, spec: Spec, learned: bool
 ) -> Regressors:
-    """z = (1, covariates, region dummies, recent residuals), for every row.
+    """z = (1, covariates, recent residuals), for every row.
 
     A fit with plain covariates alone gets `rows.z` itself.
     """
@@ -101,15 +104,22 @@ def cohort_regressors(
     parts = [rows.z]
     if panel.x.by_cohort:
         parts = [standardized(panel.x.for_cohort(cohort)) * root]
-    n_regions, scale = 0, 1.0
-    if panel.region is not None:
-        parts.append(region_dummies(panel.region)[1] * root)
-        n_regions = len(parts[-1])
+    scale = 1.0
     if learned:
         recent, scale = _standardized_recent(rows, cohort, panel, spec)
         parts.append(recent)
-    counts = RegressorCounts(len(rows.z) - 1, n_regions, len(SPANS) if learned else 0)
-    return Regressors(parts[0] if len(parts) == 1 else np.vstack(parts), counts, scale)
+    counts = RegressorCounts(len(rows.z) - 1, len(SPANS) if learned else 0)
+    z = parts[0] if len(parts) == 1 else np.vstack(parts)
+    return Regressors(z, counts, scale, panel.region)
+
+
+def check_dummies(region: Ints, asked: str, advice: str) -> None:
+    """Refuse what cannot absorb the regions, if their dummies would be too many."""
+    if (number := len(np.unique(region))) > MOST_DUMMIES:
+        raise EstimationError(
+            f"{asked} needs a dummy for each of the {number:,} regions, and takes at "
+            f"most {MOST_DUMMIES}. {advice}"
+        )
 
 
 def region_dummies(region: Ints) -> tuple[Ints, Floats]:

@@ -12,11 +12,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from ..._utils.arrays import Floats
 from ...errors import EstimationError
 from ..analysis import Analysis, by_unit
-from ..vcov.clusters import Clusters
+from ..vcov.clusters import Clusters, GroupSums
 from .refits import batches
 
 _ROOT5 = np.sqrt(5)
@@ -97,7 +98,7 @@ def wild_draws(
         else _sampler(weights, scores.clusters, rng)
     )
     sizes = batches(
-        2**scores.clusters if exact else reps, scores.clusters, "Wild bootstrap"
+        2**scores.clusters if exact else reps, scores.width, "Wild bootstrap"
     )
     terms = np.concatenate([scores.terms(draw(size)) for size in sizes], axis=1)
     return WildDraws(
@@ -118,9 +119,10 @@ class _Scores:
         )
         present = clusters.among(cells.members(row.cells))
         samples, position = np.unique(cells.sample[row.cells], return_inverse=True)
-        factors, self.clusters = np.sqrt(clusters.factor(cells))[samples], len(present)
+        factors = np.sqrt(GroupSums.of(cells, analysis.panel).cluster_factor)[samples]
+        self.clusters, regions = len(present), cells.design.regions
         self._effect, self._own = np.zeros((2, 2, len(present)))
-        fitted, leverage = [], []
+        fitted, leverage, by_region = [], [], []
         for number, (sample, w) in enumerate(
             zip(samples, cells.weights(samples), strict=True)
         ):
@@ -138,8 +140,22 @@ class _Scores:
             self._own += factors[number] * effect
             fitted.append([clusters.sums(basis * part)[:, present] for part in parts])
             leverage.append(factors[number] * clusters.sums(basis * w)[:, present])
+            if regions is not None:
+                dummies = cells.region_basis(samples[[number]])
+                by_region.append(
+                    [
+                        clusters.sums_by_region(dummies * each, regions.code)
+                        for each in (*parts, factors[number] * w)
+                    ]
+                )
         self._fitted: Floats = np.concatenate(fitted, axis=1)
         self._leverage = np.concatenate(leverage)
+        # The same for the regions' dummies, which are sparse: both parts, then w.
+        self._by_region = [
+            scipy.sparse.vstack(each).tocsc()[:, present]
+            for each in zip(*by_region, strict=True)
+        ]
+        self.width = self.clusters + (self._by_region[0].shape[0] if by_region else 0)
         self.se = float(np.linalg.norm(self._own[0]))
         if not self.se > 1e-8 * np.nan_to_num(analysis.headline.se[0], nan=np.inf):
             raise EstimationError(
@@ -153,6 +169,10 @@ class _Scores:
             - np.linalg.multi_dot([v, self._fitted[part].T, self._leverage])
             for part in (0, 1)
         )
+        if self._by_region:
+            *fitted, leverage = self._by_region
+            for scores, part in zip((own, added), fitted, strict=True):
+                scores -= (leverage.T @ (part @ v.T)).T
         squares = [
             np.einsum("dg,dg->d", one, other)
             for one, other in ((own, own), (own, added), (added, added))

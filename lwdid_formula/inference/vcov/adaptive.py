@@ -13,7 +13,6 @@ from ...transform.cross_sections import Outcome
 from ...transform.rows import unit_rows
 from ..combination import Combination
 from .borrowed import LEAST_BORROWED
-from .clusters import Groups
 from .sandwich import Sandwich
 from .variance_model import RelativeVariances
 
@@ -43,11 +42,7 @@ class Adaptive(Sandwich):
         """hc2's, for the groups whose variance is not borrowed."""
         factors = 1 - np.clip(self._visibility.leverage, 0, LEAST_BORROWED)
         factors[self._unseen] = 1
-        return self._groups.spread(1 / np.sqrt(factors))
-
-    @cached_property
-    def _groups(self) -> Groups:
-        return self._visibility.groups
+        return 1 / np.sqrt(factors)
 
     def _df(self, combination: Combination, borrowed_share: Floats) -> Floats:
         """Satterthwaite's, from the shares of the variance that the model expects.
@@ -93,7 +88,7 @@ class Adaptive(Sandwich):
         They are worked out as if a group had one error, common to the row's cells.
         """
         shown, borrowed = self._expected(*self._by_sample(combination))
-        total, groups = shown.sum(axis=1) + borrowed, self._groups
+        total, groups = shown.sum(axis=1) + borrowed, self._sums.groups
         df = 1 - 1 / np.maximum(np.bincount(groups.cohort)[groups.cohort], 2)
         if self._clusters is not None:
             _, cluster = np.unique(groups.cluster, return_inverse=True)
@@ -145,13 +140,10 @@ class AdaptiveFromMoments(Adaptive):
         return 1 / np.sqrt(1 - np.abs(self._plain_weights))
 
     @cached_property
-    def _groups(self) -> Groups:
-        return Groups(self._model.panel)
-
-    @cached_property
     def _v(self) -> Floats:
         panel, spec = self._model.panel, self._model.spec
-        return RelativeVariances(unit_rows(panel, spec), self._groups, panel, spec).v
+        rows = unit_rows(panel, spec)
+        return RelativeVariances(rows, self._sums.groups, panel, spec).v
 
     def _expected(self, by_sample: Floats, samples: Ints) -> tuple[Floats, Floats]:
         by_cohort = self._squared_weights(by_sample, samples)
@@ -172,7 +164,7 @@ class AdaptiveFromMoments(Adaptive):
     @cached_property
     def _cohort(self) -> Ints:
         """Each unit's, numbered from 0."""
-        cohort = self._groups.cohort
+        cohort = self._model.panel.cohort
         return np.cumsum(np.diff(cohort, prepend=cohort[0]) > 0)
 
     @cached_property

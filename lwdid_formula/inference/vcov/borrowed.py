@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
+import scipy
 
 from ..._utils.arrays import (
     Bools,
@@ -13,7 +15,9 @@ from ..._utils.arrays import (
     Ints,
     cache_sized,
     ratio,
+    rows_are_cheaper,
     runs,
+    totals,
     trace_of_square,
 )
 from ...estimators.cells import Cells
@@ -21,7 +25,7 @@ from ...estimators.task import Model
 from ...transform.controls import LEAD
 from ...transform.cross_sections import Outcome, outcome_weights
 from ..combination import Combination, PartialSums, partial_sums
-from .clusters import Groups
+from .clusters import GroupSums
 from .variance_model import RelativeVariances
 
 # How much of each group's error its residual shows.
@@ -44,18 +48,13 @@ LEAST_BORROWED = 0.03
 class Visibility:
     """Arrays are samples by groups, and 0 outside the sample."""
 
-    def __init__(self, cells: Cells, model: Model, weights: Floats) -> None:
-        """`weights` are the cells' own w, by unit."""
-        self.cells, self.groups = cells, Groups(model.panel)
+    def __init__(self, cells: Cells, model: Model) -> None:
+        self.cells, self._sums = cells, GroupSums.of(cells, model.panel)
+        self.groups, self.weights = self._sums.groups, self._sums.weights
+        self.treated, self.control = self._sums.treated, self._sums.control
+        self.inside = self._sums.inside
         self.model = RelativeVariances(cells.rows, self.groups, model.panel, model.spec)
         self.v = self.model.v
-        self._root = cells.rows.z[0]
-        self.treated = self.groups.holding(cells.treated)
-        self.control = self.groups.holding(cells.control)
-        self.inside = self.treated | self.control
-        # W, the weight of the group's mean outcome in the estimate.
-        unweighted = model.panel.weights is None
-        self.weights = self.groups.sums(weights if unweighted else weights * self._root)
 
     @cached_property
     def leverage(self) -> Floats:
@@ -64,10 +63,9 @@ class Visibility:
             return sum(self._shares(self.weights, slice(None)), np.zeros(1))
         if self._only_means:
             return np.abs(self.weights)
-        if self.groups.are_units:
+        if self._by_unit_leverage:
             return self.cells.leverage()
-        samples = range(len(self.inside))
-        return np.array([np.einsum("kj,kj->j", *self._hat(s)) for s in samples])
+        return self._for_scores[0]
 
     @cached_property
     def hidden(self) -> Floats:
@@ -76,6 +74,8 @@ class Visibility:
         for at in self._batches(self._small):
             if self._by_own_weights:
                 q = self._squares_of_means(self.weights[at], at)
+            elif self._sums.nested.any():
+                q = self._for_scores[1][at]
             else:
                 q = self._regression_squares[at]
             share = 1 - q / self.v
@@ -84,7 +84,7 @@ class Visibility:
 
     def _batches(self, numbers: Ints) -> list[Ints]:
         """A few samples or cells at a time, so that the work needs little memory."""
-        return [numbers[at] for at in cache_sized(len(numbers), len(self._root))]
+        return [numbers[at] for at in cache_sized(len(numbers), len(self.v))]
 
     @cached_property
     def _small(self) -> Ints:
@@ -93,7 +93,12 @@ class Visibility:
 
     @property
     def _only_means(self) -> bool:
-        return bool(self.cells.design.kept.sum(axis=1).max() <= 2)
+        design = self.cells.design
+        return design.regions is None and bool(design.kept.sum(axis=1).max() <= 2)
+
+    @property
+    def _by_unit_leverage(self) -> bool:
+        return self.groups.are_units and not self._sums.nested.any()
 
     @cached_property
     def _by_own_weights(self) -> bool:
@@ -119,29 +124,36 @@ class Visibility:
         """
         q = self._regression_squares
         visible = self.inside & (q > 1e-6 * self.v)
-        u = self.groups.sums(self.cells.residuals_of(cells) * self._root)
+        u = self._sums.residuals(cells)
         for at in self._batches(np.arange(len(cells))):
             samples = self.cells.sample[cells[at]]
-            scale = self._totals(samples) * np.sqrt(q[samples] * visible[samples])
+            scale = self._sums.totals(samples) * np.sqrt(q[samples] * visible[samples])
             u[at] = ratio(u[at], scale)
         return u, visible
-
-    def _totals(self, samples: Ints) -> Floats:
-        """Each group's total weight in these samples."""
-        members = self.cells.treated[samples] | self.cells.control[samples]
-        return self.groups.sums(members * self.groups.unit_weight)
 
     @cached_property
     def _regression_squares(self) -> Floats:
         """q, in the samples that may have to borrow."""
-        squares = np.zeros(self.inside.shape)
         if self._only_means:
+            squares = np.zeros(self.inside.shape)
             for at in self._batches(self._small):
-                squares[at] = self._squares_of_means(self._totals(at), at)
-        else:
-            for sample in self._small.tolist():
-                squares[sample] = self._squares_of(sample)
-        return squares
+                squares[at] = self._squares_of_means(self._sums.totals(at), at)
+            return squares
+        if self._by_own_weights or self.groups.are_units or self._sums.nested.any():
+            return self._leverage_and_squares(self._small, self._sums.region)[1]
+        return self._for_scores[1]
+
+    @cached_property
+    def _for_scores(self) -> Floats:
+        """h and q as far as they bear on the clusters' scores, in every sample.
+
+        The weights of a region's units sum to 0, so fitting its effect hides nothing
+        from the score of a cluster that holds it all. Such regions count as one.
+        """
+        region, nested = self._sums.region, self._sums.nested
+        if region is not None:
+            region = np.where(nested[region], len(nested), region)
+        return self._leverage_and_squares(np.arange(len(self.inside)), region)
 
     def _shares(self, weights: Floats, samples: Ints | slice) -> Iterator[Floats]:
         """m, each group's share of its side's mean: treated, then controls."""
@@ -158,18 +170,44 @@ class Visibility:
             squares += (self.v * (1 - 2 * shares) + of_the_mean) * side[samples]
         return np.maximum(squares, 0)
 
-    def _hat(self, sample: int) -> tuple[Floats, Floats]:
-        """A and B, such that the groups' hat matrix is H[j, l] = B_j'A_l."""
-        a = self.groups.sums(self.cells.basis(sample) * self._root)
-        return a, ratio(a, self._totals(np.array([sample])))
+    def _leverage_and_squares(self, samples: Ints, region: Ints | None) -> Floats:
+        """With covariates or regions, q_j = v_j (1 - 2 H[j, j]) + sum of H[j, l]^2 v_l.
 
-    def _squares_of(self, sample: int) -> Floats:
-        """With covariates, q_j = v_j (1 - 2 H[j, j]) + sum of H[j, l]^2 v_l."""
-        a, b = self._hat(sample)
-        leverage = np.sum(a * b, axis=0)
-        of_the_fit = np.sum(((a * self.v) @ a.T @ b) * b, axis=0)
-        squares = self.v * (1 - 2 * leverage) + of_the_fit
-        return np.maximum(squares, 0) * self.inside[sample]
+        The groups' hat matrix is H[j, l] = B_j'A_l, where A holds each group's sum of
+        an orthonormal basis, and B its mean. `region` is by piece.
+        """
+        result = np.zeros((2, *self.inside.shape))
+        for at, a, pieces in self._sums.bases(samples):
+            weight = self._sums.totals(at)
+            b = ratio(a, weight[:, None])
+            leverage = np.sum(a * b, axis=1)
+            of_the_fit = np.sum(((a * self.v) @ a.swapaxes(1, 2) @ b) * b, axis=1)
+            for row in range(len(at)) if region is not None else ():
+                more = self._of_regions(a[row], weight[row], pieces[row], region)
+                leverage[row] += more[0]
+                of_the_fit[row] += more[1]
+            squares = np.maximum(self.v * (1 - 2 * leverage) + of_the_fit, 0)
+            result[:, at] = leverage, squares * self.inside[at]
+        return result
+
+    def _of_regions(
+        self, a: Floats, weight: Floats, pieces: Floats, region: Any
+    ) -> tuple[Floats, Floats]:
+        """What the regions' sparse columns of A add to H[j, j] and to that sum."""
+        used = np.flatnonzero(pieces)
+        group, region, pieces = self._sums.group[used], region[used], pieces[used]
+        sums = pieces / np.sqrt(np.bincount(region, pieces)[region])
+        shape = (len(weight), region.max(initial=0) + 1)
+        dummies = scipy.sparse.csr_array((sums, (group, region)), shape=shape)
+        if rows_are_cheaper(dummies):
+            squares = (dummies @ dummies.T).power(2) @ self.v
+        else:
+            noisy = (sums * self.v[group], (region, group))
+            between = scipy.sparse.csr_array(noisy, shape=shape[::-1]) @ dummies
+            squares = ((dummies @ between) * dummies) @ np.ones(shape[1])
+        with_the_rest = np.sum((dummies @ (dummies.T @ (a * self.v).T)) * a.T, axis=1)
+        leverage = ratio(dummies.power(2) @ np.ones(shape[1]), weight)
+        return leverage, ratio(squares + 2 * with_the_rest, weight**2)
 
 
 # The variance that residuals cannot show, borrowed from the groups whose residuals
@@ -308,24 +346,16 @@ def short_windows(
         short = has_gaps & f.any(axis=0)
         if not short.any():
             continue
-        belongs = borrowed.groups[short, None] == groups.code
-        units = np.flatnonzero(belongs.any(axis=0))
-        belongs = belongs[:, units].astype(float)
-        inside = (cells.treated[:, units] | cells.control[:, units])[cells.sample[own]]
-        weights, keys = inside * groups.unit_weight[units], cells.keys[own]
-        sums = outcome_weights(
-            outcome, keys, panel.observed[units].T, weights, belongs, panel, model.spec
-        )
-        complete = outcome_weights(
-            outcome,
-            keys,
-            always,
-            np.ones((len(own), 1)),
-            np.ones((1, 1)),
-            panel,
-            model.spec,
-        )
-        gaps = ratio(sums, (weights @ belongs.T)[:, :, None]) - complete
+        position = np.full(groups.number, -1)
+        position[borrowed.groups[short]] = np.arange(short.sum())
+        units = np.flatnonzero(position[groups.code] >= 0)
+        samples, code = cells.sample[own], position[groups.code[units]]
+        inside = cells.treated[samples] | cells.control[samples]
+        weights = inside.take(units, axis=1) * groups.unit_weight[units]
+        weigh = partial(outcome_weights, outcome, cells.keys[own], panel, model.spec)
+        sums = weigh(panel.observed[units].T, weights[None], code, short.sum())[0]
+        complete = weigh(always, np.ones((1, len(own), 1)), np.zeros(1, int), 1)[0]
+        gaps = ratio(sums, totals(weights, code)[:, :, None]) - complete
         spread = np.sqrt(ratio(scale[at], np.sum(complete**2, axis=(1, 2))))
         noise = (gaps * (spread[:, None] * f[:, short])[:, :, None]).reshape(
             len(own), -1

@@ -71,22 +71,21 @@ class Classical:
         )
         starts = np.searchsorted(terms.row, np.arange(size + 1))
         several = np.diff(starts) > 1
+        nu0 = combination.row_df(self._cells, self._df)
         for row in np.flatnonzero(several):
-            variance[row], df[row] = self._one_row(terms[starts[row] : starts[row + 1]])
+            variance[row], spread = self._one_row(terms[starts[row] : starts[row + 1]])
+            df[row] = nu0[row] * variance[row] ** 2 / spread if spread > 0 else 0.0
         if self._first_stage is not None:
             variance += np.sum((combination @ self._first_stage) ** 2, axis=1)
         return variance, df
 
     def _one_row(self, terms: PartialSums) -> tuple[float, float]:
-        """With K = 1 both traces in nu are tr[(CS)^2] / V^2."""
+        """V and tr[(CS)^2]. With K = 1 both traces in nu are the latter over V^2."""
         if len(terms.row) <= max(TILE, self._geometry.width):
             s, c = _whole(self._tiles(terms), len(terms.row))
-            variance, spread = float(np.vdot(s, c)), trace_of_square(c, s)
-        else:
-            inner = self._between_weights(terms)
-            variance, spread = float(inner.trace()), float(np.vdot(inner, inner))
-        nu0 = self._df[terms.sample].min()
-        return variance, nu0 * variance**2 / spread if spread > 0 else 0.0
+            return float(np.vdot(s, c)), trace_of_square(c, s)
+        inner = self._between_weights(terms)
+        return float(inner.trace()), float(np.vdot(inner, inner))
 
     def _between_weights(self, terms: PartialSums) -> Floats:
         """W'SW, where C = WW'. It has the traces of CS, and is smaller."""
@@ -122,7 +121,8 @@ class Classical:
         L')^-1 L.
         """
         terms, tiles = self._terms_and_tiles(combination)
-        nu0, size = float(self._df[terms.sample].min()), len(covariance)
+        nu0 = float(combination.row_df(self._cells, self._df).min())
+        size = len(covariance)
         if np.ptp(terms.sample) == 0:
             return nu0
         inverse = np.linalg.inv(covariance - self._from_first_stage(combination))

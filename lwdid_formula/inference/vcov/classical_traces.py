@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import combinations_with_replacement, product
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._utils.arrays import Bools, Floats, Ints, cache_sized, ratio, runs
+from ..._utils.arrays import Bools, Floats, Ints, cache_sized, equal_sized, ratio, runs
 from ...estimators.cells import Cells
 
 # Sums over the rows that two samples share, arm by arm.
@@ -111,8 +112,12 @@ class Geometry:
     """
 
     def __init__(self, cells: Cells) -> None:
-        self._design = cells.design
-        self._z = _CommonRegressors(cells) if cells.plain else _OwnRegressors(cells)
+        self._cells, self._design = cells, cells.design
+        self._common = cells.plain and cells.design.regions is None
+
+    @cached_property
+    def _z(self) -> _CommonRegressors | _OwnRegressors:
+        return (_CommonRegressors if self._common else _OwnRegressors)(self._cells)
 
     @property
     def width(self) -> int:
@@ -151,7 +156,8 @@ class Geometry:
     def _all_pairs_are_cheap(self) -> bool:
         """Otherwise only the pairs that are asked for are worked out."""
         samples, _, p = self._design.loading.shape
-        return samples <= _FEW_SAMPLES and (p == 1 or self.width <= _FEW_ROWS)
+        only_counts = p == 1 and self._design.regions is None
+        return samples <= _FEW_SAMPLES and (only_counts or self.width <= _FEW_ROWS)
 
     @cached_property
     def _all_pairs(self) -> Floats:
@@ -162,6 +168,16 @@ class Geometry:
         return (slice(at, at + step) for at in range(0, samples, step))
 
     def _pairs(self, left: Ints, right: Ints) -> tuple[Floats, Floats]:
+        if self._design.regions is None:
+            trace, products = self._from_cross_products(left, right)
+        else:
+            code = self._design.regions.code
+            trace, products = _within_regions(self._cells, code, left, right)
+        trace[trace <= 1e-6] = np.inf
+        return 1 / trace, products
+
+    def _from_cross_products(self, left: Ints, right: Ints) -> tuple[Floats, Floats]:
+        """tr(M_c M_d) and w_c'w_d."""
         p = max(self._needed[left].max(), self._needed[right].max())
         g, spare = self._z.shared(left, right, p)
         mine, theirs = self._coefficients(left, p), self._coefficients(right, p)
@@ -172,8 +188,7 @@ class Geometry:
         bases = theirs[:, :q] @ half[:, :q].T.reshape(n, k, -1)
         bases = bases.reshape(n, q * q, len(left))
         trace = spare + np.einsum("rkl,rkl->rl", bases, bases).T
-        trace[trace <= 1e-6] = np.inf
-        return 1 / trace, np.einsum("lkr,kr->lr", half[:, q], theirs[:, q].T.copy())
+        return trace, np.einsum("lkr,kr->lr", half[:, q], theirs[:, q].T.copy())
 
     def _coefficients(self, samples: Ints, p: int) -> Floats:
         """B', with l' beneath it, for both arms side by side: (samples, q + 1, 2p)."""
@@ -213,9 +228,11 @@ class _CommonRegressors:
         g = shared_products(self.arms, columns, len(self._z), left, right)
         spare = g[:, self._counter, :, :, self._counter].sum(axis=(0, 2))
         g, hat = g[:, :p, :, :, :p], self._hat[:, :, :p, :p]
-        theirs = np.moveaxis(hat[right], 0, 3).copy()
-        spare -= np.einsum("lajm,ajlbmr->lr", hat[left], g)
-        spare -= np.einsum("bjmr,ajlbmr->lr", theirs, g)
+        # A sample's leverage on the shared rows depends on its own arm alone.
+        by_left_arm = g.sum(axis=3).transpose(2, 0, 1, 3, 4)
+        by_right_arm = g.sum(axis=0).transpose(4, 2, 0, 3, 1)
+        spare -= _inner(hat[left], by_left_arm)
+        spare -= _inner(hat[right], by_right_arm).T
         return g, spare
 
     def weights(self, samples: Ints) -> Floats:
@@ -230,12 +247,21 @@ class _CommonRegressors:
         return self._z[:, None, rows]
 
 
+def _inner(hat: Floats, cross_products: Floats) -> Floats:
+    """Of (samples, 2, p, p) with (samples, 2, p, p, others): (samples, others)."""
+    flat = hat.reshape(len(hat), 1, -1)
+    return (flat @ cross_products.reshape(len(hat), flat.shape[2], -1))[:, 0]
+
+
 class _OwnRegressors:
     """Each cohort's samples have a z of their own."""
 
     def __init__(self, cells: Cells) -> None:
         self._cells, self.arms = cells, arms_of(cells)
-        self._leverage = cells.leverage()
+
+    @cached_property
+    def _leverage(self) -> Floats:
+        return self._cells.leverage()
 
     def shared(self, left: Ints, right: Ints, p: int) -> tuple[Floats, Floats]:
         """G for the first p entries of z; and the shared units, less both leverages."""
@@ -254,6 +280,58 @@ class _OwnRegressors:
         """1/2 - h, and 1. Their two cross-products sum to 1 - h_c - h_d."""
         half_spare = self._cells.rows.count[rows] / 2 - self._leverage[samples, rows]
         return np.array([half_spare, np.ones(half_spare.shape)])
+
+
+def _within_regions(
+    cells: Cells, region: Ints, left: Ints, right: Ints
+) -> tuple[Floats, Floats]:
+    """tr(M_c M_d) and w_c'w_d, where Q is the regions' dummies U and the rest, B.
+
+    A dummy meets other columns only in its own region, so |Q_c'Q_d|^2 is |B_c'B_d|^2
+    plus a sum over the regions.
+    """
+    q, shape = cells.design.basis.shape[3], (len(left), len(right))
+    trace, products = np.zeros((2, *shape))
+    bases = np.zeros((len(left) * q, len(right) * q))
+    for rows in equal_sized(region, bases.size // q):
+        one = other = _RegionColumns.of(cells, left, rows)
+        if left is not right:
+            other = _RegionColumns.of(cells, right, rows)
+        products += one.weights @ other.weights.T
+        trace += one.half_spare @ other.inside.T + one.inside @ other.half_spare.T
+        bases += one.basis @ other.basis.T
+        trace += one.met_by(other.dummies, len(rows))
+        trace += one.met_by(other.basis, len(rows)).reshape(*shape, q).sum(axis=2)
+        trace += other.met_by(one.basis, len(rows)).T.reshape(-1, q, shape[1]).sum(1)
+    return trace + (bases**2).reshape(len(left), q, -1, q).sum(axis=(1, 3)), products
+
+
+class _RegionColumns(NamedTuple):
+    """Some samples' vectors on the rows of a few equally large regions."""
+
+    weights: Floats
+    inside: Floats
+    half_spare: Floats  # 1/2 - h
+    dummies: Floats
+    basis: Floats  # q vectors a sample
+
+    @classmethod
+    def of(cls, cells: Cells, samples: Ints, by_region: Ints) -> _RegionColumns:
+        design, rows = cells.design, by_region.ravel()
+        weights = cells.columns(samples, design.loading[samples, ..., None], rows)
+        basis = cells.columns(samples, design.basis[samples], rows)
+        dummies = cells.region_basis(samples, rows)
+        inside = (dummies > 0).astype(float)
+        half_spare = inside / 2 - dummies**2 - np.sum(basis**2, axis=1)
+        basis = basis.reshape(-1, len(rows))
+        return cls(weights[:, 0], inside, half_spare, dummies, basis)
+
+    def met_by(self, vectors: Floats, n_regions: int) -> Floats:
+        """The sum over regions of (dummy'vector)^2: (samples, vectors)."""
+        dummies = self.dummies.reshape(len(self.dummies), n_regions, -1).swapaxes(0, 1)
+        by_region = vectors.reshape(len(vectors), n_regions, -1).transpose(1, 2, 0)
+        products = np.ascontiguousarray(dummies) @ np.ascontiguousarray(by_region)
+        return np.einsum("rsv,rsv->sv", products, products)
 
 
 def _takes_whole_cohorts(cells: Cells) -> bool:

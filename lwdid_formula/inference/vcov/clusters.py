@@ -2,9 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 
-from ..._utils.arrays import Bools, Floats, Ints, ratio, sparse_rows
+from ..._utils.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    by_code,
+    cache_sized,
+    each_row,
+    numbered,
+    ratio,
+    runs,
+)
 from ...data.panel import Panel
 from ...estimators.cells import Cells
 from ...transform.rows import relative_weights
@@ -23,11 +38,10 @@ class Groups:
         self._indicator = None
         if panel.cluster is not None:
             pairs = panel.cohort * (int(panel.cluster.max()) + 1) + panel.cluster
-            _, firsts, code = np.unique(pairs, return_index=True, return_inverse=True)
+            firsts, code = numbered(pairs)
             if len(firsts) < len(units):
                 self.code, first = code, firsts
-                shape = (len(first), len(units))
-                self._indicator = sparse_rows(np.ones(len(units)), code, units, shape)
+                self._indicator = _indicator(code)
         self.first, self.number = first, len(first)
         self.cohort = panel.cohort[first]
         self.cluster = units if panel.cluster is None else panel.cluster[first]
@@ -38,17 +52,15 @@ class Groups:
 
     def sums(self, by_unit: Floats) -> Floats:
         """(rows, units) to (rows, groups)."""
-        if self._indicator is None:
-            return by_unit
-        return np.ascontiguousarray((self._indicator @ by_unit.T).T)
+        return by_unit if self.are_units else each_row(self._indicator, by_unit)
 
     def holding(self, members: Bools) -> Bools:
         """(rows, groups): whether a group has any of each row's units."""
-        return members if self.are_units else self.sums(members.astype(np.float32)) > 0
+        return members if self.are_units else self.sums(members) > 0
 
-    def spread(self, by_group: Floats) -> Floats:
-        """(rows, groups) to (rows, units)."""
-        return by_group if self.are_units else by_group[:, self.code]
+
+def _indicator(code: Ints) -> Any:
+    return by_code(np.ones((1, len(code))), code, int(code.max()) + 1).tocsr()
 
 
 # The panel's clusters: sums over them, and how treatment lies within them.
@@ -61,21 +73,22 @@ class Clusters:
         units = np.arange(panel.n_units)
         self.code = units if panel.cluster is None else panel.cluster
         self.number, self._cohort = int(self.code.max()) + 1, panel.cohort
-        self._indicator = sparse_rows(
-            np.ones(len(units)), self.code, units, (self.number, len(units))
-        )
+
+    @cached_property
+    def _indicator(self) -> Any:
+        return _indicator(self.code)
 
     def sums(self, values: Floats) -> Floats:
         """(rows, units) to (rows, clusters)."""
-        return np.ascontiguousarray((self._indicator @ values.T).T)
+        return each_row(self._indicator, values)
+
+    def sums_by_region(self, values: Floats, region: Ints) -> Any:
+        """(rows, units) to a sparse (rows times regions, clusters)."""
+        return regions_apart(values, region) @ self._indicator.T
 
     def among(self, units: Bools) -> Ints:
         """The clusters that hold any of these units."""
         return np.flatnonzero(np.bincount(self.code[units]))
-
-    def count(self, members: Bools) -> Ints:
-        """The number of clusters in each row's units."""
-        return np.count_nonzero(self.sums(members.astype(float)), axis=1)
 
     def cohorts(self, units: Bools) -> Ints:
         """Each cluster's cohort, or 0 for all if treatment varies within any; -1 where
@@ -91,21 +104,226 @@ class Clusters:
         cohort[self.code[units]] = self._cohort[units]
         return bool(np.any(cohort[self.code[units]] != self._cohort[units]))
 
-    def factor(self, cells: Cells) -> Floats:
-        """By sample: G/(G-1), times (n-1)/(n-k) for a regression, as in Stata."""
-        present = self.count(cells.treated | cells.control)
-        factor = ratio(present, present - 1)
-        return (
-            factor
-            if cells.influence
-            else factor * ratio(cells.design.n.sum(axis=1) - 1, cells.design.df)
+
+def regions_apart(values: Floats, region: Ints) -> Any:
+    """Each row times each region's dummy, as a sparse (rows times regions, units)."""
+    matrix = by_code(values.copy(order="F"), region, int(region.max()) + 1)
+    matrix.eliminate_zeros()
+    return matrix
+
+
+# The cells' regressions, summed over each group's units.
+
+
+_MOST_KEPT = 10_000_000  # entries
+
+
+class GroupSums:
+    """All that a clustered or adaptive covariance reads of the units.
+
+    A unit's weight and its fitted values are linear in z, within an arm and a region.
+    So the sums of z, and of z times the residuals, over each *piece* (a group's units
+    in one region) give the rest. Arrays are samples or cells by groups.
+    Literal twin: `tests.literal_adaptive.expected_squares`.
+    """
+
+    @classmethod
+    def of(cls, cells: Cells, panel: Panel) -> GroupSums:
+        """They are worked out once for the fit, its check and its summary."""
+        known = cells.shared.get(cls)
+        if known is None or known._cluster is not panel.cluster:
+            known = cells.shared[cls] = cls(cells, panel)
+        return known
+
+    def __init__(self, cells: Cells, panel: Panel) -> None:
+        # A copy, since the cells hold this, and a cycle would keep both in memory.
+        self._cells, self._cluster = replace(cells), panel.cluster
+        self.groups = groups = Groups(panel)
+        self._first, self._piece = groups.first, groups.code
+        self.region, regions = None, cells.design.regions
+        if regions is not None:
+            if not groups.are_units:
+                pairs = groups.code * regions.total.shape[1] + regions.code
+                self._first, self._piece = numbered(pairs)
+            self.region = regions.code[self._first]  # of each piece
+        self.group = groups.code[self._first]  # of each piece
+
+    @cached_property
+    def treated(self) -> Bools:
+        if self.groups.are_units:
+            return self._cells.treated
+        return (self.totals(slice(None)) > 0) & self._in_own_arm
+
+    @cached_property
+    def control(self) -> Bools:
+        if self.groups.are_units:
+            return self._cells.control
+        return (self.totals(slice(None)) > 0) & ~self._in_own_arm
+
+    @cached_property
+    def inside(self) -> Bools:
+        return self.treated | self.control
+
+    @cached_property
+    def _in_own_arm(self) -> Bools:
+        stops = np.array([block.own.stop for _, block in self._cells.blocks])
+        return self.groups.first < stops[self._cells.run_of, None]
+
+    def totals(self, samples: Ints | slice) -> Floats:
+        """Each group's total weight in these samples."""
+        if self.groups.are_units:
+            return self.inside[samples] * self._cells.rows.weight
+        return self._totals[samples]
+
+    @cached_property
+    def _totals(self) -> Floats:
+        return np.vstack([self._merged(z[:, 0]) for _, z in self._all_moments()])
+
+    @cached_property
+    def weights(self) -> Floats:
+        """W, the weight of the group's mean outcome in the estimate."""
+        cells = self._cells
+        if self.groups.are_units or cells.influence is not None:
+            return self.groups.sums(cells.weights() * cells.rows.z[0])
+        return np.vstack([self._weighted(at, z) for at, z in self._all_moments()])
+
+    def bases(self, samples: Ints) -> Iterator[tuple[Ints, Floats, Floats]]:
+        """A few of the samples at a time, with the sums of their Q but the regions,
+        (samples, q, groups), and their pieces' total weights.
+        """
+        every = len(samples) == len(self._cells.treated)
+        for at, z in self._all_moments() if every else self._moments(samples):
+            yield at, self._at(at, self._cells.design.basis[at], z), z[:, 0]
+
+    @property
+    def scores(self) -> Floats:
+        """Each cell's influence: the sum of w e, for a regression."""
+        if self._cells.influence is not None:
+            return self.groups.sums(self._cells.influence.values)
+        return self._of_residuals[0]
+
+    def residuals(self, cells: Ints) -> Floats:
+        """Their weighted sums; `cells` is in increasing order."""
+        if self.groups.are_units:
+            return self._cells.residuals_of(cells) * self._cells.rows.z[0]
+        return self._of_residuals[1][cells]
+
+    @cached_property
+    def _of_residuals(self) -> Floats:
+        cells = self._cells
+        sums = np.empty((2, len(cells.keys), self.groups.number))
+        for run, (own, block) in enumerate(cells.blocks):
+            matrix, p = self._summing(run, 1.0), len(cells.regressors(0))
+            for at in cache_sized(len(block.values), matrix.shape[0]):
+                z = _by_piece(each_row(matrix, block.values[at]), p)
+                sums[0, own][at] = self._weighted(cells.sample[own][at], z)
+                sums[1, own][at] = self._merged(z[:, 0])
+        return sums
+
+    def _all_moments(self) -> Iterable[tuple[Ints, Floats]]:
+        samples, _, p = self._cells.design.loading.shape
+        if self.groups.are_units or samples * p * len(self._first) > _MOST_KEPT:
+            return self._moments(np.arange(samples))
+        return self._kept_moments
+
+    @cached_property
+    def _kept_moments(self) -> list[tuple[Ints, Floats]]:
+        return list(self._moments(np.arange(len(self._cells.treated))))
+
+    def _moments(self, samples: Ints) -> Iterator[tuple[Ints, Floats]]:
+        """A few samples at a time, with their weighted sums of z by piece."""
+        cells, root = self._cells, self._cells.rows.z[0]
+        for same in runs(cells.run_of[samples]) if len(samples) else ():
+            own, run = samples[same], cells.run_of[samples[same.start]]
+            z, block = cells.regressor_runs[run][1], cells.blocks[run][1]
+            matrix = None if self.groups.are_units else self._summing(run, root)
+            for batch in cache_sized(len(own), len(z) * len(self._first)):
+                at = own[batch]
+                if matrix is None:
+                    yield at, self.inside[at, None] * (z * root)
+                    continue
+                member = np.hstack(
+                    [cells.treated[at, block.own], cells.control[at, block.pool]]
+                )
+                yield at, _by_piece(each_row(matrix, member), len(z))
+
+    def _summing(self, run: int, factor: Floats | float) -> Any:
+        """From one cohort's rows and its pool's, to their sums times z by piece."""
+        block = self._cells.blocks[run][1]
+        z, piece = self._cells.regressor_runs[run][1] * factor, self._piece
+        z, piece = (
+            np.concatenate([each[..., block.own], each[..., block.pool]], axis=-1)
+            for each in (z, piece)
         )
+        return by_code(z, piece, len(self._first))
+
+    def _weighted(self, samples: Ints, z: Floats) -> Floats:
+        loading = self._cells.design.loading[samples, ..., None]
+        return self._at(samples, loading, z)[:, 0]
+
+    def _at(self, samples: Ints, coefficients: Floats, z: Floats) -> Floats:
+        """`Design.at`, summed by group. The samples are of one cohort."""
+        cells = self._cells
+        treated = self._first < cells.blocks[cells.run_of[samples[0]]][1].own.stop
+        values = cells.design.at(samples, coefficients, z, treated, self._first)
+        return self._merged(values)
+
+    def _merged(self, by_piece: Floats) -> Floats:
+        if len(self._first) == self.groups.number:
+            return by_piece
+        starts = np.flatnonzero(np.diff(self.group, prepend=-1))
+        return np.add.reduceat(by_piece, starts, axis=-1)
+
+    # From groups to clusters.
+
+    def by_cluster(self, by_group: Floats) -> Floats:
+        """(rows, groups) to (rows, clusters)."""
+        if self._cluster is None:
+            return by_group
+        return each_row(self._cluster_indicator, by_group)
+
+    @cached_property
+    def _cluster_indicator(self) -> Any:
+        return _indicator(self.groups.cluster)
+
+    def clusters_in(self, groups: Bools) -> Ints:
+        """The number of clusters that hold each row's groups."""
+        return np.count_nonzero(self.by_cluster(groups), axis=1)
+
+    @cached_property
+    def sides(self) -> Ints:
+        """(samples, 2): how many clusters, or else units, are treated and controls."""
+        if self._cluster is None:
+            return self._cells.design.n.round().astype(int)
+        return np.c_[self.clusters_in(self.treated), self.clusters_in(self.control)]
+
+    @cached_property
+    def nested(self) -> Bools:
+        """(regions,): those that lie within one cluster; empty without regions."""
+        if self.region is None:
+            return np.zeros(0, dtype=bool)
+        cluster, number = self.groups.cluster[self.group], self.region.max() + 1
+        any_cluster = np.zeros(number, dtype=int)
+        any_cluster[self.region] = cluster
+        elsewhere = cluster != any_cluster[self.region]
+        return (np.bincount(self.region, elsewhere) == 0) & (self._cluster is not None)
+
+    @property
+    def cluster_factor(self) -> Floats:
+        """By sample: G/(G-1), times (n-1)/(n-k) for a regression, as in Stata.
+
+        A cluster's score is the same whatever the effects of the regions within it, so
+        k leaves those out.
+        """
+        design, present = self._cells.design, self.clusters_in(self.inside)
+        factor, df = ratio(present, present - 1), design.df
+        if self._cells.influence is not None:
+            return factor
+        if design.regions is not None:
+            df = df + np.count_nonzero(design.regions.total[:, self.nested], axis=1)
+        return factor * ratio(design.n.sum(axis=1) - 1, df)
 
 
-def sides_of(cells: Cells, clusters: Clusters | None) -> Ints:
-    """(samples, 2): how many clusters, or else units, are treated and are controls."""
-    if clusters is None:
-        return cells.design.n.round().astype(int)
-    return np.column_stack(
-        [clusters.count(cells.treated), clusters.count(cells.control)]
-    )
+def _by_piece(sums: Floats, p: int) -> Floats:
+    """(rows, pieces times p) to (rows, p, pieces)."""
+    return np.ascontiguousarray(sums.reshape(len(sums), -1, p).swapaxes(1, 2))

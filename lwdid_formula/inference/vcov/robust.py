@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from functools import cached_property
+from itertools import combinations
+from typing import Any
 
 import numpy as np
 import scipy
 
-from ..._utils.arrays import Floats, ratio, runs, trace_of_square
+from ..._utils.arrays import Floats, Ints, numbered, ratio, runs, trace_of_square
+from ...errors import EstimationError
 from ..combination import Combination
-from .clusters import Clusters
-from .sandwich import Sandwich, alike_by_side
+from .clusters import Clusters, regions_apart
+from .sandwich import Sandwich, alike_by_side, times_residuals
 
 # MacKinnon and White's (1985) and Cribari-Neto's (2004) factors on the squared
 # residuals.
@@ -57,7 +60,7 @@ class HC4(HC2):
     def _power(self, leverage: Floats) -> Floats:
         design = self._cells.design
         n = design.n.sum(axis=1, keepdims=True)
-        k = design.kept.sum(axis=1, keepdims=True)
+        k = n - design.df[:, None]
         return np.minimum(4, ratio(n * leverage, k))
 
 
@@ -70,27 +73,35 @@ class Clustered(Sandwich):
     _clusters: Clusters
 
     def _factors(self) -> Floats:
-        return np.sqrt(self._clusters.factor(self._cells))[:, None]
+        return np.sqrt(self._sums.cluster_factor)[:, None]
 
     def _own_df(self, combination: Combination) -> Floats:
-        df = np.zeros(len(combination))
+        inside = self._sums.inside
+        used = np.zeros((len(combination), inside.shape[1]), dtype=bool)
         for row in np.unique(combination.rows):
-            units = self._cells.members(combination.cells_of(row))
-            df[row] = len(self._clusters.among(units)) - 1
-        return df
+            samples = np.unique(self._cells.sample[combination.cells_of(row)])
+            used[row] = inside[samples].any(axis=0)
+        return np.maximum(self._sums.clusters_in(used) - 1.0, 0)
 
 
 # Bell and McCaffrey's (2002) bias-reduced clustered errors, and their degrees of
 # freedom.
 
 
+_MOST_IN_BLOCKS = 20_000_000  # entries
+
+
 class CR2(Sandwich):
-    """Cluster g's score is w_g' (I - H_gg)^(-1/2) e_g, where H is the hat matrix."""
+    """Cluster g's score is w_g' (I - H_gg)^(-1/2) e_g, where H is the hat matrix.
+
+    Literal twin: `tests.literal.bell_mccaffrey`.
+    """
 
     _clusters: Clusters
 
-    def _weights(self) -> Floats:
-        return self._adjusted_weights
+    def _own_scores(self) -> Floats:
+        scores = times_residuals(self._adjusted_weights, self._cells)
+        return self._sums.groups.sums(scores)
 
     @cached_property
     def _adjusted_weights(self) -> Floats:
@@ -103,15 +114,55 @@ class CR2(Sandwich):
         With H_gg = QQ', (I - QQ')^(-1/2) = I + Q f(Q'Q) Q' and f(h) = ((1 - h)^(-1/2) -
         1) / h.
         """
-        basis, sums = self._cells.basis(sample), self._clusters.sums
-        gram = np.stack([sums(basis * column).T for column in basis], axis=1)
+        basis, code = self._cells.basis(sample), self._clusters.code
+        q, (place, places) = len(basis), self._region_places
+        dummies = np.zeros(len(code))
+        if places:
+            dummies = self._cells.region_basis(np.array([sample]))[0] * (place >= 0)
+        slot = code * places + np.maximum(place, 0)
+
+        def on_basis(values: Floats) -> Floats:
+            """Q_g'values: (clusters, q + places)."""
+            sums = self._clusters.sums(basis * values).T
+            if not places:
+                return sums
+            by_region = np.bincount(slot, dummies * values, len(sums) * places)
+            return np.hstack([sums, by_region.reshape(-1, places)])
+
+        gram = on_basis(dummies)[:, None] * np.eye(q + places)
+        for number, column in enumerate(basis):
+            gram[:, number] = gram[:, :, number] = on_basis(column)
         leverage, directions = np.linalg.eigh(gram)
         root = np.sqrt(np.maximum(1 - leverage, 1e-9))
         # A pseudo-inverse where h = 1.
         f = np.where(leverage < 1 - 1e-9, 1 / (root * (1 + root)), -1.0)
-        projected = np.einsum("gkj,kg->gj", directions, sums(basis * weights))
+        projected = np.einsum("gkj,gk->gj", directions, on_basis(weights))
         correction = np.einsum("gkj,gj->kg", directions, f * projected)
-        return weights + np.sum(basis * correction[:, self._clusters.code], axis=0)
+        adjusted = weights + np.sum(basis * correction[:q, code], axis=0)
+        return adjusted + dummies * correction[q + place, code]
+
+    @cached_property
+    def _region_places(self) -> tuple[Ints, int]:
+        """The number of each unit's region among those in its cluster, and the most.
+
+        A region that lies within one cluster changes nothing, and gets -1.
+        """
+        code, regions = self._clusters.code, self._cells.design.regions
+        place = np.full(len(code), -1)
+        if regions is not None:
+            crossing = ~self._sums.nested[regions.code]
+            cluster = code[crossing]
+            first, pair = numbered(cluster * len(code) + regions.code[crossing])
+            place[crossing] = pair - np.searchsorted(cluster[first], cluster)
+        places = int(place.max()) + 1
+        if self._clusters.number * places**2 > _MOST_IN_BLOCKS:
+            raise EstimationError(
+                f"vce=cr2 cannot adjust for {places:,} regions that reach out of one "
+                f"cluster, with {self._clusters.number:,} clusters: the clusters times "
+                f"the square of that number may be at most {_MOST_IN_BLOCKS:,}. Use "
+                "vce=adaptive or vce=cluster."
+            )
+        return place, places
 
     def _own_df(self, combination: Combination) -> Floats:
         df = np.zeros(len(combination))
@@ -138,15 +189,37 @@ class CR2(Sandwich):
         )
         basis, total = np.concatenate(bases), weights.sum(axis=0)
         shared, diagonal = sums(basis * total), sums(total[None] ** 2)[0]
-        left = np.vstack([own, -shared]).T
-        right = np.vstack([(basis @ basis.T) @ own - shared, own]).T
-        rest = np.sum(left * right, axis=1)
-        squares = (
-            diagonal @ diagonal + 2 * diagonal @ rest + trace_of_square(left, right)
-        )
-        return (
-            float((diagonal.sum() + rest.sum()) ** 2 / squares) if squares > 0 else 0.0
-        )
+        parts = []
+        if (regions := self._cells.design.regions) is not None:
+            dummies, code = self._cells.region_basis(samples), regions.code
+            own_regions, shared_regions = (
+                self._clusters.sums_by_region(dummies * w, code)
+                for w in (weights, total)
+            )
+            apart = regions_apart(dummies, code)
+            parts.append(_factors_of(apart, own_regions, shared_regions))
+            shared = shared - (own_regions.T @ (apart @ basis.T)).T
+        parts.append(_factors_of(basis, own, shared))
+        return _satterthwaite(diagonal, parts)
+
+
+def _factors_of(basis: Any, own: Any, shared: Any) -> tuple[Any, Any]:
+    """L and R, dense or sparse, with L R' = own'Q'Q own - own'shared - shared'own."""
+    stack = np.vstack if isinstance(own, np.ndarray) else scipy.sparse.vstack
+    left, right = stack([own, -shared]), stack([(basis @ basis.T) @ own - shared, own])
+    if isinstance(own, np.ndarray):
+        return left.T, right.T
+    return scipy.sparse.csr_array(left.T), scipy.sparse.csr_array(right.T)
+
+
+def _satterthwaite(diagonal: Floats, parts: list[tuple[Any, Any]]) -> float:
+    """tr(B)^2 / tr(B^2), where B is the diagonal plus each part's L R'."""
+    rest = sum((left * right) @ np.ones(left.shape[1]) for left, right in parts)
+    squares = diagonal @ diagonal + 2 * diagonal @ rest
+    squares += sum(trace_of_square(left, right) for left, right in parts)
+    for (left, right), (other_left, other_right) in combinations(parts, 2):
+        squares += 2 * np.sum((right.T @ other_left) * (left.T @ other_right))
+    return float(np.sum(diagonal + rest) ** 2 / squares) if squares > 0 else 0.0
 
 
 # Conley's (1999) spatial kernel: great-circle distance and Bartlett weights.

@@ -12,7 +12,7 @@ from ...estimators.task import Model
 from ...transform.cross_sections import Outcome
 from ..combination import Combination
 from .borrowed import Borrowed, Visibility, short_windows
-from .clusters import Clusters, sides_of
+from .clusters import Clusters, GroupSums
 from .first_stage import through_covariate_means, through_period_effects, treated_shares
 
 
@@ -105,14 +105,13 @@ class Sandwich:
 
     # The first term.
 
-    def _factors(self) -> Floats | None:
-        """The small-sample factors on P: (samples, units), or one column."""
-        return None
+    @cached_property
+    def _sums(self) -> GroupSums:
+        return GroupSums.of(self._cells, self._model.panel)
 
-    def _weights(self) -> Floats:
-        """A regression's w, with those factors: (samples, units)."""
-        factors = self._factors()
-        return self._plain_weights if factors is None else self._plain_weights * factors
+    def _factors(self) -> Floats | None:
+        """The small-sample factors on P: (samples, groups), or one column."""
+        return None
 
     @cached_property
     def _plain_weights(self) -> Floats:
@@ -131,20 +130,27 @@ class Sandwich:
     @cached_property
     def _scores(self) -> Floats:
         """P. Under estimand=population, the treated units' shares follow beneath it."""
-        cells = self._cells
-        if cells.influence is None:
-            scores = _times_residuals(self._weights(), cells)
-        elif (factors := self._factors()) is None:
-            scores = cells.influence.values
-        else:
-            scores = cells.influence.values * factors[cells.sample]
-        others = [through_period_effects(cells, self._model, self._outcome)]
+        cells, groups = self._cells, self._sums.groups
+        scores = self._own_scores()
+        first_stage = through_period_effects(cells, self._model, self._outcome, groups)
+        if first_stage is not None:
+            scores = scores + first_stage
         if self._population:
-            others.append(through_covariate_means(cells))
-        scores = sum((other for other in others if other is not None), start=scores)
-        if self._population:
-            scores = np.vstack([scores, treated_shares(cells)])
-        return scores if self._clusters is None else self._clusters.sums(scores)
+            if (through_means := through_covariate_means(cells)) is not None:
+                scores = scores + groups.sums(through_means)
+            scores = np.vstack([scores, groups.sums(treated_shares(cells))])
+        return self._sums.by_cluster(scores)
+
+    def _own_scores(self) -> Floats:
+        """The part of P that comes through each cell's residuals: (cells, groups)."""
+        cells, factors = self._cells, self._factors()
+        if cells.influence is None and self._sums.groups.are_units:
+            weights = self._plain_weights
+            return times_residuals(
+                weights if factors is None else weights * factors, cells
+            )
+        scores = self._sums.scores
+        return scores if factors is None else scores * factors[cells.sample]
 
     def _combined(self, combination: Combination, scores: Floats) -> Floats:
         n_cells = len(self._cells.keys)
@@ -166,20 +172,18 @@ class Sandwich:
 
     @cached_property
     def _visibility(self) -> Visibility:
-        return Visibility(self._cells, self._model, self._plain_weights)
+        return Visibility(self._cells, self._model)
 
     @cached_property
     def _unseen(self) -> Bools | None:
         """The groups whose variance is borrowed, by sample: those alone on their
         side.
         """
-        treated, control = (sides_of(self._cells, self._clusters) == 1).T
+        treated, control = (self._sums.sides == 1).T
         if not np.any((treated | control)[self._cells.sample[self._cells.estimated]]):
             return None
-        visibility = self._visibility
-        return (visibility.treated & treated[:, None]) | (
-            visibility.control & control[:, None]
-        )
+        sums = self._sums
+        return (sums.treated & treated[:, None]) | (sums.control & control[:, None])
 
     @cached_property
     def _borrowed(self) -> Borrowed | None:
@@ -226,22 +230,19 @@ class Sandwich:
 
     def _own_df(self, combination: Combination) -> Floats:
         """Of the first term alone."""
-        df = (
-            np.full(len(self._cells.design.df), np.inf)
-            if self._cells.influence
-            else self._cells.design.df
-        )
-        return combination.row_minima(df[self._cells.sample])
+        if self._cells.influence:
+            return np.where(combination.lengths > 0, np.inf, 0.0)
+        return combination.row_df(self._cells, self._cells.design.df)
 
     def _most_df(self, combination: Combination) -> Floats:
-        """nu_0: the fewest residual degrees of freedom among each row's cells."""
-        return combination.row_minima(self._residual_df[self._cells.sample])
+        """nu_0: the residual degrees of freedom of each row's cells."""
+        return combination.row_df(self._cells, self._residual_df)
 
     @cached_property
     def _residual_df(self) -> Floats:
         if self._clusters is None:
             return self._cells.design.df
-        clusters = self._clusters.count(self._cells.treated | self._cells.control)
+        clusters = self._sums.clusters_in(self._sums.inside)
         return np.minimum(self._visibility.df, clusters - 1)
 
     def _cohorts(self, combination: Combination) -> Ints:
@@ -261,7 +262,7 @@ def alike_by_side(cells: Cells, values: Floats) -> Floats:
     return values[:, :1] * cells.treated + values[:, 1:] * cells.control
 
 
-def _times_residuals(weights: Floats, cells: Cells) -> Floats:
+def times_residuals(weights: Floats, cells: Cells) -> Floats:
     """Each cell's residuals times its sample's weights, padded to (cells, units)."""
     scores = np.zeros((len(cells.keys), weights.shape[1]))
     for at, block in cells.blocks:
@@ -278,5 +279,12 @@ def _on_cells(
     """Each matrix, with the columns of L for its cells."""
     if not matrices:
         return []
-    by_cell = combination.matrix.tocsc()
-    return [(by_cell[:, cells].toarray(), matrix) for cells, matrix in matrices]
+    columns = []
+    for cells, matrix in matrices:
+        position = np.full(combination.shape[1], -1)
+        position[cells] = np.arange(len(cells))
+        # A last column takes the other cells.
+        weights = np.zeros((len(combination), len(cells) + 1))
+        weights[combination.rows, position[combination.cells]] = combination.weights
+        columns.append((weights[:, :-1], matrix))
+    return columns
