@@ -9,6 +9,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.formula.printed_formulas import every_printed_formula_runs  # noqa: F401 (it joins every test)
+
 # The imported libraries hold millions of objects, which every full collection would scan again.
 gc.set_threshold(50_000)
 

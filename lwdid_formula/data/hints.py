@@ -200,10 +200,11 @@ def advise_on_repeats(frame: pd.DataFrame, unit: Ints, cell: Ints, spec: Spec) -
             f"method cannot be used. {advise_on_two_groups(spec)}"
         )
     if not parts:
+        wider = "country" if "state" in spec._unit_columns else "state"
         return (
             f"{average} If another column tells several series apart, keep one of them "
             f"with `if`. If {spec.unit} is a code that is reused, as county codes are "
-            f"across states, name the unit by both: `{_index(['state'], spec)}`. "
+            f"across states, name the unit by both: `{_index([wider], spec)}`. "
             "If the rows are mistakes, drop them."
         )
     first = frame[parts].dropna().iloc[:1]

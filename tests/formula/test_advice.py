@@ -1,6 +1,8 @@
 """Every way out that a message about the formula offers is followed as written, and reaches the right estimate."""
 
+import ast
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,6 +10,7 @@ import pytest
 
 import lwdid_formula as lw
 from lwdid_formula.formula.parser import parse_outcomes
+from tests.formula.printed_formulas import printed_formulas, run_printed_formulas
 from tests.panels import assert_same, clean
 
 pytestmark = pytest.mark.filterwarnings("ignore::lwdid_formula.LwdidWarning")
@@ -340,3 +343,29 @@ def test_a_split_is_sent_to_fit_many(data):
     *_, second = eval(call, {"lw": lw, "formula": MODEL, "data": frame}).values()
     assert_same(second, lw.fit(MODEL, data[data.eligible == 1]))
     assert_same(lw.fit(f"{MODEL} {condition}", frame), second)
+
+
+@pytest.mark.parametrize(
+    ("message", "fault"),
+    [
+        ("Write: y ~ 1 + last(in) | id + t, gvar=g", lw.FormulaError),
+        ("For trends, write `| id + t, rolling=trend`.", lw.FormulaError),
+        ("Keep them by adding if g = 8 after the time.", lw.FormulaError),
+        ("Instead, write | county_code + t. It is safe.", AssertionError),
+    ],
+)
+def test_a_printed_formula_that_fails_is_caught(data, message, fault):
+    with pytest.raises(fault):
+        run_printed_formulas(message, {"formula": MODEL, "data": data, "options": {}, "context": None})
+
+
+def test_every_formula_in_the_fixed_text_of_a_message_parses():
+    files = Path(lw.__file__).parent.rglob("*.py")
+    nodes = [node for file in files for node in ast.walk(ast.parse(file.read_text("utf-8")))]
+    # Docstrings, and the pieces of f-strings, whose formulas are run by the tests that raise them.
+    others = {
+        child for node in nodes if isinstance(node, ast.Expr | ast.JoinedStr) for child in ast.iter_child_nodes(node)
+    }
+    texts = [node.value for node in nodes if isinstance(node, ast.Constant) and node not in others]
+    formulas = [formula for text in texts if isinstance(text, str) for formula in printed_formulas(text)]
+    assert len([lw.parse(formula) for formula in formulas]) >= 3

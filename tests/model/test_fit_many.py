@@ -163,10 +163,12 @@ def test_subgroups_take_an_expression_and_can_be_divided_again(data):
     assert_same(lw.subgroups(part, "kind").fits["c"], lw.fit(PLAIN, data.query("kind == 'c'")))
 
 
-@pytest.mark.parametrize(("column", "message"), [(["kind", "x"], "one column"), ("cohort", "controls of its own")])
+@pytest.mark.parametrize(
+    ("column", "message"), [(["kind", "x"], "one column"), ("treated", "treated units and controls")]
+)
 def test_subgroups_that_cannot_be_compared_say_why(data, column, message):
     with pytest.raises(lw.LwdidError, match=message):
-        lw.subgroups(lw.fit(PLAIN, data), column)
+        lw.subgroups(lw.fit(PLAIN, data.assign(treated=data["cohort"].notna())), column)
 
 
 @pytest.mark.parametrize("convert", [lambda frame: frame, pl.LazyFrame], ids=["pandas", "lazy"])
