@@ -12,6 +12,7 @@ import pytest
 
 import lwdid_formula as lw
 from lwdid_formula.cli import main
+from lwdid_formula.io.files.column_types import Typist
 from tests.file_writers import GVAR, TREAT, as_csv, book_of, right, saved, stata, yearly
 from tests.panels import assert_same
 
@@ -187,7 +188,7 @@ def test_a_file_too_large_for_memory_goes_through_duckdb(monkeypatch):
     def exhausted(*_, **__):
         raise MemoryError
 
-    monkeypatch.setattr(pd, "read_csv", exhausted)
+    monkeypatch.setattr(Typist, "convert", exhausted)
     assert "pass it as a DuckDB relation" in said(saved(as_csv()))
     assert_same(lw.fit(TREAT, duckdb.read_csv("p.csv")), right())
 

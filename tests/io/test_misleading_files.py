@@ -3,6 +3,7 @@
 import csv
 import datetime
 import pickle
+import re
 import zipfile
 from pathlib import Path
 
@@ -13,16 +14,13 @@ import pyreadstat
 import pytest
 import rdata
 import xlwt
-from hypothesis import given
-from hypothesis import strategies as st
 from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH
 
 import lwdid_formula as lw
 from lwdid_formula.io.files import csv as delimited
-from lwdid_formula.io.files import csv_scan
 from lwdid_formula.io.files.reader import Remarks
 from tests.file_writers import GVAR, TREAT, as_csv, book_of, days, right, saved, stata, yearly
-from tests.notes import said
+from tests.notes import said, warned, warning_codes
 from tests.panels import assert_same
 
 
@@ -36,7 +34,7 @@ def either_route(request, monkeypatch):
     """A file longer than its surveyed head goes straight to pandas if it is regular."""
     if request.param == "long file":
         monkeypatch.setattr(delimited, "_HEAD_LINES", 20)
-        monkeypatch.setattr(csv_scan, "_BLOCK", 512)
+        monkeypatch.setattr(delimited, "_BLOCK", 512)
 
 
 NAMED = yearly().assign(id=lambda frame: "New " + frame["id"].astype(str) + "x")[["id", "t", "y", "treat"]]
@@ -87,24 +85,53 @@ def test_a_late_fault_is_found_and_placed(either_route, line, words):
         lw.fit("y ~ treat | id + t", saved("".join(lines)))
 
 
-CELLS = st.sampled_from(
-    ["", "NA", ":", "7", "-12", "01", "1.5", "1.234", "1,234", "2,5", "1e3", "9007199254740993", "TRUE", "a b", " 3"]
-)
+CELLS = [
+    *["", "NA", ":", "7", "950", "-12", "+3", "01", "01.5", "1.5", "1.50", "1.234", "2.000", "0.125", "1,234", "2,5"],
+    *["1e3", "inf", "9007199254740993", "TRUE", "a b", "a;b", 'a "b"', " 3", "4 ", "1 234", "-99"],
+]
 
 
-@given(st.lists(st.tuples(CELLS, CELLS), min_size=1, max_size=4), st.sampled_from(",;\t"), st.booleans())
-def test_both_routes_read_the_same(pairs, separator, quote_all):
-    columns = {f"c{k}": [early] * 30 + [late] for k, (early, late) in enumerate(pairs)}
-    frame = pd.DataFrame({"id": range(31), "t": 1, "y": 2, **columns})
-    path = saved(as_csv(frame, sep=separator, quoting=csv.QUOTE_ALL if quote_all else csv.QUOTE_MINIMAL))
+def verdict(frame, head_lines, keywords, **options):
+    """The columns in the order of the ids, and the remarks without the lines that they name."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(delimited, "_is_plain", lambda *_: False)  # every cell is judged as text
-        careful = lw.read(path)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(delimited, "_HEAD_LINES", 20)
-        quick = lw.read(path)
-    pd.testing.assert_frame_equal(quick, careful, check_exact=True)
-    assert Remarks.of(quick) == Remarks.of(careful)
+        patch.setattr(delimited, "_HEAD_LINES", head_lines)
+        read = lw.read(saved(as_csv(frame, **options)), **keywords)
+    remarks = re.sub(r"line \d+|If that line holds labels or units, delete it. ", "", repr(read.attrs))
+    return read.sort_values("id", ignore_index=True), remarks
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_one_verdict_by_either_route_and_in_any_order_of_the_rows(seed):
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame({"id": range(31), "t": 1, "y": 2})
+    for name in "abc":
+        early = [rng.choice(CELLS)] * 30 if rng.random() < 0.6 else rng.uniform(1, 9, 30).round(rng.integers(2, 5))
+        frame[name] = [*map(str, early), rng.choice(CELLS)]
+    options = {"sep": ",;\t"[seed % 3], "quoting": csv.QUOTE_ALL if seed % 4 == 0 else csv.QUOTE_MINIMAL}
+    keywords = [{}, {}, {}, {"decimal": ","}, {"missing": [-99, "a b"]}][seed % 5]
+    expected, remarks = verdict(frame, 1000, keywords, **options)
+    for rows in (frame, frame[::-1]):
+        quick = verdict(rows, 20, keywords, **options)
+        pd.testing.assert_frame_equal(quick[0], expected, check_exact=True)
+        assert quick[1] == remarks
+
+
+@pytest.mark.parametrize("form", ["semicolons", "all quoted", "comments", "stray text, unused", "code page"])
+def test_a_long_regular_file_goes_straight_to_pandas(monkeypatch, form):
+    monkeypatch.setattr(delimited, "_HEAD_LINES", 20)
+    parsed, read_csv = [], pd.read_csv
+    monkeypatch.setattr(pd, "read_csv", lambda *a, **k: parsed.append(k["usecols"]) or read_csv(*a, **k))
+    lw.fit(TREAT, saved(ORDINARY[form]))
+    assert len(parsed[0]) == len(set(sum(parsed, []))) == 4  # only the model's columns
+
+
+@pytest.mark.parametrize("n_rows", [500, 1500])
+def test_late_cells_count_as_early_ones_do(n_rows):
+    assert lw.read(saved("id;v\n" + "1;950\n" * n_rows + "2;2.000\n"))["v"].iloc[-1] == "2.000"
+    assert lw.read(saved("id,v\n" + "1,950\n" * n_rows + "2,007\n"))["v"].iloc[-1] == "007"
+    rows = pd.concat([yearly().query("id < 9")] * (n_rows // 126) + [yearly().query("id == 9")])
+    with pytest.raises(lw.DataError, match="1.1 and 1.10 in it are the same number"):
+        lw.fit(TREAT + ", repeated=mean", saved(as_csv(rows.assign(id="1." + (rows["id"] + 1).astype(str)))))
 
 
 def thousands(values, mark="."):
@@ -122,12 +149,73 @@ def test_thousands_beside_a_marker(either_route):
 
 @pytest.mark.parametrize(("separator", "mark"), [(";", "."), (",", ","), ("\t", ".")])
 @pytest.mark.parametrize("other", ["0.5", "0,5", "1"])
-def test_another_column_never_decides_the_decimal_mark(separator, mark, other):
+def test_hundreds_that_run_on_into_thousands_settle_the_mark(separator, mark, other):
     values = np.arange(900, 1320)
     path = saved(as_csv(yearly().assign(x=thousands(values, mark), other=other), sep=separator))
     assert lw.read(path)["x"].tolist() == values.tolist()
-    path = saved(as_csv(yearly().assign(x=thousands(values + 1000, mark), other=other), sep=separator))
-    assert lw.read(path)["x"][0] == (1.9 if separator == "\t" else f"1{mark}900")
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+@pytest.mark.parametrize(("decimal", "group"), [".,", ",."])
+def test_a_column_outside_the_model_shows_the_decimal_mark(either_route, separator, decimal, group):
+    frame = yearly().assign(y=lambda frame: frame["y"] * 64 + 5000)
+    for written, scale in ((thousands(frame["y"], group), 1), (thousands(frame["y"], decimal), 1000)):
+        path = saved(as_csv(frame.assign(y=written), sep=separator, decimal=decimal))
+        assert_same(lw.fit(TREAT, path), lw.fit(TREAT, frame.assign(y=frame["y"] / scale)))
+
+
+@pytest.mark.parametrize("other", ["1", "2010,4", "01,5"])
+def test_periods_and_codes_do_not_show_the_decimal_mark(other):
+    path = saved(as_csv(pd.DataFrame({"id": range(50), "x": thousands(range(4000, 4050)), "z": other}), sep=";"))
+    assert lw.read(path)["x"][0] == "4.000"
+
+
+@pytest.mark.parametrize(("separator", "decimal"), ["\t.", ";,"])
+def test_a_mark_that_only_the_separator_suggests_is_a_warning(separator, decimal):
+    frame = pd.DataFrame({"id": range(50), "x": np.arange(4001, 4051) / 1000})
+    with warned() as codes:
+        read = lw.read(saved(as_csv(frame, sep=separator, decimal=decimal, float_format="%.3f")))
+    assert read.equals(frame) and codes == {"decimal-mark"}
+
+
+@pytest.mark.parametrize("whole", [[100], [100] * 9, [999], [0, 100]])
+def test_three_decimals_beside_a_whole_number_are_no_thousands(either_route, whole):
+    rates = [*np.random.default_rng(0).uniform(80, 99, 200).round(3), *whole]
+    text = "id\trate\n" + "".join(f"1\t{rate:.3f}".removesuffix(".000") + "\n" for rate in rates)
+    assert lw.read(saved(text))["rate"].tolist() == rates
+
+
+@pytest.mark.parametrize("role", ["unit", "cluster"])
+def test_an_na_that_forms_whole_units_is_a_name(either_route, role):
+    frame = yearly()
+    if role == "unit":
+        frame["id"], model = ("Land " + frame["id"].astype(str)).replace("Land 3", "NA"), TREAT
+    else:
+        frame["region"], model = (
+            np.array(["NA", "Europe", "Asia", "Africa"])[frame["id"] // 8],
+            TREAT + ", cluster=region",
+        )
+    fit = lw.fit(model, saved(as_csv(frame)))
+    assert_same(fit, lw.fit(model, frame))
+    assert fit.nobs == 420 and "marker-as-name" in warning_codes(fit)
+
+
+def test_a_scattered_na_is_missing_and_the_warning_says_how_to_keep_it():
+    frame = yearly()
+    frame.loc[[3, 50, 200], "region"] = "NA"
+    with pytest.warns(lw.LwdidWarning, match="keep_default_na=False"):
+        assert lw.read(saved(as_csv(frame)))["region"].isna().sum() == 3
+    assert pd.read_csv("p.csv", keep_default_na=False)["region"].tolist() == frame["region"].tolist()
+
+
+@pytest.mark.parametrize("start", ["", "H", "  "])
+def test_a_fixed_width_extract_is_named_as_one(start):
+    rows = yearly().assign(y=lambda frame: (frame["y"] * 64 + 5000).astype(int))[["t", "id", "y", "treat"]]
+    path = saved("".join(f"{start}{t}{i:05d}{y:09d}{d}\n" for t, i, y, d in rows.to_numpy()), "p.dat")
+    with pytest.raises(lw.DataError, match="fixed-width.*read_fwf"):
+        lw.read(path)
+    read = pd.read_fwf(path, widths=[len(start) + 4, 5, 9, 1], names=list(rows))
+    assert_same(lw.fit(TREAT, read.assign(t=rows["t"])), lw.fit(TREAT, rows))
 
 
 def test_a_doubtful_column_is_not_guessed_after_a_merge():
@@ -185,15 +273,8 @@ def test_a_refit_reads_further_columns_as_they_were(extension):
     pd.testing.assert_frame_equal(lw.subgroups(fit, "region").table, lw.subgroups(right(), "region").table)
 
 
-def test_only_the_models_columns_are_parsed(monkeypatch):
-    parsed, read_csv = [], pd.read_csv
-    monkeypatch.setattr(pd, "read_csv", lambda *a, **k: parsed.append(k["usecols"]) or read_csv(*a, **k))
-    lw.fit(TREAT, saved(as_csv(yearly())))
-    assert parsed == [[0, 1, 3, 4]]
-
-
-def test_a_file_that_pandas_reads_on_several_cores():
-    """Above 5 MB, each piece of the file is typed on its own."""
+def test_a_file_that_pandas_reads_in_pieces():
+    """Each piece of a large file is typed on its own."""
     rows = np.arange(60_000)
     frame = pd.DataFrame({"id": rows, "y": rows / 8, "late": rows.astype(object), "code": rows.astype(str)})
     frame["name"] = np.where(rows < 2_000, "a" * 90, np.char.zfill(frame["code"].to_numpy(str), 90))
@@ -233,6 +314,24 @@ def saved_tibble(columns, names=None):
     data.object = r_vector(list(columns.values()), ["tbl_df", "tbl", "data.frame"], names=np.array(names or [*columns]))
     rdata.unparser.unparse_file("p.rds", data)
     return "p.rds"
+
+
+def test_two_r_columns_of_one_name_are_not_taken_for_one():
+    frame = yearly()[["id", "t", "y", "treat", "x"]]
+    columns = {name: frame[name].to_numpy(float) for name in frame} | {"z": np.ones(420)}
+    assert_same(lw.fit(TREAT, saved_tibble(columns, [*frame, "x"])), right())
+    with pytest.raises(lw.DataError, match="several columns named 'y'.*make.unique"):
+        lw.fit(TREAT, saved_tibble(columns, [*frame, "y"]))
+
+
+def test_rs_missing_value_is_a_quiet_nan():
+    frame = yearly()[["id", "t", "y", "treat"]].astype(float)
+    values = frame["y"].to_numpy().copy()
+    values.view("u8")[[5, 50]] = 0x7FF00000000007A2  # R's NA_real_, on which numpy's arithmetic warns
+    rdata.write_rds("p.rds", frame.assign(y=values))
+    with np.errstate(invalid="raise"):
+        assert np.flatnonzero(np.isnan(lw.read("p.rds")["y"].to_numpy() + 1)).tolist() == [5, 50]
+    assert_same(lw.fit(TREAT, "p.rds"), lw.fit(TREAT, frame.drop(index=[5, 50])))
 
 
 @pytest.mark.parametrize("kind", [114, 117, 118, 119, "sav", "rds"])

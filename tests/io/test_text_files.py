@@ -152,9 +152,9 @@ def test_row_numbers_without_a_heading_do_not_shift_the_columns(saved):
     ("text", "decimal", "expected"),
     [
         ("n,t\n1.234,1\n987,2\n", None, [1.234, 987]),
-        ('n,t\n"1,234",0.5\n987,2\n', None, ["1,234", "987"]),
+        ('n,t\n"1,234",0.5\n987,2\n', None, [1234, 987]),
         ('n,t\n"1,234,567",1\n"12,34,567",2\n', None, [1234567, 1234567]),
-        ("n;t\n1.234;0,5\n987;2\n", None, ["1.234", "987"]),
+        ("n;t\n1.234;0,5\n987;2\n", None, [1234, 987]),
         ("n;t\n1,234;0,5\n987;2\n", None, [1.234, 987]),
         ("n;t\n1.234;1\n987;2\n", ",", [1234, 987]),
         ("n;t\n1.234;1\n987;2\n", ".", [1.234, 987]),
@@ -162,7 +162,7 @@ def test_row_numbers_without_a_heading_do_not_shift_the_columns(saved):
         ('n,t\n"1,234",1\n987,2\n', None, ["1,234", "987"]),
     ],
 )
-def test_three_digits_after_a_mark_are_settled_by_the_column_and_the_separator_or_left(saved, text, decimal, expected):
+def test_three_digits_after_a_mark_are_settled_by_the_rest_of_the_file_or_left(saved, text, decimal, expected):
     assert read(saved(text), decimal=decimal)["n"].tolist() == expected
 
 

@@ -26,6 +26,8 @@ from .reader import Reading
 
 Sheets = dict[str, Callable[[], Iterable[list[Any]]]]  # each gives its rows of cells
 _ERROR = re.compile(r"#(DIV/0!|REF!|NAME\?|VALUE!|NUM!|NULL!|SPILL!|CALC!)")
+_CELL_SIZE = 20  # bytes, which an empty cell within the sheet's range counts as too
+_MERGED = re.compile(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
 
 
 class _Formula(str):
@@ -33,27 +35,27 @@ class _Formula(str):
 
 
 def read_excel(reading: Reading) -> pd.DataFrame:
-    with reading.open() as stream:
-        content = stream.read()
+    content = reading.expanded()
     opener = _xlsx_sheets if content.startswith(b"PK") else _xls_sheets
-    sheets, from_1904 = opener(content, reading.name)
+    sheets, from_1904 = opener(content, reading)
     title = _choose_sheet(sheets, reading)
     name = reading.name if len(sheets) == 1 else f"sheet '{title}' of {reading.name}"
     rows = list(sheets[title]())
     width = max(map(len, rows), default=0)
+    reading.check_size(len(rows) * width * _CELL_SIZE)
     padded = [(*row, *[""] * (width - len(row))) for row in rows]
     grid = Block(padded, range(1, len(rows) + 1), name, "row")
     table = find_table(grid, reading.remarks)
 
-    typist, columns = Typist(table, reading, separator=None), {}
-    for position in table.positions(reading):
-        cells = pd.Series([row[position] for row in table.rows], dtype=object)
-        column = columns[position] = typist.convert(position, cells)
+    typist = Typist(table, reading, None, table.cells)
+    written = table.cells(table.positions(reading))
+    columns = typist.convert(written)
+    for position, column in columns.items():
         if column.dtype.kind == "M":
             kind = "excel1904" if from_1904 else "excel"
             reading.remarks.stata_formats[table.names[position]] = kind
         elif column.dtype.kind == "O":
-            _record_fault(cells, position, typist)
+            _record_fault(written[position], position, typist)
     return table.frame(columns)
 
 
@@ -80,13 +82,20 @@ def _record_fault(cells: pd.Series, position: int, typist: Typist) -> None:
         return
 
 
-def _xlsx_sheets(content: bytes, name: str) -> tuple[Sheets, bool]:
+def _xlsx_sheets(content: bytes, reading: Reading) -> tuple[Sheets, bool]:
     openpyxl = require("openpyxl", "io", "Reading Excel")
     with ZipFile(io.BytesIO(content)) as archive:
         parts = archive.namelist()
         if "[Content_Types].xml" not in parts:
-            raise DataError(f"{name} is a zip archive: unpack it, and name the file.")
+            raise DataError(
+                f"{reading.name} is a zip archive: unpack it, and name the file."
+            )
+        # zipfile reads no more of a part than the size that is declared for it.
+        reading.check_size(sum(part.file_size for part in archive.infolist()))
         xml = b"".join(archive.read(part) for part in parts if part.endswith(".xml"))
+    spans = (openpyxl.utils.range_boundaries(m.decode()) for m in _MERGED.findall(xml))
+    n_merged = sum((c - a + 1) * (d - b + 1) for a, b, c, d in spans)
+    reading.check_size(n_merged * _CELL_SIZE)
     load = partial(openpyxl.load_workbook, io.BytesIO(content))
     # The faster, read-only mode does not show merged cells.
     book = load(read_only=b"mergeCell " not in xml, data_only=True)
@@ -98,7 +107,10 @@ def _xlsx_sheets(content: bytes, name: str) -> tuple[Sheets, bool]:
         if sheet.parent.read_only:
             # Some programs record a wrong size, which would cut the table short.
             sheet.reset_dimensions()
-        return sheet.iter_rows(min_row=1, min_col=1)
+        n_cells = (sheet.max_row or 0) * (sheet.max_column or 0)
+        for number, row in enumerate(sheet.iter_rows(min_row=1, min_col=1), start=1):
+            reading.check_size(max(n_cells, number * len(row)) * _CELL_SIZE)
+            yield row
 
     def rows(title: str) -> Iterable[list[Any]]:
         sheet = book[title]
@@ -125,9 +137,11 @@ def _lacks_result(cell: Any, is_stale: bool) -> bool:
     return is_stale and cell.value in (0, time())
 
 
-def _xls_sheets(content: bytes, name: str) -> tuple[Sheets, bool]:
+def _xls_sheets(content: bytes, reading: Reading) -> tuple[Sheets, bool]:
     if "EncryptedPackage".encode("utf-16-le") in content:
-        raise DataError(f"{name} is protected by a password: save it without one.")
+        raise DataError(
+            f"{reading.name} is protected by a password: save it without one."
+        )
     xlrd = require("xlrd", "io", "Reading Excel's old .xls format")
     book = xlrd.open_workbook(
         file_contents=content, formatting_info=True, logfile=io.StringIO()

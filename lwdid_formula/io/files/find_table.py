@@ -43,6 +43,15 @@ class Block(NamedTuple):
         chosen = set(reading.chosen(self.names))
         return [k for k, name in enumerate(self.names) if name in chosen]
 
+    def cells(self, positions: list[int], dtype: Any = object) -> dict[int, pd.Series]:
+        """Columns as they are written. A short row's last cells are empty."""
+        return {
+            k: pd.Series(
+                [row[k] if k < len(row) else "" for row in self.rows], dtype=dtype
+            )
+            for k in positions
+        }
+
     def quote(self, text: str, row: int) -> str:
         return f"{text[:60]!r} in {self.line_word} {self.lines[row]} of {self.name}"
 

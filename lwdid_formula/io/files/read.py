@@ -5,7 +5,8 @@ from __future__ import annotations
 import io
 import os
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -128,7 +129,7 @@ class DataFile:
         self._content: bytes | None = None
         # A pipe can be read only once.
         if not self.is_folder and (snapshot or not self._path.is_file()):
-            with self._open() as stream:
+            with self._open() as stream, self._within_memory():
                 self._content = stream.read()
         self._kind = self._find_kind()
         for keyword in ("sheet", "encoding", "decimal"):
@@ -142,21 +143,18 @@ class DataFile:
     def read(self, choose: Chooser | None = None) -> pd.DataFrame:
         """The chosen columns, with the reader's remarks in their `attrs`."""
         name = self._path.name
-        reading = Reading(name, self._open, self._keywords, choose)
+        size = len(self._content) if self._content else self._path.stat().st_size
+        reading = Reading(name, self._open, size, self._keywords, choose)
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), self._within_memory():
                 warnings.simplefilter("ignore")
                 if self.is_folder:
-                    frame = read_parquet_folder(self._path)
+                    frame = read_parquet_folder(self._path, reading)
                 else:
                     frame = _FORMATS[self._kind].reader(reading)
                 frame = reading.blank_missing(frame)
         except LwdidError:
             raise
-        except MemoryError:
-            raise DataError(
-                f"{name} does not fit in memory: pass it as a DuckDB relation."
-            ) from None
         # The libraries raise a dozen unrelated types on a damaged file.
         except Exception as error:
             raise DataError(
@@ -166,6 +164,16 @@ class DataFile:
             raise DataError(f"{name} has no rows of data.")
         reading.remarks.attach(frame)
         return frame
+
+    @contextmanager
+    def _within_memory(self) -> Iterator[None]:
+        try:
+            yield
+        except MemoryError:
+            raise DataError(
+                f"{self._path.name} does not fit in memory: pass it as a DuckDB "
+                "relation."
+            ) from None
 
     def _open(self) -> BinaryIO:
         if self._content is not None:

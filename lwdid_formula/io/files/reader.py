@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import bz2
+import gzip
+import io
 import json
+import lzma
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
@@ -15,19 +19,26 @@ from ...errors import DataError, FormulaError
 from ..dtypes import plain_column
 from . import numbers
 
-# What a reader guessed, skipped or could not settle.
-#
-# It travels in the frame's `attrs` until a fit uses it. Parquet files keep `attrs`, so
-# the fields' names must not change.
-
-
 _KEY = "lwdid_formula"
 _LARGEST_STATA_CODE = 2_147_483_620  # above it are . and .a to .z
+# A file may expand to so many bytes, and to so many more for each of its own. Data
+# seldom shrink by more than 20 times.
+_FREE_SIZE, _MOST_EXPANSION = 250_000_000, 100
+COMPRESSIONS: dict[bytes, Callable[[BinaryIO], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
 
 
 @dataclass
 class Remarks:
-    """Most remarks are about one column, and matter only to a model that uses it."""
+    """What a reader guessed, skipped or could not settle.
+
+    Most remarks are about one column, and matter only to a model that uses it. They
+    travel in the frame's `attrs`, which Parquet files keep, so the fields' names must
+    not change.
+    """
 
     notes: Notes = field(default_factory=Notes)  # each is about its columns, if any
     # column that looks numeric but was left as text: the text at fault, sentence
@@ -115,9 +126,6 @@ class Remarks:
                 )
 
 
-# One reading of a file: what every format's reader is given.
-
-
 # From the names of a file's columns to those that are needed.
 Chooser = Callable[[list[str]], Collection[object]]
 
@@ -161,15 +169,17 @@ class Keywords:
         return {str(marker).strip() for marker in self.missing}
 
     @property
-    def missing_numbers(self) -> list[float]:
-        texts = [text for text in self.missing_texts if numbers.is_number(text, ".")]
-        return [*numbers.parse(texts, ".")]
+    def missing_codes(self) -> dict[str, float]:
+        """The markers that are numbers, with their values."""
+        texts = numbers.readable(list(self.missing_texts), ".")
+        return {text: numbers.parse([text], ".")[0] for text in texts}
 
 
 @dataclass
 class Reading:
     name: str  # of the file, for messages
     open: Callable[[], BinaryIO]
+    size: int  # in bytes
     keywords: Keywords
     choose: Chooser | None = None
     remarks: Remarks = field(default_factory=Remarks)
@@ -179,13 +189,35 @@ class Reading:
         wanted = set(names if self.choose is None else self.choose(list(names)))
         return [name for name in names if name in wanted]
 
+    def check_size(self, expanded: int, packed: int | None = None) -> None:
+        """`packed` is the number of bytes read so far, if that is not all of them."""
+        if expanded > _FREE_SIZE + _MOST_EXPANSION * (packed or self.size):
+            raise DataError(
+                f"{self.name} expands to more than the limit of "
+                f"{_FREE_SIZE // 10**6} MB plus {_MOST_EXPANSION} times its own size. "
+                "If it really holds so much, save the rows and columns that you need "
+                "as plain CSV, or pass a CSV or Parquet file as a DuckDB relation."
+            )
+
+    def expanded(self) -> bytes:
+        """The file's content, decompressed as far as the limit allows."""
+        with self.open() as packed:
+            kind = next(filter(packed.read(8).startswith, COMPRESSIONS), None)
+            packed.seek(0)
+            if kind is None:
+                return packed.read()
+            stream, content = COMPRESSIONS[kind](packed), io.BytesIO()
+            while content.write(stream.read(2**20)):
+                self.check_size(content.tell(), packed.tell())
+            return content.getvalue()
+
     def blank_missing(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Apply `missing=`, and count what it took: 99 may also be somebody's id."""
         for position, name in enumerate(frame.columns if self.keywords.missing else ()):
             column = frame.iloc[:, position]
             if column.dtype.kind in "bmM":
                 continue
-            found = column.isin(self.keywords.missing_numbers)
+            found = column.isin(list(self.keywords.missing_codes.values()))
             if column.dtype.kind == "O":
                 found |= column.isin(self.keywords.missing_texts)
             if not found.any():

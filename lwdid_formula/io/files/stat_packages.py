@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import io
+import os
 import re
+from collections import Counter
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,9 +18,7 @@ from ..._utils.notes import some
 from ...errors import DataError
 from ..dtypes import from_arrow, plain_frame
 from .date_codes import apply_formats
-from .reader import Reading
-
-# Parquet and Feather, whose columns come with their types.
+from .reader import COMPRESSIONS, Reading
 
 
 def read_parquet(reading: Reading) -> pd.DataFrame:
@@ -32,14 +32,19 @@ def read_parquet(reading: Reading) -> pd.DataFrame:
         ranges = [name for name in ranges if name and name not in schema.names]
         chosen = reading.chosen([*schema.names, *ranges])
         stored = [name for name in chosen if name not in ranges]
+        reading.check_size(parquet.read_metadata(stream).num_rows * len(stored))
         frame = pd.read_parquet(stream, columns=stored, dtype_backend="numpy_nullable")
     return _with_categories(plain_frame(frame), saved)
 
 
-def read_parquet_folder(folder: Path) -> pd.DataFrame:
-    parquet = require("pyarrow.parquet", "io", "Reading Parquet")
+def read_parquet_folder(folder: Path, reading: Reading) -> pd.DataFrame:
+    dataset = require("pyarrow.parquet", "io", "Reading Parquet").ParquetDataset(folder)
+    n_values = sum(part.count_rows() for part in dataset.fragments) * len(
+        dataset.schema
+    )
+    reading.check_size(n_values, sum(map(os.path.getsize, dataset.files)))
     frame = pd.read_parquet(folder, dtype_backend="numpy_nullable")
-    saved = parquet.ParquetDataset(folder).schema.pandas_metadata or {}
+    saved = dataset.schema.pandas_metadata or {}
     return _with_categories(plain_frame(frame), saved)
 
 
@@ -56,8 +61,13 @@ def read_feather(reading: Reading) -> pd.DataFrame:
     read_table = require("pyarrow.feather", "io", "Reading Feather").read_table
     ipc = require("pyarrow.ipc", "io", "Reading Feather")
     with reading.open() as stream:
-        is_stream = stream.read(4) == b"\xff\xff\xff\xff"
+        start = stream.read(4)
         stream.seek(0)
+        if start == b"ARRO":
+            datasets = require("pyarrow.dataset", "io", "Reading Feather")
+            file = datasets.IpcFileFormat().make_fragment(stream)
+            reading.check_size(file.count_rows() * len(file.physical_schema))
+        is_stream = start == b"\xff\xff\xff\xff"
         table = ipc.open_stream(stream).read_all() if is_stream else read_table(stream)
     chosen = reading.chosen(table.column_names)
     positions = [k for k, name in enumerate(table.column_names) if name in chosen]
@@ -82,8 +92,7 @@ _SAS_DATES = {
 
 
 def read_stata(reading: Reading) -> pd.DataFrame:
-    with reading.open() as stream:
-        content = stream.read()
+    content = reading.expanded()
     options = {"convert_dates": False, "convert_categoricals": False}
     with pd.read_stata(io.BytesIO(content), iterator=True, **options) as reader:
         names = list(reader.variable_labels())
@@ -155,11 +164,11 @@ def _read_by(
             return reader(stream, encoding=reading.keywords.encoding, **options)
 
     try:
-        names = read(metadataonly=True)[1].column_names
+        about = read(metadataonly=True)[1]
+        chosen = reading.chosen(about.column_names)
+        reading.check_size((about.number_rows or 0) * len(chosen))
         # pyreadstat knows only some date formats, and fails on a far date.
-        frame, about = read(
-            usecols=reading.chosen(names), disable_datetime_conversion=True
-        )
+        frame, about = read(usecols=chosen, disable_datetime_conversion=True)
     except Exception as error:
         if not isinstance(error, UnicodeError) and "encoding" not in str(error):
             raise
@@ -191,7 +200,7 @@ def _finish(
     return apply_formats(frame, formats, reading)
 
 
-# R's .rds and .RData files. Factors are categories; haven's labels replace nothing.
+# R's .rds and .RData files. Factors are categories; haven's labels replace no number.
 
 
 class _Classed(NamedTuple):
@@ -209,17 +218,17 @@ _CLASSES = ("data.frame", "factor", "Date", "POSIXct", "integer64", "haven_label
 
 def read_r(reading: Reading) -> pd.DataFrame:
     rdata = require("rdata", "io", "Reading R's files")
-    with reading.open() as stream:
-        parsed = rdata.parser.parse_data(stream.read())
+    content = reading.expanded()
+    if content.startswith(tuple(COMPRESSIONS)):  # rdata would expand it with no limit
+        raise DataError(f"{reading.name} is compressed twice: unpack it once.")
     encoding = reading.keywords.encoding
     contents = rdata.conversion.convert(
-        parsed,
+        rdata.parser.parse_data(content),
         constructor_dict=dict.fromkeys(_CLASSES, _Classed),
         default_encoding=encoding,
         force_default_encoding=encoding is not None,
     )
-    stored = {str(name): each for name, each in _data_frame(contents, reading).items()}
-    stored = {name: stored[name] for name in reading.chosen(list(stored))}
+    stored = _chosen_columns(_data_frame(contents, reading), reading)
     frame = pd.DataFrame({name: _column(each) for name, each in stored.items()})
     for name, each in stored.items():
         if _is(each, "haven_labelled") and "labels" in each.attributes:
@@ -234,13 +243,11 @@ def _is(stored: object, name: str) -> bool:
     return isinstance(stored, _Classed) and stored.inherits(name)
 
 
-def _data_frame(contents: Any, reading: Reading) -> Mapping[str, Any]:
+def _data_frame(contents: Any, reading: Reading) -> _Classed:
     """An .RData file, or a list in an .rds file, may hold several."""
     objects = contents if isinstance(contents, dict) else {"": contents}
     frames = {
-        str(name): each.value or {}
-        for name, each in objects.items()
-        if _is(each, "data.frame")
+        str(name): each for name, each in objects.items() if _is(each, "data.frame")
     }
     if not frames:
         raise DataError(
@@ -257,6 +264,18 @@ def _data_frame(contents: Any, reading: Reading) -> Mapping[str, Any]:
             f"choose one, as in {reading.keywords.spell('sheet', first)}."
         )
     return frames[wanted]
+
+
+def _chosen_columns(frame: _Classed, reading: Reading) -> dict[str, Any]:
+    """rdata keeps only the last of the columns that share a name."""
+    names = Counter(map(str, frame.attributes.get("names", ())))
+    chosen = reading.chosen(list(names))
+    if repeated := [name for name in chosen if names[name] > 1]:
+        raise DataError(
+            f"{reading.name} has several columns named {some(map(repr, repeated))}: in "
+            "R, run names(data) <- make.unique(names(data)), and save it again."
+        )
+    return {name: frame.value[name] for name in chosen}
 
 
 def _column(stored: Any) -> pd.Series:
@@ -292,4 +311,5 @@ def _vector(values: Any) -> pd.Series:
     values = np.asanyarray(values).ravel()  # scale() returns a matrix of one column
     dtype = {"i": "Int64", "b": "boolean"}.get(values.dtype.kind)
     column = pd.Series(np.ma.getdata(values), dtype=dtype)
-    return column.mask(np.ma.getmaskarray(values))
+    # R's NA is a signalling NaN, about which numpy warns in every sum.
+    return column.mask(np.ma.getmaskarray(values) | column.isna())
