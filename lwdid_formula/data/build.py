@@ -147,8 +147,6 @@ def _panel(grids: _Grids, spec: Spec, notes: Notes, every_row: bool) -> Panel:
         for column in skipped:  # nobody is known to leave treatment in a gap
             status[:, column] = status[:, column - 1] | (cohort[order] == column)
     dose = None if timing.dose is None else timing.dose[units]
-    if dose is not None:
-        raise DataError("dose() is not available yet.")
     if dose is not None and dose.shape[1] > 1:
         dose = from_first_dose(dose[:, columns], cohort[order])
     if (varying := grids.varying) is not None:

@@ -219,6 +219,12 @@ class Panel:
         arm[order[1:]] = np.cumsum(is_new)
         return arm
 
+    def holders_of(self, arms: Ints) -> Ints:
+        """A unit of each of these arms, under doses."""
+        holder = np.empty(self.n_units, dtype=np.intp)
+        holder[self.arm] = np.arange(self.n_units)
+        return holder[arms]
+
     @cached_property
     def doses_differ(self) -> bool:
         """Whether some cohort's units have different doses."""

@@ -24,6 +24,7 @@ def first_conflict(spec: Spec) -> Conflict | None:
     return next(
         chain(
             _timing(spec),
+            _doses(spec),
             _family(spec),
             _transformation(spec),
             _estimator(spec),
@@ -83,6 +84,18 @@ def _family(spec: Spec) -> Iterator[Conflict]:
             choices = _listed([f"{name}={each}" for each in allowed if each], "or")
             reason = f"family=poisson does not go with {name}={value}; use {choices}"
             yield Conflict(name, reason)
+
+
+def _doses(spec: Spec) -> Iterator[Conflict]:
+    if spec._dose is None:
+        return
+    any_dose = f"for the effect of any dose, write I({spec._dose} != 0) in its place"
+    if not spec._estimator.regression:
+        reason = f"dose() is a slope of estimator=ra, not of {spec.estimator}"
+        yield Conflict("estimator", f"{reason}; {any_dose}")
+    if spec.paths:
+        reason = "dose() must stay on once it starts, so it takes no paths=true"
+        yield Conflict("paths", f"{reason}; {any_dose}")
 
 
 def _transformation(spec: Spec) -> Iterator[Conflict]:

@@ -16,7 +16,7 @@ from ..methods import (
 from .index import Index
 from .option_values import summaries_in
 from .options import BY_NAME, write_option
-from .terms import WithMainEffects
+from .terms import WithMainEffects, dose_of
 
 
 @dataclass(frozen=True)
@@ -149,6 +149,11 @@ class Spec:
     def _has_main_effects(self) -> bool:
         """Whether the treatment d:post was written d + post + d:post, or d##post."""
         return isinstance(self.treatment, WithMainEffects)
+
+    @property
+    def _dose(self) -> str | None:
+        """The x of dose(x), if the treatment is a dose."""
+        return dose_of(self.treatment)
 
     @property
     def _transformation(self) -> Transformation:

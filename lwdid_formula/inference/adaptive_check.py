@@ -10,6 +10,7 @@ import scipy
 
 from .._utils.arrays import Floats, ratio, runs
 from .._utils.notes import Notes
+from ..data.panel import Panel
 from ..errors import EstimationError
 from ..estimators.cells import Cells
 from ..transform.rows import Rows, unit_rows
@@ -31,8 +32,20 @@ def mean_leverage(cells: Cells, row: Combination) -> float:
     if cells.influence is not None:
         largest = np.abs(cells.influence.weights).max(axis=1)
         return float(row.weights @ largest[samples])
-    on_each_side = cells.design.arm_leverage[samples] / cells.design.n[samples]
+    on_each_side = ratio(cells.design.arm_leverage[samples], cells.design.n[samples])
     return float(row.weights @ on_each_side.max(axis=1))
+
+
+def dose_leverage(cells: Cells, row: Combination, panel: Panel) -> float:
+    """The same for unequal doses, of which the largest carry most of the weight."""
+    leverage, cohorts = np.zeros(len(row.cells)), cells.keys["cohort"][row.cells]
+    for at in runs(cohorts if not panel.dose_changes else row.cells):
+        key = cells.keys[row.cells[at.start]]
+        own = panel.dose_in(key["period"])[panel.cohort == key["cohort"]]
+        n = cells.design.n[cells.sample[row.cells[at]]].sum(axis=1).min()
+        squares = (own - own.sum() / max(n, len(own))) ** 2
+        leverage[at] = ratio(squares @ squares, squares.sum() ** 2)
+    return float(row.weights @ leverage)
 
 
 def plain_error(analysis: Analysis, cells: Cells, row: Combination) -> float:
@@ -244,6 +257,8 @@ def _clearly_agrees(analysis: Analysis) -> bool:
     alike = _comparable_headline(analysis)
     cells, row = alike.covariance.cells, alike.combination
     leverage = mean_leverage(cells, row)
+    if panel.doses_differ:
+        leverage = max(leverage, dose_leverage(cells, row, panel))
     if leverage > _LITTLE_LEVERAGE:
         return False
     se, alpha = plain_error(analysis, cells, row), 1 - spec.level

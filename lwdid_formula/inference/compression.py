@@ -13,7 +13,13 @@ import numpy as np
 
 from ..data.panel import Panel
 from ..estimators.task import Model
-from ..transform.rows import Rows, allows_stand_ins, moment_rows, relative_weights
+from ..transform.rows import (
+    Rows,
+    allows_stand_ins,
+    moment_rows,
+    regressors_of,
+    relative_weights,
+)
 from .vcov.clusters import Groups
 
 # In a smaller panel stand-ins save nothing.
@@ -25,7 +31,8 @@ FEWEST_IN_A_COHORT = 100
 def stand_in_rows(model: Model) -> Rows | None:
     """The stand-ins, or None where every unit needs its own row."""
     panel, spec = model.panel, model.spec
-    if panel.n_units < FEWEST_UNITS or spec.paths or not allows_stand_ins(panel):
+    splits_cohorts = spec.paths or panel.dose_changes
+    if panel.n_units < FEWEST_UNITS or splits_cohorts or not allows_stand_ins(panel):
         return None
     if spec._variance.classical:
         return moment_rows(panel)
@@ -34,7 +41,7 @@ def stand_in_rows(model: Model) -> Rows | None:
     if panel.cluster is not None:
         return _group_rows(panel)
     sizes = np.bincount(panel.cohort)
-    alike = panel.weights is None and spec.estimand == "sample"
+    alike = panel.weights is None and panel.dose is None and spec.estimand == "sample"
     large = sizes[sizes > 0].min() >= FEWEST_IN_A_COHORT
     return moment_rows(panel) if alike and large else None
 
@@ -60,7 +67,7 @@ def _group_rows(panel: Panel) -> Rows | None:
     return Rows(
         y=np.ascontiguousarray(y.T) * root,
         observed=np.ones((panel.n_periods, 1), dtype=bool),
-        z=root[None],
+        z=regressors_of(means) * root,
         count=np.bincount(groups.code).astype(float),
         cohort=groups.cohort,
         groups=means,

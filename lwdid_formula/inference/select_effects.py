@@ -17,7 +17,7 @@ from .._utils.labels import label_text
 from .._utils.notes import Notes, some, warn_user
 from ..data.panel import Panel
 from ..errors import EstimationError, FormulaError
-from ..transform.controls import LEAD
+from ..transform.controls import LEAD, has_contrasts
 from ..transform.cross_sections import slope_sections
 from .aggregate import BY, Grouping, event_times, group
 from .analysis import Analysis, estimated
@@ -346,10 +346,11 @@ def table_of(
         raise FormulaError(
             "Effects by path need paths=true. Refit with lw.update(fit, paths=True)."
         )
-    if by == "contrast" and (analysis.panel.n_never or analysis.spec.paths):
+    if by == "contrast" and not has_contrasts(analysis.panel, analysis.spec):
         raise FormulaError(
             "Contrasts with the last cohort exist only when every unit is eventually "
-            "treated and stays treated. Use by='cell' for this fit's cells."
+            "treated and stays treated, with no dose(). Use by='cell' for this fit's "
+            "cells."
         )
     return analysis.effects(by)
 

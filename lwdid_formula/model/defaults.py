@@ -88,7 +88,7 @@ def _control(spec: Spec, panel: Panel, notes: Notes) -> str:
     control = default_control(panel.cohort, panel.n_periods)
     if control == "never" and not panel.for_notyet:
         return control
-    if not notes.has("anticipating-controls"):
+    if not notes.has("anticipating-controls") and len(np.unique(panel.cohort)) > 1:
         notes.add(
             "not-yet-controls",
             f"With {counted(panel.n_never, 'never-treated unit')}, the not yet "
@@ -101,6 +101,11 @@ def _check_comparisons(spec: Spec, panel: Panel, notes: Notes) -> None:
     if not len(panel.cohorts):
         raise EstimationError("There are no treated units.")
     compared = compared_cohorts(panel, spec)
+    if not compared and panel.doses_differ:
+        raise EstimationError(
+            "No cohort has a control, and a slope among the treated alone takes three "
+            "units, in three clusters if there are clusters. Add untreated units."
+        )
     if not compared:
         raise EstimationError(
             "No cohort has a control: all units are treated at once, or within "
@@ -120,6 +125,11 @@ def _collapse_obstacle(spec: Spec, panel: Panel) -> str | None:
     one_cohort = len(panel.cohorts) == 1
     if panel.status is not None and np.any(panel.status[:, 1:] < panel.status[:, :-1]):
         return "some units leave treatment"
+    if panel.dose_changes:
+        return "the doses change over time"
+    unequal = panel.dose is not None and np.ptp(panel.dose[panel.dose != 0]) > 0
+    if unequal and not (one_cohort and panel.balanced):
+        return "there are unequal doses, with several cohorts or an unbalanced panel"
     if spec.control != "never" and not one_cohort:
         return _CHANGING_CONTROLS
     if not one_cohort and not panel.balanced:

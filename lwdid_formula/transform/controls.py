@@ -32,9 +32,33 @@ _KEY = np.dtype(
 
 
 def compared_cohorts(panel: Panel, spec: Spec) -> list[int]:
-    """The cohorts that have a control in their first treated period."""
+    """Those that have a control in their first treated period, or unequal doses."""
     cohorts = panel.cohorts
-    return cohorts[_controls_from(cohorts, panel, spec) <= panel.cohort[-1]].tolist()
+    has_control = _controls_from(cohorts, panel, spec) <= panel.cohort[-1]
+    return [
+        cohort
+        for cohort, compared in zip(cohorts.tolist(), has_control, strict=True)
+        if compared or needs_no_control(cohort, panel).any()
+    ]
+
+
+def needs_no_control(cohort: int, panel: Panel) -> Bools:
+    """The periods in which a cohort's own doses give a slope.
+
+    A line through two units or clusters leaves no residual to judge it by.
+    """
+    own = slice(*np.searchsorted(panel.cohort, [cohort, cohort + 1]))
+    differ = np.zeros(panel.n_periods, dtype=bool)
+    if panel.dose is None or own.stop - own.start < 3:
+        return differ
+    if panel.cluster is not None and len(np.unique(panel.cluster[own])) < 3:
+        return differ
+    return differ | (np.ptp(panel.dose[own], axis=0) > 0)
+
+
+def has_contrasts(panel: Panel, spec: Spec) -> bool:
+    """Whether the last cohort goes on as a comparison once it is treated itself."""
+    return not (panel.n_never or spec.paths or panel.dose is not None)
 
 
 def cohort_cells(cohort: int, panel: Panel, spec: Spec) -> Keys:
@@ -55,9 +79,12 @@ def cohort_cells(cohort: int, panel: Panel, spec: Spec) -> Keys:
     # untreated until then.
     keys["controls_from"] = _controls_from(np.maximum(periods, cohort), panel, spec)
     last = panel.cohort[-1]
-    if not spec.paths:
+    if has_contrasts(panel, spec):
         keys["kind"][last:], keys["controls_from"][last:] = CONTRAST, last
-    return keys.compress(keys["controls_from"] <= last)
+    compared = keys["controls_from"] <= last
+    if not compared.all():
+        compared |= needs_no_control(cohort, panel)
+    return keys.compress(compared)
 
 
 def first_cell(cohort: int, panel: Panel, spec: Spec) -> Keys:

@@ -19,7 +19,7 @@ class Rows:
 
     y: Floats  # (periods, rows), 0 where not observed
     observed: Bools  # (periods, rows), or one column in a balanced panel
-    z: Floats  # (1 + covariates, rows): the constant, then the standardized covariates
+    z: Floats  # `regressors_of` the panel, by rows
     count: Floats  # (rows,) sums, over a cohort, to its number of units
     cohort: Ints
     groups: Panel | None = None  # if each row is a group's mean, the panel of those
@@ -64,7 +64,7 @@ def unit_rows(panel: Panel, spec: Spec) -> Rows:
     y = np.subtract(panel.y.T, level, order="C")
     if not panel.balanced:
         np.putmask(y, ~observed, 0.0)
-    z = standardized(panel.x)
+    z = regressors_of(panel)
     if panel.weights is not None:
         root = np.sqrt(relative_weights(panel))
         y, z = y * root, z * root
@@ -105,7 +105,7 @@ def moment_rows(panel: Panel) -> Rows:
     give the same answer on these rows as on the units. Where `allows_stand_ins` fails,
     every unit keeps its own row. Literal twin: `tests.literal.cells`, on the units.
     """
-    z, weights = standardized(panel.x), relative_weights(panel)
+    z, weights = regressors_of(panel), relative_weights(panel)
     if not allows_stand_ins(panel):
         root, y = np.sqrt(weights), np.subtract(panel.y.T, panel.y[:, 0], order="C")
         ones = np.ones(panel.n_units)
@@ -150,13 +150,26 @@ def _stand_ins(z: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats]:
 def _triangular_factor(data: Floats) -> Floats:
     """R with R'R = data'data: by Cholesky, unless squaring costs too many digits."""
     gram = data.T @ data
+    zeros = np.diag(gram.diagonal() == 0)  # such as the controls' doses
     try:
-        factor = np.linalg.cholesky(gram).T
+        factor = np.linalg.cholesky(gram + zeros).T
         if np.all(np.diag(factor) ** 2 > 1e-4 * np.diag(gram)):
-            return factor
+            return factor - zeros
     except np.linalg.LinAlgError:
         pass
     return np.asarray(np.linalg.qr(data, mode="r"))
+
+
+def regressors_of(panel: Panel) -> Floats:
+    """The constant, the standardized covariates, and any first dose over its scale."""
+    z = standardized(panel.x)
+    if panel.dose is None:
+        return z
+    return np.vstack([z, panel.dose[:, 0] / dose_scale(panel.dose[:, 0])])
+
+
+def dose_scale(doses: Floats) -> float:
+    return float(np.abs(doses).max()) or 1.0
 
 
 def standardized(covariates: Covariates) -> Floats:

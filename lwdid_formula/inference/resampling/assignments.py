@@ -26,10 +26,10 @@ Dealer = Callable[[int], Ints]
 
 @dataclass(frozen=True)
 class Holders:
-    """The units or clusters among which cohorts are dealt."""
+    """The units or clusters among which cohorts are dealt, with any doses."""
 
     noun: str
-    labels: Ints  # (holders,) their cohorts
+    labels: Ints  # (holders,) their `Panel.arm`
     holder: Ints  # (units,)
     exceptions: Ints  # the units that keep their own cohort in every draw
     own_labels: Ints  # (exceptions,)
@@ -44,29 +44,29 @@ class Holders:
 def label_holders(panel: Panel, cluster_name: str | None, notes: Notes) -> Holders:
     """The clusters if cohorts follow them, and the units if cohorts ignore them."""
     nobody = np.zeros(0, dtype=int)
-    units = Holders("units", panel.cohort, np.arange(panel.n_units), nobody, nobody)
+    units = Holders("units", panel.arm, np.arange(panel.n_units), nobody, nobody)
     if panel.cluster is None or panel.cluster_labels is None:
         return units
     cluster = np.unique(panel.cluster, return_inverse=True)[1]
-    cohorts, cohort = np.unique(panel.cohort, return_inverse=True)
-    labels = cohorts[_crosstab(cluster, cohort).argmax(axis=1)]
-    exceptions = np.flatnonzero(labels[cluster] != panel.cohort)
+    arms, arm = np.unique(panel.arm, return_inverse=True)
+    labels = arms[_commonest(arm, cluster)]
+    exceptions = np.flatnonzero(labels[cluster] != panel.arm)
+    noun = "cohort" if panel.dose is None else "dose"
     sizes = (np.ones(panel.n_units), relative_weights(panel))
-    if all(_are_few(exceptions, cohort, size) for size in sizes):
+    if all(_are_few(exceptions, arm, size) for size in sizes):
         if len(exceptions):
             notes.add(
                 "exceptions-kept",
-                f"A unit whose cohort differs from the rest of its {cluster_name} "
-                "keeps that cohort in every draw. This applies to "
+                f"A unit whose {noun} differs from the rest of its {cluster_name} "
+                f"keeps that {noun} in every draw. This applies to "
                 f"{counted(len(exceptions), 'unit')} "
                 f"({some(panel.units[exceptions])}).",
             )
-        return Holders(
-            "clusters", labels, cluster, exceptions, panel.cohort[exceptions]
-        )
-    if _bunched(cluster, cohort):
+        return Holders("clusters", labels, cluster, exceptions, panel.arm[exceptions])
+    plural = f"{noun.title()}s"
+    if any(_bunched(cluster, code) for code in _coarse_arms(panel)):
         raise EstimationError(
-            f"Cohorts are bunched by {cluster_name}, but too many units differ from "
+            f"{plural} are bunched by {cluster_name}, but too many units differ from "
             f"the rest of their {cluster_name} ({len(exceptions):,}) to reassign whole "
             "clusters, and reassigning units would ignore the clusters. Use "
             "fit.wildboot() or vce=adaptive. If treatment was assigned unit by unit, "
@@ -74,10 +74,28 @@ def label_holders(panel: Panel, cluster_name: str | None, notes: Notes) -> Holde
         )
     notes.warn(
         "reassigned-units",
-        f"Cohorts do not follow {cluster_name}, so they are reassigned across units, "
+        f"{plural} do not follow {cluster_name}, so they are reassigned across units, "
         "not clusters. That is valid only if treatment was assigned unit by unit.",
     )
     return units
+
+
+def _commonest(arm: Ints, cluster: Ints) -> Ints:
+    """Each cluster's commonest arm; the first of them, if several tie."""
+    width = int(arm.max()) + 1
+    pairs, sizes = np.unique(cluster * width + arm, return_counts=True)
+    ranked = pairs[np.lexsort((-sizes, pairs // width))]
+    return ranked[np.unique(ranked // width, return_index=True)[1]] % width
+
+
+def _coarse_arms(panel: Panel) -> Iterator[Ints]:
+    """The cohorts, and then the quartiles of any doses, as codes from 0."""
+    yield np.unique(panel.cohort, return_inverse=True)[1]
+    if panel.doses_differ:
+        last = panel.dose_in(-1)
+        cuts = np.quantile(last[last != 0], [0.25, 0.5, 0.75])
+        quartile = np.where(last == 0, -1, np.searchsorted(cuts, last))
+        yield np.unique(quartile, return_inverse=True)[1]
 
 
 def _crosstab(cluster: Ints, cohort: Ints) -> Ints:

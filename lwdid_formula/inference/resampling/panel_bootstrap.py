@@ -83,7 +83,7 @@ def _by_moments(
     analysis: Analysis,
 ) -> tuple[Callable[[Floats], tuple[CellDraws, Floats]], int]:
     refits = LinearRefits(analysis, analysis.cells.keys, [analysis.rows])
-    return partial(refits, analysis.panel.cohort[None]), refits.width
+    return partial(refits, analysis.panel.arm[None]), refits.width
 
 
 def _by_refits(

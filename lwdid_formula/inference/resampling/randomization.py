@@ -128,7 +128,7 @@ def _by_moments(analysis: Analysis) -> tuple[Callable[[Ints], Floats], int]:
     refits = LinearRefits(
         analysis,
         keys[in_first_spell(keys)],
-        [rows, rows.with_outcome(analysis.panel.treated_now.T)],
+        [rows, rows.with_outcome(analysis.panel.treatment.T)],
     )
     return lambda labels: refits(labels, np.ones((1, 1)))[1], refits.width
 
@@ -138,13 +138,15 @@ def _by_refits(analysis: Analysis) -> Callable[[Ints], Floats]:
 
     def statistics(labels: Ints) -> Floats:
         order = np.argsort(labels[0], kind="stable")
+        dealt = replace(panel.take(order), cohort=labels[0, order])
+        if panel.dose is not None:
+            donors = panel.holders_of(labels[0, order])
+            dealt = replace(dealt, cohort=panel.cohort[donors], dose=panel.dose[donors])
         try:
-            refit = on_panel(
-                analysis, replace(panel.take(order), cohort=labels[0, order])
-            )
+            refit = on_panel(analysis, dealt)
         except EstimationError:
             return np.full((2, 1), np.nan)
-        treatment = panel.treated_now[order].T.astype(float)
+        treatment = panel.treatment[order].T
         return np.array([refit.headline.estimate, [headline_for(refit, treatment)]])
 
     return statistics
@@ -193,7 +195,7 @@ class _RefittedInterval:
 
     def _statistics(self, effect: float) -> Floats:
         panel = self.analysis.panel
-        untreated = replace(panel, y=panel.y - effect * panel.treated_now)
+        untreated = replace(panel, y=panel.y - effect * panel.treatment)
         return self.repeat(on_panel(self.analysis, untreated)).on_outcome
 
 

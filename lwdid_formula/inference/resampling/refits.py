@@ -64,6 +64,22 @@ class _Block:
     learned: bool
     # (units, 1 + p p + outcomes cells p): 1, z z' and z y
     moments: tuple[Floats, Floats]
+    period: int  # of any one of the cells, which all have the same doses
+
+    def dosed_sums(self, treated: Floats, doses: Floats) -> Floats:
+        """The treated arm's sums. `moments` are those of a dose of 1, since doses move.
+
+        Both arguments are (draws, units).
+        """
+        in_z = np.arange(self.counts.total) == 1 + self.counts.covariates
+        moments, squares = self.moments[0], np.add.outer(1 * in_z, in_z).ravel()
+        products = np.resize(in_z, moments.shape[1] - 1 - len(squares))
+        power = np.r_[0, squares, products]
+        sums = np.empty((max(len(treated), len(doses)), len(power)))
+        for exponent in range(3):
+            sums[:, power == exponent] = treated @ moments[:, power == exponent]
+            treated = treated * doses
+        return sums
 
 
 def is_linear(analysis: Analysis) -> bool:
@@ -115,8 +131,8 @@ class LinearRefits:
         self.width = analysis.panel.n_units + 4 * len(keys) + 16 * p**2
 
     def __call__(self, labels: Ints, counts: Floats) -> tuple[CellDraws, Floats]:
-        """The cells, and the headline by outcome and draw, under each unit's cohort and
-        number of copies.
+        """The cells, and the headline by outcome and draw, under each unit's
+        `Panel.arm` and number of copies.
 
         Both arguments have a row a draw, or one row for all.
         """
@@ -150,11 +166,16 @@ class LinearRefits:
         spec = self._analysis.spec
         learned = from_treatment_on(keys) & (spec._learns_baseline)
         regressors = cohort_regressors(rows, cohort, panel, spec, bool(learned.any()))
-        z = regressors.z
+        z, layer = regressors.z, keys["period"] * panel.dose_changes
+        if panel.dose is not None:
+            z = z.copy()
+            z[1 + regressors.counts.covariates] = z[0] / regressors.counts.dose_scale
         squares = (z[:, None] * z).reshape(-1, panel.n_units)
         same_controls = keys["controls_from"][:, None] == keys["controls_from"]
         first, sample = distinct_rows(
-            np.column_stack([treated, control, same_controls, learned])
+            np.column_stack(
+                [treated, control, same_controls, learned, layer[:, None] == layer]
+            )
         )
         for number, cell in enumerate(first):
             products = (y[:, sample == number, None] * z).reshape(-1, panel.n_units)
@@ -169,6 +190,7 @@ class LinearRefits:
                 counts=regressors.counts,
                 learned=bool(learned[cell]),
                 moments=(as_treated, as_control),
+                period=int(keys["period"][cell]),
             )
 
     def _transformed(self, keys: Keys) -> tuple[Floats, Bools]:
@@ -197,6 +219,10 @@ class LinearRefits:
             np.zeros((len(self._outcomes), draws, cells)), *np.zeros((2, draws, cells))
         )
         failed, controls = np.zeros(draws, dtype=bool), {}
+        panel = self._analysis.panel
+        if panel.dose is not None:
+            donors = panel.holders_of(labels)
+            labels = panel.cohort[donors]
         for cohort, entering in self._entering.items():
             treated = (labels == cohort) * counts
             result.cohort_size[:, self._keys["cohort"] == cohort] = (
@@ -207,14 +233,12 @@ class LinearRefits:
                     controls[block.controls_from] = (
                         labels >= block.controls_from
                     ) * counts
-                arms = zip(
-                    (treated, controls[block.controls_from]), block.moments, strict=True
-                )
-                failed |= self._solve(
-                    np.stack([arm @ moments for arm, moments in arms], axis=1),
-                    block,
-                    result,
-                )
+                if panel.dose is None:
+                    own = treated @ block.moments[0]
+                else:
+                    own = block.dosed_sums(treated, panel.dose_in(block.period)[donors])
+                sums = own, controls[block.controls_from] @ block.moments[1]
+                failed |= self._solve(np.stack(sums, axis=1), block, result)
         result.size[failed] = 0
         return result
 
@@ -230,7 +254,7 @@ class LinearRefits:
             block.counts,
             np.full(draws, block.learned),
         )
-        usable, enough = fitted.usable, fitted.has_units
+        usable, enough = fitted.usable, fitted.has_units & (fitted.n[:, 1] >= 1)
         products = products.reshape(draws, 2, len(self._outcomes), -1, p)
         result.estimate[:, :, block.cells] = (
             np.einsum("dap,daocp->odc", fitted.loading, products) * usable[:, None]

@@ -120,7 +120,10 @@ class Covariance:
     def _cell_rounding(self) -> Floats:
         y = self.model.panel.y
         largest = np.fmax.reduce(np.abs(y[:: 1 + len(y) // 500]), axis=None)
-        smaller_side = self.cells.design.n.min(axis=1)[self.cells.sample]
+        design, sample = self.cells.design, self.cells.sample
+        if self.model.panel.dose is not None:
+            return 1e-13 * largest * np.sqrt(np.abs(design.squared_weights))[sample]
+        smaller_side = design.n.min(axis=1)[sample]
         return ratio(1e-13 * largest, np.sqrt(smaller_side))
 
 
