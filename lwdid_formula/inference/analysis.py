@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._utils.limits import check_cells
 from .._utils.notes import Notes
 from ..data.panel import Panel
 from ..errors import EstimationError
@@ -118,8 +119,10 @@ def analyse(
     stand-ins would do.
     """
     panel, spec = model.panel, model.spec
+    check_cells(len(panel.cohorts), panel.n_periods)
     stand_ins = None if by_unit else stand_in_rows(model)
     rows = stand_ins or unit_rows(panel, spec)
+    check_cells(len(panel.cohorts), panel.n_periods, len(rows.cohort))
     covariance = estimated(cell_sections, rows, model, notes, target)
     if not covariance.cells.first_spell.any():
         reasons = " ".join(notes.sentences[-1:])

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._utils.arrays import Floats, Ints
+from .._utils.limits import check_band, check_covariance
 from ..errors import EstimationError, FormulaError
 from .aggregate import Grouping
 from .combination import Combination
@@ -98,6 +99,8 @@ class Effects:
         return pd.MultiIndex.from_frame(keys)
 
     def table(self, level: float, uniform: bool = False) -> pd.DataFrame:
+        if uniform:
+            check_band(np.count_nonzero(self.combination.lengths))
         with_error = np.flatnonzero(~np.isnan(self.se))
         if uniform and len(with_error):
             matrix = self.covariance.matrix(self.combination[with_error])
@@ -112,6 +115,7 @@ class Effects:
 
     def cov(self) -> pd.DataFrame:
         """L V L', with 0 for an anchor and NaN for a row without a standard error."""
+        check_covariance(len(self.estimate))
         matrix = self.covariance.matrix(self.combination)
         unknown = np.isnan(self.se) & ~self.grouping.anchor
         matrix[unknown] = matrix[:, unknown] = np.nan

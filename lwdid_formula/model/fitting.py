@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from .._utils.limits import within_memory
 from .._utils.notes import Notes
 from ..data.panel import Panel
 from ..data.source import Source, capture
@@ -102,6 +103,7 @@ def fit(
     return result
 
 
+@within_memory
 def estimate(
     panel: Panel, spec: Spec, source: Source, learners: Learners, notes: Notes
 ) -> Fit:

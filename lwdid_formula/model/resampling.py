@@ -13,8 +13,9 @@ import pandas as pd
 
 from .._utils import checks
 from .._utils.arrays import Floats
+from .._utils.limits import checked_reps, within_memory
 from .._utils.notes import Notes, counted, some, warn_user
-from ..errors import EstimationError, FormulaError
+from ..errors import EstimationError
 from ..inference.analysis import Analysis, by_unit
 from ..inference.effects import Effects, t_columns
 from ..inference.resampling.assignments import label_holders
@@ -37,26 +38,6 @@ if TYPE_CHECKING:
 
 
 _FEW_TO_RESAMPLE = 10  # units or clusters on one side
-_MOST_DRAWS, _MOST_REFITS = 10_000_000, 1_000_000
-_MOST_KEPT = 50_000_000  # numbers, over all the draws
-
-
-def checked_reps(
-    reps: Any, *, least: int, possible: float = math.inf, size: int | None = None
-) -> int:
-    """The limit is on the draws that are made, which are no more than are `possible`.
-
-    `size` is for draws that refit a whole table: the numbers that each of them keeps.
-    """
-    reps = checks.whole_number("reps", reps, least)
-    most = _MOST_DRAWS if size is None else min(_MOST_REFITS, _MOST_KEPT // size)
-    if min(reps, possible) > most:
-        raise FormulaError(
-            f"reps must be at most {most:,} here, for the sake of time and memory; it "
-            f"is {reps:,}. Use fewer: 9,999 draws give a p-value near 0.05 to within "
-            "0.005, and 1,000 give a standard error to within 5%."
-        )
-    return reps
 
 
 def _check_randomization(analysis: Analysis) -> None:
@@ -349,6 +330,7 @@ _FEW_SIGNS = 10  # clusters
 _MANY_FAILED = 0.05
 
 
+@within_memory
 def ritest(analysis: Analysis, reps: int, seed: int | None, method: str) -> Resampled:
     _check_randomization(analysis)
     method = checks.choice("method", method, ("permutation", "bootstrap"))
@@ -383,6 +365,7 @@ def ritest(analysis: Analysis, reps: int, seed: int | None, method: str) -> Resa
     )
 
 
+@within_memory
 def wildboot(
     analysis: Analysis, reps: int, weights: str, seed: int | None, impose_null: bool
 ) -> Resampled:
@@ -416,6 +399,7 @@ def wildboot(
     )
 
 
+@within_memory
 def bootstrap(analysis: Analysis, reps: int, seed: int | None) -> Bootstrap:
     notes = Notes()
     _check_bootstrap(analysis, notes)

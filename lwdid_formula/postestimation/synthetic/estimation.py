@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ..._utils import checks
+from ..._utils.limits import checked_reps
 from ..._utils.notes import Notes, counted
 from ...data.panel import Panel
 from ...errors import EstimationError
 from ...formula import Spec
 from ...inference.resampling.assignments import count_assignments
-from ...model.resampling import checked_reps
 from ...model.results import Fit, state_of
 from ...model.support import checks_support
 from ...report.caveats import caveats
