@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from difflib import get_close_matches
 from typing import TYPE_CHECKING, Any
 
@@ -175,18 +175,19 @@ def _heads(fits: Any, columns: list[_Column], options: Mapping[str, Any]) -> Any
     return [f"{head} " if head in outcomes else head for head in heads]
 
 
-def _caveats(columns: list[_Column]) -> list[str]:
-    """Each once, with the columns that it applies to."""
-    numbers = defaultdict(list)
+def _caveats(columns: list[_Column]) -> Iterator[str]:
+    """Each once, with the columns that it applies to, and their figures in order."""
+    figures: dict[str, dict[str, str]] = defaultdict(dict)
     for number, column in enumerate(columns, 1):
-        for warning in column.warnings:
-            numbers[" ".join(warning.split())].append(f"({number})")
-    return [
-        text
-        if len(at) == len(columns)
-        else f"Column{'s' * (len(at) > 1)} {', '.join(at)}: {text}"
-        for text, at in numbers.items()
-    ]
+        for line, figure in column.warnings:
+            figures[line][f"({number})"] = figure
+    for line, at in figures.items():
+        *others, last = at.values()
+        listed = f"{', '.join(others)} and {last}, in that order" if others else last
+        text = f"{line} {listed}." if last else line
+        if len(at) < len(columns):
+            text = f"Column{'s' * (len(at) > 1)} {', '.join(at)}: {text}"
+        yield text
 
 
 def _relabel(made: Table, labels: dict[Any, str], columns: list[_Column]) -> set[Any]:

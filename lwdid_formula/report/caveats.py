@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from .._utils.notes import Note
 from ..inference.adaptive_check import adaptive_analysis
@@ -69,13 +70,24 @@ _ADVICE = re.compile(
 )
 
 
-def caveats(notes: Iterable[Note], analysis: Analysis | None = None) -> list[str]:
+class Caveat(NamedTuple):
+    """Columns that share a `line` share a note, which ends with each one's `figure`."""
+
+    line: str
+    figure: str = ""
+
+
+def caveats(notes: Iterable[Note], analysis: Analysis | None = None) -> list[Caveat]:
     """With the fit's `analysis`, a doubt about a figure gives the other figure."""
-    lines = (_line(note, analysis) for note in notes)
-    return list(dict.fromkeys(filter(None, lines)))
+    found = []
+    for note in notes:
+        if line := _line(note):
+            how, figure = _other_figure(note.code, analysis) if analysis else ("", "")
+            found.append(Caveat(f"{line} {how}".strip(), figure))
+    return list(dict.fromkeys(found))
 
 
-def _line(note: Note, analysis: Analysis | None) -> str | None:
+def _line(note: Note) -> str | None:
     if note.code in _ALWAYS:
         return _ALWAYS[note.code]
     if not note.is_warning or note.code in _FOR_THE_AUTHOR:
@@ -84,16 +96,14 @@ def _line(note: Note, analysis: Analysis | None) -> str | None:
         return _opening_fact(
             re.sub(r"(?<=unit)(s?) \([^)]*\)", r"\1", note.text, count=1)
         )
-    if note.code not in _IF_WARNED:
-        return _opening_fact(note.text)
-    other = "" if analysis is None else _other_figure(note.code, analysis)
-    return f"{_IF_WARNED[note.code]} {other}".strip()
+    return _IF_WARNED.get(note.code) or _opening_fact(note.text)
 
 
-def _other_figure(code: str, analysis: Analysis) -> str:
+def _other_figure(code: str, analysis: Analysis) -> tuple[str, str]:
+    """The words that lead up to it, and the figure."""
     if code == "attrition":
         estimate = analysis.joint_headline.estimate[0]
-        return f"With every period counted equally it is {estimate:.3g}."
+        return "With every period counted equally it is", f"{estimate:.3g}"
     if code == "collapsed-error":
         how, other = "Taken cohort by cohort", analysis.joint_headline
     elif code == "adaptive-disagrees" and (
@@ -101,10 +111,10 @@ def _other_figure(code: str, analysis: Analysis) -> str:
     ):
         how, other = "With a small-sample correction", adaptive.headline
     else:
-        return ""
+        return "", ""
     if math.isnan(other.se[0]):
-        return ""
-    return f"{how} it is {other.se[0]:.3g} ({p_text(other.pvalue[0])})."
+        return "", ""
+    return f"{how} it is", f"{other.se[0]:.3g} ({p_text(other.pvalue[0])})"
 
 
 def _opening_fact(text: str) -> str:

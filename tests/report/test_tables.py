@@ -101,6 +101,15 @@ def test_a_doubt_about_the_error_gives_the_other_one(demeaned):
     assert f"it is {lw.update(fit, vce='adaptive').se:.3g} (p = " in notes and not ADVICE.search(notes)
 
 
+def test_columns_with_the_same_doubt_share_a_line_that_gives_each_ones_figure():
+    data = lw.simulate.staggered({4: 30, 6: 30, 8: 30}, never=4, seed=0).data
+    fits = [lw.fit("y ~ treat | unit + period", data, rolling=rolling) for rolling in ("demean", "longdiff")]
+    joint = [lw.update(fit, overall="joint") for fit in fits]
+    (line,) = (line for line in lw.table([*fits, joint[0]]).notes.splitlines() if "not exact" in line)
+    assert line.startswith("Columns (1), (2): ")
+    assert re.findall(r"([\d.]+) \(p ", line) == [f"{fit.se:.3g}" for fit in joint]
+
+
 def test_dropped_units_are_counted_without_the_advice():
     fit = lw.fit("y ~ 1 | id + t, gvar=g", clean().eval("g = g.mask(id < 2, 1)"))
     assert lw.table(fit).notes.splitlines()[1:] == [
@@ -122,7 +131,7 @@ def test_dropped_units_are_counted_without_the_advice():
     ],
 )
 def test_a_warning_with_an_unknown_code_keeps_its_fact(text, line):
-    assert caveats([Note("unknown", text, Severity.WARNING), Note("unknown", "A plain note.")]) == [line]
+    assert caveats([Note("unknown", text, Severity.WARNING), Note("unknown", "A plain note.")]) == [(line, "")]
 
 
 @pytest.mark.parametrize("written", ["d:post", "d*post"])

@@ -17,6 +17,7 @@ from ..._utils.notes import some
 from ...inference.effects import t_columns
 from ...inference.wald import t_interval
 from ...report import plots
+from ...report.caveats import Caveat
 from ...report.labels import design_name, effect_name, outcome_name, pre_treatment_mean
 from ...report.plots import synthetic_paths
 from ...report.plots.synthetic_paths import SyntheticPaths
@@ -180,7 +181,7 @@ class Synthetic(Printable):
 
     _effects: SyntheticEffects
     notes: tuple[str, ...] = ()
-    _caveats: tuple[str, ...] = ()  # the notes as a table gives them
+    _caveats: tuple[Caveat, ...] = ()  # the notes as a table gives them
 
     @property
     def method(self) -> str:

@@ -16,7 +16,7 @@ from ...inference.analysis import Analysis
 from ...inference.select_effects import table_of
 from ...inference.wald import FTest, t_interval
 from .. import labels, standard_errors
-from ..caveats import caveats
+from ..caveats import Caveat, caveats
 from ..labels import named_rows, outcome_name
 from ..pretrends import Pretrends
 from ..standard_errors import errors_used
@@ -35,7 +35,7 @@ class TableColumn:
     # Keyed by their labels, since maketables asks only a table's first model for
     # labels; N and se_type are its own keys. None leaves a row out.
     statistics: Mapping[str, Any]
-    warnings: Sequence[str] = ()  # as `caveats` words them
+    warnings: Sequence[Caveat] = ()
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
@@ -85,14 +85,14 @@ _ANNOTATION = "_lwdid_formula"
 class _Annotation(NamedTuple):
     statistics: Mapping[str, Any]
     fixed_effects: Sequence[str] = ()
-    warnings: Sequence[str] = ()
+    warnings: Sequence[Caveat] = ()
 
 
 def annotate(
     result: Any,
     statistics: Mapping[str, Any],
     fixed_effects: Sequence[str],
-    warnings: Sequence[str],
+    warnings: Sequence[Caveat],
 ) -> None:
     """Record, for `lw.table`, what we know of a result that we had a library make."""
     setattr(result, _ANNOTATION, _Annotation(statistics, fixed_effects, warnings))
@@ -110,7 +110,7 @@ class ForeignColumn:
         return getattr(self.result, _ANNOTATION, _Annotation({}))
 
     @property
-    def warnings(self) -> Sequence[str]:
+    def warnings(self) -> Sequence[Caveat]:
         return self._known.warnings
 
     @property
