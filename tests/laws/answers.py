@@ -79,7 +79,9 @@ CALLS = {
     "recommend_rolling": _diagnostic("recommend_rolling", 2),
     "residuals": _diagnostic("residuals", 3),
     "trends": _diagnostic("trends", 4),
-    "variance_bound": _diagnostic("variance_bound", 1, {"cohorts": None, "single": "cohort"}),
+    "variance_bound": _diagnostic(
+        "variance_bound", 1, dict.fromkeys(["cohorts", "covariates", "regions", "baseline"]) | {"single": "cohort"}
+    ),
 }
 
 

@@ -103,14 +103,18 @@ def is_refused(model, fit):
 # ---- 1
 
 REFIT = [
-    Unless("spec|text", r"note\.no-covariates", "The fit's specification names the default that this note announced."),
+    Unless(
+        "spec|text",
+        r"note\.(no-covariates|not-yet-controls)",
+        "The fit's specification names the default that this note announced.",
+    ),
 ]
 
 
 @law(share=2)
 def refit(model):
     """A fit's specification gives the same fit, and so does its text. A pickled result is the same result."""
-    fit = fitted(model)
+    fit = model.fit
     if is_refused(model, fit):
         return
 
@@ -171,7 +175,7 @@ def order_and_names(model):
         "levels": renamed("kind", "sex"),
     }
     changes, exempt = choose(model, changes, ORDER_AND_NAMES)
-    assert_same(model, said(model), said(model, changed(model.data, changes)), exempt)
+    assert_same(model, answers(model, model.fit), said(model, changed(model.data, changes)), exempt)
 
 
 # ---- 3
@@ -221,10 +225,10 @@ def what_is_absorbed(model):
         "covariate": model.reads("xt") and (lambda data: data.assign(xt=data["xt"] + data["period"])),
     }
     changes, exempt = choose(model, changes, ABSORBED)
-    before = fitted(model)
+    before = model.fit
     if collapses_cohorts(model, before):
         model = model.but(overall="joint")
-        before = fitted(model)
+        before = model.fit
     assert_same(model, answers(model, before), said(model, changed(model.data, changes)), exempt)
 
 
@@ -257,7 +261,7 @@ def scale(model):
     if "outcome" in changes:
         for name in filter(re.compile(f"{LOCATIONS}|{SPREADS}").match, after):
             after[name] = after[name] / model.outcome.rescaled(factor)
-    assert_same(model, said(model), after, exempt)
+    assert_same(model, answers(model, model.fit), after, exempt)
 
 
 # ---- 5
@@ -265,13 +269,31 @@ def scale(model):
 COPIES = [
     Unless("copies", "leave_one_out", "It leaves out one copy at a time."),
     Unless("copies", "sdid|sc", "The synthetic estimators refuse weights."),
+    Unless(
+        "copies",
+        EVERYTHING,
+        "Where a cell has too few units for its slopes or for any estimate, copies pass for further units.",
+        lambda model: model.notes("common-slopes"),
+    ),
+    Unless(
+        "copies",
+        EVERYTHING,
+        "As in R, center() takes the plain mean of the units. It matters in an interaction without its main effects.",
+        lambda model: model.reads("center("),
+    ),
+    Unless(
+        "copies",
+        r"(balance|moderation)\.",
+        "So do scale() and poly(), whose units these reports are in.",
+        lambda model: model.reads("scale(", "poly("),
+    ),
 ]
 
 
 @law(share=3, weights="w", size=None)
 def weights_are_copies(model):
     """Whole-number weights give the estimates of a panel with each unit repeated. In microdata it is each row."""
-    weighted = fitted(model)
+    weighted = model.fit
     if is_refused(model, weighted):
         return
 
@@ -303,12 +325,12 @@ def an_effect_is_found(model):
         return data.assign(y=model.outcome.add(data["y"], effect * data["treat"]))
 
     changes, exempt = choose(model, {"effect": treated}, EFFECT)
-    before, after = said(model), said(model, changed(model.data, changes))
+    before, after = answers(model, model.fit), said(model, changed(model.data, changes))
     for name in filter(re.compile(f"(?!{OF_THE_PAST}|equivalence|subgroups.diff)({LOCATIONS})").match, after):
         table = name.rpartition(".")[0]
         is_effect = after.get(f"{table}.event_time", 0) >= 0
-        is_on = after.get(f"{table}.state", np.array("treated")) == "treated"
-        after[name] = after[name] - effect * (is_effect & is_on)
+        state = after.get(f"{table}.state", np.array("treated"))
+        after[name] = after[name] - effect * (is_effect & np.isin(state, ["treated", "reentry"]))
     tests_of_no_effect = (
         rf"(?!{OF_THE_PAST}).*\.(statistic|p_?value|draws|ratio|grade|breakdown)$|.*\.(verdict|warning)"
     )
@@ -363,7 +385,7 @@ def the_calendar_stays(model):
 
     A cohort that is treated later loses a period of its window, so only its labels stay.
     """
-    data, fit = model.data, fitted(model)
+    data, fit = model.data, model.fit
     if is_refused(model, fit):
         return
     periods = data["period"][data["period"] >= data["start"].min()]
@@ -397,7 +419,7 @@ SMALL_PART = []
 @law(share=1, size="large", single=None, untreated=None, call=None)
 def a_small_part_has_a_small_say(model):
     """A further cohort or region with 1% of the weight, and the same noise, moves the overall error and df little."""
-    data, fit = model.data, fitted(model)
+    data, fit = model.data, model.fit
     if is_refused(model, fit):
         return
     units = data.drop_duplicates("unit").sort_values("size")
@@ -448,7 +470,7 @@ def neutral_values(model):
     """One region, equal weights and the like change nothing."""
     spec, has = model.spec, model.has
     neutral = {
-        "region": not has("regions") and not has("cluster", "region") and {"regions": "one"},
+        "region": not model.reads("region") and model.but(regions="one").is_coherent() and {"regions": "one"},
         "weights": not has("weights") and not spec._estimator.matching and {"weights": "equal"},
         "adjust": not has("unbalanced") and not model.unbalanced and {"unbalanced": "adjust"},
         "paths": not has("paths") and model.but(paths="true").is_coherent() and {"paths": "true"},
@@ -473,7 +495,7 @@ def fast_paths(model):
 
     def outcomes():
         fits = lw.fit_many(f"other + {formula}", data)
-        return fits[model.spec.outcome], fitted(model)
+        return fits[model.spec.outcome], model.fit
 
     def split():
         return next(iter(lw.fit_many(formula, data, split="sex").values())), fitted(model, data[data["sex"] == "f"])
@@ -492,7 +514,7 @@ def fast_paths(model):
 @law(share=1, call=None)
 def one_answer(model):
     """The summary, `tidy`, tables and exports state the same numbers."""
-    fit = fitted(model)
+    fit = model.fit
     if is_refused(model, fit):
         return
     by = str(model.rng().choice(["overall", "cohort", "event", "period"]))

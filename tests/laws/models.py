@@ -16,7 +16,8 @@ from lwdid_formula.formula.options import BY_NAME
 from lwdid_formula.formula.rules import first_conflict
 from lwdid_formula.formula.text import Span
 from tests.laws import panels
-from tests.laws.answers import CALLS
+from tests.laws.answers import CALLS, fitted
+from tests.notes import codes
 
 # name: (the percentage of models that try it, its values). A value that is written twice is drawn twice as often.
 # A choice that the formula's rules refuse beside the earlier ones is left out.
@@ -163,6 +164,14 @@ class Model:
     def data(self):
         data = panels.panel(self.choices)
         return data.assign(y=np.exp(data["y"] / 4)) if self.outcome.in_logs else data
+
+    @cached_property
+    def fit(self):
+        """The fit to its own panel, or the refusal."""
+        return fitted(self)
+
+    def notes(self, *wanted):
+        return isinstance(self.fit, lw.Fit) and not codes(self.fit).isdisjoint(wanted)
 
     @property
     def unbalanced(self):
