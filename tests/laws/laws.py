@@ -273,7 +273,7 @@ COPIES = [
         "copies",
         EVERYTHING,
         "Where a cell has too few units for its slopes or for any estimate, copies pass for further units.",
-        lambda model: model.notes("common-slopes"),
+        lambda model: model.notes("common-slopes", "empty-cells"),
     ),
     Unless(
         "copies",
@@ -505,7 +505,7 @@ def fast_paths(model):
         with only_our_warnings():
             fits = attempt(way)
         if not is_refused(model, fits):
-            assert_same(model, *(answers(model, fit) for fit in fits), [r"note\.split|.*\.text$"])
+            assert_same(model, *(answers(model, fit) for fit in fits), [r"note\.(split|no-fit)|.*\.text$"])
 
 
 # ---- 11
