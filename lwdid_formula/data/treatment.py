@@ -256,12 +256,13 @@ def _as_a_dose(text: str, values: pd.Series, layout: Layout, spec: Spec) -> str:
     grid, post = layout.spread(as_floats(values), np.nan), ""
     is_fixed = not (np.fmax.reduce(grid, axis=1) > np.fmin.reduce(grid, axis=1)).any()
     if is_fixed and len(parts) == 1 and not (spec.gvar or spec.post):
-        parts, post = [*parts, "post"], ", where post marks the periods after"
+        parts.append(f"I({quoted(spec.time)} >= START)")
+        post = ", with the first treated period for START"
     formula = revise(replace(spec, treatment=":".join(parts)), {}, Notes())
     return (
-        f"If it is a dose, write {str(formula)!r} for the effect of one unit of it"
-        f"{post}, or put I({text} > 0) in its place for the effect of any dose. "
-        "Otherwise recode it; a column of first treated periods goes in gvar=."
+        "Recode it; a column of first treated periods goes in gvar=. If it is a dose, "
+        f"I({text} > 0) gives the effect of any dose. For the effect of one unit of it"
+        f"{post}, write: {formula}"
     )
 
 

@@ -91,7 +91,7 @@ class Cells:
     @property
     def plain(self) -> bool:
         """Whether every sample's regressors are `rows.z`."""
-        return self.regressor_runs[0][1] is self.rows.z
+        return all(z is self.rows.z for _, z in self.regressor_runs)
 
     @cached_property
     def run_of(self) -> Ints:

@@ -22,22 +22,25 @@ def estimate_cells(
     model: Model,
     notes: Notes,
     target: int = EFFECT,
+    strict: bool = True,
 ) -> Cells:
     """Estimate each cohort's cells, and join them.
 
-    A cell of the headline that the covariates leave unidentified is an error; other
-    failures are listed. The sections are used up: their outcomes become the residuals.
+    A cell of the headline that the covariates leave unidentified is an error, if
+    `strict`; other failures are listed. The sections are used up: their outcomes become
+    the residuals.
     """
     _check_support(model)
     panel = model.panel
-    log = CellNotes(panel, strict=target == EFFECT)
+    log = CellNotes(panel, strict=strict and target == EFFECT)
     parts, estimator = [], None
     for section in sections:
-        if estimator is None or section.learned or panel.has_dated_covariates:
+        has_own_z = section.learned or section.dose is not None
+        if estimator is None or has_own_z or panel.has_dated_covariates:
             task = _task(section, rows, model, log, target)
             estimator = model.spec._estimator.function(task)
         if panel.region is not None:
-            section, left_out = within_regions(section, panel.region)
+            section, left_out = within_regions(section, panel)
             log.outside_regions(section, left_out)
         parts.append(estimator(section))
     if not parts:
@@ -51,7 +54,9 @@ def _task(
 ) -> Task:
     """The model as this section's cohort sees it."""
     panel, cohort = model.panel, int(section.keys["cohort"][0])
-    regressors = cohort_regressors(rows, cohort, panel, model.spec, section.learned)
+    regressors = cohort_regressors(
+        rows, cohort, panel, model.spec, section.learned, section.dose
+    )
     if panel.has_dated_covariates:
         model = replace(model, panel=panel.for_cohort(cohort))
         rows = rows.for_cohort(cohort)

@@ -87,7 +87,8 @@ def solve(matrix: Floats, right: Floats) -> Floats:
 # the q columns other than R are linear in the p entries of z = (1, X, Z), so the
 # regression needs only each arm's cross-products of z. R is absorbed: every column is
 # taken net of its mean in the region (Frisch and Waugh), which leaves nothing of the
-# constant. Literal twins: `tests.literal.cells` and `tests.literal_baseline.cells`.
+# constant. Under dose(x), D is the dose, which z holds after X, and there are no
+# interactions. Literal twins: `tests.literal.cells` and `tests.literal_baseline.cells`.
 
 
 EFFECT = -1  # the coefficient on D; 0, 1, ... stand for those on D times a covariate
@@ -101,22 +102,26 @@ class Positions:
     interactions: slice
     treatment: int
     recent: slice
+    dose: int = 0  # its place in z, if there is one
 
     @classmethod
     def of(cls, counts: RegressorCounts) -> Positions:
         interactions = 1 + counts.covariates
-        treatment = interactions + counts.covariates
+        treatment = interactions + (0 if counts.dose_scale else counts.covariates)
         return cls(
             covariates=slice(1, interactions),
             interactions=slice(interactions, treatment),
             treatment=treatment,
             recent=slice(treatment + 1, treatment + 1 + counts.recent),
+            dose=interactions if counts.dose_scale else 0,
         )
 
     @property
     def of_z(self) -> Ints:
-        """The column that each entry of z is, in both arms."""
+        """The column that each entry of z is, in both arms; a dose, in the treated."""
         q = range(self.recent.stop)
+        if self.dose:
+            return np.array(q)
         return np.array([0, *q[self.covariates], *q[self.recent]])
 
 
@@ -242,8 +247,20 @@ class Design:
 
     @cached_property
     def has_units(self) -> Bools:
-        """A treated unit, a control, and three units in all."""
-        return (self.n.min(axis=1) >= 1) & (self.n.sum(axis=1) >= 3)
+        """A treated unit, a control or another dose, and three units in all."""
+        compared = self.has_controls | self.doses_differ
+        return (self.n[:, 0] >= 1) & compared & (self.n.sum(axis=1) >= 3)
+
+    @property
+    def has_controls(self) -> Bools:
+        return self.n[:, 1] >= 1
+
+    @property
+    def doses_differ(self) -> Bools:
+        """Among each sample's treated units."""
+        gram, dose = self.gram[:, 0], self.positions.dose
+        product = gram[:, 0, 0] * gram[:, dose, dose]
+        return product - gram[:, 0, dose] ** 2 > _COLLINEAR * product
 
     @cached_property
     def usable(self) -> Bools:
@@ -311,12 +328,16 @@ def _columns(
     main = at.of_z
     to_columns = np.zeros((samples, 2, p, at.recent.stop))
     to_columns[:, :, np.arange(p), main] = 1
+    scale, by_arm = np.empty((samples, at.recent.stop)), column_scale(gram)
+    scale[:, main] = by_arm.sum(axis=1)
+    if at.dose:  # in the user's units; a unit that is not yet treated has none
+        to_columns[:, :, at.dose, at.treatment] = counts.dose_scale, 0
+        scale[:, at.treatment] = gram[:, 0, at.dose, at.dose] * counts.dose_scale**2
+        return to_columns, scale
     treated_mean = ratio(gram[:, 0, 0, x], gram[:, 0, :1, 0])
     to_columns[:, 0, x, at.interactions] = np.eye(counts.covariates)
     to_columns[:, 0, 0, at.interactions] = -treated_mean
     to_columns[:, 0, 0, at.treatment] = 1
-    scale, by_arm = np.empty((samples, at.recent.stop)), column_scale(gram)
-    scale[:, main] = by_arm.sum(axis=1)
     scale[:, at.interactions] = by_arm[:, 0, x]
     scale[:, at.treatment] = by_arm[:, 0, 0]
     return to_columns, scale

@@ -35,7 +35,7 @@ def _estimate_cohort(task: Task, sections: CrossSections) -> CohortEstimates:
         fitted.residuals,
         regressors.z,
         effect_slopes=treated_slopes - control_slopes
-        if task.target == EFFECT
+        if task.target == EFFECT and not fitted.design.positions.dose
         else None,
         baseline_slopes=baseline_slopes,
     )
@@ -74,7 +74,7 @@ def _remark_on_regressors(
                 f"{name} is constant or collinear in {{}}, and is dropped there.",
                 keys,
             )
-        elif design.interacted[sample] and not interaction[column]:
+        elif design.interacted[sample] and len(interaction) and not interaction[column]:
             notes.add(
                 "collinear",
                 f"The interaction of treatment with {name} is collinear in {{}}, and "
@@ -97,6 +97,11 @@ def _why_unidentified(
         return (
             f"{counted(int(design.n[sample].sum()), 'unit')} are too few for the "
             f"covariates {some(names)}. Use fewer covariates"
+        )
+    if design.positions.dose:
+        return (
+            f"the dose is collinear with the covariates {some(names)}. Leave out any "
+            "that holds the dose or determines it"
         )
     return (
         "no controls overlap with the treated in "

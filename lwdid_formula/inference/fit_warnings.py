@@ -244,7 +244,16 @@ def review(analysis: Analysis, notes: Notes) -> None:
 
 
 def _everyone_treated(analysis: Analysis, notes: Notes) -> None:
-    panel, keys = analysis.panel, analysis.cells.keys
+    panel, cells, keys = analysis.panel, analysis.cells, analysis.cells.keys
+    alone = cells.first_spell & ~cells.design.has_controls[cells.sample]
+    if alone.any():
+        first = panel.period_name(keys["period"][alone].min())
+        notes.add(
+            "no-untreated",
+            f"From {first} on there are no controls, so a slope compares the larger "
+            "doses of a cohort with its smaller ones.",
+        )
+        return
     last, final = (
         panel.period_name(panel.cohort[-1]),
         panel.period_name(keys["period"][keys["kind"] == POST].max()),

@@ -148,7 +148,7 @@ def _cohort_frame(
     theirs = {
         spec.unit: panel.units[units].to_flat_index(),
         spec.outcome: section.y[cell, column] / rows.z[0, units],
-        effect_name(spec): (column < section.n_own).astype(int),
+        effect_name(spec): section.treatment(units, panel),
     }
     cohort = int(section.keys["cohort"][0])
     for name, values in _attributes(analysis, cohort).items():

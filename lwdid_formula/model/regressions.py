@@ -101,12 +101,12 @@ def _regressors(
     """The columns that our own regression kept, in the user's units."""
     panel, units = analysis.panel, _units(section, cell)
     d, x = frame.iloc[:, 1], frame.iloc[:, 2 : 2 + len(panel.x.names)]
-    among_treated = d if weights is None else d * weights
-    centre = np.average(x, axis=0, weights=among_treated) if panel.x.names else 0
-    interactions = (x - centre).mul(d, axis=0).add_prefix(f"{d.name}:")
     kept, at = _kept(section, cell, analysis)
     columns = [d, x.loc[:, kept[at.covariates]]]
-    columns.append(interactions.loc[:, kept[at.interactions]])
+    if kept[at.interactions].any():
+        centre = np.average(x, axis=0, weights=d if weights is None else d * weights)
+        interactions = (x - centre).mul(d, axis=0).add_prefix(f"{d.name}:")
+        columns.append(interactions.loc[:, kept[at.interactions]])
     if panel.region is not None and panel.region_labels is not None:
         advice = "fit.cross_section() gives its data, with the regions in one column."
         check_dummies(panel.region[units], "A linearmodels regression", advice)
@@ -127,7 +127,7 @@ def _kept(
     """Which columns enter the cell's regression, and where each term lies."""
     rows, cohort = analysis.rows, int(section.keys["cohort"][0])
     regressors = cohort_regressors(
-        rows, cohort, analysis.panel, analysis.spec, section.learned
+        rows, cohort, analysis.panel, analysis.spec, section.learned, section.dose
     )
     design = regress(replace(section, y=section.y.copy()), rows, regressors).design
     return design.kept[section.sample[cell]], design.positions
@@ -227,7 +227,7 @@ def _frame(
             section.y[cell, section.member[section.sample[cell]]]
             / analysis.rows.z[0, units],
         ),
-        (effect_name(spec), (units < section.own.stop).astype(int)),
+        (effect_name(spec), section.treatment(units, panel)),
         *zip(panel.x.names, panel.x.values[units].T, strict=True),
         *_recent(section, cell, analysis),
     ]

@@ -9,7 +9,16 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from .._utils.arrays import Bools, Floats, Ints, distinct_rows, numbered, ratio, totals
+from .._utils.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    distinct_rows,
+    numbered,
+    ratio,
+    runs,
+    totals,
+)
 from ..data.panel import Panel
 from ..formula import Spec
 from .controls import (
@@ -42,6 +51,8 @@ class CrossSections:
     sample: Ints
     member: Bools  # (samples, columns)
     learned: bool = False  # the cells from treatment on have a learned baseline
+    # (units,) where doses change over time. The cohort then has several sections.
+    dose: Floats | None = None
 
     @classmethod
     def of(
@@ -84,6 +95,14 @@ class CrossSections:
             [np.arange(arm.start, arm.stop) for arm in (self.own, self.pool)]
         )
 
+    def treatment(self, units: Ints, panel: Panel) -> Floats:
+        """The regressor of these units: a dummy for the cohort's own, or their doses."""
+        is_own = units < self.own.stop
+        if panel.dose is None:
+            return is_own.astype(int)
+        doses = panel.dose[:, 0] if self.dose is None else self.dose
+        return np.where(is_own, doses[units], 0.0)
+
     def columns(self, by_row: Floats) -> Floats:
         """The entries for `rows`, along the last axis."""
         return _columns(by_row, self.own, self.pool)
@@ -104,7 +123,22 @@ def cell_sections(rows: Rows, panel: Panel, spec: Spec) -> Iterator[CrossSection
         member &= defined
         if in_state is not None:
             member[:, : own.stop - own.start] &= in_state
-        yield CrossSections.of(keys, own, pool, y, member, spec._learns_baseline)
+        for at, dose in _with_the_same_doses(keys, own, panel):
+            section = CrossSections.of(
+                keys[at], own, pool, y[at], member[at], spec._learns_baseline
+            )
+            yield section if dose is None else replace(section, dose=dose)
+
+
+def _with_the_same_doses(
+    keys: Keys, own: slice, panel: Panel
+) -> list[tuple[slice, Floats | None]]:
+    """Runs of a cohort's cells, with their doses if those change over time."""
+    if not panel.dose_changes:
+        return [(slice(None), None)]
+    doses = panel.dose_in(slice(None))[own, keys["period"]]
+    changes = np.r_[0, np.cumsum(np.diff(doses, axis=1).any(axis=0))]
+    return [(at, panel.dose_in(keys["period"][at.start])) for at in runs(changes)]
 
 
 def collapsed_section(rows: Rows, panel: Panel, spec: Spec) -> list[CrossSections]:
@@ -228,16 +262,22 @@ def _columns(array: Floats, own: slice, pool: slice) -> Floats:
 # Who is left to compare when comparisons are made within regions.
 
 
-def within_regions(section: CrossSections, region: Ints) -> tuple[CrossSections, Bools]:
-    """Keep, in each sample, the regions that hold a treated unit and a control.
+def within_regions(section: CrossSections, panel: Panel) -> tuple[CrossSections, Bools]:
+    """Keep, in each sample, the regions that hold a treated unit and a control, or
+    treated units with unequal doses.
 
     The second result marks the members that this leaves out: (samples, columns).
     """
-    codes = region[section.rows]
+    assert panel.region is not None
+    codes = panel.region[section.rows]
     treated = section.member.copy()
     treated[:, section.n_own :] = False
     control = section.member & ~treated
     compared = (totals(treated, codes) > 0) & (totals(control, codes) > 0)
+    if panel.dose is not None:
+        dose = section.treatment(section.rows, panel)
+        n, sums, squares = (totals(treated * dose**k, codes) for k in range(3))
+        compared |= n * squares - sums**2 > 1e-10 * n * squares
     member = section.member & compared[:, codes]
     return replace(section, member=member), section.member & ~member
 

@@ -11,7 +11,7 @@ from ..data.panel import Panel
 from ..errors import EstimationError
 from ..formula import Spec
 from .rolling import transform
-from .rows import Rows, standardized
+from .rows import Rows, dose_scale, regressors_of
 
 # The regressors of `baseline=learned`: each unit's recent pre-treatment residuals.
 
@@ -63,7 +63,8 @@ def _latest(residuals: Floats, defined: Bools) -> Floats:
 #
 # Covariates are interacted with treatment, and may be read at each cohort's own date.
 # The learned baseline's recent residuals have one slope for the treated and the
-# controls. Regions are absorbed, and so have no rows of z.
+# controls. A dose takes the place of the treatment dummy, and nothing is interacted
+# with it. Regions are absorbed, and so have no rows of z.
 
 MOST_DUMMIES = 500
 
@@ -74,11 +75,12 @@ class RegressorCounts:
 
     covariates: int
     recent: int = 0
+    dose_scale: float = 0.0  # what the dose's row was divided by; 0 if there is none
 
     @property
     def total(self) -> int:
         """p, which counts the constant."""
-        return 1 + self.covariates + self.recent
+        return 1 + self.covariates + bool(self.dose_scale) + self.recent
 
 
 @dataclass(frozen=True)
@@ -94,21 +96,33 @@ class Regressors:
 
 
 def cohort_regressors(
-    rows: Rows, cohort: int, panel: Panel, spec: Spec, learned: bool
+    rows: Rows,
+    cohort: int,
+    panel: Panel,
+    spec: Spec,
+    learned: bool,
+    dose: Floats | None = None,
 ) -> Regressors:
-    """z = (1, covariates, recent residuals), for every row.
+    """z = (1, covariates, dose, recent residuals), for every row.
 
-    A fit with plain covariates alone gets `rows.z` itself.
+    A fit with plain covariates alone gets `rows.z` itself. So does one with doses,
+    unless `dose` gives each unit another than its first.
     """
     root = rows.z[0]
     parts = [rows.z]
     if panel.x.by_cohort:
-        parts = [standardized(panel.x.for_cohort(cohort)) * root]
+        parts = [regressors_of(panel.for_cohort(cohort)) * root]
+    per_dose = 0.0
+    if dose is not None:
+        per_dose = dose_scale(dose)
+        parts = [parts[0][:-1], dose[None] * (root / per_dose)]
+    elif panel.dose is not None:
+        per_dose = dose_scale(panel.dose[:, 0])
     scale = 1.0
     if learned:
         recent, scale = _standardized_recent(rows, cohort, panel, spec)
         parts.append(recent)
-    counts = RegressorCounts(len(rows.z) - 1, len(SPANS) if learned else 0)
+    counts = RegressorCounts(len(panel.x.names), len(SPANS) * learned, per_dose)
     z = parts[0] if len(parts) == 1 else np.vstack(parts)
     return Regressors(z, counts, scale, panel.region)
 

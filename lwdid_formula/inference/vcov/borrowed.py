@@ -94,7 +94,9 @@ class Visibility:
     @property
     def _only_means(self) -> bool:
         design = self.cells.design
-        return design.regions is None and bool(design.kept.sum(axis=1).max() <= 2)
+        if design.regions is not None or design.positions.dose:
+            return False
+        return bool(design.kept.sum(axis=1).max() <= 2)
 
     @property
     def _by_unit_leverage(self) -> bool:

@@ -24,7 +24,7 @@ from ...data.panel import Panel
 from ...estimators.cells import Cells
 from ...transform.rows import relative_weights
 
-# Groups: the units of one cluster and one cohort, taken as their weighted mean.
+# Groups: the units of one cluster, cohort and dose, taken as their weighted mean.
 
 
 class Groups:
@@ -37,7 +37,7 @@ class Groups:
         self.code = first = units = np.arange(panel.n_units)
         self._indicator = None
         if panel.cluster is not None:
-            pairs = panel.cohort * (int(panel.cluster.max()) + 1) + panel.cluster
+            pairs = panel.arm * (int(panel.cluster.max()) + 1) + panel.cluster
             firsts, code = numbered(pairs)
             if len(firsts) < len(units):
                 self.code, first = code, firsts
@@ -292,10 +292,20 @@ class GroupSums:
 
     @cached_property
     def sides(self) -> Ints:
-        """(samples, 2): how many clusters, or else units, are treated and controls."""
+        """(samples, 2): how many clusters, or else units, are treated and controls.
+
+        Units with unequal doses are controls for one another.
+        """
+        design = self._cells.design
         if self._cluster is None:
-            return self._cells.design.n.round().astype(int)
-        return np.c_[self.clusters_in(self.treated), self.clusters_in(self.control)]
+            sides, everyone = design.n.round().astype(int), design.n.sum(axis=1).round()
+        else:
+            sides = np.c_[
+                self.clusters_in(self.treated), self.clusters_in(self.control)
+            ]
+            everyone = self.clusters_in(self.inside) if design.positions.dose else 0
+        sides[:, 1] = np.where(design.doses_differ, everyone, sides[:, 1])
+        return sides
 
     @cached_property
     def nested(self) -> Bools:
