@@ -226,8 +226,10 @@ def test_cr2_for_rows_of_several_cells(by):
     assert table[["std_error", "df"]].to_numpy() == pytest.approx(np.array(expected))
 
 
+@pytest.mark.parametrize("pairs_at_once", [2_000_000, 7], ids=["one batch", "many batches"])
 @pytest.mark.parametrize("cutoff", [0.001, 900, 30_000])
-def test_conley_is_the_bartlett_sandwich_in_great_circle_distance(cutoff):
+def test_conley_is_the_bartlett_sandwich_in_great_circle_distance(cutoff, pairs_at_once, monkeypatch):
+    monkeypatch.setattr("lwdid_formula.inference.vcov.robust._PAIRS_AT_ONCE", pairs_at_once)
     data, rng = panel({4: 15}, 25, 6), np.random.default_rng(3)
     place = pd.DataFrame({"lat": rng.uniform(50, 70, 41), "lon": (rng.uniform(165, 195, 41) + 180) % 360 - 180})
     fit = lw.fit(WITH_X + f", vce=conley, coords=lat + lon, cutoff={cutoff}", data.join(place, on="unit"))
@@ -240,6 +242,14 @@ def test_conley_is_the_bartlett_sandwich_in_great_circle_distance(cutoff):
     kernel = np.maximum(1 - 2 * 6371.0088 * np.arcsin(np.sqrt(haversine)) / cutoff, 0)
     scores = x * sm.OLS(section["y"].to_numpy(), x).fit().resid[:, None] @ np.linalg.inv(x.T @ x)
     assert fit.se**2 == pytest.approx((scores.T @ kernel @ scores)[1, 1])
+
+
+def test_the_default_leads_of_an_unbalanced_panel_stop_at_the_cap_on_cells(monkeypatch):
+    fit = lw.fit(PLAIN, panel({7: 20, 9: 20}, 40, 10, missing=0.2))
+    assert lw.update(fit).pretrends().leads == tuple(range(-8, -1))
+    monkeypatch.setattr("lwdid_formula.inference.vcov.classical._MOST_DENSE", 7)
+    assert fit.pretrends().leads == (-4, -3, -2)  # two cells a lead
+    assert fit.pretrends().pvalue == pytest.approx(fit.pretrends(3).pvalue)
 
 
 def test_a_binned_window_weights_its_cells_by_size():

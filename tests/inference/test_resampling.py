@@ -171,6 +171,26 @@ def test_the_panel_bootstrap_equals_refitting_resampled_panels(formula, design, 
         assert result.effects(by)["std_error"].fillna(0).to_numpy() == pytest.approx(spread)
 
 
+def test_the_copies_of_a_unit_in_a_bootstrap_draw_share_a_fold():
+    """Otherwise a learner would be trained on the very unit whose outcome it predicts."""
+    linear = pytest.importorskip("sklearn.linear_model")
+    leaked, copied = [], []
+
+    class Watched(linear.LinearRegression):
+        def fit(self, x, y):
+            self.seen_ = set(x[:, 0])  # x is continuous, so it names the unit
+            copied.append(len(self.seen_) < len(x))
+            return super().fit(x, y)
+
+        def predict(self, x):
+            leaked.extend(self.seen_.intersection(x[:, 0]))
+            return super().predict(x)
+
+    fit = lw.fit(WITH_X, panel({2: 20}, 40, 2), estimator="dml", folds=2, outcome_learner=Watched())
+    fit.bootstrap(reps=3, seed=0)
+    assert any(copied) and not leaked
+
+
 def test_the_panel_bootstrap_follows_treatment_paths():
     data = panel({3: 120}, 120, 6, effect=1.0)
     data["treat"] *= 1 - (data["unit"] % 2) * (data["period"] == 5)

@@ -171,6 +171,15 @@ def test_gap_after_treatment_is_the_effects_table(frame, options):
     np.testing.assert_allclose(curves(fit.plot("gap", cohort=8))[0].loc[cells.period], cells.estimate)
 
 
+def test_trajectories_average_only_the_outcomes_that_were_observed():
+    frame = clean().query("g != 11").query("not (id in (0, 1, 12, 13, 14) and t in (2, 5, 10))")
+    y = frame.pivot(index="t", columns="id", values="y")
+    demeaned = y - y.loc[:7].mean()
+    treated, control = curves(lw.fit("y ~ treat | id + t", frame).plot("trajectories"))
+    np.testing.assert_allclose(treated, demeaned.loc[:, :5].mean(axis=1))
+    np.testing.assert_allclose(control, demeaned.loc[:, 12:].mean(axis=1))
+
+
 def test_units_average_to_their_cohort():
     frame = weighted()
     fit = lw.fit(ADJUSTED, frame, weights="w", control="notyet")

@@ -159,6 +159,21 @@ def test_a_baseline_that_cannot_be_learned_is_the_usual_one_and_says_so(data):
     assert said(fit, "the baseline is the usual one")
 
 
+@pytest.mark.parametrize(("before", "rho", "less_biased"), [(7, 0.5, "equal"), (20, 0.8, "learned")])
+def test_choosing_units_after_a_dip_biases_it_more_than_demeaning_except_in_a_long_window(before, rho, less_biased):
+    """There is no effect. Units are treated after a bad last period, and their errors are AR(1)."""
+    rng, units, periods = np.random.default_rng(0), 4_000, np.arange(1, before + 4)
+    errors = rng.multivariate_normal(0 * periods, rho ** abs(periods - periods[:, None]) / (1 - rho**2), units)
+    treated = errors[:, before - 1] + rng.normal(size=units) < -0.7
+    data = pd.DataFrame({"unit": np.arange(units).repeat(len(periods)), "period": np.tile(periods, units)})
+    data = data.assign(y=errors.ravel(), cohort=(treated * (before + 1))[data["unit"]])
+    fits = {name: lw.fit("y ~ 1 | unit + period, gvar=cohort", data, baseline=name) for name in ("equal", "learned")}
+    dip = (errors[treated, before - 1].mean() - errors[~treated, before - 1].mean()) * rho ** abs(periods - before)
+    assert fits["equal"].att == pytest.approx(dip[before:].mean() - dip[:before].mean(), abs=3 * fits["equal"].se)
+    assert fits["learned"].att > 5 * fits["learned"].se
+    assert min(fits, key=lambda name: abs(fits[name].att)) == less_biased
+
+
 def test_rounding_error_is_not_taken_for_a_residual():
     data = panel({3: 5}, 20, 5)  # two pre-periods, which a trend fits exactly
     assert lw.fit(LEARNED, data, rolling="detrend").effects()["df"][0] == 23

@@ -248,16 +248,8 @@ def smooth(scores: Floats, coords: Floats, cutoff: float) -> Floats:
     """Each unit's kernel-weighted sum of its neighbours' scores, its own included:
     (rows, units).
     """
-    latitude, longitude = np.radians(coords).T
-    points = np.c_[
-        np.cos(latitude) * np.cos(longitude),
-        np.cos(latitude) * np.sin(longitude),
-        np.sin(latitude),
-    ]
-    tree, chord = (
-        scipy.spatial.KDTree(points),
-        2 * np.sin(min(cutoff / EARTH_RADIUS, np.pi) / 2),
-    )
+    points, chord = _in_space(coords, cutoff)
+    tree = scipy.spatial.KDTree(points)
     order = tree.indices  # nearby units together
     neighbours = tree.query_ball_point(points[order], chord, return_length=True)
     by_unit, smoothed = np.ascontiguousarray(scores.T), np.empty(scores.shape)
@@ -273,3 +265,31 @@ def smooth(scores: Floats, coords: Floats, cutoff: float) -> Floats:
         )
         smoothed[:, units] = (matrix @ by_unit).T
     return smoothed
+
+
+def effective_areas(
+    weights: Floats, coords: Floats, cutoff: float, enough: float
+) -> float:
+    """(sum of w)^2 / w'Kw: how many independent areas a weighted mean rests on.
+
+    The weights are positive. Where a quick lower bound is `enough`, that is returned.
+    """
+    points, chord = _in_space(coords, cutoff)
+    share = weights / weights.sum()
+    # A unit's neighbours lie in the 27 cubes around its own.
+    cube = np.unique(np.floor(points / chord), axis=0, return_inverse=True)[1]
+    bound = 1 / (27 * np.sum(np.bincount(cube.ravel(), share) ** 2))
+    if bound >= enough:
+        return float(bound)
+    return float(1 / (share @ smooth(share[None], coords, cutoff)[0]))
+
+
+def _in_space(coords: Floats, cutoff: float) -> tuple[Floats, float]:
+    """Points on the unit sphere, and the straight line that spans the cutoff."""
+    latitude, longitude = np.radians(coords).T
+    points = np.c_[
+        np.cos(latitude) * np.cos(longitude),
+        np.cos(latitude) * np.sin(longitude),
+        np.sin(latitude),
+    ]
+    return points, 2 * np.sin(min(cutoff / EARTH_RADIUS, np.pi) / 2)
