@@ -131,10 +131,10 @@ def anticipation(fit: Fit, most: int | None = None) -> Anticipation:
         table,
         recommended,
         pvalue,
-        spec.outcome,
+        spec._effect_on,
         notes=notes.sentences + remarks,
         verdict=qualified(_verdict(recommended, len(table) - 1, pvalue), notes),
-        _title=f"Effect on {spec.outcome} by the number of periods left out before "
+        _title=f"Effect on {spec._effect_on} by the number of periods left out before "
         "treatment",
         _body=_body(table, spec.level),
     )

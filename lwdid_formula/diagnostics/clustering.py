@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._utils.arrays import Bools, Ints
+from .._utils.arrays import Bools, Floats, Ints
 from .._utils.notes import Notes, cause_of, counted
 from ..data.columns import factorize
 from ..errors import DataError, EstimationError, FormulaError
@@ -91,8 +91,12 @@ def clustering(fit: Fit, candidates: str | Iterable[str] | None = None) -> Clust
         raise EstimationError(
             " ".join(["No candidate can be examined.", *notes.sentences])
         )
+    panel = analysis.panel
+    assigned = panel.cohort if panel.dose is None else panel.treatment.sum(axis=1)
+    # Units with unequal doses are controls for one another.
+    sides = treated[used], control[used] | panel.doses_differ
     rows = [
-        {"cluster": name, **_describe(code, analysis.panel.cohort[used], treated[used])}
+        {"cluster": name, **_describe(code, assigned[used], *sides)}
         | {
             "nested_in": _nested_in(name, codes),
             "std_error": _std_error(name, fit, refits),
@@ -154,13 +158,16 @@ def _codes(name: str, used: Bools, fit: Fit, notes: Notes) -> Ints | None:
     return np.unique(code, return_inverse=True)[1]
 
 
-def _describe(code: Ints, cohort: Ints, treated: Bools) -> dict[str, Any]:
+def _describe(
+    code: Ints, cohort: Floats, treated: Bools, control: Bools
+) -> dict[str, Any]:
+    """Under dose(x), each unit's total dose stands for its `cohort`."""
     sizes, with_treated = np.bincount(code), np.bincount(code, treated) > 0
     mixed = pd.Series(cohort).groupby(code).nunique().to_numpy() > 1
     return {
         "n_clusters": len(sizes),
         "n_treated": int(with_treated.sum()),
-        "n_control": len(np.unique(code[~treated])),
+        "n_control": len(np.unique(code[control])),
         "size_min": int(sizes.min()),
         "size_median": float(np.median(sizes)),
         "size_mean": float(sizes.mean()),

@@ -131,10 +131,10 @@ def equivalence(fit: Fit) -> Equivalence:
         largest,
         mean_bound,
         fit.att,
-        spec.outcome,
+        spec._effect_on,
         notes=notes.sentences,
-        verdict=qualified(_verdict(largest, mean_bound, fit.att, spec.level), notes),
-        _title=f"Equivalence tests of the leads of {spec.outcome}",
+        verdict=qualified(_verdict(largest, mean_bound, fit.att, spec), notes),
+        _title=f"Equivalence tests of the leads of {spec._effect_on}",
         _body=[grid(columns)],
     )
 
@@ -168,11 +168,12 @@ def _baseline_described(spec: Spec) -> str:
     )
 
 
-def _verdict(largest: float, mean: float, estimate: float, level: float) -> str:
-    verdict = f"With {100 * level:g}% confidence, no lead is larger than {largest:.3g}"
+def _verdict(largest: float, mean: float, estimate: float, spec: Spec) -> str:
+    percent = f"{100 * spec.level:g}%"
+    verdict = f"With {percent} confidence, no lead is larger than {largest:.3g}"
     if not np.isnan(mean):
         verdict += f", and their mean is within {mean:.3g} of zero"
-    as_large = f"a lead as large as the overall ATT of {estimate:.3g}"
+    as_large = f"a lead as large as the overall {spec._effect} of {estimate:.3g}"
     if largest >= abs(estimate):
         return f"{verdict}. The data do not rule out {as_large}."
     return (

@@ -129,7 +129,7 @@ def _what_changed(stated: Spec) -> str:
     return (
         "The method needs long differences, so the model was refitted with "
         f"rolling={_ROLLING} in place of rolling={stated.rolling}{without}. Its "
-        "estimate is not the fit's overall ATT."
+        f"estimate is not the fit's overall {stated._effect}."
     )
 
 
@@ -376,10 +376,10 @@ def honest(
         breakdown,
         study.effect,
         study.std_error,
-        (wording.axis, f"Effect on {spec.outcome}"),
+        (wording.axis, f"Effect on {spec._effect_on}"),
         notes=notes.sentences,
         verdict=qualified(_verdict(kind, breakdown, alpha), notes),
-        _title=f"Honest intervals for the effect on {spec.outcome}: {wording.title}",
+        _title=f"Honest intervals for the effect on {spec._effect_on}: {wording.title}",
         _body=body,
     )
 

@@ -127,8 +127,8 @@ def leave_one_out(fit: Fit) -> LeaveOneOut:
     if approximate := int((~table["exact"]).sum()):
         notes.add(
             "approximate",
-            f"For the {approximate:,} least influential controls the change is a "
-            "first-order approximation.",
+            f"For the {approximate:,} least influential {_noun(analysis)}s the change "
+            "is a first-order approximation.",
         )
     names = shown["name"].map(lambda name: shortened(name, 22))
     return LeaveOneOut(
@@ -136,10 +136,10 @@ def leave_one_out(fit: Fit) -> LeaveOneOut:
         float(table["p_outlier"].min()),
         shown.assign(label=shown["kind"] + " " + names),
         fit.att,
-        fit.spec.outcome,
+        fit.spec._effect_on,
         notes=refits.notes + notes.sentences,
         verdict=qualified(_verdict(table, fit), notes),
-        _title=f"Effect on {fit.spec.outcome}: {fit.att:.4g} with every unit (std. "
+        _title=f"Effect on {fit.spec._effect_on}: {fit.att:.4g} with every unit (std. "
         f"err. {as_text(fit.se)})",
         _body=_body(table, shown, fit.spec.level),
     )
@@ -176,7 +176,11 @@ def _controls(fit: Fit, analysis: Analysis, refits: Refits) -> pd.DataFrame:
     panel, cells = analysis.panel, analysis.headline.covariance.cells
     combination = analysis.headline.combination
     used, shares = combination.cells, combination.weights
-    units = np.flatnonzero(cells.arms(used)[1])
+    # A large dose can carry a slope, so under unequal doses every unit is left out.
+    treated, control = cells.arms(used)
+    units = np.flatnonzero(control | (treated & panel.doses_differ))
+    # With several cohorts, a treated unit also counts in its cohort's share.
+    alike = control[units] | (len(panel.cohorts) == 1)
     spare = 1 - cells.leverage()[cells.sample[used]][:, units]
     residuals = cells.residuals[used][:, units]
     if cells.influence is None:  # Belsley, Kuh and Welsch's (1980) DFBETA, cell by cell
@@ -185,7 +189,7 @@ def _controls(fit: Fit, analysis: Analysis, refits: Refits) -> pd.DataFrame:
         )
     else:
         change = -shares @ cells.influence.values[used][:, units]
-    exact = np.full(len(units), is_linear(analysis))
+    exact = alike & is_linear(analysis)
     again = _changes_design(cells, used, units, spare)
     if analysis.spec._learns_baseline:  # a small sample may lose a baseline term
         again |= cells.design.df[cells.sample[used]].min() < _DF_FOR_EVERY_TERM
@@ -202,8 +206,15 @@ def _controls(fit: Fit, analysis: Analysis, refits: Refits) -> pd.DataFrame:
         figures[at] = _without(
             np.arange(panel.n_units) == units[at], f"Without {names[at]}", fit, refits
         )
-    outliers = _outlier_p(shares @ ratio(residuals, np.sqrt(np.maximum(spare, 0))))
-    return _rows("control", panel.units[units], names, figures, outliers, exact | again)
+    scaled = shares @ ratio(residuals, np.sqrt(np.maximum(spare, 0)))
+    outliers, kind = np.full(len(units), np.nan), _noun(analysis)
+    if alike.any():
+        outliers[alike] = _outlier_p(scaled[alike])
+    return _rows(kind, panel.units[units], names, figures, outliers, exact | again)
+
+
+def _noun(analysis: Analysis) -> str:
+    return "unit" if analysis.panel.doses_differ else "control"
 
 
 def _changes_design(cells: Cells, used: Ints, units: Ints, spare: Floats) -> Bools:
@@ -211,9 +222,8 @@ def _changes_design(cells: Cells, used: Ints, units: Ints, spare: Floats) -> Boo
     samples = cells.sample[used]
     n_controls, columns = cells.design.n[samples, 1], len(cells.regressors(0))
     tight = (n_controls <= columns + 1) | (cells.design.df[samples] <= 1)
-    return np.any(
-        cells.control[samples][:, units] & (tight[:, None] | (spare < 1e-6)), axis=0
-    )
+    needed = (cells.control[samples][:, units] & tight[:, None]) | (spare < 1e-6)
+    return np.any(needed, axis=0)
 
 
 def _affordable(analysis: Analysis) -> int:
@@ -295,16 +305,16 @@ def _rows(
 
 
 def _verdict(table: pd.DataFrame, fit: Fit) -> str:
-    known = table.dropna(subset="change")
+    known, noun = table.dropna(subset="change"), _noun(state_of(fit).analysis)
     if known.empty:
-        return "No control can be left out: the estimate needs every one of them."
+        return f"No {noun} can be left out: the estimate needs every one of them."
     most = known.loc[known["change"].abs().idxmax()]
     sentences = [
         f"Leaving out {most['kind']} {most['name']} moves the estimate most, to "
         f"{most['estimate']:.4g}."
     ]
     for kind, finding in (
-        ("control", "is an outlier among the controls"),
+        (noun, f"is an outlier among the {noun}s"),
         ("cohort", "has an effect unlike the other cohorts'"),
     ):
         flagged = table[
@@ -320,7 +330,7 @@ def _verdict(table: pd.DataFrame, fit: Fit) -> str:
                 also = f"The same holds for {kind} {some(others)}"
                 sentences.append(also.rstrip(".") + ".")
     if len(sentences) == 1 and table["p_outlier"].notna().any():
-        sentences.append("No control or cohort stands out by more than chance.")
+        sentences.append(f"No {noun} or cohort stands out by more than chance.")
     if flips := int((known["estimate"] * fit.att < 0).sum()):
         sentences.append(f"The estimate changes sign in {counted(flips, 'case')}.")
     return " ".join(sentences)

@@ -159,10 +159,10 @@ def placebo(fit: Fit) -> Placebo:
         se,
         pvalue,
         shown,
-        spec.outcome,
+        spec._effect_on,
         notes=notes.sentences + leak_note(model) + baseline_note(model),
         verdict=qualified(_verdict(att, pvalue, fit), notes),
-        _title=f"Placebo effect on {spec.outcome}, from untreated periods only",
+        _title=f"Placebo effect on {spec._effect_on}, from untreated periods only",
         _body=[
             estimates(shown, shown["label"], "Cohort", spec.level),
             f"False dates: {', '.join(false_dates)}",

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._utils.notes import Notes
+from ..data.panel import Panel
 from ..errors import EstimationError
 from ..inference.analysis import Analysis, on_panel
 from ..inference.pretrends import lead_span
@@ -123,8 +124,8 @@ def power(fit: Fit) -> Power:
     spec, alpha = analysis.spec, 1 - analysis.spec.level
     if np.isnan(fit.se):
         raise EstimationError(
-            "The overall ATT has no standard error, so its power is unknown. The "
-            "fit's notes say why."
+            f"The overall {spec._effect} has no standard error, so its power is "
+            "unknown. The fit's notes say why."
         )
     if alpha >= _POWERS[0]:
         raise EstimationError(
@@ -132,11 +133,14 @@ def power(fit: Fit) -> Power:
             "find. Refit with a usual level, such as lw.update(fit, level=0.95)."
         )
     effect_test = _Test(fit.se, 1, fit.df, alpha)
-    tests = {"Test of the ATT, by the true effect": effect_test}
+    tests = {f"Test of the {spec._effect}, by the true effect": effect_test}
     effects = [effect_test.detectable(chance) for chance in _POWERS]
     table = pd.DataFrame({"power": _POWERS, "effect": effects})
     table["drift"] = table["bias"] = np.nan
-    facts = [("Overall ATT", as_text(fit.att)), ("Std. err.", as_text(fit.se))]
+    facts = [
+        (f"Overall {spec._effect}", as_text(fit.att)),
+        ("Std. err.", as_text(fit.se)),
+    ]
     try:
         drift_test, bias_per_drift = _drift_test(analysis, alpha, notes)
     except EstimationError as reason:
@@ -153,10 +157,10 @@ def power(fit: Fit) -> Power:
         effects[-1],
         tests,
         fit.att,
-        spec.outcome,
+        spec._effect_on,
         notes=notes.sentences,
         verdict=_verdict(table, fit.att),
-        _title=f"Power of the {100 * alpha:g}% tests for {spec.outcome}",
+        _title=f"Power of the {100 * alpha:g}% tests for {spec._effect_on}",
         _body=[Facts(facts), _grid(table)],
     )
 
@@ -172,6 +176,8 @@ def _drift_test(analysis: Analysis, alpha: float, notes: Notes) -> tuple[_Test, 
     shape = (panel.time - panel.time.mean()) ** degree
     small = analysis.headline.se[0] / np.abs(shape).max()
     drifting = panel.cohort < panel.cohort[-1]
+    if panel.dose is not None:
+        drifting = panel.dose[:, 0] * (drifting | panel.doses_differ)
     y = panel.y + small * np.outer(drifting, shape)
     moved = on_panel(analysis, replace(panel, y=y))
 
@@ -183,16 +189,18 @@ def _drift_test(analysis: Analysis, alpha: float, notes: Notes) -> tuple[_Test, 
     covariance, df = analysis.covariance.joint(leads.combination[tested])
     unit = drift_precision(moves, covariance, df) ** -0.5
     bias = float(moved.headline.estimate[0] - analysis.headline.estimate[0]) / small
-    notes.add("drift", _drift_described(degree, bool(panel.n_never)))
+    notes.add("drift", _drift_described(degree, panel))
     return _Test(unit, test.df1, test.df2, alpha), bias if abs(bias) > 1e-6 else 0.0
 
 
-def _drift_described(degree: int, has_never_treated: bool) -> str:
+def _drift_described(degree: int, panel: Panel) -> str:
     sides = (
         "the treated and the never treated"
-        if has_never_treated
+        if panel.n_never
         else "the last cohort and the others"
     )
+    if panel.doses_differ:
+        sides = "two units whose doses are one apart"
     if degree == 1:
         return f"The drift is how much the gap between {sides} grows each period."
     return (

@@ -147,10 +147,11 @@ def pre_periods(fit: Fit, pre: Iterable[int] | None = None) -> PrePeriods:
         table,
         ratio,
         grade,
-        spec.outcome,
+        spec._effect_on,
         notes=notes,
         verdict=_verdict(table, ratio, grade),
-        _title=f"Effect on {spec.outcome} by the number of pre-treatment periods used",
+        _title=f"Effect on {spec._effect_on} by the number of pre-treatment periods "
+        "used",
         _body=[
             estimates(table, table["pre"], "pre", spec.level),
             f"Sensitivity ratio: {ratio:.3f} (the estimates' range, divided by the "

@@ -121,8 +121,8 @@ def sensitivity(fit: Fit) -> Sensitivity:
         **results,
         notes=tuple(notes),
         verdict=_verdict(table, fit) + _on_trends(results["honest"]),
-        _title=f"Sensitivity of the effect on {spec.outcome}",
-        _body=[*body, _ranges(table)],
+        _title=f"Sensitivity of the effect on {spec._effect_on}",
+        _body=[*body, _ranges(table, spec._effect)],
     )
 
 
@@ -132,14 +132,14 @@ def _range(result: Any) -> tuple[float, float]:
     return result.table["estimate"].min(), result.table["estimate"].max()
 
 
-def _ranges(table: pd.DataFrame) -> Document:
+def _ranges(table: pd.DataFrame, effect: str) -> Document:
     rows = table[table["check"] != "honest"]
     columns = {
         "Check": rows["check"],
         "Lowest estimate": rows["lowest"],
         "Highest estimate": rows["highest"],
     }
-    return Document("The overall ATT across the checks", [grid(columns)])
+    return Document(f"The overall {effect} across the checks", [grid(columns)])
 
 
 def _verdict(table: pd.DataFrame, fit: Fit) -> str:

@@ -157,7 +157,8 @@ def trends(fit: Fit) -> Trends:
         spec,
         notes=notes.sentences + leak_note(analysis.model),
         verdict=qualified(_verdict(test.pvalue, spec), notes),
-        _title=f"Pre-treatment slope of {spec.outcome}: cohort minus its controls",
+        _title=f"Pre-treatment slope of {spec._effect_on}: "
+        + ("by cohort" if spec._dose else "cohort minus its controls"),
         _body=[
             estimates(table, names, "Cohort", spec.level),
             f"The cohorts' own slopes are {', '.join(own_slopes)}.",

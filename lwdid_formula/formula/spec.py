@@ -156,6 +156,17 @@ class Spec:
         return dose_of(self.treatment)
 
     @property
+    def _effect(self) -> str:
+        """What every message calls the estimate."""
+        return "ATT" if self._dose is None else "slope"
+
+    @property
+    def _effect_on(self) -> str:
+        """What follows "Effect on" in a title or on an axis."""
+        per_unit = "" if self._dose is None else f" per unit of {self._dose}"
+        return f"{self.outcome}{per_unit}".replace("`", "")
+
+    @property
     def _transformation(self) -> Transformation:
         return TRANSFORMATIONS[self.rolling]
 

@@ -196,8 +196,9 @@ def _attrition(analysis: Analysis, notes: Notes) -> None:
     if abs(collapsed.estimate[0] - joint.estimate[0]) > collapsed.se[0]:
         notes.warn(
             "attrition",
-            f"Attrition moves the overall ATT: {collapsed.estimate[0]:.4g} averages "
-            "each unit over the periods in which it is observed. overall=joint "
+            f"Attrition moves the overall {analysis.spec._effect}: "
+            f"{collapsed.estimate[0]:.4g} averages each unit over the periods in which "
+            "it is observed. overall=joint "
             f"counts every period's effect equally, and gives {joint.estimate[0]:.4g}.",
         )
 

@@ -119,7 +119,10 @@ def _smaller_side(analysis: Analysis) -> tuple[int, str]:
     """The number of clusters on the side that has fewer, and what to call them."""
     cells, clusters = by_unit(analysis).cells, Clusters(analysis.panel)
     noun = "unit" if analysis.panel.cluster is None else "cluster"
-    arms = zip(cells.arms(cells.first_spell), ("treated", "control"), strict=True)
+    treated, control = cells.arms(cells.first_spell)
+    if analysis.panel.doses_differ:  # the treated are controls for one another
+        return len(clusters.among(treated)), f"treated {noun}"
+    arms = (treated, "treated"), (control, "control")
     return min((len(clusters.among(units)), f"{side} {noun}") for units, side in arms)
 
 
@@ -170,6 +173,7 @@ class Resampled(Result):
     seed: int
     _level: float
     _interval: Callable[[float], tuple[Any, Any]]
+    _effect: str
 
     @property
     def reps(self) -> int:
@@ -228,7 +232,7 @@ class Resampled(Result):
         low, high = map(number, self.conf_int())
         made = f"{self.reps:,}, from seed {self.seed}"
         return [
-            ("ATT", number(self.estimate)),
+            (self._effect, number(self.estimate)),
             ("p-value", f"{self.pvalue:.4f}"),
             (f"{100 * self._level:g}% interval", f"[{low}, {high}]"),
             ("Draws", f"all {self.reps:,}" if self.exact else made),
@@ -354,12 +358,13 @@ def ritest(analysis: Analysis, reps: int, seed: int | None, method: str) -> Resa
             "reject any effect at this level.",
         )
     verb = "drawing" if with_replacement else "permuting"
+    dealt = "cohorts" if analysis.panel.dose is None else "doses"
     where = "" if analysis.panel.region is None else " within regions"
     return Resampled(
         statistic=done.estimate,
         exact=done.exact,
         seed=seed,
-        _title=f"Randomization inference, {verb} cohorts across {holders.noun}{where}",
+        _title=f"Randomization inference, {verb} {dealt} across {holders.noun}{where}",
         _interval=interval,
         **_findings(analysis, done.pvalue, done.on_outcome, done.failed, notes),
     )
@@ -440,7 +445,7 @@ def _findings(
             warn=failed > _MANY_FAILED * reps,
         )
     notes.raise_warnings()
-    size = 1 - analysis.spec.level
+    size, dose = 1 - analysis.spec.level, analysis.spec._dose
     outcome = "rejected" if pvalue <= size + 1e-12 else "not rejected"
     return {
         "estimate": float(analysis.headline.estimate[0]),
@@ -451,4 +456,5 @@ def _findings(
         "verdict": f"A zero effect is {outcome} at the {100 * size:.3g}% level "
         f"({p_text(pvalue)}).",
         "_level": analysis.spec.level,
+        "_effect": f"Slope per unit of {dose}" if dose else analysis.spec._effect,
     }

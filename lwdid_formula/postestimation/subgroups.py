@@ -31,7 +31,6 @@ from ..model.results import Fit, state_of
 from ..model.state import FitState
 from ..model.support import checks_support
 from ..report import plots
-from ..report.labels import outcome_name
 from ..report.result import Result, WaldTest, presented
 from ..report.standard_errors import in_full
 from ..report.tables import Block, Document, Tested, estimates
@@ -416,7 +415,7 @@ class Subgroups(Result):
         """
         rows = self.table.assign(label=[label_text(level) for level in self.fits])
         interval = f"{100 * self._spec.level:g}% interval"
-        title = f"Effect on {outcome_name(self._spec)}, with its {interval}"
+        title = f"Effect on {self._spec._effect_on}, with its {interval}"
         return plots.forest(rows, title, self._column, ax)
 
     def _document(self) -> Document:
@@ -430,7 +429,7 @@ class Subgroups(Result):
             Tested(self.test),
             f"Standard errors within the levels: {'; '.join(errors)}.",
         ]
-        title = f"Effects on {outcome_name(self._spec)} by {self._column}"
+        title = f"Effects on {self._spec._effect_on} by {self._column}"
         return Document(title, blocks, self.notes, self.verdict)
 
 

@@ -96,7 +96,7 @@ class CrossSections:
         )
 
     def treatment(self, units: Ints, panel: Panel) -> Floats:
-        """The regressor of these units: a dummy for the cohort's own, or their doses."""
+        """For these units: a dummy for the cohort's own, or their doses."""
         is_own = units < self.own.stop
         if panel.dose is None:
             return is_own.astype(int)

@@ -10,7 +10,7 @@ import pandas as pd
 from ..._utils.notes import counted
 from ...inference.analysis import Analysis
 from ...inference.select_effects import table_of
-from ..labels import outcome_name, period_names
+from ..labels import period_names
 from .style import (
     axes,
     dodge,
@@ -63,7 +63,7 @@ def cohorts(analysis: Analysis, ax: Axes | None) -> Axes:
     ax.set_yticks(y[shown], [labels[row] for row in shown])
     ax.set_ylim(y[-1] - 0.7 * stride, 0.7 * stride)
     ax.set_xlabel(
-        f"Effect on {plain(outcome_name(spec))}, with {100 * spec.level:g}% interval"
+        f"Effect on {plain(spec._effect_on)}, with {100 * spec.level:g}% interval"
     )
     ax.set_ylabel("Cohort")
     return ax
@@ -91,6 +91,6 @@ def paths(analysis: Analysis, ax: Axes | None) -> Axes:
             )
         )
     event_axis(ax, analysis.panel, "the spell began")
-    ax.set_ylabel(f"Effect on {plain(outcome_name(spec))}")
+    ax.set_ylabel(f"Effect on {plain(spec._effect_on)}")
     legend(ax, handles, [f"With {100 * spec.level:g}% pointwise intervals"])
     return ax

@@ -19,7 +19,7 @@ from ...inference.effects import Effects
 from ...inference.pretrends import lead_span
 from ...inference.select_effects import table_of
 from ...inference.wald import FTest
-from ..labels import in_overall_att, outcome_name
+from ..labels import in_overall_att
 from ..pretrends import Pretrends
 from ..tables import Tested, p_text
 from .outcome_paths import cohort_column, cohorts_with_effects
@@ -73,8 +73,8 @@ def event_study(
     event_axis(ax, analysis.panel)
     if "window" in rows:
         _mark_bins(ax, studies)
-    if len({each.spec.outcome for each in analyses}) == 1:
-        ax.set_ylabel(f"Effect on {plain(outcome_name(analysis.spec))}")
+    if len({each.spec._effect_on for each in analyses}) == 1:
+        ax.set_ylabel(f"Effect on {plain(analysis.spec._effect_on)}")
     else:
         ax.set_ylabel("Effect")
     remarks, colour = [_pretrends(each) for each in analyses], series_style(0)["color"]
@@ -290,7 +290,7 @@ def cohort_studies(
     """A figure with a panel for each cohort, or one set of axes that they share."""
     studies = _studies(analysis, window, cohort)
     level = f"{100 * analysis.spec.level:g}% pointwise intervals"
-    effect = f"Effect on {plain(outcome_name(analysis.spec))}"
+    effect = f"Effect on {plain(analysis.spec._effect_on)}"
     if ax is None and len(studies) > 1:
         return _in_panels(analysis, studies, f"{effect}, with {level}")
     ax, handles = axes(ax), []

@@ -85,7 +85,7 @@ def adoption(analysis: Analysis, ax: Axes | None) -> Axes:
     panel = analysis.panel.take(np.flatnonzero(used))
     if not used.all():
         unused = counted(int(np.sum(~used)), "unit")
-        remarks.append(f"Left out: {unused} that the overall ATT does not use.")
+        remarks.append(f"Left out: {unused} that the estimate does not use.")
     state = np.where(panel.treated_now, np.int8(_TREATED), np.int8(_UNTREATED))
     state[~panel.observed] = _UNOBSERVED
     # Within a cohort, like histories lie together.

@@ -94,7 +94,7 @@ def lead_bounds(
     bars = ax.bar(times, table["bound"], 0.6, color="#BBBBBB", label="Not ruled out")
     sizes = table["estimate"].abs()
     points = _points(ax, times, sizes, 0, "Estimated size")
-    line = reference_line(ax, estimate, "Size of the overall ATT")
+    line = reference_line(ax, estimate, "Size of the overall estimate")
     whole_ticks(ax.xaxis)
     ax.set(xlabel="Event time", ylabel=plain(f"Size of the lead of {outcome}"))
     legend(ax, [points, bars, line])
