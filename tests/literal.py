@@ -117,12 +117,21 @@ def s_and_c(found):
     return np.divide(e @ e.T, traces, out=np.zeros(traces.shape), where=traces > 1e-6), w @ w.T
 
 
+def residual_df(found, row):
+    """nu_0: the fewest among the row's cells, unless they have over twice as many together."""
+    used = [(cell, abs(weight) * np.linalg.norm(cell.w)) for cell, weight in zip(found, row, strict=True) if weight]
+    parts = np.array([a * sum(b for other, b in used if other.cohort == cell.cohort) for cell, a in used])
+    df, shares = np.array([cell.df for cell, _ in used]), parts / parts.sum()
+    together = 1 / (shares @ (1 / np.maximum.outer(df, df)) @ shares)
+    return np.interp(together / df.min(), [2, 3], [df.min(), together])
+
+
 def classical(found, rows, moments=None):
     """L V L' and nu."""
     s, c = moments or s_and_c(found)
     v, k = rows @ (s * c) @ rows.T, len(rows)
     g = rows.T @ np.linalg.inv(v) @ rows
-    nu0 = min(cell.df for cell, used in zip(found, rows.any(axis=0), strict=True) if used)
+    nu0 = min(residual_df(found, row) for row in rows)
     one, two = c @ (g * s), (c * g) @ s
     return v, nu0 * k * (k + 1) / (np.trace(one @ one) + np.trace(two @ two))
 

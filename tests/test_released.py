@@ -51,6 +51,7 @@ JACKKNIFE_Z = "Its z test rejected 20% of true nulls with two treated units. It 
 # A program's name -> (why its released result was wrong, the right value of each entry that changes), such as
 #     "twfe standard error": ("It counted the unit effects, which the clusters nest.", {"se": 0.1234567891}),
 # A failing program prints the entries that differ. Another test must derive the right value independently.
+REGION_NOISE = "The regions' shocks, which the model absorbs, were counted as the units' noise."
 CORRECTIONS = {
     "default vce with weights": (
         "Classical errors take weights to be inverse variances, and rejected up to 44% of placebo laws.",
@@ -65,6 +66,17 @@ CORRECTIONS = {
         "The odds described units that had left the cell, which biased the estimate under attrition. "
         "And with single-unit cohorts, the error fell back to the classical form.",
         {"att": 0.8211501619, "se": 0.23514941712, "df": 4965.0230727},
+    ),
+    "regions, vce=adaptive": (REGION_NOISE, {"se": 0.30949368772}),
+    "regions, vce=adaptive, cluster=county": (REGION_NOISE, {"se": 0.30690295786}),
+    "regions nested in clusters": (
+        "The small-sample factor counted region effects that lie within the clusters: 0.201 for a paired 0.142.",
+        {"se": 0.33386149546},
+    ),
+    "a small region": ("The smallest cell capped the overall degrees of freedom.", {"df": 12.28281181}),
+    "unbalanced=adjust with weights": (
+        "The period effects were fitted without the weights, which gave -0.31 for a true 0.",
+        {"att": 0.80918393474, "se": 0.3294674664},
     ),
     "twfe standard error": (TWFE_FACTOR, {"se": 0.27326316594}),
     "twfe standard error in compare": (TWFE_FACTOR, {"se": 0.27326316594}),

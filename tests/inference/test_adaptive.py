@@ -99,6 +99,18 @@ def test_it_does_not_depend_on_the_scale_of_the_outcome_or_the_weights():
     assert (scaled.se / 1e6, scaled.df) == pytest.approx((fit.se, fit.df))
 
 
+def test_with_units_that_leave_treatment_it_does_not_depend_on_the_effect():
+    data = uneven({4: 8}, 15, 7)
+    data["treat"] *= (data["unit"] % 2 == 0) | (data["period"] < 6)
+    fits = [
+        lw.fit(
+            "y ~ treat | unit + period", data.assign(y=data["y"] + effect * data["treat"]), vce="adaptive", paths=True
+        )
+        for effect in (0, 20)
+    ]
+    assert fits[1].se == pytest.approx(fits[0].se)
+
+
 def test_it_is_the_default_for_weighted_regressions_and_a_stated_vce_is_obeyed():
     data = panel({4: 5, 6: 5}, 20, 7)
     assert [lw.fit(PLAIN, data, **options).spec.vce for options in ({}, {"weights": "w"})] == ["ols", "adaptive"]

@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from ..._utils.arrays import Bools, Floats, ratio, runs
+from ..._utils.arrays import Bools, Floats, Ints, numbered, ratio, runs, totals
 from ...data.panel import Panel
 from ...formula import Spec
 from ...transform.rolling import transform
@@ -100,19 +100,18 @@ def _earlier_noise(
 ) -> _Noise:
     """Every group's first differences before the earliest cohort's window ends.
 
-    They are net of the period means. A difference that a group lacks counts as an
-    average one.
+    They are net of all that the model absorbs: a unit's own trend and seasons, and the
+    period's mean, in the region if there are regions. A difference that a group lacks
+    counts as an average one.
     """
-    changes, known = _group_means(
-        np.diff(y[:stop], axis=0), observed[1:stop] & observed[: stop - 1], groups
-    )
-    changes = _centred(changes, known)
-    n_differences = stop - 1
-    # what the transformation removes is no noise
-    if spec._trend_degree or spec._seasonal:
-        season = None if panel.season is None else panel.season[1:stop]
-        changes = demeaned(changes, known, season)
-        n_differences -= 1 if season is None else len(np.unique(season))
+    known = observed[1:stop] & observed[: stop - 1]
+    changes, removed = _net_of_own_terms(np.diff(y[:stop], axis=0), known, panel, spec)
+    n_differences = stop - 1 - removed
+    if panel.region is None:
+        changes, known = _group_means(changes, known, groups)
+        changes = _centred(changes, known)
+    else:
+        changes, known = _net_group_means(changes, known, groups, panel.region)
     squares = changes**2
     average = ratio(squares.sum(axis=1), known.sum(axis=1))
     if n_differences < 1 or not average.sum() > _rounding(y):
@@ -121,26 +120,93 @@ def _earlier_noise(
     return _Noise(s, n_differences, changes)
 
 
+def _net_of_own_terms(
+    changes: Floats, known: Bools, panel: Panel, spec: Spec
+) -> tuple[Floats, int]:
+    """Less each unit's fit on the differences of its trend and seasons; and how many
+    terms that fit has in a unit with no gaps.
+    """
+    if not (spec._trend_degree or spec._seasonal) or not len(changes):
+        return changes, 0
+    stop, step = len(changes) + 1, np.zeros(len(changes), dtype=int)
+    if panel.season is not None:  # from which season, to which
+        step = numbered(panel.season[1:stop] * 1000 + panel.season[: stop - 1])[1]
+    changes, basis = demeaned(changes * known, known, step), list[Floats]()
+    time = (panel.time[:stop, None] - panel.time[:stop].mean()) / stop
+    for power in range(1, spec._trend_degree + 1):
+        term = np.diff(time**power, axis=0)
+        if not basis and np.ptp(term) < 1e-12:  # evenly spaced, so it is a constant
+            continue
+        term = demeaned(term * known, known, step)
+        for earlier in basis:
+            term -= earlier * np.sum(earlier * term, axis=0)
+        length = np.linalg.norm(term, axis=0)
+        basis.append(ratio(term, length * (length > 1e-9)))
+        changes -= basis[-1] * np.sum(basis[-1] * changes, axis=0)
+    return changes, int(step.max()) + 1 + sum(bool(term.any()) for term in basis)
+
+
 def _later_squares(
     y: Floats, observed: Bools, window: range, groups: Groups, panel: Panel, spec: Spec
 ) -> tuple[Floats, Bools]:
     """Each group's squared residual after the earliest cohort's window, if it has one.
 
-    A residual is from the mean of the group's own cohort, so that effects drop out.
+    A residual is from the mean of the group's own cohort, in the region if there are
+    regions, so that effects drop out.
     """
     periods = np.arange(window.stop, panel.n_periods)
-    outcomes, known = _group_means(
-        *transform(y, observed, window, panel, spec, periods), groups
-    )
-    total, count = np.zeros((2, groups.number))
+    outcomes, known = transform(y, observed, window, panel, spec, periods)
+    if panel.status is not None:  # a unit that has left treatment has another effect
+        off = ~panel.status.T & (np.arange(panel.n_periods)[:, None] >= panel.cohort)
+        known = known & ~np.logical_or.accumulate(off)[periods]
+    if panel.region is None:
+        residuals, known = _net_of_cohorts(
+            *_group_means(outcomes, known, groups), groups
+        )
+    else:
+        strata = numbered(panel.cohort * panel.n_units + panel.region)[1]
+        residuals, known = _net_group_means(outcomes, known, groups, strata)
+    count = known.sum(axis=0)
+    squares = ratio(residuals.sum(axis=0), count) ** 2
+    return squares, (count > 0) & (squares.max() > _rounding(y))
+
+
+def _net_of_cohorts(
+    means: Floats, known: Bools, groups: Groups
+) -> tuple[Floats, Bools]:
+    """Deviations from the cohort's mean, scaled to keep their variance."""
+    residuals, shown = np.empty(means.shape), known.copy()
     for cohort in runs(groups.cohort):
         inside = known[:, cohort]
         n = inside.sum(axis=1, keepdims=True)
-        residuals = _centred(outcomes[:, cohort], inside) * np.sqrt(ratio(n, n - 1))
-        count[cohort] = np.sum(inside & (n > 1), axis=0)
-        total[cohort] = residuals.sum(axis=0)
-    squares = ratio(total, count) ** 2
-    return squares, (count > 0) & (squares.max() > _rounding(y))
+        scale = np.sqrt(ratio(n, n - 1))
+        residuals[:, cohort] = _centred(means[:, cohort], inside) * scale
+        shown[:, cohort] &= n > 1
+    return residuals, shown
+
+
+def _net_group_means(
+    values: Floats, known: Bools, groups: Groups, strata: Ints
+) -> tuple[Floats, Bools]:
+    """`_group_means` of the units' deviations from their strata's means.
+
+    With a the units' weights in a group and H the strata's hat matrix, the deviations
+    keep 1 - a'Ha / a'a of the variance of its mean, and are scaled up to match. A group
+    that fills its strata shows nothing.
+    """
+    periods = known.any(axis=1, keepdims=True)
+    if known.shape[1] == 1:  # balanced, so one row serves for every period
+        known = np.ones((1, len(strata)), dtype=bool)
+    count, weights = totals(known, strata), known * groups.unit_weight
+    means = ratio(totals(values * known, strata), count)
+    first, piece = numbered(groups.code * count.shape[1] + strata)
+    fitted = ratio(totals(weights, piece) ** 2, count[:, strata[first]])
+    squares = groups.sums(weights**2)
+    kept = ratio(squares - totals(fitted, groups.code[first]), squares)
+    shown = kept > 1e-9
+    scale = groups.sums(weights) * np.sqrt(kept * shown)
+    deviations = (values - means.take(strata, axis=1)) * weights
+    return ratio(groups.sums(deviations), scale) * periods, shown & periods
 
 
 def _slopes(x: Floats, squares: Floats, prior: Floats) -> Floats:

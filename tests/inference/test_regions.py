@@ -1,0 +1,107 @@
+"""Inference where regions are absorbed: it must be that of the regression with their dummies."""
+
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import lwdid_formula as lw
+from tests import literal, literal_adaptive, literal_baseline
+from tests.designs import PLAIN, panel
+
+pytestmark = pytest.mark.filterwarnings("ignore::lwdid_formula.LwdidWarning")
+WITHIN = "y ~ treat | unit + area^period"
+
+
+def regional(**options):
+    """Four regions, and clusters that cut across them."""
+    data = panel({4: 8, 5: 8}, 20, 6, **options)
+    return data.assign(area=data["unit"] % 4, state=data["unit"] // 3)
+
+
+def pairs(number, periods=6):
+    """One unit of each pair is treated in the later half of the periods."""
+    unit, period = np.divmod(np.arange(2 * number * periods), periods)
+    y, treat = np.random.default_rng(0).normal(size=len(unit)), (unit % 2 == 0) & (period >= periods // 2)
+    return pd.DataFrame({"unit": unit, "period": period, "area": unit // 2, "treat": treat, "y": y})
+
+
+@pytest.mark.parametrize(("vce", "tolerance"), [("cluster", 1e-9), ("cr2", 1e-9), ("adaptive", 0.01)])
+def test_border_pairs_clustered_by_pair_give_the_paired_error(vce, tolerance):
+    """The adaptive error borrows a small part through its model of the variances."""
+    data = pairs(50)
+    y = data["y"].to_numpy().reshape(50, 2, 6)
+    gaps = np.diff(y[..., 3:].mean(axis=2) - y[..., :3].mean(axis=2))
+    fit = lw.fit(WITHIN, data, cluster="area", vce=vce)
+    assert fit.se == pytest.approx(gaps.std(ddof=1) / np.sqrt(50), rel=tolerance)
+
+
+def test_cr2_with_clusters_across_the_regions_is_the_literal_one():
+    data = regional()
+    fit = lw.fit(WITHIN.replace("treat", "treat + x"), data, vce="cr2", cluster="state", overall="joint")
+    cells = literal_baseline.cells(data, ("x",), region="area", control=fit.spec.control)
+    state = data.groupby("unit")["state"].first().to_numpy()
+    expected = literal.bell_mccaffrey(cells, literal.combination(cells, "overall")[0], state)
+    assert (fit.se, fit.df) == pytest.approx(expected)
+
+
+def with_a_small_region():
+    """Four regions of 25 treated units and 25 controls, and one of a later treated unit and two controls."""
+    data = panel({5: 100, 7: 1}, 102, 8)
+    return data.assign(area=(data["unit"] % 4).mask(data["unit"].isin([101, 102, 103]), 4))
+
+
+@pytest.mark.parametrize("vce", ["ols", "hc1", "adaptive"])
+def test_a_small_region_does_not_cap_the_overall_degrees_of_freedom(vce):
+    data = with_a_small_region()
+    fit = lw.fit(WITHIN, data, vce=vce)
+    assert fit.effects("cohort")["df"].iloc[1] == pytest.approx(1)
+    assert fit.df == pytest.approx(lw.fit(WITHIN, data.query("area < 4"), vce=vce).df, rel=0.05)
+
+
+def test_the_degrees_of_freedom_with_a_small_region_are_the_literal_ones():
+    data = with_a_small_region()
+    fit = lw.fit(WITHIN, data, control="never")
+    assert (fit.att, fit.se, fit.df) == pytest.approx(
+        literal.joint_headline(literal_baseline.cells(data, region="area"))
+    )
+
+
+@pytest.mark.parametrize("missing", [0, 0.1])
+@pytest.mark.parametrize("options", [{}, {"weights": "w", "cluster": "state"}, {"cluster": "area"}])
+def test_the_adaptive_error_ignores_the_regions_shocks(missing, options):
+    data = regional(missing=missing)
+    shocked = data.assign(y=data["y"] + 9 * np.sin(data["period"] * (1 + data["area"])))
+    one, other = (lw.fit(WITHIN, d, vce="adaptive", unbalanced="adjust", **options) for d in (data, shocked))
+    pd.testing.assert_frame_equal(one.effects("event"), other.effects("event"))
+
+
+@pytest.mark.parametrize(("degree", "cluster"), [(1, None), (1, "state"), (2, None)])
+def test_the_adaptive_error_ignores_the_trends_that_are_removed(degree, cluster):
+    data = panel({8: 3}, 20, 10, missing=0.1).assign(state=lambda d: d["unit"] // 2)
+    trending = data.assign(y=data["y"] + np.sin(data["unit"]) * data["period"] ** degree)
+    options = {"vce": "adaptive", "rolling": "detrend", "degree": degree, "cluster": cluster}
+    one, other = (lw.fit(PLAIN, d, **options) for d in (data, trending))
+    assert (other.se, other.df) == pytest.approx((one.se, one.df))
+
+
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_adjusting_removes_each_regions_period_effects(weights):
+    data, formula = regional(missing=0.1), WITHIN.replace("treat", "treat + x")
+    data = data.join(pd.get_dummies(data["area"], prefix="in", drop_first=True, dtype=float))
+    effects = literal_adaptive.period_effects(data, ["x", "in_1", "in_2", "in_3"], weights)
+    adjusted = lw.fit(formula, data, unbalanced="adjust", weights=weights)
+    assert adjusted.att == pytest.approx(lw.fit(formula, data.assign(y=data["y"] - effects), weights=weights).att)
+
+
+@pytest.mark.parametrize("options", [{}, {"vce": "adaptive", "unbalanced": "adjust"}])
+def test_memory_is_linear_in_the_regions(options):
+    """The dummies of 3,000 regions alone would take 144 MB."""
+    data = pairs(3000).drop(index=[0, 13])
+    lw.fit(WITHIN, data.head(240), **options).summary()  # the imports happen here
+    tracemalloc.start()
+    lw.fit(WITHIN, data, **options).summary()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 30e6
