@@ -1,7 +1,8 @@
 """Our speed against peers and against ourselves: python -m tests.benchmarks.speed [table or row ...]
 
-Needs the `bench` extra, and the folder that LWDID_FORMULA_DATA names for Walmart. Our side is always the
-fit, the headline with its standard error, the event study and the pre-trend test, from the frame onward.
+Needs the `bench` extra, and the folder that LWDID_FORMULA_DATA names for Walmart. In the tables `applied`, `growth` and
+`release`, our work is the fit with its printed summary. In the others it is the fit, the headline with its standard
+error, the event study and the pre-trend test. It always starts from the frame.
 """
 
 import argparse
@@ -15,8 +16,12 @@ import tempfile
 import time
 import tracemalloc
 import warnings
+from collections.abc import Callable
+from contextlib import ExitStack
 from functools import cache, partial
 from pathlib import Path
+from subprocess import PIPE
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,7 +33,7 @@ PLAIN = "y ~ treat | unit + period, gvar=cohort, control=notyet"
 IPWRA = PLAIN.replace("treat", "treat + x1 + x2 + x3", 1) + ", estimator=ipwra"
 
 # The command line overwrites these.
-OPTIONS = argparse.Namespace(scale=1.0, cpu=False, seconds=6.0, lwdid_python=None)
+OPTIONS = argparse.Namespace(scale=1.0, cpu=False, seconds=6.0, lwdid_python=None, release=None)
 
 
 def clock():
@@ -123,6 +128,108 @@ def against_pyfixest():
         "2x",
         "another model",
     )
+
+
+def summary(formula, data):
+    return str(lw.fit(formula, data).summary())
+
+
+@cache
+def applied(missing=False, scale=1):
+    data = workloads.applied(scale * OPTIONS.scale)
+    return workloads.with_gaps(data) if missing else data
+
+
+def two_way(data):
+    import pyfixest
+
+    return pyfixest.feols("y ~ treat | unit + period", data, vcov={"CRV1": "state"})
+
+
+class Applied(NamedTuple):
+    """A row of the table `applied`: our model, and the peer's work on the same frame."""
+
+    name: str
+    formula: str
+    aim: float
+    load: Callable = applied
+    peer: Callable = two_way
+
+    def __call__(self):
+        data = self.load()
+        (ours, theirs), _ = timed(partial(summary, self.formula, data), partial(self.peer, data))
+        row(self.name, ms(ours), ms(theirs), f"{theirs / ours:.1f}x", f"{self.aim:g}x")
+
+
+CLUSTERED = "y ~ treat | unit + period, cluster=state"
+FULL = "y ~ treat + x1 + x2 | unit + period, weights=w, cluster=state"
+GAPS = partial(applied, missing=True)
+APPLIED = {
+    "full": Applied("Two covariates, weights, clusters", FULL, 2),
+    "states": Applied("`state^period`, clusters", "y ~ treat | unit + state^period, cluster=state", 2),
+    "gaps": Applied("10% missing, clusters", CLUSTERED, 1.5, GAPS),
+    "full_gaps": Applied("10% missing, covariates, weights, clusters", FULL, 1, GAPS),
+    "adjust": Applied("10% missing, clusters, `unbalanced=adjust`", CLUSTERED + ", unbalanced=adjust", 1, GAPS),
+}
+
+
+def peak_memory(work):
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def growth(name, formula, large, small):
+    works = [partial(summary, formula, data) for data in (large, small)]
+    (ours, base), _ = timed(*works)
+    more, less = map(peak_memory, works)
+    row(name, ms(base), ms(ours), f"{ours / base:.1f}x", megabytes(less), megabytes(more), f"{more / less:.1f}x")
+
+
+def more_units():
+    growth("50,000 to 500,000 units: 10% missing, covariates, weights, clusters", FULL, GAPS(scale=10), GAPS())
+    applied.cache_clear()
+
+
+def more_regions():
+    formula = "y ~ treat | unit + region^period"
+    growth("1,000 to 10,000 regions of 8 units", formula, workloads.regions(10_000), workloads.regions(1_000))
+
+
+# It repeats a fit with its summary for half a second at each line of input, and answers with the median time.
+RELEASE_SCRIPT = """
+import pickle, statistics, sys, time, warnings
+import lwdid_formula as lw
+warnings.simplefilter("ignore")
+formula, data, clock = pickle.load(open(sys.argv[1], "rb"))
+for _ in sys.stdin:
+    times = []
+    while sum(times) < 0.5:
+        start = clock()
+        str(lw.fit(formula, data).summary())
+        times.append(clock() - start)
+    print(statistics.median(times), flush=True)
+"""
+
+
+def against_release(name, formula, load):
+    """Each version runs in a process of its own, and they take turns."""
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        case = Path(folder) / "case"
+        case.write_bytes(pickle.dumps((formula, load(), time.process_time if OPTIONS.cpu else time.perf_counter)))
+        command, pipes = [sys.executable, "-c", RELEASE_SCRIPT, case], {"stdin": PIPE, "stdout": PIPE, "text": True}
+        homes = Path(lw.__file__).parents[1], OPTIONS.release
+        versions = [stack.enter_context(subprocess.Popen(command, cwd=home, **pipes)) for home in homes]
+
+        def turn(version):
+            print(file=version.stdin, flush=True)
+            return float(version.stdout.readline())
+
+        _, *turns = ([turn(version) for version in versions] for _ in range(6))  # the first has the imports
+    ours, theirs = np.median(turns, axis=0)
+    row(name, ms(ours), ms(theirs), f"{theirs / ours:.2f}x", "1x")
 
 
 LWDID_SCRIPT = """
@@ -233,10 +340,7 @@ def tenfold():
     """Always ten million rows, whatever the scale."""
     data = workloads.million(10)
     compare("Ten million rows", fitting(data), "one million", fitting(workloads.million()), "at most 12x")
-    tracemalloc.start()
-    analysis(PLAIN, data)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    peak = peak_memory(fitting(data))
     ratio_row("Ten million rows, peak memory", peak, "the frame", data.memory_usage().sum(), "at most 3x", megabytes)
 
 
@@ -254,7 +358,8 @@ def once(workload, arguments, options):
 def in_a_new_process(workload, *arguments, options=""):
     script = (
         "from tests.benchmarks.speed import *; warnings.simplefilter('ignore');"
-        f"vars(OPTIONS).update({vars(OPTIONS)!r}); once({workload!r}, {arguments!r}, {options!r})"
+        f"vars(OPTIONS).update(scale={OPTIONS.scale}, cpu={OPTIONS.cpu});"
+        f"once({workload!r}, {arguments!r}, {options!r})"
     )
     return tuple(map(float, subprocess.check_output([sys.executable, "-c", script]).split()))
 
@@ -303,6 +408,22 @@ def by_name(*rows):
 
 # Each table's columns, and its rows by the names that choose them.
 TABLES = {
+    "applied": (("Model, with its summary", "Ours", "pyfixest's", "Times as fast", "Aim"), APPLIED),
+    "growth": (
+        ("Work", "Time", "At ten times", "Ratio", "Peak memory", "At ten times", "Ratio"),
+        by_name(more_units, more_regions),
+    ),
+    "release": (
+        ("Fit and summary", "Ours", "The release's", "Times as fast", "Aim"),
+        {
+            "cohorts": partial(
+                against_release, "60 monthly cohorts", "y ~ 1 | unit + period, gvar=cohort", workloads.monthly
+            ),
+            "california": partial(
+                against_release, "Proposition 99", "y ~ treat | unit + period, rolling=detrend", workloads.smoking
+            ),
+        },
+    ),
     "peers": (
         ("Work", "Peer", "Ours", "Peer's", "Ratio", "Aim", "Gap in the ATT"),
         {
@@ -343,8 +464,11 @@ def main():
     parser.add_argument("--cpu", action="store_true", help="use CPU time, which a busy machine disturbs less")
     parser.add_argument("--seconds", type=float, help="repeat each comparison for this long, and at least 3 times")
     parser.add_argument("--lwdid-python", help="an interpreter that has the lwdid package")
+    parser.add_argument("--release", type=Path, help="a checkout of an earlier release, for the table `release`")
     parser.parse_args(namespace=OPTIONS)
-    asked = set(OPTIONS.names or TABLES)
+    asked = set(OPTIONS.names or (table for table in TABLES if OPTIONS.release or table != "release"))
+    if asked & {"release", *choices["release"]} and not (OPTIONS.release and (OPTIONS.release / lw.__name__).is_dir()):
+        parser.error(f"the table `release` needs --release, a folder that holds {lw.__name__}")
     if unknown := asked.difference(choices, *choices.values()):
         parser.error(f"no table or row is called {', '.join(sorted(unknown))}. Choose from: {listed}")
     warnings.simplefilter("ignore")

@@ -27,6 +27,27 @@ def in_states(data):
     return data.assign(state=data["unit"] % 50)
 
 
+def applied(scale=1):
+    """A million rows with two covariates, skewed weights and fifty states."""
+    data = in_states(million(scale))
+    x1, x2, size = np.random.default_rng(0).normal(size=(3, data["unit"].max() + 1))[:, data["unit"]]
+    return data.assign(x1=x1, x2=x2, w=np.exp(size))
+
+
+def regions(number):
+    """Regions of four treated units and four controls, in eight periods."""
+    data = lw.simulate.staggered({4: 4 * number}, 4 * number, 8, seed=0).data
+    return data.assign(region=data["unit"] % number)
+
+
+def monthly():
+    """1,000 units in 96 months. Half of them are treated, in 60 cohorts."""
+    unit, period = np.divmod(np.arange(96_000), 96)
+    cohort = np.linspace(32, 95, 60).astype(int)[unit % 60] * (unit < 500)
+    y = np.random.default_rng(0).normal(size=len(unit))
+    return pd.DataFrame({"unit": unit, "period": period + 1, "cohort": cohort, "y": y})
+
+
 def with_covariates(scale=1):
     """100,000 rows, and three covariates whose means are higher among the treated."""
     data = staggered(round(5_000 * scale))
