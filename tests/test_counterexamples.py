@@ -5,6 +5,7 @@ import pytest
 from hypothesis import Phase, find, settings
 
 import lwdid_formula as lw
+from tests.literal_varying import two_stage
 
 pytestmark = pytest.mark.filterwarnings("ignore::lwdid_formula.LwdidWarning")
 
@@ -52,6 +53,17 @@ def test_two_way_fixed_effects_needs_common_timing():
     assert wide(data).shape == (4, 3) and is_a_single_one_among_zeros(data)
     row = verdict_on(fit, "two-way fixed effects")
     assert "staggered" in row["reason"] and row["theirs"] == pytest.approx(two_way_fixed_effects(data))
+
+
+def test_the_two_stage_regression_needs_common_timing():
+    def other_side(data):
+        return two_stage(data.assign(x=np.sin(data["unit"] * data["period"])), ["x"])
+
+    formula = "y ~ treat + varying(np.sin(unit * period)) | unit + period"
+    data, fit = smallest({"cohorts": (1, 2)}, other_side, formula)
+    assert wide(data).shape == (4, 3) and is_a_single_one_among_zeros(data)
+    row = verdict_on(fit, "two-stage regression")
+    assert "staggered" in row["reason"] and row["theirs"] == pytest.approx(other_side(data))
 
 
 def test_two_way_fixed_effects_needs_a_balanced_panel():

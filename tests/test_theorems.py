@@ -18,6 +18,7 @@ from linearmodels.panel import PanelOLS
 
 import lwdid_formula as lw
 from tests.designs import PLAIN
+from tests.literal_varying import two_stage
 
 # Whole numbers can fit a regression exactly. With the jitter every standard error must exist.
 panels = partial(lw.strategies.panels, never=(4, 7), jitter=True)
@@ -82,6 +83,13 @@ def shocks(data, column, seed):
 
 
 # ---- Equivalences
+
+
+@for_all(panels(cohorts=1, never=(3, 6), pre=(2, 4), weights=True), WEIGHTS, SEEDS)
+def test_under_common_timing_varying_controls_give_the_two_stage_regression(data, weights, seed):
+    data[["v1", "v2"]] = np.random.default_rng(seed).normal(size=(len(data), 2)) + data[["treat"]].to_numpy()
+    fit = lw.fit("y ~ treat + varying(v1 + v2) | unit + period", data, weights=weights)
+    assert same(fit.att, two_stage(data, ["v1", "v2"], weights))
 
 
 @for_all(panels(cohorts=1, never=(2, 6), pre=(1, 4), weights=True), WEIGHTS)

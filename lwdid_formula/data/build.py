@@ -57,12 +57,14 @@ def build_panel(
     counts: Floats | None = None,
     weight_totals: Floats | None = None,
     every_row: bool = False,
+    stated: Spec | None = None,
 ) -> Panel:
     """Check the data and lay them out.
 
     Means of microdata come with their `outcome` and `counts`, and under repeated=pool
     with `weight_totals`, the total weight behind each. All have one value a row.
-    `every_row` drops nothing for its timing, as a plain regression would not.
+    `every_row` drops nothing for its timing, as a plain regression would not. `stated`
+    is the model as the user wrote it, if `spec` is not, for the formulas in messages.
     """
     if outcome is None:
         # A misspelt name is reported before anything in the data.
@@ -88,9 +90,8 @@ def build_panel(
         None if values is None else _on_observed(values, layout, observed)
         for values in (counts, weight_totals)
     )
-    grids = _Grids(
-        layout, timing, y, observed, counts, weight_totals, weighs_units, varying
-    )
+    by_cell = y, observed, counts, weight_totals
+    grids = _Grids(layout, timing, *by_cell, weighs_units, varying, stated or spec)
 
     def under(control: str | None, notes: Notes) -> Panel:
         return _panel(grids, replace(spec, control=control), notes, every_row)
@@ -120,6 +121,7 @@ class _Grids(NamedTuple):
     weight_totals: Floats | None
     weighs_units: bool  # as opposed to the rows behind each mean
     varying: Varying | None
+    stated: Spec
 
 
 def _panel(grids: _Grids, spec: Spec, notes: Notes, every_row: bool) -> Panel:
@@ -299,9 +301,7 @@ def _read_units(
                 fields["weights"] = pooled_weights(reader, totals[sample.units])
             for name, terms in (("x", spec.covariates), ("ps", spec.ps)):
                 if terms is not None:
-                    fields[name] = _covariates(
-                        reader, terms, sample, grids.observed, spec
-                    )
+                    fields[name] = _covariates(reader, terms, sample, grids, spec)
         except Unusable as unusable:
             sample.drop(unusable.units, unusable.reason)
         else:
@@ -342,13 +342,13 @@ def _covariates(
     reader: UnitReader,
     terms: Sequence[str],
     sample: Selection,
-    observed: Bools,
+    grids: _Grids,
     spec: Spec,
 ) -> Covariates:
     if not last_values_in(terms, reader.layout.scope):
-        return read_covariates(reader, terms, spec)
-    dates = cohort_dates(sample, observed[sample.units], spec)
-    return read_by_cohort(reader, terms, spec, dates)
+        return read_covariates(reader, terms, grids.stated)
+    dates = cohort_dates(sample, grids.observed[sample.units], spec)
+    return read_by_cohort(reader, terms, grids.stated, dates)
 
 
 def _note_time(layout: Layout, periods: Ints, spec: Spec, notes: Notes) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._utils.arrays import Bools, Floats, Ints
+from .._utils.arrays import Bools, Floats
 from .._utils.notes import Notes, some
 from ..errors import DataError
 from ..formula import Spec
@@ -18,7 +18,7 @@ from ..formula.expressions import Expression, UnitSummary
 from ..formula.scope import Scope
 from ..formula.terms import TOKEN, advice_on_triple_difference, factors
 from ..formula.text import quoted, unquoted
-from .columns import as_floats, is_numeric
+from .columns import UNKNOWN, as_floats, factorize, is_numeric
 from .expressions import evaluate, missing_inputs, operand
 from .hints import doubt_missing_codes
 from .panel import Covariates
@@ -28,6 +28,9 @@ from .unit_values import UnitReader, Unusable
 
 # What to tell a user whose covariate varies within a unit: the likeliest cause
 # first.
+
+
+_SUMMARY = re.compile(r"\b(first|premean|last|at)\s*\(")
 
 
 def _covariate_advice(
@@ -46,44 +49,86 @@ def _covariate_advice(
         )
     if str(column) == spec.time:
         return _about_time(spec)
-    choices = (
-        f"Use {_wrapped(factor, str(column))}, for its value in the last "
-        "period before each cohort's treatment. In place of last(), "
-        f"at({name}, {reader.last_untreated_period}) takes one period and "
-        f"first({name}) each unit's first value"
-    )
     values = reader.layout.frame[column]
-    if not is_numeric(values):
-        return f"{choices}."
-    grid = reader.layout.spread(as_floats(values), np.nan)[reader.units]
-    if _is_common(grid):
+    is_number = is_numeric(values)
+    as_numbers = as_floats(values) if is_number else _codes(values, name)
+    grid = reader.layout.spread(as_numbers, np.nan)[reader.units]
+    if is_number and _is_common(grid):
         return _about_a_common_series(name, spec)
+    treated = np.arange(grid.shape[1]) >= reader.first_treated[:, None]
+    untreated = np.where(treated | np.isinf(grid), np.nan, grid)
+    rounding = _COLLINEAR * np.fmax.reduce(np.abs(untreated), axis=None)
+    has_slope = not _is_common(np.diff(untreated), rounding)
+    as_last, as_varying = _rewritten(reader, spec)
+    trait = (
+        "To compare units that had the same value just before treatment, write: "
+        f"{as_last}. In place of last(), at({name}, {reader.last_untreated_period}) "
+        f"takes one period and first({name}) each unit's first value"
+    )
+    if is_number and not factor.startswith(("C(", "i.", "factor(", "as.factor(")):
+        trait += f", and premean({name}) its mean before the earliest cohort is treated"
+    control = ""
+    if has_slope and as_varying.varying != spec.varying and not spec._is_poisson:
+        control = (
+            "To take its effect out of the outcome in every period, provided that the "
+            f"treatment does not move it, write: {as_varying}. "
+        )
     if _is_indicator(values) and _never_falls(grid):
-        second = _about_a_second_treatment(name, grid, reader.first_treated)
-        return f"{second} If it is a trait of the unit: {choices}."
-    if factor.startswith(("C(", "i.", "factor(", "as.factor(")):
-        return f"{choices}."
-    return (
-        f"{choices}, and premean({name}) its mean before the earliest cohort is "
-        "treated."
+        rows = _rows_without_the_other(name, grid, treated, bool(control))
+        return f"{name} may be a second treatment. {control}{rows}{trait}."
+    return f"{control}{trait}."
+
+
+def _codes(values: pd.Series, name: str) -> Floats:
+    codes, _ = factorize(values, name)
+    return np.where(codes == UNKNOWN, np.nan, codes)
+
+
+def _rewritten(reader: UnitReader, spec: Spec) -> tuple[Spec, Spec]:
+    """The model with each covariate that varies in last(); and in varying()."""
+    layout = reader.layout
+
+    def dated(factor: str) -> str:
+        for source in layout.scope.expression(factor).inputs.values():
+            if not isinstance(source, UnitSummary):
+                _, varies = layout.per_unit(layout.frame[source], str(source))
+                if varies[reader.units].any():
+                    factor = _wrapped(factor, str(source))
+        return factor
+
+    terms = (*spec.covariates, *(spec.ps or ()))
+    last = {term: ":".join(map(dated, factors(term))) for term in terms}
+    as_last = replace(
+        spec,
+        covariates=tuple(last[term] for term in spec.covariates),
+        ps=spec.ps and tuple(last[term] for term in spec.ps),
+    )
+    moved = [t for t in spec.covariates if last[t] != t and not _SUMMARY.search(t)]
+    return as_last, replace(
+        as_last,
+        covariates=tuple(last[term] for term in spec.covariates if term not in moved),
+        varying=tuple(dict.fromkeys((*spec.varying, *moved))),
     )
 
 
-def _about_a_second_treatment(name: str, grid: Floats, first_treated: Ints) -> str:
+def _rows_without_the_other(
+    name: str, grid: Floats, treated: Bools, has_slope: bool
+) -> str:
     """Keep the rows with the other policy off, or else on, if they hold a design."""
-    treated = np.arange(grid.shape[1]) >= first_treated[:, None]
     for value, rows in enumerate(
         ("without it", "with it, for the effect on top of it,")
     ):
         before, after = (grid == value) & ~treated, (grid == value) & treated
         if (after[before.any(axis=1)].any(axis=0) & before.any(axis=0)).any():
             return (
-                f"If {name} is a second treatment, take it out, and keep the rows "
-                f"{rows} by adding if {name} == {value} after the time."
+                f"To assume nothing of its effect, take it out, and keep the rows "
+                f"{rows} by adding if {name} == {value} after the time. "
             )
+    if has_slope:
+        return ""
     return (
-        f"If {name} is a second treatment, no choice of rows tells the two apart: take "
-        "it out, and read the estimate as the effect of both."
+        "No choice of rows tells the two apart: take it out, and read the estimate as "
+        "the effect of both. "
     )
 
 
@@ -116,8 +161,9 @@ def _about_a_common_series(name: str, spec: Spec) -> str:
     )
 
 
-def _is_common(grid: Floats) -> bool:
-    return not (np.fmax.reduce(grid, axis=0) > np.fmin.reduce(grid, axis=0)).any()
+def _is_common(grid: Floats, rounding: float = 0.0) -> bool:
+    least = np.fmin.reduce(grid, axis=0)
+    return not (np.fmax.reduce(grid, axis=0) > least + rounding).any()
 
 
 def _is_indicator(values: pd.Series) -> bool:
@@ -133,12 +179,17 @@ def _never_falls(grid: Floats) -> bool:
 def _wrapped(factor: str, column: str) -> str:
     """The factor with the column inside last(): C(last(x)) for C(x)."""
     spellings = (column, f"`{column}`", f"i.{column}", f"c.{column}")
-    if re.search(r"\b(first|premean|last|at)\s*\(", factor):
-        return f"last({quoted(column)}) where it stands alone"
-    wrapped = TOKEN.sub(
-        lambda token: f"last({token[0]})" if token[0] in spellings else token[0],
-        factor,
-    )
+
+    def inside_last(token: re.Match[str]) -> str:
+        before = factor[: token.start()]
+        is_summarized = any(
+            before.count("(", call.start()) > before.count(")", call.start())
+            for call in _SUMMARY.finditer(before)
+        )
+        is_bare = token[0] in spellings and not is_summarized
+        return f"last({token[0]})" if is_bare else token[0]
+
+    wrapped = TOKEN.sub(inside_last, factor)
     return f"last({factor})" if wrapped == factor else wrapped
 
 

@@ -254,16 +254,17 @@ class Source(ABC):
         self.context, self._split, self._level = context, split, level
 
     def panel(self, spec: Spec, notes: Notes, *, every_row: bool = False) -> Panel:
-        cells, spec = self._cells(spec, notes)
+        cells, to_read = self._cells(spec, notes)
         return build_panel(
             cells.frame,
-            spec,
+            to_read,
             notes,
             self.context,
             outcome=cells.outcome,
             counts=cells.counts,
             weight_totals=cells.weight_totals if spec.repeated == "pool" else None,
             every_row=every_row,
+            stated=spec,
         )
 
     def unit_values(self, spec: Spec, panel: Panel, column: str) -> pd.Series:

@@ -133,9 +133,11 @@ def with_common_controls(model: Model) -> Model:
         y=panel.y[:, :stop],
         cohort=np.minimum(panel.cohort, stop),
         status=None,
+        varying=panel.varying and panel.varying.at(slice(None), slice(stop)),
         **by_period,
     )
-    return replace(model, panel=panel, spec=replace(spec, control="never", paths=False))
+    spec = replace(spec, control="never", paths=False)
+    return replace(model, panel=panel, spec=spec).with_slopes()
 
 
 def baseline_note(model: Model) -> tuple[str, ...]:

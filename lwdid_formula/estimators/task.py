@@ -18,6 +18,7 @@ from ..transform.controls import ANCHOR, POST, Keys, cell_name, in_first_spell
 from ..transform.cross_sections import CrossSections
 from ..transform.regressors import DF_PER_SLOPE, Regressors
 from ..transform.rows import Rows, standardized
+from ..transform.varying import Slopes
 from .cells import CohortEstimates
 
 # Notes about cells: each thing is said once, with the cells that it happened in.
@@ -236,6 +237,16 @@ class Model:
     panel: Panel
     spec: Spec
     learners: Learners = Learners()
+    slopes: Slopes | None = field(default=None, compare=False)  # those of varying()
+
+    def with_slopes(self) -> Model:
+        """With the slopes of varying() estimated, and the outcome net of them."""
+        if self.panel.varying is None:
+            return self if self.slopes is None else replace(self, slopes=None)
+        if self.slopes is not None and self.slopes.serves(self.panel, self.spec):
+            return self
+        slopes = Slopes(self.panel, self.spec)
+        return replace(self, panel=slopes.panel, slopes=slopes)
 
 
 @dataclass(frozen=True)

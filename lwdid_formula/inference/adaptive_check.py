@@ -18,6 +18,7 @@ from .analysis import Analysis, analyse
 from .combination import Combination
 from .compression import FEWEST_UNITS
 from .effects import Effects
+from .vcov.slopes import RobustSlopes
 from .wald import FTest, two_sided_p
 
 # The overall ATT's plain robust error, in one pass over the units.
@@ -53,15 +54,25 @@ def plain_error(analysis: Analysis, cells: Cells, row: Combination) -> float:
 
     It is for a fit with neither weights nor clusters. Twin: `vce=hc0`.
     """
+    influence = _plain_influence(analysis, cells, row).ravel()
+    if analysis.model.slopes is not None:
+        of_slopes = RobustSlopes.of(analysis.model)
+        is_by_unit = len(influence) == analysis.panel.n_units
+        on_slopes = of_slopes.influence if is_by_unit else of_slopes.on(cells.rows)
+        responses = _comparable_headline(analysis).covariance.responses
+        influence = influence - (row @ responses)[0] @ on_slopes
+    return float(np.linalg.norm(influence))
+
+
+def _plain_influence(analysis: Analysis, cells: Cells, row: Combination) -> Floats:
     if cells.influence is not None:
-        return float(np.linalg.norm(row @ cells.influence.values))
+        return row @ cells.influence.values
     z, loaded = _factors(cells, row)
     if not cells.rows.are_moments:
-        return float(np.linalg.norm(np.einsum("kr,kr->r", z, loaded)))
+        return np.einsum("kr,kr->r", z, loaded)
     if cells.design.loading.shape[2] == 1:  # every unit's z is 1
-        return float(np.linalg.norm(loaded))
-    units = unit_rows(analysis.panel, analysis.spec)
-    return float(np.linalg.norm(_by_unit(z.T @ loaded, cells.rows, units)))
+        return loaded
+    return _by_unit(z.T @ loaded, cells.rows, unit_rows(analysis.panel, analysis.spec))
 
 
 def _factors(cells: Cells, row: Combination) -> tuple[Floats, Floats]:

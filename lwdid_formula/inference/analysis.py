@@ -118,6 +118,7 @@ def analyse(
     `target` picks the coefficient, and `by_unit` keeps a row for each unit where
     stand-ins would do.
     """
+    model = model.with_slopes()
     panel, spec = model.panel, model.spec
     check_cells(len(panel.cohorts), panel.n_periods)
     stand_ins = None if by_unit else stand_in_rows(model)

@@ -21,6 +21,7 @@ from ..transform.rows import (
     relative_weights,
 )
 from .vcov.clusters import Groups
+from .vcov.slopes import RobustSlopes
 
 # In a smaller panel stand-ins save nothing.
 FEWEST_UNITS = 500
@@ -34,8 +35,10 @@ def stand_in_rows(model: Model) -> Rows | None:
     splits_cohorts = spec.paths or panel.dose_changes
     if panel.n_units < FEWEST_UNITS or splits_cohorts or not allows_stand_ins(panel):
         return None
+    if spec.varying and spec._learns_baseline:  # the weights are not linear in z
+        return None
     if spec._variance.classical:
-        return moment_rows(panel)
+        return _moment_rows(model)
     if not _compares_means(model) or spec._variance.spatial:
         return None
     if panel.cluster is not None:
@@ -43,7 +46,14 @@ def stand_in_rows(model: Model) -> Rows | None:
     sizes = np.bincount(panel.cohort)
     alike = panel.weights is None and panel.dose is None and spec.estimand == "sample"
     large = sizes[sizes > 0].min() >= FEWEST_IN_A_COHORT
-    return moment_rows(panel) if alike and large else None
+    return _moment_rows(model) if alike and large else None
+
+
+def _moment_rows(model: Model) -> Rows:
+    """A robust error needs the units' influence on any slopes beside their outcomes."""
+    if model.slopes is None or model.panel.weights is not None:
+        return moment_rows(model.panel)
+    return moment_rows(model.panel, RobustSlopes.of(model).influence)
 
 
 def _compares_means(model: Model) -> bool:

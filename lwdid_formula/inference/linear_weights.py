@@ -76,10 +76,13 @@ def headline_for(analysis: Analysis, y: Floats) -> float:
     """How far the overall ATT moves if `y`, periods by units, is added to the outcome.
 
     The estimator's weights, and the slopes of a learned baseline, are held as they are.
+    Those of varying() move too.
     """
     analysis = by_unit(analysis)
     panel, spec, headline = analysis.panel, analysis.spec, analysis.headline
     cells = headline.covariance.cells
+    if analysis.model.slopes is not None:
+        y = analysis.model.slopes.net(y)
     rows = as_adjusted(analysis.rows.with_outcome(y), panel, spec)
     responses = np.zeros(len(cells.keys))
     for at, block in cells.blocks:

@@ -25,8 +25,6 @@ def resolve(spec: Spec, panel: Panel, notes: Notes) -> Spec:
     """The specification with every default that applies filled in."""
     if spec._is_poisson:
         raise EstimationError("family=poisson cannot be fitted yet.")
-    if spec.varying:
-        raise EstimationError("varying() cannot be fitted yet.")
     spec = replace(
         spec,
         vce=spec.vce or _default_vce(spec, panel),

@@ -16,6 +16,7 @@ from ..formula import Spec, parse, revise
 from ..formula.keywords import FitOptions, document_options
 from ..inference.analysis import analyse
 from ..inference.fit_warnings import review, review_matches
+from ..inference.varying import review_slopes
 from .defaults import resolve, review_headline
 from .results import Fit, state_of
 from .state import FitState
@@ -47,8 +48,9 @@ def fit(
     formula : str or Spec
         ``outcome ~ treatment + covariates | unit + time, option=value, ...``. The
         treatment is a 0/1 column. If `gvar=` names each unit's first treated period,
-        write 1 in its place. Covariates must be constant within a unit. Every option
-        below can be written in the formula or as a keyword, and a keyword wins.
+        write 1 in its place. A covariate must be constant within a unit, unless it is
+        written ``last(x)`` or ``varying(x)``. Every option below can be written in the
+        formula or as a keyword, and a keyword wins.
     data : DataFrame or path
         A panel with a row for each unit and period: a pandas, Polars, Arrow or PySpark
         frame, a DuckDB relation, or the path of a file. It is never changed.
@@ -112,6 +114,7 @@ def estimate(
     review_headline(analysis, spec, notes)
     review(analysis, notes)
     review_matches(analysis, notes)
+    review_slopes(analysis, notes)
     return Fit(FitState(analysis, Notes(notes), source, spec))
 
 

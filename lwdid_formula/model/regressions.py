@@ -158,6 +158,12 @@ def _covariance(spec: Spec, panel: Panel, units: Any) -> dict[str, Any]:
             f"linearmodels has no {spec.vce} standard errors; this result has "
             f"{nearest} ones.",
         )
+    if spec.varying:
+        warn_user(
+            "slopes-as-known",
+            "This regression's outcome is net of varying(), and its standard errors "
+            "take the slopes as known. The fit's own count their sampling.",
+        )
     settings = dict(_LINEARMODELS[nearest])
     if spec._clustered_by:
         settings["clusters"] = units if panel.cluster is None else panel.cluster[units]

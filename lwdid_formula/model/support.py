@@ -57,7 +57,20 @@ POISSON = Feature(
     },
 )
 
-FEATURES = (POISSON,)
+VARYING = Feature(
+    "varying()",
+    lambda spec: bool(spec.varying),
+    {
+        "synthetic": "Synthetic weights cannot adjust for a control. Fit the model "
+        "without it.",
+        "bacon": "The decomposition is of a regression with no controls. Fit the "
+        "model without it.",
+        "variance_bound": "Its interval cannot count the sampling of the slopes. Fit "
+        "the model without it, or use fit.ritest().",
+    },
+)
+
+FEATURES = (POISSON, VARYING)
 
 
 def require_support(spec: Spec, call: str) -> None:

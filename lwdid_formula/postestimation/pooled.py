@@ -21,7 +21,7 @@ from ..formula import Spec
 from ..inference.effects import t_columns
 from ..inference.vcov.clusters import Clusters
 from ..transform.rows import relative_weights, standardized
-from .two_way import FixedEffects, dummies, panel_ols
+from .two_way import FixedEffects, controls_of, dummies, panel_ols
 
 # of a dense matrix, of which linearmodels makes several copies
 _MOST_ENTRIES = 30_000_000
@@ -139,20 +139,24 @@ def _estimates(
         raise EstimationError(
             f"It has too many regressors for memory, on {len(row):,} rows."
         )
-    columns = np.column_stack([panel.y[panel.observed], dummies(row).toarray()])
+    panel = panel.with_slopes(0)
+    controls = [grid[panel.observed] for grid in controls_of(panel).values()]
+    columns = np.column_stack(
+        [panel.y[panel.observed], dummies(row).toarray(), *controls]
+    )
     if others is not None:
         columns, extra = _partialled(columns, others, panel)
-    grids = np.full((1 + size, *panel.y.shape), np.nan)
+    grids = np.full((columns.shape[1], *panel.y.shape), np.nan)
     grids[:, panel.observed] = columns.T
     regressors = {str(number): grid for number, grid in enumerate(grids[1:])}
     result = panel_ols(replace(panel, y=grids[0]), spec, regressors, extra)
-    variance = np.diag(result.cov)
+    variance = np.diag(result.cov)[:size]
     n_treated, n_clusters, blind = _support(panel, row, cell, notes)
     rounding = (1e-13 * np.nanmax(np.abs(panel.y))) ** 2
     se = np.sqrt(np.where(blind | (variance <= rounding), np.nan, variance))
     df = np.where(np.isnan(se), np.nan, n_clusters - 1)
     return pd.DataFrame(
-        t_columns(result.params.to_numpy(), se, df, spec.level)
+        t_columns(result.params.to_numpy()[:size], se, df, spec.level)
         | {"n_treated": n_treated}
     )
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from ..model.support import checks_support
 from ..report.labels import effect_name, pre_treatment_mean
 from ..report.tables.columns import describe_twfe
 from ..transform.rows import relative_weights
+from ..transform.varying import independent
 
 if TYPE_CHECKING:
     from linearmodels.panel.results import PanelEffectsResults
@@ -36,9 +38,10 @@ def twfe(fit: Fit, *, sample: str = "fit") -> PanelEffectsResults:
     """Estimate two-way fixed effects on a fit's data, for comparison.
 
     The regression has one treatment dummy, unit effects, and period effects (by region
-    if the fit compares within regions). The unit effects absorb any covariates, and the
-    fit's weights apply. Errors are clustered by the fit's cluster, or else by unit,
-    with the small-sample factor and the G - 1 degrees of freedom of fixest and reghdfe.
+    if the fit compares within regions). The terms of ``varying()`` are regressors too.
+    The unit effects absorb any other covariates, and the fit's weights apply. Errors
+    are clustered by the fit's cluster, or else by unit, with the small-sample factor
+    and the G - 1 degrees of freedom of fixest and reghdfe.
 
     Parameters
     ----------
@@ -70,7 +73,8 @@ def twfe(fit: Fit, *, sample: str = "fit") -> PanelEffectsResults:
     name = effect_name(fit.spec)
 
     def regression(panel: Panel) -> PanelEffectsResults:
-        return panel_ols(panel, fit.spec, {name: panel.treated_now.astype(float)})
+        treatment = {name: panel.treated_now.astype(float)}
+        return panel_ols(panel.with_slopes(0), fit.spec, treatment | controls_of(panel))
 
     panel = regression_sample(fit, sample, lambda p: regression(p).params[name], notes)
     clusters, ever = Clusters(panel), panel.cohort < panel.n_periods
@@ -86,6 +90,17 @@ def twfe(fit: Fit, *, sample: str = "fit") -> PanelEffectsResults:
     describe_twfe(result, analysis, notes, described)
     notes.raise_warnings()
     return with_checked_level(result)
+
+
+def controls_of(panel: Panel) -> dict[str, Floats]:
+    """The columns of varying(), less any that the effects and the others absorb."""
+    if panel.varying is None:
+        return {}
+    effects, columns = FixedEffects(panel), panel.varying.values[:, panel.observed].T
+    net = effects.residuals(columns)
+    kept = independent(net.T @ net, np.sum(columns**2, axis=0))
+    pairs = zip(panel.varying.names, panel.varying.values, strict=True)
+    return dict(compress(pairs, kept))
 
 
 def regression_sample(
@@ -180,8 +195,11 @@ class FixedEffects:
         self._inverse = scipy.sparse.bsr_array((inverses, at[:-1], at)).tocsr()
 
     def residuals(self, columns: Floats) -> Floats:
-        totals = self._periods.T @ (self.weight * self._within(columns))
-        return self._within(columns - self._periods @ (self._inverse @ totals))
+        return self._within(columns - self._periods @ self.period_effects(columns))
+
+    def period_effects(self, columns: Floats) -> Floats:
+        """A row for each region and period, up to a constant for each region."""
+        return self._inverse @ (self._periods.T @ (self.weight * self._within(columns)))
 
     def products(self, x: Any) -> Floats:
         """The weighted cross-products of the residuals of sparse columns."""
@@ -195,6 +213,19 @@ class FixedEffects:
     def _within_products(self, left: Any, right: Any) -> Any:
         weighted = (left * self.weight).T
         return weighted @ right - (weighted @ self._units) @ (self._means @ right)
+
+
+def fitted_effects(y: Floats, sample: Panel) -> Floats:
+    """Unit plus period effects, fitted to `y` on the sample's observations.
+
+    It is (units, periods), and NaN where the sample lacks the unit or the period.
+    """
+    seen, effect = sample.observed, _period_effects(sample)
+    by_period = FixedEffects(sample).period_effects(y[seen, None])[:, 0]
+    by_period[np.bincount(effect[seen], minlength=len(by_period)) == 0] = np.nan
+    sums = np.where(seen, y - by_period[effect], 0).sum(axis=1, keepdims=True)
+    by_unit = sums / np.where(seen.any(axis=1), seen.sum(axis=1), np.nan)[:, None]
+    return by_unit + by_period[effect]
 
 
 def panel_ols(

@@ -14,6 +14,7 @@ from .._utils.arrays import Floats, Ints
 from .._utils.notes import Notes, warn_user
 from ..data.panel import Panel
 from ..errors import EstimationError
+from ..formula import Spec
 from ..inference.analysis import Analysis, analyse, by_unit
 from ..model.regressions import regression
 from ..model.results import Fit, state_of
@@ -53,6 +54,11 @@ class Sides:
         theirs = verify_sides.two_way_coefficient(analysis.used_panel, analysis.spec)
         return [Pair("overall ATT", self._att, theirs)]
 
+    def two_stage(self) -> list[Pair]:
+        analysis = self.analysis
+        theirs = verify_sides.two_stage_coefficient(analysis.used_panel, analysis.spec)
+        return [Pair("overall ATT", self._att, theirs)]
+
     def pooled(self) -> list[Pair]:
         effects = self._against_pooled(np.flatnonzero(self.analysis.cells.first_spell))
         return effects + self._slopes()
@@ -61,7 +67,7 @@ class Sides:
         return self._against_pooled(self._first_cells)
 
     def triple_difference(self) -> list[Pair]:
-        panel, keys = self.analysis.panel, self.analysis.cells.keys
+        panel, keys = self.analysis.panel.with_slopes(0), self.analysis.cells.keys
         pairs = []
         for cell in self._first_cells:
             controls = panel.cohort >= keys["controls_from"][cell]
@@ -95,7 +101,7 @@ class Sides:
 
     @cached_property
     def _pooled(self) -> dict[tuple[int, int], Floats]:
-        return verify_sides.pooled_coefficients(self.analysis.used_panel)
+        return verify_sides.pooled_coefficients(self.analysis.used_panel.with_slopes(0))
 
     def _pooled_at(self, cell: int, term: int) -> float:
         key = self.analysis.cells.keys[cell]
@@ -137,7 +143,7 @@ class Sides:
         elif len(used) > _MOST_CELLS or panel.n_units > _MOST_UNITS:
             reason = "a regression for each would take too long"
         else:
-            plain = replace(spec, vce="ols", cluster=None)
+            plain = replace(spec, vce="ols", cluster=None, varying=())
             analysis = replace(by_unit(analysis), spec=plain)
             keys, name = analysis.cells.keys[used], panel.period_name
             with np.errstate(all="ignore"):  # a perfect fit has no statistics
@@ -159,6 +165,7 @@ class Identity:
     name: str
     pairs: Callable[[Sides], list[Pair]]
     needs: Sequence[verify_sides.Condition]
+    is_for: Callable[[Spec], Any] = lambda spec: True  # else the report omits it
 
     def failures(self, analysis: Analysis) -> list[str]:
         return [clause for need in self.needs if (clause := need(analysis))]
@@ -170,10 +177,12 @@ _AS_IN_LEVELS = (
     verify_sides.demeaned,
     verify_sides.equal_baseline,
 )
+_AS_TWO_WAY = (verify_sides.common_timing, *_AS_IN_LEVELS, verify_sides.no_covariates)
 _AS_POOLED = (
     *_AS_IN_LEVELS,
     verify_sides.regression_adjustment,
     verify_sides.own_slopes,
+    verify_sides.no_varying,
     verify_sides.no_regions,
 )
 POOLED = Identity(
@@ -183,7 +192,13 @@ IDENTITIES = (
     Identity(
         "two-way fixed effects",
         Sides.two_way,
-        (verify_sides.common_timing, *_AS_IN_LEVELS, verify_sides.no_covariates),
+        (*_AS_TWO_WAY, verify_sides.no_varying),
+    ),
+    Identity(
+        "two-stage regression",
+        Sides.two_stage,
+        (*_AS_TWO_WAY, verify_sides.no_regions),
+        is_for=lambda spec: spec.varying,
     ),
     POOLED,
     Identity(
@@ -198,6 +213,7 @@ IDENTITIES = (
             verify_sides.detrended_on_two_periods,
             verify_sides.equal_baseline,
             verify_sides.no_covariates,
+            verify_sides.no_varying,
             verify_sides.no_regions,
         ),
     ),
@@ -238,6 +254,7 @@ def verify(fit: Fit) -> Verification:
     """Check the identities of Lee (2025) on a fit's own data, against linearmodels.
 
     - two-way fixed effects: the overall ATT is the coefficient on treatment.
+    - two-stage regression, for a fit with ``varying()``: it is Gardner's estimate.
     - pooled regression (Theorem 2.2): each period's effect, and its slopes in the
       covariates, are coefficients of Wooldridge's regression (2.24).
     - first-period effects: so is each cohort's first effect, under staggered timing.
@@ -270,7 +287,8 @@ def verify(fit: Fit) -> Verification:
     """
     analysis, notes = state_of(fit).analysis, Notes()
     sides, tolerance = Sides(analysis, notes), _tolerance(analysis.panel)
-    table = pd.DataFrame([_row(each, sides, tolerance) for each in IDENTITIES])
+    identities = [each for each in IDENTITIES if each.is_for(analysis.spec)]
+    table = pd.DataFrame([_row(each, sides, tolerance) for each in identities])
     broken = table["identity"][
         table["applies"] & ~table["holds"] & table["compared"].gt(0)
     ]

@@ -15,7 +15,7 @@ from ..errors import EstimationError
 from ..formula import Spec
 from ..inference.analysis import Analysis
 from ..transform.rows import relative_weights, standardized
-from .two_way import panel_ols
+from .two_way import controls_of, fitted_effects, panel_ols
 
 # The other side of each identity, estimated by linearmodels from the panel itself.
 
@@ -35,8 +35,26 @@ def two_way_coefficient(panel: Panel, spec: Spec) -> float:
             for number, period in enumerate(periods):
                 dummy = np.outer(panel.region == region, period)
                 regressors[f"{region} in {number}"] = dummy
-    result = panel_ols(replace(panel, region=None), spec, regressors)
+    regressors = controls_of(panel) | regressors
+    result = panel_ols(replace(panel.with_slopes(0), region=None), spec, regressors)
     return float(result.params["treated"])
+
+
+def two_stage_coefficient(panel: Panel, spec: Spec) -> float:
+    """Gardner's (2022): fit the untreated observations, and regress what that fit
+    leaves of every outcome on the treatment.
+    """
+    panel = panel.with_slopes(0)
+    is_untreated = panel.observed & ~panel.treated_now
+    first = replace(panel, y=np.where(is_untreated, panel.y, np.nan))
+    controls = controls_of(first)
+    slopes = panel_ols(first, spec, controls).params
+    net = panel.y - sum(slopes[name] * grid for name, grid in controls.items())
+    left = (net - fitted_effects(net, first))[panel.observed]
+    known = ~np.isnan(left)
+    root = np.sqrt(relative_weights(panel))[np.nonzero(panel.observed)[0]]
+    treatment = panel.treatment[panel.observed] * root
+    return float(_least_squares((left * root)[known], treatment[known, None])[0])
 
 
 def pooled_coefficients(panel: Panel) -> dict[tuple[int, int], Floats]:
@@ -186,6 +204,11 @@ def no_covariates(analysis: Analysis) -> str | None:
     panel = analysis.panel
     names = dict.fromkeys((*panel.x.names, *panel.ps.names))
     return f"the fit has covariates ({some(names, 3)})" if names else None
+
+
+def no_varying(analysis: Analysis) -> str | None:
+    names = analysis.spec.varying
+    return f"the fit has varying controls ({some(names, 3)})" if names else None
 
 
 def no_regions(analysis: Analysis) -> str | None:

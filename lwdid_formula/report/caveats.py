@@ -29,6 +29,7 @@ _ALWAYS = {
     "score-as-known": "Some standard errors take the propensity score as known.",
     "unequal-clusters": "With unequal clusters, the standard error may be too small.",
     "unidentified-cells": "Some cohort-by-period effects cannot be estimated.",
+    "varying-moved": "Treatment may move a time-varying control.",
 }
 _IF_WARNED = {
     "adaptive-disagrees": "The standard error may be too small.",
@@ -39,6 +40,8 @@ _IF_WARNED = {
     "collapsed-error": "The standard error is not exact with several cohorts.",
     "covariate-after-treatment": "A covariate was measured after treatment began.",
     "few-donors": "With few donors, the standard error is imprecise.",
+    "few-identify-slope": "Few units identify a time-varying control's slope, so the "
+    "standard error may be too small.",
     "few-on-a-side": "With few treated or controls, the standard error may be too "
     "small.",
     "few-spare-donors": "With few donors for each treated unit, the standard error may "

@@ -12,6 +12,7 @@ from .._utils.notes import Notes
 from ..inference.analysis import Analysis
 from ..inference.effects import Effects
 from ..inference.select_effects import table_of
+from ..inference.varying import slope_table
 from ..inference.wald import FTest
 from . import files, standard_errors
 from .files import save, to_json_text
@@ -61,7 +62,7 @@ def export(fit: Fitted, path: str | os.PathLike[str], by: str | None) -> None:
     analysis = fit.analysis
     wanted = _summarized(analysis) if by is None else [by]
     tables = [table_of(analysis, each) for each in wanted]
-    frame = _stacked(analysis, tables)
+    frame = _stacked(analysis, tables, slopes=by is None)
     save(
         path,
         {
@@ -84,8 +85,10 @@ def _summarized(analysis: Analysis) -> list[str]:
     return [*wanted, "path"] if analysis.spec.paths else wanted
 
 
-def _stacked(analysis: Analysis, tables: list[Effects]) -> pd.DataFrame:
+def _stacked(analysis: Analysis, tables: list[Effects], slopes: bool) -> pd.DataFrame:
     parts = [named_rows(table, analysis.panel, analysis.spec.level) for table in tables]
+    if slopes and (table := _slopes(analysis)) is not None:
+        parts.append(table.assign(label="Slope on " + table["label"]))
     # Nullable, so that a key which some rows lack is still written 2005 and not 2005.0.
     parts = [
         part.astype(dict.fromkeys(part.select_dtypes("integer"), "Int64"))
@@ -97,10 +100,15 @@ def _stacked(analysis: Analysis, tables: list[Effects]) -> pd.DataFrame:
     return frame[[name for name in _COLUMNS if name in frame]]
 
 
+def _slopes(analysis: Analysis) -> pd.DataFrame | None:
+    table = slope_table(analysis)
+    return None if table is None else table.reset_index(names="label")
+
+
 def _for_reading(fit: Fitted, frame: pd.DataFrame, tables: list[Effects]) -> Document:
     analysis, spec = fit.analysis, fit.analysis.spec
     figures = estimates(frame, frame["label"], "", spec.level).rounded()
-    counts = frame[["n_treated", "n_control"]].to_numpy().tolist()
+    counts = frame[["n_treated", "n_control"]].fillna(0).to_numpy().tolist()
     rows = [
         [*row, *(f"{count:,}" if count else "" for count in pair)]
         for *row, pair in zip(
@@ -176,6 +184,7 @@ def to_json(fit: Fitted, by: str | None = None) -> str:
         "pretrends": _test(pretrends.joint),
         "equal_slopes": _test(pretrends.drift) if pretrends.tests_slopes else None,
         "mean_of_leads": None if leads is None else _only_row(leads, spec.level),
+        "varying": _slopes(analysis),
         "notes": _notes(fit, pretrends),
         "spec": asdict(spec),
         "description": dict([*model, *sample]),

@@ -51,9 +51,10 @@ def stated_options(spec: Spec) -> list[StatedOption]:
     window = [f"last {spec.pre}"] if spec.pre else []
     if spec.exclude_pre:
         window.append(f"{spec.exclude_pre} left out")
-    periods = ", ".join(window)
+    periods, varying = ", ".join(window), ", ".join(spec.varying)
     candidates = [
         (spec.subset, "Subset", spec.subset, spec.subset),
+        (varying, "Varying controls", varying, varying),
         (region, "Comparisons", f"within {region}", f"within {region}"),
         (window, "Pre-periods", periods, periods),
         (spec._learns_baseline, "Baseline", "learned", "learned from the data"),
@@ -86,7 +87,7 @@ def pre_treatment_mean(panel: Panel, cohorts: Ints | None = None) -> float:
     weights = (before & panel.observed[treated]).astype(float)
     if panel.weights is not None:
         weights *= panel.weights[treated, None]
-    return float(np.nansum(weights * panel.y[treated]) / weights.sum())
+    return float(np.nansum(weights * panel.with_slopes(0).y[treated]) / weights.sum())
 
 
 # How the exports, regression tables and plots name outcomes, rows and cohorts.
@@ -108,6 +109,12 @@ _NAMES = {
 def outcome_name(spec: Spec) -> str:
     """Without the backticks that protect a name in the formula."""
     return spec.outcome.replace("`", "")
+
+
+def net_outcome_name(spec: Spec) -> str:
+    """For a plot of the outcome as the cells see it."""
+    net = f", net of {', '.join(spec.varying)}" if spec.varying else ""
+    return outcome_name(spec) + net.replace("`", "")
 
 
 def named_rows(effects: Effects, panel: Panel, level: float) -> pd.DataFrame:

@@ -14,6 +14,7 @@ import pandas as pd
 from .._utils.notes import Note, Notes, counted
 from ..inference.analysis import Analysis
 from ..inference.effects import Effects, t_columns
+from ..inference.varying import slope_table
 from . import standard_errors
 from .labels import (
     control_name,
@@ -138,7 +139,7 @@ class _Section(NamedTuple):
 def summarize(analysis: Analysis, fit_notes: Iterable[Note], warn: bool) -> Summary:
     """`warn` raises the warnings that only the pre-trend tests reveal."""
     spec, pretrends = analysis.spec, Pretrends(analysis)
-    sections = list(_sections(analysis, pretrends))
+    sections, slopes = list(_sections(analysis, pretrends)), _slopes(analysis)
     own = Notes(pretrends.warnings())
     if warn:
         own.raise_warnings()
@@ -148,14 +149,18 @@ def summarize(analysis: Analysis, fit_notes: Iterable[Note], warn: bool) -> Summ
     letter = "z" if math.isinf(analysis.headline.df[0]) else "t"
 
     def body(parts: Iterable[_Section]) -> list[Block]:
-        rows = [row for part in parts for row in part.printed()]
+        rows = [row for part in (*parts, *slopes) for row in part.printed()]
         return [facts, Estimates(spec.outcome, rows, spec.level, letter), *tests]
 
     is_long = sum(len(part.rows) for part in sections[1:]) > _MOST_ROWS
     room = 8 if len(sections) == 2 else 6
     return Summary(
         pd.DataFrame(
-            [{"section": part.title} | row for part in sections for row in part.rows]
+            [
+                {"section": part.title} | row
+                for part in (*sections, *slopes)
+                for row in part.rows
+            ]
         ),
         notes=notes.sentences,
         verdict=verdict(analysis),
@@ -237,6 +242,13 @@ def _sections(analysis: Analysis, pretrends: Pretrends) -> Iterator[_Section]:
         )
         is_last = keys["period"] == panel.periods[-1]
         yield _Section(title, list(compress(rows, is_last)), "contrast")
+
+
+def _slopes(analysis: Analysis) -> list[_Section]:
+    if (table := slope_table(analysis)) is None:
+        return []
+    rows = table.reset_index(names="label").to_dict("records")
+    return [_Section("Varying controls (slopes among the untreated)", rows)]
 
 
 def _rows(effects: Effects, level: float, labels: list[str]) -> list[dict[str, Any]]:

@@ -25,6 +25,7 @@ class Rows:
     groups: Panel | None = None  # if each row is a group's mean, the panel of those
     # Under last(x) and unbalanced=adjust, `y` net of each cohort's own period effects.
     by_cohort: Mapping[int, Floats] | None = None
+    carried: Floats | None = None  # (columns, rows): see `moment_rows`
 
     @property
     def are_moments(self) -> bool:
@@ -93,7 +94,7 @@ def allows_stand_ins(panel: Panel) -> bool:
     return panel.balanced and panel.region is None and not panel.has_dated_covariates
 
 
-def moment_rows(panel: Panel) -> Rows:
+def moment_rows(panel: Panel, carried: Floats | None = None) -> Rows:
     """A balanced panel in which a few rows stand in for each large cohort.
 
     With A the cohort's (units, columns) array of z and y, and W its weights, the
@@ -103,14 +104,17 @@ def moment_rows(panel: Panel) -> Rows:
 
     Least squares and its classical covariance read the data only through A'WA, so they
     give the same answer on these rows as on the units. Where `allows_stand_ins` fails,
-    every unit keeps its own row. Literal twin: `tests.literal.cells`, on the units.
+    every unit keeps its own row. `carried`, (columns, units), holds further columns of
+    A. Literal twin: `tests.literal.cells`, on the units.
     """
     z, weights = regressors_of(panel), relative_weights(panel)
     if not allows_stand_ins(panel):
         root, y = np.sqrt(weights), np.subtract(panel.y.T, panel.y[:, 0], order="C")
         ones = np.ones(panel.n_units)
         return Rows(y * root, _always(panel), z * root, ones, panel.cohort)
-    blocks, counts = [], []
+    blocks, counts, p = [], [], len(z)
+    if carried is not None:
+        z = np.vstack([z, carried])
     for cohort in runs(panel.cohort):
         block, count = _stand_ins(z[:, cohort].T, panel.y[cohort], weights[cohort])
         blocks.append(block)
@@ -121,9 +125,10 @@ def moment_rows(panel: Panel) -> Rows:
     return Rows(
         y,
         _always(panel),
-        stacked[: len(z)].copy(),
+        stacked[:p].copy(),
         np.concatenate(counts),
         cohort_of_row,
+        carried=None if carried is None else stacked[p : len(z)],
     )
 
 

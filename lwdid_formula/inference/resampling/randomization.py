@@ -172,7 +172,7 @@ def interval_of(
     `repeat` must make the same draws as gave `done`, on another analysis.
     """
     panel, spec = analysis.panel, analysis.spec
-    adjusted = spec.unbalanced == "adjust" and not panel.balanced
+    adjusted = spec.varying or (spec.unbalanced == "adjust" and not panel.balanced)
     if not spec._learns_baseline or (len(panel.cohorts) == 1 and not adjusted):
         return done.interval
     return _RefittedInterval(done, analysis, repeat)

@@ -85,11 +85,12 @@ class _Block:
 def is_linear(analysis: Analysis) -> bool:
     """Whether the draws need no refit.
 
-    The adjustment for time effects depends on who is untreated, and so do the regions
-    that a cell keeps.
+    The adjustment for time effects depends on who is untreated, and so do the slopes of
+    varying() and the regions that a cell keeps.
     """
     panel, spec = analysis.panel, analysis.spec
     fixed_outcomes = panel.balanced or spec.unbalanced == "observed"
+    fixed_outcomes &= not spec.varying
     return spec._estimator.regression and fixed_outcomes and panel.region is None
 
 

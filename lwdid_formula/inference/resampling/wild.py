@@ -18,6 +18,7 @@ from ..._utils.arrays import Floats
 from ...errors import EstimationError
 from ..analysis import Analysis, by_unit
 from ..vcov.clusters import Clusters, GroupSums
+from ..vcov.slopes import RobustSlopes
 from .refits import batches
 
 _ROOT5 = np.sqrt(5)
@@ -117,7 +118,8 @@ class _Scores:
             analysis.headline.combination,
             Clusters(analysis.panel),
         )
-        present = clusters.among(cells.members(row.cells))
+        slopes = analysis.model.slopes  # any unit may have a say in them
+        present = clusters.among(cells.members(row.cells) | (slopes is not None))
         samples, position = np.unique(cells.sample[row.cells], return_inverse=True)
         factors = np.sqrt(GroupSums.of(cells, analysis.panel).cluster_factor)[samples]
         self.clusters, regions = len(present), cells.design.regions
@@ -148,6 +150,14 @@ class _Scores:
                         for each in (*parts, factors[number] * w)
                     ]
                 )
+        if slopes is not None:  # a draw moves them, and so every cluster's residuals
+            robust = RobustSlopes(slopes, analysis.panel.cluster, plain=True)
+            response = (row @ analysis.headline.covariance.responses)[0]
+            influence = robust.influence[:, present]
+            self._effect[0] -= response @ influence
+            self._own[0] -= response @ influence
+            fitted.append([influence, 0 * influence])
+            leverage.append(-np.tensordot(response, robust.shares, 1)[:, present])
         self._fitted: Floats = np.concatenate(fitted, axis=1)
         self._leverage = np.concatenate(leverage)
         # The same for the regions' dummies, which are sparse: both parts, then w.

@@ -24,6 +24,7 @@ from ...transform.cross_sections import Outcome
 from ..combination import Combination, PartialSums, partial_sums
 from .classical_traces import TILE, Geometry, short_residuals
 from .first_stage import through_period_effects
+from .slopes import ClassicalSlopes
 
 _MOST_DENSE = 2_500  # terms, for which S and C are held whole
 _MANY_TERMS = 500  # from which a joint test may be worked out sample by sample
@@ -46,6 +47,7 @@ class Classical:
         # Under unbalanced=adjust, the period effects add a sandwich of their own. With
         # independent errors they are uncorrelated with the rest.
         self._first_stage = through_period_effects(cells, model, outcome)
+        self._slopes = model.slopes and ClassicalSlopes(cells, model, outcome)
         # What `covariance` leaves for `joint_df`, which usually follows it.
         self._latest: tuple[Combination, PartialSums, list[_Tile]] | None = None
 
@@ -77,6 +79,8 @@ class Classical:
             df[row] = nu0[row] * variance[row] ** 2 / spread if spread > 0 else 0.0
         if self._first_stage is not None:
             variance += np.sum((combination @ self._first_stage) ** 2, axis=1)
+        if self._slopes:
+            variance += self._slopes.variances(combination)
         return variance, df
 
     def _one_row(self, terms: PartialSums) -> tuple[float, float]:
@@ -111,10 +115,11 @@ class Classical:
         return half + half.T + self._from_first_stage(combination)
 
     def _from_first_stage(self, combination: Combination) -> Floats | float:
+        added = self._slopes.covariance(combination) if self._slopes else 0.0
         if self._first_stage is None:
-            return 0.0
+            return added
         influence = combination @ self._first_stage
-        return influence @ influence.T
+        return influence @ influence.T + added
 
     def joint_df(self, combination: Combination, covariance: Floats) -> float:
         """nu = nu0 K (K+1) / (tr[(C (G*S))^2] + tr[((C*G) S)^2]), with G = L'(L V

@@ -16,6 +16,7 @@ from ...estimators.cells import Cells, without_leads
 from ...estimators.task import Model
 from ...transform.cross_sections import Outcome
 from ..combination import Combination
+from .slopes import responses
 
 _MOST_CHECKED = 2_000  # rows; eigenvalues cost their cube
 
@@ -64,6 +65,11 @@ class Covariance:
     def panel(self) -> Panel:
         """The panel whose units are the rows: the model's, or that of its groups."""
         return self.cells.rows.groups or self.model.panel
+
+    @property
+    def responses(self) -> Floats:
+        """How each cell moves with each slope of varying(); see `slopes.py`."""
+        return responses(self.cells, self.model, self._outcome)
 
     def under(self, model: Model, *, leads: bool = True) -> Covariance:
         """The same cells, under a model that differs only in its `vce`."""

@@ -14,6 +14,7 @@ from ..combination import Combination
 from .borrowed import Borrowed, Visibility, short_windows
 from .clusters import Clusters, GroupSums
 from .first_stage import through_covariate_means, through_period_effects, treated_shares
+from .slopes import RobustSlopes, responses
 
 
 class Sandwich:
@@ -47,7 +48,10 @@ class Sandwich:
             variance += np.sum((weights @ correction) * weights, axis=1)
         borrowed = self._borrowed_variances(combination)
         variance += borrowed
-        return variance, self._df(combination, ratio(borrowed, variance))
+        df = self._df(combination, ratio(borrowed, variance))
+        if self._slopes:
+            df = self._slopes.lower_df(df, combination @ self._responses, variance)
+        return variance, df
 
     def covariance(self, combination: Combination) -> Floats:
         left, right = self._sides(combination)
@@ -139,7 +143,21 @@ class Sandwich:
             if (through_means := through_covariate_means(cells)) is not None:
                 scores = scores + groups.sums(through_means)
             scores = np.vstack([scores, groups.sums(treated_shares(cells))])
-        return self._sums.by_cluster(scores)
+        scores = self._sums.by_cluster(scores)
+        if self._slopes:
+            through_slopes = np.dot(self._responses, self._slopes.on(cells.rows))
+            scores = np.vstack(
+                [scores[: len(cells.keys)] - through_slopes, scores[len(cells.keys) :]]
+            )
+        return scores
+
+    @cached_property
+    def _slopes(self) -> RobustSlopes | None:
+        return self._model.slopes and RobustSlopes.of(self._model)
+
+    @property
+    def _responses(self) -> Floats:
+        return responses(self._cells, self._model, self._outcome)
 
     def _own_scores(self) -> Floats:
         """The part of P that comes through each cell's residuals: (cells, groups)."""

@@ -84,7 +84,7 @@ def donor_pool(panel: Panel, stated: Spec) -> DonorPool:
 
 
 def _model_obstacle(panel: Panel, spec: Spec) -> str | None:
-    if names := dict.fromkeys((*spec.covariates, *(spec.ps or ()))):
+    if names := dict.fromkeys((*spec.covariates, *(spec.ps or ()), *spec.varying)):
         return (
             f"cannot adjust for covariates ({some(names)}). Fit the model without them."
         )

@@ -13,7 +13,7 @@ from ..._utils.arrays import Floats, ratio
 from ...data.panel import Panel
 from ...formula import Spec
 from ...transform.rows import relative_weights
-from ..labels import groups, outcome_name
+from ..labels import groups, net_outcome_name, outcome_name
 from .style import (
     GREY,
     axes,
@@ -44,7 +44,7 @@ def cohort_means(panel: Panel, spec: Spec, ax: Axes | None) -> Axes:
         style.update(marker="", alpha=0.55, linewidth=1)
         ax.plot(x[cohort - 1 :], means[cohort - 1 :], **style)
     calendar_axis(ax, panel, spec.time)
-    ax.set_ylabel(plain(f"Mean of {outcome_name(spec)}"))
+    ax.set_ylabel(plain(f"Mean of {net_outcome_name(spec)}"))
     # Beside the axes, since there may be dozens of cohorts.
     ax.legend(
         title="Cohort\n(faint once treated)",

@@ -18,7 +18,6 @@ from ...inference.trajectories import (
     unit_trajectories,
 )
 from .. import labels
-from ..labels import outcome_name
 from .style import (
     GREY,
     axes,
@@ -61,7 +60,7 @@ def gap(
 
 def _transformed(analysis: Analysis) -> str:
     return (
-        f"{plain(outcome_name(analysis.spec))}\n(transformation: "
+        f"{plain(labels.net_outcome_name(analysis.spec))}\n(transformation: "
         f"{labels.transformation_name(analysis.spec)})"
     )
 

@@ -14,6 +14,7 @@ from ..._utils.notes import Note
 from ...formula import Spec
 from ...inference.analysis import Analysis
 from ...inference.select_effects import table_of
+from ...inference.varying import slope_table
 from ...inference.wald import FTest, t_interval
 from .. import labels, standard_errors
 from ..caveats import Caveat, caveats
@@ -203,11 +204,12 @@ class FitColumn(TableColumn):
 def _effects(analysis: Analysis, by: str) -> pd.DataFrame:
     spec = analysis.spec
     overall = analysis.headline.table(spec.level).set_axis([labels.effect_name(spec)])
-    if by == "overall":
-        return overall
-    effects = table_of(analysis, by)
-    rows = named_rows(effects, analysis.panel, spec.level).set_index("label")
-    return pd.concat([overall, rows.loc[~effects.grouping.anchor, overall.columns]])
+    parts = [overall]
+    if by != "overall":
+        effects = table_of(analysis, by)
+        rows = named_rows(effects, analysis.panel, spec.level).set_index("label")
+        parts.append(rows.loc[~effects.grouping.anchor, overall.columns])
+    return pd.concat([*parts, slope_table(analysis)])
 
 
 def _sample_statistics(analysis: Analysis) -> dict[str, Any]:

@@ -1,0 +1,106 @@
+"""The slopes of varying() with their errors, and the reasons to doubt them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from .._utils.notes import Notes, some
+from ..errors import EstimationError
+from .analysis import Analysis, analyse
+from .effects import t_columns
+from .vcov.robust import smooth
+from .vcov.slopes import RobustSlopes, classical_covariance
+
+_FEW = 5  # units or clusters, in effect
+
+
+def slope_table(analysis: Analysis) -> pd.DataFrame | None:
+    """A row for each column of varying(), indexed by its name; None without any."""
+    panel, spec, slopes = analysis.panel, analysis.spec, analysis.model.slopes
+    if slopes is None:
+        return None
+    if spec._variance.classical:
+        covariance = slopes.back @ classical_covariance(slopes) @ slopes.back.T
+        variance = covariance.diagonal()
+        df = np.full(len(variance), analysis.cells.design.df.max(), dtype=float)
+    else:
+        robust = RobustSlopes.of(analysis.model)
+        influence = other = slopes.back @ robust.influence
+        if panel.coords is not None and spec.cutoff is not None:
+            other = smooth(influence, panel.coords, spec.cutoff)
+        variance, df = np.sum(influence * other, axis=1), robust.df(slopes.back)
+    usable = variance > (1e-12 * slopes.estimate) ** 2
+    se, df = np.sqrt(np.where(usable, variance, np.nan)), np.where(usable, df, np.nan)
+    return pd.DataFrame(t_columns(slopes.estimate, se, df, spec.level), slopes.names)
+
+
+def review_slopes(analysis: Analysis, notes: Notes) -> None:
+    panel, slopes = analysis.panel, analysis.model.slopes
+    if slopes is None or panel.varying is None:
+        return
+    if not slopes.kept.all():
+        names = some(np.array(panel.varying.names)[~slopes.kept], 20)
+        notes.add(
+            "dropped-covariates",
+            f"Dropped from varying() as collinear with the rest of the model: {names}.",
+        )
+    _few_units(analysis, notes)
+    _moved_by_treatment(analysis, notes)
+
+
+def _few_units(analysis: Analysis, notes: Notes) -> None:
+    spec, slopes = analysis.spec, analysis.model.slopes
+    assert slopes is not None
+    sizes = RobustSlopes.of(analysis.model).sizes(slopes.back)
+    if not (few := sizes < _FEW).any():
+        return
+    noun = "unit" if spec.cluster is None else "cluster"
+    names, fewest = some(np.array(slopes.names)[few], 3), round(sizes.min())
+    consequence = (
+        "The standard errors take those units to be as variable as the others."
+        if spec._variance.classical
+        else "The standard errors count its sampling poorly, and may be too small. "
+        "fit.ritest() estimates the slope anew in every draw."
+    )
+    notes.add(
+        "few-identify-slope",
+        f"The slope on {names} comes from the changes in about {fewest} "
+        f"{noun}{'s' * (fewest > 1)}. {consequence}",
+        warn=not spec._variance.classical,
+    )
+
+
+def _moved_by_treatment(analysis: Analysis, notes: Notes) -> None:
+    """Each control takes the outcome's place, under regression adjustment."""
+    panel, slopes = analysis.panel, analysis.model.slopes
+    assert slopes is not None
+    spec = replace(analysis.spec, estimator="ra", baseline="equal", varying=())
+    findings = []
+    for name, x in zip(slopes.names, slopes.columns, strict=True):
+        y = x.T if panel.nobs == x.size else np.where(panel.observed, x.T, np.nan)
+        own = replace(panel, y=y, varying=None)
+        try:
+            model = replace(analysis.model, panel=own, spec=spec)
+            effect = analyse(model, Notes()).headline
+        except EstimationError:
+            continue
+        # Bonferroni's correction, or a category's many dummies would always raise it.
+        if effect.pvalue[0] * len(slopes.names) < 1 - spec.level:
+            findings.append(
+                f"{name} ({effect.estimate[0]:.4g}, {_p(effect.pvalue[0])})"
+            )
+    if findings:
+        notes.add(
+            "varying-moved",
+            "varying() assumes that treatment does not move the control, but the "
+            f"control's own rolling estimate is significant: {some(findings, 3)}. If "
+            "treatment is the cause, the estimate leaves out the part of the effect "
+            "that works through it; last() would not.",
+        )
+
+
+def _p(pvalue: float) -> str:
+    return "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.3f}"
