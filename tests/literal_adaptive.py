@@ -22,9 +22,13 @@ def reliability(changes):
     return max(1 - special.polygamma(1, df / 2) / np.log(s + 0.02**2).var(ddof=1), 0)
 
 
-def relative_variances(data, units, for_leads=False):
-    """Under demeaning, in a balanced panel."""
+def relative_variances(data, units, for_leads=False, dose=None):
+    """Under demeaning, in a balanced panel. A fixed `dose` is by unit, and takes one cohort."""
     y, first = data.pivot(index="unit", columns="period", values="y"), units["cohort"].min()
+    if dose is not None:
+        change = y.loc[:, y.columns >= first].mean(axis=1) - y.loc[:, y.columns < first].mean(axis=1)
+        slope = np.polyfit(dose[dose > 0], change[dose > 0], 1, w=np.sqrt(units["omega"][dose > 0]))[0]
+        y = y - slope * np.outer(dose, y.columns >= first)
     size = units.groupby("group")["omega"].sum()
     y = y.mul(units["omega"], axis=0).groupby(units["group"]).sum().div(size, axis=0)
     before, cohort = y.loc[:, y.columns < first], units.groupby("group")["cohort"].first()

@@ -159,6 +159,8 @@ def _later_squares(
     if panel.status is not None:  # a unit that has left treatment has another effect
         off = ~panel.status.T & (np.arange(panel.n_periods)[:, None] >= panel.cohort)
         known = known & ~np.logical_or.accumulate(off)[periods]
+    if panel.doses_differ:
+        outcomes, known = _net_of_doses(outcomes, known, periods, groups, panel)
     if panel.region is None:
         residuals, known = _net_of_cohorts(
             *_group_means(outcomes, known, groups), groups
@@ -169,6 +171,31 @@ def _later_squares(
     count = known.sum(axis=0)
     squares = ratio(residuals.sum(axis=0), count) ** 2
     return squares, (count > 0) & (squares.max() > _rounding(y))
+
+
+def _net_of_doses(
+    outcomes: Floats, known: Bools, periods: Ints, groups: Groups, panel: Panel
+) -> tuple[Floats, Bools]:
+    """Less each cohort's own slope in the dose, in each period.
+
+    A line through two groups leaves them no residual.
+    """
+    outcomes, known = outcomes.copy(), np.broadcast_to(known, outcomes.shape).copy()
+    n_groups = totals(groups.holding(known), groups.cohort)
+    for own in runs(panel.cohort)[: len(panel.cohorts)]:
+        weights = known[:, own] * groups.unit_weight[own]
+        dose = panel.dose_in(slice(None))[own, periods].T
+        strata = np.zeros(weights.shape[1], dtype=int)
+        if panel.region is not None:
+            strata = numbered(panel.region[own])[1]
+        means = ratio(totals(weights * dose, strata), totals(weights, strata))
+        centred = dose - means[:, strata]
+        spread = np.sum(weights * centred**2, axis=1)
+        spread *= spread > 1e-10 * np.sum(weights * dose**2, axis=1)
+        slope = ratio(np.sum(weights * centred * outcomes[:, own], axis=1), spread)
+        outcomes[:, own] -= slope[:, None] * dose
+        known[(spread > 0) & (n_groups[:, panel.cohort[own.start]] <= 2), own] = False
+    return outcomes, known
 
 
 def _net_of_cohorts(
