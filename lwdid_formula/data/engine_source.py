@@ -18,9 +18,10 @@ from ..formula.spec import Spec
 from ..io.engines.expressions import Translator
 from ..io.engines.frame import EngineFrame
 from ..io.engines.queries import for_outcome
-from .expressions import judge, span_of
+from .expressions import judge
 from .microdata import PanelRows, cell_means, merge_periods, name_cells
 from .model_rows import joined_unit, note_subset
+from .operands import span_of
 from .time.calendar import PERIOD_NAMES
 from .varying import MOST_COLUMNS, with_shares
 

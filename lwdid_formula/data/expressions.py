@@ -10,16 +10,14 @@ import ast
 import operator
 import re
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from datetime import date, datetime
 from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._utils.arrays import Bools, Floats, Ints
+from .._utils.arrays import Bools
 from .._utils.notes import Notes, some
 from ..errors import DataError, FormulaError
 from ..formula.expressions import (
@@ -33,16 +31,22 @@ from ..formula.expressions import (
     stored_forms,
     unwrapped,
 )
-from ..io.files.numbers import resembles_number
-from .columns import as_floats, factorize, is_numeric, numbers, read_numbers
-from .time.text_dates import date_span, read_dates
+from .columns import is_numeric, numbers
+from .operands import (
+    CATEGORY_OF_COLUMN,
+    as_dates,
+    as_numbers,
+    both_as_dates,
+    comparable,
+    kind_of,
+    operand,
+    span_of,
+)
 
 Inputs = Mapping[str, pd.Series]
 
-_CATEGORY_OF_COLUMN = re.compile(r"C\s*\(\s*_input0\s*[,)]")
 # With each digit as 0: codes with one number, and dates that begin with the year.
 _SORTABLE = re.compile(r"\D*0+|0000[-/.QqMmWw]+0[-/.0]*")
-_WITH_OFFSET = re.compile(r"(?i).*:\d\d(\.\d+)? ?(z|utc|[-+][\d:]+)")
 _LARGEST_MONTH_CODE = 1_500  # Stata's count of months reaches it in 2085
 
 
@@ -69,7 +73,7 @@ def evaluate_columns(
     expression: Expression, inputs: Inputs, notes: Notes | None = None
 ) -> pd.Series:
     """The same, from each input's values."""
-    if _CATEGORY_OF_COLUMN.match(expression.code) or expression.is_bare:
+    if CATEGORY_OF_COLUMN.match(expression.code) or expression.is_bare:
         return next(iter(inputs.values()))
     evaluator = _Evaluator.of(expression, inputs, notes)
     values = evaluator.where_known(expression.tree)
@@ -229,7 +233,7 @@ class _Evaluator:
     def _is_missing(self, node: ast.expr) -> pd.Series:
         values = self._rows(self._side(node))
         # NA is missing among numbers, but among names it is North America.
-        return (_as_numbers(values) if _kind(values) == "text" else values).isna()
+        return (as_numbers(values) if kind_of(values) == "text" else values).isna()
 
     def _among(self, node: ast.expr, choices: list[ast.expr]) -> pd.Series:
         values = self._rows(self._side(node))
@@ -244,13 +248,13 @@ class _Evaluator:
             members = side.unique() if isinstance(side, pd.Series) else side
             for each in members if pd.api.types.is_list_like(members) else [members]:
                 if not pd.isna(each):
-                    by_kind.setdefault(_kind(each), []).append(each)
+                    by_kind.setdefault(kind_of(each), []).append(each)
         for wanted in by_kind.values():
             found |= self._is_one_of(values, wanted, node)
         return pd.Series(found, dtype="boolean").mask(values.isna())
 
     def _is_one_of(self, values: pd.Series, wanted: list, node: ast.expr) -> Bools:
-        if (dates := _as_dates(values, wanted, self._name(node))) is not None:
+        if (dates := as_dates(values, wanted, self._name(node))) is not None:
             spans = (self._span(each, values, node) for each in wanted)
             hits = (compare_dates(ast.Eq(), dates, span) for span in spans)
             return reduce(operator.or_, hits)
@@ -265,12 +269,12 @@ class _Evaluator:
         if isinstance(second, pd.Series):
             first, second = self._alike(first, second, left, right)
             unknown = first.isna() | second.isna()
-            dates = _both_as_dates(first, second, self._name(left), self._name(right))
+            dates = both_as_dates(first, second, self._name(left), self._name(right))
         else:
             if pd.isna(self._one(second)):
                 raise self._error("to test for a missing value, write missing(x)")
             dates = None
-            if spans := _as_dates(first, [second], self._name(left), is_order):
+            if spans := as_dates(first, [second], self._name(left), is_order):
                 dates = spans, self._span(second, first, left)
             else:
                 first, (second, *same) = self._beside(first, [second], left, is_order)
@@ -296,11 +300,11 @@ class _Evaluator:
                 return self._column(alias)
         values = self.truth(node) if is_test(node) else self.where_known(node)
         is_rows = isinstance(values, pd.Series)
-        return _plain(values, self.expression.text) if is_rows else values
+        return comparable(values, self.expression.text) if is_rows else values
 
     def _column(self, alias: str) -> pd.Series:
         if alias not in self._plain:
-            self._plain[alias] = _plain(self.inputs[alias], self._input_name(alias))
+            self._plain[alias] = comparable(self.inputs[alias], self._input_name(alias))
         return self._plain[alias]
 
     def _operand(self, alias: str) -> pd.Series:
@@ -325,7 +329,7 @@ class _Evaluator:
 
         Text never equals a number, so a mismatch would silently keep all or none.
         """
-        kinds = _kind(values), _kind(wanted[0])
+        kinds = kind_of(values), kind_of(wanted[0])
         if kinds == ("text", "number"):
             values = self._numbers(values, node, "compare it with text in quotes")
         elif kinds == ("number", "text"):
@@ -347,7 +351,7 @@ class _Evaluator:
     ) -> tuple[pd.Series, pd.Series]:
         """Two columns, as numbers if either holds them or both can."""
         kinds, advice = (
-            {_kind(first), _kind(second)},
+            {kind_of(first), kind_of(second)},
             "it cannot be compared with numbers",
         )
         if "number" in kinds and len(kinds) > 1:
@@ -355,7 +359,7 @@ class _Evaluator:
                 second, right, advice
             )
         if kinds == {"text"}:
-            pair = _as_numbers(first), _as_numbers(second)
+            pair = as_numbers(first), as_numbers(second)
             # Floats would merge long ids.
             if all(is_numeric(each) and each.abs().max() < 2**53 for each in pair):
                 return pair
@@ -364,7 +368,7 @@ class _Evaluator:
     def _numbers(self, values: pd.Series, node: ast.expr, advice: str) -> pd.Series:
         if is_numeric(values):
             return values
-        if _kind(values) != "text" or not is_numeric(_as_numbers(values)):
+        if kind_of(values) != "text" or not is_numeric(as_numbers(values)):
             raise self._mismatch(values, node, advice)
         return pd.Series(numbers(values, self._name(node)))
 
@@ -390,7 +394,7 @@ class _Evaluator:
 
     def _check_order(self, first: pd.Series, second: Any, node: ast.expr) -> None:
         """The alphabet puts wave10 before wave9, and college before primary."""
-        if not _kind(first) == _kind(second) == "text":
+        if not kind_of(first) == kind_of(second) == "text":
             return
         texts = pd.concat([first, pd.Series(second)]).dropna().unique()
         # A term may cut names or grades at a letter.
@@ -440,181 +444,3 @@ def _not_one_column(expression: Expression) -> DataError:
 
 def _holds(truth: pd.Series) -> Bools:
     return truth.to_numpy(dtype=bool, na_value=False)
-
-
-# Dates, each of which is the span from its first to its last second on the wall clock.
-
-
-def span_of(value: Any, zone: Any = None) -> tuple[pd.Timestamp, pd.Timestamp] | None:
-    """A constant's, or None if it is no date. `zone` is the column's."""
-    if isinstance(value, str):
-        if not (zone and _WITH_OFFSET.fullmatch(value)) and (span := date_span(value)):
-            return span
-        with suppress(ValueError, OverflowError):
-            value = pd.Timestamp(value) if ":" in value else pd.Period(value)
-    if isinstance(value, DateCode):
-        value = value.period
-    if value is pd.NaT:
-        return None
-    if isinstance(value, datetime | np.datetime64):
-        instant = pd.Timestamp(value)
-        if zone and instant.tz:
-            instant = instant.tz_convert(zone)
-        return instant.tz_localize(None), instant.tz_localize(None)
-    if isinstance(value, date):
-        value = pd.Period(value, "D")
-    return (value.start_time, value.end_time) if isinstance(value, pd.Period) else None
-
-
-def _spans(values: pd.Series, name: str) -> tuple[Floats, Floats] | None:
-    """A column's, in seconds. None if it holds no dates."""
-    codes, labels = factorize(values, name, missing_text=True)
-    if _kind(values) == "date" and not len(labels):
-        return (np.full(len(codes), np.nan),) * 2
-    dates = read_dates(labels, name) if len(labels) else None
-    if dates is None:
-        return None
-    return np.append(dates.first, np.nan)[codes], np.append(dates.last, np.nan)[codes]
-
-
-def _as_dates(
-    values: pd.Series, wanted: list, name: str, is_order: bool = False
-) -> tuple[Floats, Floats] | None:
-    """The column's spans, if it is to be compared with these constants as dates."""
-    if _kind(values) == "text":
-        if not is_order and set(wanted) <= set(values.dropna().unique()):
-            return None
-        # The column comes first, since most text is seen at once to be no date.
-        spans = _spans(values, name)
-        return spans if spans and span_of(wanted[0]) else None
-    return _spans(values, name) if _kind(values) == "date" else None
-
-
-def _both_as_dates(first: pd.Series, second: pd.Series, *names: str) -> Any:
-    kinds = {_kind(first), _kind(second)}
-    if not kinds <= {"date", "text"}:
-        return None
-    if all(isinstance(each.dtype, pd.DatetimeTZDtype) for each in (first, second)):
-        second = second.dt.tz_convert(first.dt.tz)
-    spans = _spans(first, names[0]), _spans(second, names[1])
-    if not all(spans) and "date" in kinds:
-        raise DataError(
-            f"{' and '.join(names)} cannot be compared, since only one holds dates. "
-            "Convert the other with pd.to_datetime."
-        )
-    return spans if all(spans) else None
-
-
-# A column as a comparison sees it, and as a calculation does.
-
-
-def _plain(column: pd.Series, name: str) -> pd.Series:
-    """Numbers, dates or text, with no categories. Integers stay exact."""
-    if is_numeric(column) and column.dtype.kind not in "iu":
-        return pd.Series(as_floats(column))
-    if is_numeric(column):
-        return column.reset_index(drop=True)
-    codes, labels = factorize(column, name)
-    if labels.inferred_type in ("date", "datetime"):
-        labels = pd.DatetimeIndex(labels)
-    elif labels.inferred_type in ("boolean", "decimal"):
-        labels = labels.astype(np.float64)
-    elif _kind(labels) == "text":
-        labels = labels.map(str).astype("string")
-    return pd.Series(labels.array.take(codes, allow_fill=True))
-
-
-def _as_numbers(text: pd.Series) -> pd.Series:
-    """Text as numbers if all of it can be, and otherwise as it is."""
-    codes, labels = factorize(text, "")
-    values, stray = read_numbers(labels)
-    return text if stray.any() else pd.Series(np.append(values, np.nan)[codes])
-
-
-def _kind(value: Any) -> str:
-    if isinstance(value, pd.Series | pd.Index):
-        if value.dtype.kind == "M" or isinstance(value.dtype, pd.PeriodDtype):
-            return "date"
-        if value.dtype.kind == "m":
-            return "duration"
-        return "number" if is_numeric(value) else "text"
-    if isinstance(value, date | pd.Period | np.datetime64):
-        return "date"
-    return "text" if isinstance(value, str) else "number"
-
-
-def operand(
-    column: pd.Series, name: str, expression: Expression, notes: Notes | None = None
-) -> pd.Series:
-    """A column as an expression sees it: with a fresh index, and numbers in float64."""
-    as_category = _CATEGORY_OF_COLUMN.match(expression.code) is not None
-    if is_numeric(column) and not as_category:
-        return pd.Series(as_floats(column), copy=False)
-    codes, labels = factorize(column, name)
-    if not as_category and _holds_numbers(column, labels, expression):
-        values = numbers(column, name)
-        if notes is not None and expression.is_bare:
-            may_be_codes = (
-                len(labels) > 2 and not (values[np.isfinite(values)] % 1).any()
-            )
-            notes.add(
-                "text-as-numbers",
-                (
-                    f"{name} is not stored as numbers but was read as such; C({name}) "
-                    "makes it a category."
-                ),
-                warn=may_be_codes,
-            )
-        return pd.Series(values)
-    if notes is not None and expression.is_bare and _are_amounts(labels):
-        notes.warn(
-            "numbers-as-categories",
-            f"{name} is text, such as {labels[0]!r}, so each of its "
-            f"{len(labels):,} values is a category. If they are amounts, convert them "
-            f"to numbers. If they are categories, write C({name}).",
-        )
-    if as_category or expression.is_bare and labels.dtype.kind != "M":
-        return pd.Series(_categories(column, codes, labels))
-    return pd.Series(labels.array.take(codes, allow_fill=True))
-
-
-def _holds_numbers(column: pd.Series, labels: pd.Index, expression: Expression) -> bool:
-    """Text or categories of mostly numbers are numbers, unless they look like codes."""
-    values, stray = read_numbers(labels)
-    if (
-        np.isnan(values).all()
-        or 2 * stray.sum() > len(labels)
-        or re.search(r"""['"]|\.str\b""", expression.code)
-    ):
-        return False
-    if not expression.is_bare:
-        return True
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return bool((values[np.isfinite(values)] % 1 != 0).any())
-    return not any(
-        isinstance(label, str) and re.match(r"0\d", label) for label in labels
-    )
-
-
-def _are_amounts(labels: pd.Index) -> bool:
-    """Text such as $114, 12% or 1,5."""
-    if len(labels) < 3 or labels.inferred_type != "string":
-        return False
-    return all(map(resembles_number, labels)) and not all(map(str.isdigit, labels))
-
-
-def _categories(column: pd.Series, codes: Ints, labels: pd.Index) -> pd.Categorical:
-    """formulaic encodes neither nullable nor Arrow text, and would name a level 2.0."""
-    is_whole = (
-        labels.dtype.kind == "f"
-        and (np.abs(labels) < 2**53).all()
-        and (labels % 1 == 0).all()
-    )
-    levels = (labels.astype(np.int64) if is_whole else labels).astype(object)
-    values = pd.Categorical.from_codes(codes, levels)
-    # the user's first level stays the reference
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return values.reorder_categories(
-            levels[column.dtype.categories.get_indexer(labels).argsort()]
-        )
-    return values
