@@ -115,7 +115,8 @@ def test_a_stata_column_that_lost_its_format_follows_the_other(tmp_path, clean, 
 
 @pytest.mark.parametrize(
     ("display", "start", "code", "never"),
-    [("%tq", 200, 9999, None), ("%tq", 200, -1, -1), ("%td", 18263, 9999, None), ("%tq", 200, 0, 0)],
+    [("%tq", 200, 9999, None), ("%tq", 200, -1, -1), ("%td", 18263, 9999, None), ("%tq", 200, 0, 0)]
+    + [("%td", 18263, 999, None), ("%tq", 200, 999_999, None), ("%td", 18263, 999_999_999, None)],
 )
 def test_other_stata_codes_for_never(tmp_path, clean, display, start, code, never):
     frame = panel(start).replace({"g": {0: code}})

@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ..._utils.labels import NEVER_CODES
 from ..._utils.notes import Notes, counted
 from ...errors import DataError
 from ...formula.spec import Spec
@@ -29,7 +30,6 @@ _CODES = {
     "excel": ("D", 25_569),
     "excel1904": ("D", 24_107),
 }
-_NEVER_CODES = (0, 9999)
 _NAT = np.iinfo(np.int64).min
 
 
@@ -152,7 +152,7 @@ def _find_never(frame: pd.DataFrame, spec: Spec, kind: str) -> tuple[pd.Series, 
     if spec.never is not None and re.fullmatch(r"-?\d{1,15}", spec.never):
         never = cohort == to_dates(pd.Series([int(spec.never)]), kind)[0]
         spec = replace(spec, never=None)
-    for code in _NEVER_CODES:
+    for code in NEVER_CODES:
         date = to_dates(pd.Series([code]), kind)
         rows = (cohort == date[0]) & ~never
         if not rows.any():
