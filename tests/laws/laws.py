@@ -178,6 +178,19 @@ def order_and_names(model):
     assert_same(model, answers(model, model.fit), said(model, changed(model.data, changes)), exempt)
 
 
+@law(share=1, size=None)
+def order_in_a_file(model):
+    """A file with its rows shuffled gives the frame's fit, whether the reader takes it for a short or a long one."""
+    rng = model.rng()
+    with pytest.MonkeyPatch.context() as patch, tempfile.TemporaryDirectory() as folder:
+        if rng.uniform() < 0.7:
+            patch.setattr("lwdid_formula.io.files.csv._HEAD_LINES", 20)
+            patch.setattr("lwdid_formula.io.files.csv._BLOCK", 4096)
+        path = Path(folder, "panel.csv")
+        model.data.sample(frac=1, random_state=rng).to_csv(path, index=False)
+        assert_same(model, answers(model, model.fit), said(model, path))
+
+
 # ---- 3
 
 ABSORBED = [
@@ -268,6 +281,12 @@ def scale(model):
 
 COPIES = [
     Unless("copies", "leave_one_out", "It leaves out one copy at a time."),
+    Unless(
+        "copies",
+        EVERYTHING,
+        "dml deals a unit's copies to different folds.",
+        lambda model: model.has("estimator", "dml"),
+    ),
     Unless("copies", "sdid|sc", "The synthetic estimators refuse weights."),
     Unless(
         "copies",
@@ -462,7 +481,24 @@ NEUTRAL = [
     Unless(
         "paths", "residuals", "Units may leave treatment, so it uses each cohort's first period alone, and says so."
     ),
+    Unless("paths", "ritest", "It reassigns dates of adoption, so it refuses paths=true."),
+    Unless(
+        "region|adjust|paths",
+        r"leave_one_out\.table\.(std_error|statistic|df|p_value|conf)",
+        "Only the rows that it refits have errors, and it refits fewer where an exact formula serves.",
+    ),
 ]
+# The sizes from which the package takes another route, set so low that a small panel takes it.
+THRESHOLDS = {
+    "inference.compression.FEWEST_UNITS": 0,
+    "inference.vcov.classical._MOST_DENSE": 0,
+    "inference.vcov.classical._MANY_TERMS": 0,
+    "inference.vcov.borrowed._TERMS_AT_ONCE": 16,
+    "inference.vcov.clusters._MOST_KEPT": 0,
+    "transform.cross_sections._ENTRIES_AT_ONCE": 1,
+    "_utils.arrays._SMALL_PRODUCT": 500,
+    "_utils.arrays._LONG_ROW": 16,
+}
 
 
 @law(share=4)
@@ -489,7 +525,17 @@ def neutral_values(model):
 
 
 @law(share=2)
-def fast_paths(model):
+def routes_for_large_panels(model):
+    """The shortcuts that large panels take give the numbers and notes of the plain route."""
+    plain = answers(model, model.fit)
+    with pytest.MonkeyPatch.context() as patch:
+        for name, size in THRESHOLDS.items():
+            patch.setattr(f"lwdid_formula.{name}", size)
+        assert_same(model, plain, said(model, model.data))
+
+
+@law(share=1)
+def many_at_once(model):
     """Fitting several outcomes or groups at once gives the numbers and notes of fitting each by itself."""
     data, formula = model.data, model.formula
 
