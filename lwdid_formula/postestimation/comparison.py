@@ -293,8 +293,9 @@ def _verdict(table: pd.DataFrame) -> str:
         widest = after.groupby("event_time")["estimate"].agg(np.ptp).idxmax()
         after = after[after["event_time"] == widest]
         where = f"They differ most at event time {widest}, where estimates"
-    low = after.loc[after["estimate"].idxmin()]
-    high = after.loc[after["estimate"].idxmax()]
+    # Of estimators that agree, as several do under common timing, the first is named.
+    ranked = np.round(after["estimate"] / (after["estimate"].abs().max() or 1), 9)
+    low, high = after.loc[ranked.idxmin()], after.loc[ranked.idxmax()]
     verdict = (
         f"{where} run from {low['estimate']:.4g} ({low['estimator']}) to "
         f"{high['estimate']:.4g} ({high['estimator']})"

@@ -7,6 +7,7 @@ import statsmodels.api as sm
 from matplotlib import pyplot
 
 import lwdid_formula as lw
+from lwdid_formula.postestimation.comparison import _verdict
 from tests.faults import FORMULA, panel
 
 # Lee (2025), Table 2D.2, at event times 0 to 13.
@@ -152,3 +153,9 @@ def test_a_seasonal_fit_is_compared_with_seasonal_transformations():
     for rolling in ("longdiff", "demeanq", "detrendq"):
         direct = lw.fit(FORMULA, data, rolling=rolling)
         assert tuple(rows(result, rolling).iloc[0][["estimate", "std_error"]]) == pytest.approx((direct.att, direct.se))
+
+
+def test_of_estimators_that_agree_the_verdict_names_the_first():
+    """Under common timing twfe, pooled and demean differ by rounding alone, which the outcome's units decide."""
+    table = pd.DataFrame({"estimator": ESTIMATORS[:4], "estimate": [0.3, 0.1 + 0.2, 0.1, 0.3]})
+    assert _verdict(table.assign(conf_low=np.nan)) == "Estimates run from 0.1 (longdiff) to 0.3 (twfe)."
