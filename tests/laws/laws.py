@@ -24,6 +24,10 @@ LAWS = {}
 MOST = 0.7  # the least share of the models that must fit, so that no law holds by refusal
 EVERYTHING = ".*"
 NOTES = r"note\.|.*\.(notes|text)$"
+# The answers that rest on random draws.
+DRAWN = (
+    r"(ritest|wildboot|bootstrap|sdid|sc)\.(?!(result\.|effects\.)?(estimate|exact))|attrition\.(tests|pvalue|verdict)"
+)
 # The answers that are in the outcome's units.
 LOCATIONS = r"(.*\.)(estimate|conf_low|conf_high|att|twfe)$|(ritest\.result|bootstrap)\.statistic|bootstrap\.draws"
 SPREADS = (
@@ -140,7 +144,7 @@ def refit(model):
 ORDER_AND_NAMES = [
     Unless(
         "units|clusters|levels",
-        r"(ritest|wildboot|bootstrap|sdid|sc)\.(?!(result\.|effects\.)?(estimate|exact))|attrition\.(tests|pvalue|verdict)",
+        DRAWN,
         "A seed deals its draws to the units and clusters in the order of their names.",
     ),
     Unless(
@@ -199,6 +203,11 @@ ABSORBED = [
         "trends|seasons|regions",
         r"(sdid|bacon|twfe)\.",
         "These estimators have unit and period effects of their own, and do not use the fit's transformation.",
+    ),
+    Unless(
+        "units|trends|seasons|regions",
+        r"attrition\.(tests|pvalue|verdict)",
+        "It asks whether the units that go missing had high or low outcomes.",
     ),
     Unless("periods|regions|trends", r"trends\.table\.slope", "It is the cohort's own slope, before any comparison."),
     Unless(
@@ -481,6 +490,10 @@ NEUTRAL = [
     Unless(
         "paths", "residuals", "Units may leave treatment, so it uses each cohort's first period alone, and says so."
     ),
+    Unless("region", "variance_bound|sdid|sc", "These refuse regions by name."),
+    Unless("weights", "sdid|sc", "These refuse weights by name."),
+    Unless("paths|cluster", "sdid|sc", "These refuse paths=true and clusters by name."),
+    Unless("cluster", DRAWN, "A seed deals its draws to units by cohort and name, and to clusters by name alone."),
     Unless("paths", "ritest", "It reassigns dates of adoption, so it refuses paths=true."),
     Unless(
         "region|adjust|paths",
