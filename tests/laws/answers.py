@@ -33,7 +33,29 @@ def _synthetic(method):
         result = lw.synthetic(fit, method, reps=10)
         return {"effects": result.effects(), "verdict": result.verdict, "notes": result.notes}
 
-    return Call(3, run, dict.fromkeys(["gaps", "weights", "regions", "paths", "untreated", "subset", "repeated"]))
+    return Call(
+        9,
+        run,
+        dict.fromkeys(
+            [
+                "gaps",
+                "weights",
+                "regions",
+                "paths",
+                "untreated",
+                "subset",
+                "repeated",
+                "covariates",
+                "varying",
+                "cluster",
+            ]
+        ),
+    )
+
+
+def _compared(fit):
+    result = lw.compare(fit)
+    return dict(list(result.table.groupby("estimator"))) | {"verdict": result.verdict, "notes": result.notes}
 
 
 def _resampled(result):
@@ -47,40 +69,42 @@ ALWAYS = {
     "pretrends": lambda fit: fit.pretrends(),
 }
 CALLS = {
-    "effects": Call(8, lambda fit: {by: fit.effects(by) for by in ("simple", "cohort", "period", "event")}),
-    "band": Call(2, lambda fit: fit.effects("event", window=(-3, 1), uniform=True)),
+    "effects": Call(24, lambda fit: {by: fit.effects(by) for by in ("simple", "cohort", "period", "event")}),
+    "band": Call(6, lambda fit: fit.effects("event", window=(-3, 1), uniform=True)),
     "average": Call(
-        5, lambda fit: {"early": fit.average(events=(0, 1)), "equal": fit.average(events=(0, 2), equal=True)}
+        15, lambda fit: {"early": fit.average(events=(0, 1)), "equal": fit.average(events=(0, 2), equal=True)}
     ),
-    "slopes": Call(4, lambda fit: fit.pretrends(slopes=True)),
-    "moderation": Call(3, lambda fit: fit.moderation(), {"covariates": "x1+last(xt)"}),
-    "baseline_weights": Call(2, lambda fit: fit.baseline_weights()),
-    "summary": Call(4, lambda fit: {"glance": fit.glance(), "verdict": fit.verdict, "text": str(fit.summary())}),
-    "ritest": Call(4, lambda fit: _resampled(fit.ritest(23, seed=1))),
-    "wildboot": Call(4, lambda fit: _resampled(fit.wildboot(23, seed=1))),
-    "bootstrap": Call(4, lambda fit: fit.bootstrap(7, seed=1)),
-    "subgroups": Call(4, lambda fit: lw.subgroups(fit, "sex")),
-    "compare": Call(1, lw.compare),
-    "twfe": Call(1, lambda fit: {"estimate": (r := lw.twfe(fit)).params.iloc[0], "se": r.std_errors.iloc[0]}),
-    "verify": Call(1, lambda fit: lw.verify(fit).table[["identity", "applies"]]),
+    "slopes": Call(12, lambda fit: fit.pretrends(slopes=True)),
+    "moderation": Call(9, lambda fit: fit.moderation(), {"covariates": "x1+last(xt)"}),
+    "baseline_weights": Call(6, lambda fit: fit.baseline_weights()),
+    "summary": Call(12, lambda fit: {"glance": fit.glance(), "verdict": fit.verdict, "text": str(fit.summary())}),
+    "ritest": Call(12, lambda fit: _resampled(fit.ritest(23, seed=1))),
+    "wildboot": Call(12, lambda fit: _resampled(fit.wildboot(23, seed=1))),
+    "bootstrap": Call(12, lambda fit: fit.bootstrap(7, seed=1)),
+    "subgroups": Call(12, lambda fit: lw.subgroups(fit, "sex")),
+    "compare": Call(1, _compared, {"size": "small"}),
+    "twfe": Call(2, lambda fit: {"estimate": (r := lw.twfe(fit)).params.iloc[0], "se": r.std_errors.iloc[0]}),
+    "verify": Call(2, lambda fit: lw.verify(fit).table[["identity", "applies"]]),
     "sdid": _synthetic("sdid"),
     "sc": _synthetic("sc"),
-    "anticipation": _diagnostic("anticipation", 2, most=1),
-    "attrition": _diagnostic("attrition", 3),
-    "bacon": _diagnostic("bacon", 3),
-    "balance": _diagnostic("balance", 4),
-    "clustering": _diagnostic("clustering", 2, candidates=["state", "market"]),
-    "equivalence": _diagnostic("equivalence", 2),
-    "honest": _diagnostic("honest", 1, bounds=[0.5]),
-    "leave_one_out": _diagnostic("leave_one_out", 1),
-    "placebo": _diagnostic("placebo", 4),
-    "power": _diagnostic("power", 2),
-    "pre_periods": _diagnostic("pre_periods", 1),
-    "recommend_rolling": _diagnostic("recommend_rolling", 2),
-    "residuals": _diagnostic("residuals", 3),
-    "trends": _diagnostic("trends", 4),
+    "anticipation": _diagnostic("anticipation", 6, most=1),
+    "attrition": _diagnostic("attrition", 9),
+    "bacon": _diagnostic("bacon", 9, {"varying": None}),
+    "balance": _diagnostic("balance", 12),
+    "clustering": _diagnostic("clustering", 6, candidates=["state", "market"]),
+    "equivalence": _diagnostic("equivalence", 6),
+    "honest": _diagnostic("honest", 2, bounds=[0.5]),
+    "leave_one_out": _diagnostic("leave_one_out", 1, {"size": "small"}),
+    "placebo": _diagnostic("placebo", 12),
+    "power": _diagnostic("power", 6),
+    "pre_periods": _diagnostic("pre_periods", 2),
+    "recommend_rolling": _diagnostic("recommend_rolling", 6),
+    "residuals": _diagnostic("residuals", 9),
+    "trends": _diagnostic("trends", 12),
     "variance_bound": _diagnostic(
-        "variance_bound", 1, dict.fromkeys(["cohorts", "covariates", "regions", "baseline"]) | {"single": "cohort"}
+        "variance_bound",
+        2,
+        dict.fromkeys(["cohorts", "covariates", "varying", "regions", "baseline"]) | {"single": "cohort"},
     ),
 }
 

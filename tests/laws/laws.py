@@ -109,8 +109,8 @@ def is_refused(model, fit):
 REFIT = [
     Unless(
         "spec|text",
-        r"note\.(no-covariates|not-yet-controls)",
-        "The fit's specification names the default that this note announced.",
+        r"note\.(no-covariates|not-yet-controls)|(sdid|sc|compare)\.notes",
+        "The fit's specification states the defaults, so notes on what was chosen or stated differ.",
     ),
 ]
 
@@ -198,17 +198,23 @@ def order_in_a_file(model):
 # ---- 3
 
 ABSORBED = [
-    Unless("units|trends|seasons", r"sc\.", "Synthetic control matches the levels of the outcome."),
+    Unless("units", r"(compare\.)?sc\.|compare\.(verdict|notes)", "Synthetic control matches the outcome's levels."),
+    Unless(
+        "periods",
+        r"(compare\.)?sdid\.|compare\.(verdict|notes)",
+        "The penalty of Arkhangelsky et al. is set by the spread of the donors' changes, common ones included.",
+    ),
     Unless(
         "trends|seasons|regions",
-        r"(sdid|bacon|twfe)\.",
-        "These estimators have unit and period effects of their own, and do not use the fit's transformation.",
+        r"(sdid|sc|bacon|twfe|compare)\.",
+        "These estimators do not use the fit's transformation.",
     ),
     Unless(
         "units|trends|seasons|regions",
         r"attrition\.(tests|pvalue|verdict)",
         "It asks whether the units that go missing had high or low outcomes.",
     ),
+    Unless("covariate", r"balance\.table\.mean", "These are the covariate's own means."),
     Unless("periods|regions|trends", r"trends\.table\.slope", "It is the cohort's own slope, before any comparison."),
     Unless(
         "periods|regions",
@@ -244,6 +250,8 @@ def what_is_absorbed(model):
         and adding(lambda data: shocks(data, "unit") * (data["period"] / 5) ** spec._trend_degree),
         "seasons": spec._seasonal and adding(lambda data: shocks(data, "unit", "quarter")),
         "regions": spec.region and adding(lambda data: shocks(data, "region", "period")),
+        "varying": model.reads("varying(v") and adding(lambda data: 2 * data["v"]),
+        "control": model.reads("varying(v") and (lambda data: data.assign(v=data["v"] + shocks(data, "unit"))),
         "covariate": model.reads("xt") and (lambda data: data.assign(xt=data["xt"] + data["period"])),
     }
     changes, exempt = choose(model, changes, ABSORBED)
@@ -276,6 +284,7 @@ def scale(model):
     changes = {
         "outcome": times("y"),
         "covariates": model.reads("x1", "x2", "xt") and not model.reads("x2>") and times("x1", "x2", "xt"),
+        "varying": model.reads("varying(v") and times("v"),
         "weights": model.has("weights") and times("w", "wt", "size"),
     }
     changes, exempt = choose(model, changes, SCALE)
@@ -403,6 +412,12 @@ CALENDAR = [
         r"cell\.estimate",
         "In an unbalanced panel, unbalanced=adjust estimates each period's effect from all the periods.",
         lambda model: model.unbalanced and model.has("unbalanced", "adjust"),
+    ),
+    Unless(
+        "period",
+        r"cell\.estimate",
+        "The slopes of varying() are estimated from all the periods too.",
+        lambda model: model.has("varying"),
     ),
 ]
 
@@ -552,19 +567,14 @@ def many_at_once(model):
     """Fitting several outcomes or groups at once gives the numbers and notes of fitting each by itself."""
     data, formula = model.data, model.formula
 
-    def outcomes():
-        fits = lw.fit_many(f"other + {formula}", data)
-        return fits[model.spec.outcome], model.fit
-
-    def split():
-        return next(iter(lw.fit_many(formula, data, split="sex").values())), fitted(model, data[data["sex"] == "f"])
-
-    ways, _ = choose(model, {"outcomes": outcomes, "split": split}, several=False)
-    for way in ways.values():
-        with only_our_warnings():
-            fits = attempt(way)
-        if not is_refused(model, fits):
-            assert_same(model, *(answers(model, fit) for fit in fits), [r"note\.(split|no-fit)|.*\.text$"])
+    with only_our_warnings():
+        if model.rng().uniform() < 0.5:
+            fits, key, alone = attempt(lw.fit_many, f"other + {formula}", data), model.spec.outcome, model.fit
+        else:
+            fits, key = attempt(lw.fit_many, formula, data, split="sex"), "f"
+            alone = fitted(model, data[data["sex"] == "f"])
+    together = fits if isinstance(fits, lw.LwdidError) else fits.get(key, lw.EstimationError("It has no fit."))
+    assert_same(model, answers(model, alone), answers(model, together), [r"note\.(split|no-fit)|.*\.text$"])
 
 
 # ---- 11

@@ -37,6 +37,7 @@ DESIGN = {
         "x1 x1 x1+x2 x1*x2 x1+I(x1**2) log(size) C(kind) x1+sex scale(x1) center(x1):sex poly(x1,2) bs(x1,df=3) "
         "last(xt) last(xt) last(xt) x1+last(xt) first(xt) premean(xt) at(xt,SECOND)",
     ),
+    "varying": (15, "varying(v) varying(v) varying(v+C(k)) varying(log(wt))"),
 }
 OPTIONS = {
     "rolling": (
@@ -136,7 +137,9 @@ class Model:
     def terms(self):
         """The formula up to its condition."""
         choices = self.choices
-        right = " + ".join(filter(None, [choices.get("treatment", "treat"), choices.get("covariates")]))
+        right = " + ".join(
+            filter(None, [choices.get("treatment", "treat"), choices.get("covariates"), choices.get("varying")])
+        )
         index = f"{choices.get('unit', 'unit')} + {'region^' * self.has('regions')}time"
         return self._dated(f"{choices.get('outcome', 'y')} ~ {right} | {index}")
 
@@ -195,6 +198,7 @@ class Model:
                 and has("cohorts")
                 and (self.unbalanced or has("untreated") or has("control", "notyet"))
             )
+            or (has("overall", "collapse") and has("cohorts") and any(map(has, ("covariates", "varying", "regions"))))
             or (has("subset", "period!=1") and self.reads("at("))
             or (has("never") and (has("freq") or has("treatment", "I(time>=cohort)")))
             or (has("freq") and self.reads("meanq", "trendq", "meanm", "trendm") and not has("season"))

@@ -55,6 +55,8 @@ def panel(choices):
         "y": y,
         "other": rng.normal(size=n),
         "luck": rng.uniform(size=n),
+        "v": data["x2"] + noise / 2 + rng.normal(size=n),
+        "k": rng.integers(3, size=shape)[unit, period],
     }
     return pd.DataFrame(data)
 

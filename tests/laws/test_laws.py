@@ -14,12 +14,8 @@ from tests.laws.answers import CALLS, answers
 from tests.laws.laws import LAWS, MOST
 from tests.laws.models import DESIGN, EXCUSED, OPTIONS, draw, models
 
-UNMENDED = {"what_is_absorbed", "the_calendar_stays", "a_small_part_has_a_small_say"}
 
-
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=pytest.mark.xfail) if name in UNMENDED else name for name in LAWS]
-)
+@pytest.mark.parametrize("name", [pytest.param(n, marks=pytest.mark.xfail) if "calendar" in n else n for n in LAWS])
 def test_the_law_holds(name):
     law, tally = LAWS[name], Counter()
 
@@ -56,7 +52,7 @@ def test_every_option_is_drawn_or_excused(option, drawn):
 
 def test_every_term_is_drawn():
     written = " ".join(words for _, words in DESIGN.values())
-    assert [name for name in SUMMARIES if f"{name}(" not in written] == []
+    assert [name for name in (*SUMMARIES, "varying") if f"{name}(" not in written] == []
 
 
 def test_every_diagnostic_is_called():
@@ -67,5 +63,7 @@ def test_every_diagnostic_is_called():
 @pytest.mark.parametrize("call", [call for call in CALLS if call != "compare"])
 def test_no_call_passes_by_refusal(call):
     rng = random.Random(call)
-    tried = (draw(rng.randrange, {"call": call, "size": None, "estimator": None}) for _ in range(4))
+    tried = (
+        draw(rng.randrange, {"call": call, "size": "small", "estimator": None, "repeated": None}) for _ in range(4)
+    )
     assert any(answers(model, model.fit).get(call) == "answered" for model in tried)
