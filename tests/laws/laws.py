@@ -186,13 +186,14 @@ def order_and_names(model):
 def order_in_a_file(model):
     """A file with its rows shuffled gives the frame's fit, whether the reader takes it for a short or a long one."""
     rng = model.rng()
+    labels = [r".*\.(cohort|period|other|false_date)$"] * model.has("freq")  # a file's dates are text
     with pytest.MonkeyPatch.context() as patch, tempfile.TemporaryDirectory() as folder:
         if rng.uniform() < 0.7:
             patch.setattr("lwdid_formula.io.files.csv._HEAD_LINES", 20)
             patch.setattr("lwdid_formula.io.files.csv._BLOCK", 4096)
         path = Path(folder, "panel.csv")
         model.data.sample(frac=1, random_state=rng).to_csv(path, index=False)
-        assert_same(model, answers(model, model.fit), said(model, path))
+        assert_same(model, answers(model, model.fit), said(model, path), labels)
 
 
 # ---- 3
@@ -305,6 +306,7 @@ COPIES = [
         "dml deals a unit's copies to different folds.",
         lambda model: model.has("estimator", "dml"),
     ),
+    Unless("copies", "variance_bound", "It is for a single treated unit."),
     Unless("copies", "sdid|sc", "The synthetic estimators refuse weights."),
     Unless(
         "copies",

@@ -72,7 +72,7 @@ OPTIONS = {
     "replace": (30, "true false false"),
     "bias_adjust": (40, "false true true"),
     "folds": (70, "2 3"),
-    "seed_of_folds": (30, "7"),
+    "seed_of_folds": (50, "7"),
     "level": (10, "0.9 99"),
     "subset": (8, "x2>-1.5 period!=1 luck>0.05"),
 }

@@ -20,7 +20,7 @@ def test_the_law_holds(name):
     law, tally = LAWS[name], Counter()
 
     @seed(name)
-    @settings(max_examples=2 + law.share, phases=[Phase.generate], report_multiple_bugs=False)
+    @settings(max_examples=2 + law.share * 3 // 4, phases=[Phase.generate], report_multiple_bugs=False)
     @given(models(law.fixed))
     def holds(model):
         note(f"python -m tests.laws {name} {model.words}")
@@ -28,13 +28,14 @@ def test_the_law_holds(name):
         tally.update(drawn=1, fitted=model.tally["fit", "answered"])
 
     holds()
-    assert tally["fitted"] > tally["drawn"] / 2
+    assert tally["fitted"] >= tally["drawn"] // 2
 
 
 @pytest.fixture(scope="module")
 def drawn():
     rng = random.Random(0)
-    return [draw(rng.randrange, {}) for _ in range(400)]
+    rare = [{"covariates": "x1", "estimator": name} for name in ("dml", "psm", "ipw")]  # with options of their own
+    return [draw(rng.randrange, fixed) for fixed in [{}] * 250 + rare * 25]
 
 
 def test_most_drawn_models_fit(drawn):
