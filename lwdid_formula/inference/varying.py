@@ -9,8 +9,21 @@ import pandas as pd
 
 from .._utils.notes import Notes, some
 from ..errors import EstimationError
-from .analysis import Analysis, analyse
-from .effects import t_columns
+from ..estimators.estimate import estimate_cells
+from ..estimators.task import Model
+from ..transform.controls import in_first_spell
+from ..transform.cross_sections import (
+    CrossSections,
+    cell_sections,
+    collapsed_section,
+    in_each_period,
+)
+from ..transform.rows import unit_rows
+from .aggregate import group
+from .analysis import Analysis, estimated
+from .compression import stand_in_rows
+from .effects import Effects, t_columns
+from .vcov.covariance import Covariance
 from .vcov.robust import smooth
 from .vcov.slopes import RobustSlopes, classical_covariance
 
@@ -81,10 +94,8 @@ def _moved_by_treatment(analysis: Analysis, notes: Notes) -> None:
     findings = []
     for name, x in zip(slopes.names, slopes.columns, strict=True):
         y = x.T if panel.nobs == x.size else np.where(panel.observed, x.T, np.nan)
-        own = replace(panel, y=y, varying=None)
         try:
-            model = replace(analysis.model, panel=own, spec=spec)
-            effect = analyse(model, Notes()).headline
+            effect = _overall(Model(replace(panel, y=y, varying=None), spec))
         except EstimationError:
             continue
         # Bonferroni's correction, or a category's many dummies would always raise it.
@@ -100,6 +111,27 @@ def _moved_by_treatment(analysis: Analysis, notes: Notes) -> None:
             "treatment is the cause, the estimate leaves out the part of the effect "
             "that works through it; last() would not.",
         )
+
+
+def _overall(model: Model) -> Effects:
+    """The headline of `analyse`, without the work on cells that it does not use."""
+    panel, spec = model.panel, model.spec
+    rows = stand_in_rows(model) or unit_rows(panel, spec)
+    if spec.overall == "collapse":
+        covariance = estimated(collapsed_section, rows, model, Notes())
+    else:
+        sections = filter(None, map(_first_spell, cell_sections(rows, panel, spec)))
+        cells = estimate_cells(sections, rows, model, Notes())
+        covariance = Covariance(cells, model, in_each_period)
+    return Effects(covariance, group("overall", covariance.cells, panel))
+
+
+def _first_spell(section: CrossSections) -> CrossSections | None:
+    if not (kept := in_first_spell(section.keys)).any():
+        return None
+    used, sample = np.unique(section.sample[kept], return_inverse=True)
+    keys, y, member = section.keys[kept], section.y[kept], section.member[used]
+    return replace(section, keys=keys, y=y, sample=sample, member=member)
 
 
 def _p(pvalue: float) -> str:

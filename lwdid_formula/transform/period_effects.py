@@ -85,11 +85,11 @@ class PeriodEffects:
 
     def residuals(self, y: Floats) -> Floats:
         """M_i y_i for every unit."""
-        return np.hstack([self._residuals(y, units) for units in self._batches()])
+        return np.hstack([self._residuals(y[:, at], at) for at in self._batches()])
 
-    def _residuals(self, y: Floats, units: slice) -> Floats:
+    def _residuals(self, y: Floats, units: slice | Ints) -> Floats:
         used = self._used[:, units].astype(float)
-        residuals = demeaned(y[:, units] * used, used, self._panel.season)
+        residuals = demeaned(y * used, used, self._panel.season)
         for trend in orthonormal_trends(used, self._panel, self._degree):
             residuals -= trend * np.sum(trend * residuals, axis=0)
         return residuals
@@ -97,11 +97,15 @@ class PeriodEffects:
     @cached_property
     def _inverse(self) -> Floats:
         """Of the normal equations' matrix, net of the regions' period effects."""
-        units = np.arange(self._panel.n_units)
-        normal = sum(self._normal(units[None, at], None)[0] for at in self._batches())
+        normal = self._whole_normal()
         if self.n_regions == 1:
             return np.linalg.pinv(normal, rcond=_NEGLIGIBLE, hermitian=True)
         return _inverse_above(normal - self._regions[2], self.weight.sum())
+
+    def _whole_normal(self) -> Floats:
+        units = np.arange(self._panel.n_units)
+        parts = (self._normal(units[None, at], None)[0] for at in self._batches())
+        return sum(parts, np.zeros(1))
 
     @cached_property
     def _regions(self) -> tuple[Floats, Floats, Floats]:

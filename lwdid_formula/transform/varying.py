@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,9 @@ class Slopes:
     def __init__(self, panel: Panel, spec: Spec) -> None:
         assert panel.varying is not None
         self._spec, self._options = spec, _options(spec)
-        self._effects = PeriodEffects(panel, spec)
+        # What has been worked out from them, for the fit, its checks and its summary.
+        self.shared: dict[Any, Any] = {}
+        self._effects = _period_effects(panel, spec)
         self.weight = relative_weights(panel)
         x, gram, self.kept = _identified(panel, self._effects)
         if not self.kept.all():
@@ -42,7 +45,7 @@ class Slopes:
             x, gram = x[self.kept], gram[np.ix_(self.kept, self.kept)]
         # In these coordinates G is the identity: the slopes are `back` times theirs.
         self.back = np.linalg.inv(np.linalg.cholesky(gram)).T
-        self.x = np.tensordot(self.back.T, x, 1)
+        self.x = np.tensordot(self.back.T, x, 1) if len(x) > 1 else x * self.back[0]
         slopes = panel.varying.removed * self.kept
         if not np.array_equal(slopes, panel.varying.removed):
             panel = panel.with_slopes(slopes)
@@ -105,7 +108,7 @@ class Slopes:
         drop out. Where doses or gaps leave some of the effect, a regression removes it.
         """
         panel = self.panel
-        everywhere = PeriodEffects(_as_untreated(panel), self._spec)
+        everywhere = _period_effects(_as_untreated(panel), self._spec)
         noise = _within_cohorts(everywhere.residuals(self._deviations), panel)
         if not panel.balanced or panel.status is not None or panel.dose is not None:
             treatment = panel.treatment.T
@@ -123,6 +126,35 @@ class Slopes:
         return ratio(noise @ noise.T, pairs)
 
 
+class _BalancedEffects(PeriodEffects):
+    """The same fit without gaps, where a cohort's units share their residual maker."""
+
+    @cached_property
+    def _makers(self) -> list[tuple[slice, Floats]]:
+        makers, identity = [], np.eye(self._panel.n_periods)
+        for cohort in runs(self._panel.cohort):
+            first = np.full(len(identity), cohort.start)
+            makers.append((cohort, self._residuals(identity, first)))
+        return makers
+
+    def residuals(self, y: Floats) -> Floats:
+        residuals = np.empty(y.shape)
+        for cohort, maker in self._makers:
+            np.matmul(maker, y[:, cohort], out=residuals[:, cohort])
+        return residuals
+
+    def _whole_normal(self) -> Floats:
+        weighted, normal = self.z * self.weight, np.zeros(1)
+        for cohort, maker in self._makers:
+            normal = normal + np.kron(weighted[:, cohort] @ self.z[:, cohort].T, maker)
+        return normal
+
+
+def _period_effects(panel: Panel, spec: Spec) -> PeriodEffects:
+    is_quicker = panel.balanced and panel.n_units > 10 * panel.n_periods
+    return (_BalancedEffects if is_quicker else PeriodEffects)(panel, spec)
+
+
 def _options(spec: Spec) -> tuple[int, int]:
     """All that the slopes take from the specification."""
     return spec._trend_degree, spec.exclude_pre
@@ -130,9 +162,10 @@ def _options(spec: Spec) -> tuple[int, int]:
 
 def _outcome(panel: Panel) -> Floats:
     """0 where it is not observed. Its level is set aside, to save digits."""
+    if panel.nobs == panel.y.size:
+        return np.subtract(panel.y.T, panel.y[:, 0], order="C")
     level = panel.y[np.arange(panel.n_units), panel.observed.argmax(axis=1)]
-    y = np.subtract(panel.y.T, level, order="C")
-    return y if panel.nobs == y.size else np.nan_to_num(y, copy=False)
+    return np.where(panel.observed.T, np.subtract(panel.y.T, level, order="C"), 0.0)
 
 
 def _as_untreated(panel: Panel) -> Panel:
@@ -147,6 +180,9 @@ def _within_cohorts(values: Floats, panel: Panel) -> Floats:
     weight = relative_weights(panel)
     for cohort in runs(panel.cohort):
         own, seen = values[:, cohort], panel.observed[cohort].T
+        if panel.balanced:
+            own -= (own @ weight[cohort] / weight[cohort].sum())[:, None]
+            continue
         own -= ratio(own @ weight[cohort], seen @ weight[cohort])[:, None] * seen
     return values if panel.weights is None else values * np.sqrt(weight)
 
@@ -157,8 +193,7 @@ def _identified(panel: Panel, effects: PeriodEffects) -> tuple[Floats, Floats, B
     grids, weight = panel.varying.values, relative_weights(panel)
     x = np.empty((len(grids), panel.n_periods, panel.n_units))
     for net, grid in zip(x, grids, strict=True):
-        net[:] = grid.T
-        net[:] = effects.residuals(net - effects.fitted(net))
+        net[:] = effects.residuals(grid.T - effects.fitted(grid.T))
     weighted = x if panel.weights is None else x * weight
     gram = weighted.reshape(len(x), -1) @ x.reshape(len(x), -1).T
     return x, gram, independent(gram, np.einsum("kit,kit->ki", grids, grids) @ weight)
@@ -178,7 +213,7 @@ def _refuse_unless_redundant(panel: Panel, spec: Spec, kept: Bools) -> None:
     """One category may be absorbed in every observation, and then needs no slope."""
     assert panel.varying is not None
     names, whole = np.array(panel.varying.names), _as_untreated(panel)
-    only_treated = _identified(whole, PeriodEffects(whole, spec))[2] & ~kept
+    only_treated = _identified(whole, _period_effects(whole, spec))[2] & ~kept
     if only_treated.any():
         name = some(names[only_treated], 3)
         raise EstimationError(

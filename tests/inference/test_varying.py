@@ -11,6 +11,7 @@ import lwdid_formula as lw
 from lwdid_formula.inference import compression
 from lwdid_formula.inference.adaptive_check import plain_error
 from lwdid_formula.model.results import state_of
+from lwdid_formula.transform import varying
 from tests import literal, literal_varying
 from tests.notes import codes, warned, warning_codes
 
@@ -158,12 +159,13 @@ def test_any_multiple_of_a_control_in_the_outcome_moves_only_its_slope(options):
 
 @pytest.mark.parametrize(
     "formula",
-    [MODEL, f"{WITH_X}, weights=w, vce=ols", *(f"{MODEL}, {vce}" for vce in ("hc0", "vce=adaptive", "cluster=state"))],
+    [MODEL, f"{WITH_X}, weights=w, vce=ols, rolling=detrend", *(f"{MODEL}, {vce}" for vce in ("hc0", "vce=adaptive", "cluster=state"))],
 )
 def test_stand_in_rows_give_the_numbers_of_the_units(formula, monkeypatch):
     data = panel({3: 150, 4: 150}, never=250, periods=5).eval("state = unit % 30")
     fast = lw.fit(formula.replace("hc0", "vce=hc0"), data)
     monkeypatch.setattr(compression, "FEWEST_UNITS", 10**6)
+    monkeypatch.setattr(varying, "_BalancedEffects", varying.PeriodEffects)
     slow = lw.fit(fast.spec, data)
     assert state_of(fast).analysis.has_stand_ins and not state_of(slow).analysis.has_stand_ins
     assert covariance_of(fast) == pytest.approx(covariance_of(slow))

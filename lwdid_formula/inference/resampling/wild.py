@@ -151,7 +151,7 @@ class _Scores:
                     ]
                 )
         if slopes is not None:  # a draw moves them, and so every cluster's residuals
-            robust = RobustSlopes(slopes, analysis.panel.cluster, plain=True)
+            robust = RobustSlopes(slopes, plain=True)
             response = (row @ analysis.headline.covariance.responses)[0]
             influence = robust.influence[:, present]
             self._effect[0] -= response @ influence

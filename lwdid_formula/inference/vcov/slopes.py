@@ -12,9 +12,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._utils.arrays import Floats, Ints, ratio, runs, totals
+from ..._utils.arrays import Bools, Floats, ratio, runs, totals
 from ...estimators.cells import Cells
 from ...estimators.task import Model
+from ...transform.controls import from_treatment_on
 from ...transform.cross_sections import Outcome
 from ...transform.regressors import recent_residuals
 from ...transform.rows import Rows, as_adjusted, regressors_of
@@ -24,50 +25,74 @@ from ..combination import Combination
 
 def responses(cells: Cells, model: Model, outcome: Outcome | None) -> Floats:
     """D: (cells, slopes)."""
-    assert model.slopes is not None
+    slopes = model.slopes
+    assert slopes is not None
     if responses not in cells.shared:
-        each = [_response(x, cells, model, outcome) for x in model.slopes.columns]
-        cells.shared[responses] = np.column_stack(each) @ model.slopes.back
+        each = [
+            _response(_on_rows(slopes, cells.rows, False, at), cells, model, outcome)
+            for at in range(len(slopes.x))
+        ]
+        cells.shared[responses] = np.column_stack(each) @ slopes.back
     return cells.shared[responses]
 
 
-def _response(x: Floats, cells: Cells, model: Model, outcome: Outcome | None) -> Floats:
-    """How far each cell moves if `x`, periods by units, is added to the outcome.
+def _response(
+    rows: Rows, cells: Cells, model: Model, outcome: Outcome | None
+) -> Floats:
+    """How far each cell moves if the outcome of `rows` is added to its own.
 
     The estimator's weights, and the slopes of a learned baseline, are held as they are.
     """
     assert model.slopes is not None and outcome is not None
     panel, spec = model.slopes.panel, model.spec
-    rows = as_adjusted(_on_rows(x, cells.rows, model.slopes), panel, spec)
-    response = np.zeros(len(cells.keys))
+    rows, response = as_adjusted(rows, panel, spec), np.zeros(len(cells.keys))
+
+    def transformed(y: Floats, seen: Bools, at: slice) -> Floats:
+        made = outcome(y, seen, cells.keys[at], panel, spec)
+        if cells.baseline_slopes is None:
+            return made
+        cohort = int(cells.keys["cohort"][at.start])
+        recent = recent_residuals(y, seen, cohort, panel, spec)
+        return made - cells.baseline_slopes[at] @ recent
+
     for (at, block), (run, _) in zip(cells.blocks, cells.regressor_runs, strict=True):
-        keys, sample = cells.keys[at], cells.sample[at] - run.start
-        cohort, weights = int(keys["cohort"][0]), cells.weights(run)
-        y, seen = rows.for_cohort(cohort).y, rows.observed
+        if at.start == at.stop:
+            continue
+        y, seen = rows.for_cohort(int(cells.keys["cohort"][at.start])).y, rows.observed
+        numbers = np.arange(at.start, at.stop)
         if panel.balanced:  # all have one transformation, so sum over the units first
-            y, weights = y @ weights.T, np.eye(len(weights))
-        else:
-            units = np.r_[block.own, block.pool]
-            y, seen, weights = y[:, units], seen[:, units], weights[:, units]
-        made = outcome(y, seen, keys, panel, spec)
-        if cells.baseline_slopes is not None:
-            recent = recent_residuals(y, seen, cohort, panel, spec)
-            made = made - cells.baseline_slopes[at] @ recent
-        response[at] = np.einsum("ci,ci->c", made, weights[sample])
+            made = transformed(y @ cells.weights(run).T, seen, at)
+            response[at] = made[numbers - at.start, cells.sample[at] - run.start]
+            continue
+        for arm in (block.own, block.pool):
+            if arm.start < arm.stop:
+                made = transformed(y[:, arm], seen[:, arm], at)
+                response[at] += cells.apply(numbers, made, arm)
     return response * cells.estimated
 
 
-def _on_rows(x: Floats, rows: Rows, slopes: Slopes) -> Rows:
-    """A cell's weights are linear in z, so stand-ins need only x's projection on z."""
-    panel = slopes.panel
+def _on_rows(slopes: Slopes, rows: Rows, smoothed: bool, at: int) -> Rows:
+    """The rows with a control, or a column of `Slopes.smoothed`, as their outcome.
+
+    A cell's weights are linear in z, so stand-ins need only its projection on z.
+    """
+    panel, x = slopes.panel, (slopes.smoothed if smoothed else slopes.columns)[at]
     if len(rows.cohort) == panel.n_units:
         return rows.with_outcome(x)
-    z, projections = regressors_of(panel), []
-    for few, many in zip(runs(rows.cohort), runs(panel.cohort), strict=True):
-        weighted = z[:, many] * slopes.weight[many]
-        inverse = np.linalg.pinv(weighted @ z[:, many].T, rcond=1e-13, hermitian=True)
-        projections.append(x[:, many] @ weighted.T @ inverse @ rows.z[:, few])
-    return replace(rows, y=np.hstack(projections))
+    if (key := (_on_rows, smoothed, at)) not in slopes.shared:
+        z, slopes.shared[key] = regressors_of(panel), []
+        for units in runs(panel.cohort):
+            weighted = z[:, units] * slopes.weight[units]
+            moments = weighted @ z[:, units].T, weighted @ x[:, units].T
+            slopes.shared[key].append(np.linalg.lstsq(*moments, rcond=1e-13)[0].T)
+    pairs = zip(slopes.shared[key], runs(rows.cohort), strict=True)
+    return replace(rows, y=np.hstack([each @ rows.z[:, own] for each, own in pairs]))
+
+
+def pass_on(cells: Cells, fewer: Cells) -> None:
+    """Give the cells without their leads what is known of D."""
+    if fewer is not cells and responses in cells.shared:
+        fewer.shared[responses] = cells.shared[responses][from_treatment_on(cells.keys)]
 
 
 class ClassicalSlopes:
@@ -81,7 +106,10 @@ class ClassicalSlopes:
         assert model.slopes is not None
         slopes = model.slopes
         self._d = responses(cells, model, outcome)
-        c = [_response(x, cells, model, outcome) for x in slopes.smoothed]
+        c = [
+            _response(_on_rows(slopes, cells.rows, True, at), cells, model, outcome)
+            for at in range(len(slopes.x))
+        ]
         self._half = self._d @ classical_covariance(slopes) / 2 - np.column_stack(c)
 
     def variances(self, combination: Combination) -> Floats:
@@ -95,19 +123,30 @@ class ClassicalSlopes:
 
 def classical_covariance(slopes: Slopes) -> Floats:
     """B."""
-    return np.einsum("kti,lti->kli", slopes.x, slopes.smoothed) @ slopes.weight
+    if (key := classical_covariance) not in slopes.shared:
+        by_unit = np.einsum("kti,lti->kli", slopes.x, slopes.smoothed)
+        slopes.shared[key] = by_unit @ slopes.weight
+    return slopes.shared[key]
 
 
 class RobustSlopes:
     """Each unit's or cluster's influence on the slopes."""
 
-    def __init__(self, slopes: Slopes, cluster: Ints | None, plain: bool) -> None:
-        self._slopes, self._cluster, self._plain = slopes, cluster, plain
+    def __init__(self, slopes: Slopes, plain: bool) -> None:
+        # Not `slopes` itself, which holds this: a cycle would keep both in memory.
+        self._cluster, self._plain = slopes.panel.cluster, plain
+        self._scores = self._sums(slopes.scores)
+        self.shares = self._sums(slopes.information)  # H: (slopes, slopes, clusters)
+        parts = self._sums(slopes.information * slopes.weight)
+        self._variance_parts = parts.reshape(-1, parts.shape[-1])
 
     @classmethod
     def of(cls, model: Model) -> RobustSlopes:
         assert model.slopes is not None
-        return cls(model.slopes, model.slopes.panel.cluster, model.spec.vce == "hc0")
+        shared, plain = model.slopes.shared, model.spec.vce == "hc0"
+        if (cls, plain) not in shared:
+            shared[cls, plain] = cls(model.slopes, plain)
+        return shared[cls, plain]
 
     def on(self, rows: Rows) -> Floats:
         """The influence, with a column for each cluster, or else for each row."""
@@ -118,7 +157,7 @@ class RobustSlopes:
         """(slopes, clusters). Unless plain, each is scaled by (I - H)^(-1/2), as under
         cr2, where H is the cluster's share of the information.
         """
-        scores = self.sums(self._slopes.scores)
+        scores = self._scores
         if self._plain:
             return scores
         if len(scores) == 1:
@@ -126,11 +165,6 @@ class RobustSlopes:
         leverage, directions = np.linalg.eigh(self.shares.T)
         along = np.einsum("gkj,kg->gj", directions, scores) * _inflation(leverage)
         return np.einsum("gkj,gj->kg", directions, along)
-
-    @cached_property
-    def shares(self) -> Floats:
-        """H: (slopes, slopes, clusters)."""
-        return self.sums(self._slopes.information)
 
     def df(self, loadings: Floats) -> Floats:
         return np.maximum(self.sizes(loadings) - 1, 1)
@@ -153,12 +187,7 @@ class RobustSlopes:
         spread = ratio((1 - share) ** 2, df) + share**2 / self.df(loadings)
         return np.where(np.isinf(df), df, np.minimum(df, ratio(np.ones(1), spread)))
 
-    @cached_property
-    def _variance_parts(self) -> Floats:
-        parts = self.sums(self._slopes.information * self._slopes.weight)
-        return parts.reshape(-1, parts.shape[-1])
-
-    def sums(self, by_unit: Floats) -> Floats:
+    def _sums(self, by_unit: Floats) -> Floats:
         if self._cluster is None:
             return by_unit
         sums = totals(by_unit.reshape(-1, by_unit.shape[-1]), self._cluster)
