@@ -19,6 +19,7 @@ from ..formula.roles import find_roles
 from ..formula.scope import Scope
 from .cohorts import Timing, read_timing
 from .columns import UNKNOWN, factorize, numbers
+from .counts import check_counts, doubt_logs_of_zero, read_exposure
 from .covariates import (
     cohort_dates,
     last_values_in,
@@ -85,13 +86,17 @@ def build_panel(
     varying = None
     if spec.varying:
         varying, observed = read_varying(layout, observed, spec, notes)
-        y = y if observed.all() else np.where(observed, y, np.nan)
+    exposure, observed = read_exposure(layout, observed, spec, notes)
+    if (varying is not None or exposure is not None) and not observed.all():
+        y = np.where(observed, y, np.nan)
     counts, weight_totals = (
         None if values is None else _on_observed(values, layout, observed)
         for values in (counts, weight_totals)
     )
     by_cell = y, observed, counts, weight_totals
-    grids = _Grids(layout, timing, *by_cell, weighs_units, varying, stated or spec)
+    grids = _Grids(
+        layout, timing, *by_cell, weighs_units, varying, exposure, stated or spec
+    )
 
     def under(control: str | None, notes: Notes) -> Panel:
         return _panel(grids, replace(spec, control=control), notes, every_row)
@@ -121,6 +126,7 @@ class _Grids(NamedTuple):
     weight_totals: Floats | None
     weighs_units: bool  # as opposed to the rows behind each mean
     varying: Varying | None
+    exposure: Floats | None
     stated: Spec
 
 
@@ -177,6 +183,7 @@ def _panel(grids: _Grids, spec: Spec, notes: Notes, every_row: bool) -> Panel:
         skipped=tuple(skipped.tolist()),
         regular=calendar.regular,
         varying=varying,
+        exposure=None if grids.exposure is None else cut(grids.exposure, np.nan),
         **{name: values[order] for name, values in by_unit.items()},
     )
 
@@ -256,7 +263,10 @@ def _usable_outcomes(
         raise DataError(
             f"The outcome {spec.outcome} is missing or infinite in every row."
         )
+    check_counts(outcome, spec)
     doubt_missing_codes(outcome, spec.outcome, notes)
+    if not spec._averages_rows:
+        doubt_logs_of_zero(outcome, spec, notes)
     if n_observed < len(layout.cell):
         n_infinite = int(np.count_nonzero(np.isinf(y)))
         if n_missing := len(layout.cell) - n_observed - n_infinite:

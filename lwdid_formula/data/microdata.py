@@ -14,11 +14,12 @@ from .._utils.arrays import Floats, Ints
 from .._utils.labels import label_text
 from .._utils.notes import Notes, counted, some
 from ..errors import DataError
-from ..formula.roles import Roles
+from ..formula.roles import EXPOSURE, Roles
 from ..formula.spec import Spec
 from ..formula.text import quoted
 from ..io.dtypes import plain_column
 from .columns import UNKNOWN, category_order, factorize, is_numeric, numbers
+from .counts import check_counts, check_exposure, doubt_logs_of_zero
 from .expressions import evaluate_rows
 from .hints import doubt_missing_codes
 from .model_rows import with_columns
@@ -133,6 +134,7 @@ def cell_means(sums: pd.DataFrame, spec: Spec, roles: Roles, notes: Notes) -> Pa
 
     sums = _without_unplaced(sums, spec, notes)
     _note_rows(sums, spec, roles, notes)
+    _check_least_values(sums, spec, roles, notes)
     columns = {roles.unit: sums["unit"], roles.time: sums["time"]}
     for column, name in aliases(roles).items():
         is_averaged = column in roles.averaged and f"{name}_sum" in sums
@@ -260,8 +262,23 @@ def _note_rows(sums: pd.DataFrame, spec: Spec, roles: Roles, notes: Notes) -> No
         )
 
 
+def _check_least_values(
+    sums: pd.DataFrame, spec: Spec, roles: Roles, notes: Notes
+) -> None:
+    """What a cell's mean would hide."""
+    from ..io.engines.queries import aliases
+
+    def least(name: str) -> Floats:
+        return sums[f"{name}_low"].to_numpy("float64", na_value=np.nan)
+
+    check_counts(least("y"), spec)
+    doubt_logs_of_zero(np.where(sums["y_infinite"], -np.inf, least("y")), spec, notes)
+    if EXPOSURE in roles.required:
+        check_exposure(least(aliases(roles)[EXPOSURE]), spec)
+
+
 def _lacking(sums: pd.DataFrame, roles: Roles) -> list[str]:
-    """The terms of varying() that some rows lack; a category's dummies count once."""
+    """The required terms that some rows lack; a category's dummies count once."""
     from ..io.engines.queries import aliases
 
     alias = aliases(roles)

@@ -137,6 +137,7 @@ class Panel:
     dose: Floats | None = None
     # Once the model is estimated, `y` is net of these controls; see `with_slopes`.
     varying: Varying | None = None
+    exposure: Floats | None = None  # (units, periods), positive wherever y is observed
 
     @property
     def n_units(self) -> int:
@@ -285,6 +286,7 @@ class Panel:
             "counts",
             "region",
             "dose",
+            "exposure",
         )
         taken = {
             name: getattr(self, name)[rows]

@@ -151,7 +151,7 @@ _LAZY = {
     ("pyspark.sql", "DataFrame"): "Spark",
 }
 # The options that an engine has applied by the time its means are fetched.
-_IN_THE_MEANS = ("unit", "time", "weights", "freq")
+_IN_THE_MEANS = ("unit", "time", "weights", "freq", "exposure", "offset")
 
 
 def capture(data: Any, spec: Spec, context: Context = None) -> Source:

@@ -149,12 +149,21 @@ def baseline_note(model: Model) -> tuple[str, ...]:
     )
 
 
+def require_finite(analysis: Analysis) -> None:
+    if np.isinf(analysis.headline.estimate[0]):
+        raise EstimationError(
+            "The treated have no events after treatment, so there is no log ratio to "
+            "check. For the model in levels, use lw.update(fit, family=None)."
+        )
+
+
 def leak_note(model: Model) -> tuple[str, ...]:
     if model.panel.balanced or model.spec.unbalanced == "adjust":
         return ()
+    remedy = "rolling=longdiff" if model.spec._is_poisson else "unbalanced=adjust"
     return (
         "Units are observed in different periods, so period effects can bias this "
-        "check. unbalanced=adjust removes them.",
+        f"check. {remedy} removes them.",
     )
 
 

@@ -22,7 +22,7 @@ from ..report.plots import sensitivity_plots
 from ..report.result import Result
 from ..report.tables import grid
 from ._power_math import least_excluded
-from ._shared import lead_effects, qualified
+from ._shared import lead_effects, qualified, require_finite
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -100,6 +100,7 @@ def equivalence(fit: Fit) -> Equivalence:
     (0.615, 0.138)
     """
     analysis, notes = state_of(fit).analysis, Notes()
+    require_finite(analysis)
     spec, leads = analysis.spec, lead_effects(analysis)
     times, known = leads.grouping.labels["event_time"], ~np.isnan(leads.se)
     if not known.any():

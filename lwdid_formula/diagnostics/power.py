@@ -39,7 +39,6 @@ class _Test:
     def detectable(self, power: float) -> float:
         return self.unit * detectable_shift(power, self.df1, self.df2, self.alpha)
 
-    @checks_support
     def power(self, size: float) -> float:
         return f_power((size / self.unit) ** 2, self.df1, self.df2, self.alpha)
 
@@ -88,6 +87,7 @@ class Power(Result):
         )
 
 
+@checks_support
 def power(fit: Fit) -> Power:
     """What effect could this design detect, and what drift could it miss?
 

@@ -19,7 +19,7 @@ from ..report import plots
 from ..report.result import Result
 from ..report.tables import estimates
 from ..transform.controls import compared_cohorts
-from ._shared import ALPHA
+from ._shared import ALPHA, require_finite
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -102,6 +102,7 @@ def pre_periods(fit: Fit, pre: Iterable[int] | None = None) -> PrePeriods:
     >>> lw.diagnostics.pre_periods(fit, pre=[2, 4]).table["pre"].tolist()
     [2, 4, 9]
     """
+    require_finite(state_of(fit).analysis)
     spec, panel = state_of(fit).spec, state_of(fit).panel
     if spec._transformation.window is not None:
         raise EstimationError(

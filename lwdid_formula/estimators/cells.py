@@ -62,6 +62,7 @@ class CohortEstimates:
     influence: Influence | None = None
     effect_slopes: Floats | None = None  # see `Cells`
     baseline_slopes: Floats | None = None
+    ratio_sides: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,9 @@ class Cells:
     # (cells, spans): the slopes on the learned baseline's recent residuals, in the
     # outcome's units. None without a learned baseline, or a linear outcome model.
     baseline_slopes: Floats | None
+    # (cells, 3), under family=poisson: A, C and k of `poisson.Ratios`. `estimate` is
+    # then the effect in levels, and only `vcov.ratio` may combine the cells.
+    ratio_sides: Floats | None
     # Work that the covariances of these cells share, whatever their `vce`.
     shared: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
@@ -277,6 +281,7 @@ def stack(parts: list[CohortEstimates], rows: Rows) -> Cells:
         regressor_runs=regressor_runs,
         effect_slopes=_if_all([part.effect_slopes for part in parts]),
         baseline_slopes=_if_all([part.baseline_slopes for part in parts]),
+        ratio_sides=_if_all([part.ratio_sides for part in parts]),
     )
 
 
@@ -334,6 +339,7 @@ def without_leads(cells: Cells) -> Cells:
         ],
         effect_slopes=_rows(cells.effect_slopes, kept),
         baseline_slopes=_rows(cells.baseline_slopes, kept),
+        ratio_sides=_rows(cells.ratio_sides, kept),
     )
 
 

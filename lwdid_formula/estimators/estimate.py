@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from .._utils.notes import Notes
@@ -13,7 +13,7 @@ from ..transform.regressors import check_dummies, cohort_regressors
 from ..transform.rows import Rows
 from .cells import Cells, stack
 from .ols import EFFECT
-from .task import CellNotes, Model, Task
+from .task import CellNotes, CohortEstimator, Model, Task
 
 
 def estimate_cells(
@@ -23,13 +23,16 @@ def estimate_cells(
     notes: Notes,
     target: int = EFFECT,
     strict: bool = True,
+    method: Callable[[Task], CohortEstimator] | None = None,
 ) -> Cells:
     """Estimate each cohort's cells, and join them.
 
     A cell of the headline that the covariates leave unidentified is an error, if
     `strict`; other failures are listed. The sections are used up: their outcomes become
-    the residuals.
+    the residuals. `method` takes the place of the model's estimator.
     """
+    if method is None and model.spec._is_poisson:
+        raise EstimationError("This needs a linear model, and family=poisson is none.")
     _check_support(model)
     panel = model.panel
     log = CellNotes(panel, strict=strict and target == EFFECT)
@@ -38,7 +41,7 @@ def estimate_cells(
         has_own_z = section.learned or section.dose is not None
         if estimator is None or has_own_z or panel.has_dated_covariates:
             task = _task(section, rows, model, log, target)
-            estimator = model.spec._estimator.function(task)
+            estimator = (method or model.spec._estimator.function)(task)
         if panel.region is not None:
             section, left_out = within_regions(section, panel)
             log.outside_regions(section, left_out)

@@ -74,6 +74,7 @@ def _stubs(columns: list[str], spec: Spec) -> dict[tuple[str, str], list[str]]:
     }
 
 
+EXPOSURE = "exposure()"  # its name among the means of microdata
 _EQUALS = re.compile(r"[=!]=| in \(")
 _READS_LABELS = re.compile(r"""\bC\s*\(\s*_input\d+\s*[,)]|['"]""")
 
@@ -97,7 +98,7 @@ class Roles:
     subset: Expression | None = field(default=None, compare=False)
     # Columns to compute on the rows of microdata, before they are averaged.
     made: dict[str, Expression] = field(default_factory=dict, compare=False)
-    # Those of them without which a row is dropped, each with its term of varying().
+    # Those of them without which a row is dropped, each as the formula writes it.
     required: dict[str, str] = field(default_factory=dict, compare=False)
 
     @property
@@ -175,6 +176,11 @@ def find_roles(
             required[mean_column(term)] = term
         else:
             covariates += parts
+    if given := spec.exposure or spec.offset:
+        if spec._averages_rows:
+            made[EXPOSURE], required[EXPOSURE] = exposure_of(spec, scope), given
+        else:
+            covariates.append(exposure_of(spec, scope))
     subset = None if spec.subset is None else scope.condition(spec.subset)
     timing = _columns(treatment) + named(spec.gvar, spec.post, *(spec.coords or ()))
     quantities = _columns(each for each in covariates if not _reads_labels(each))
@@ -199,6 +205,12 @@ def find_roles(
         made=made,
         required=required,
     )
+
+
+def exposure_of(spec: Spec, scope: Scope) -> Expression:
+    """`exposure=`, or the exponential of `offset=`."""
+    given = scope.column_or_expression(str(spec.exposure or spec.offset))
+    return given if spec.exposure else scope.expression(f"exp({given.text})")
 
 
 def mean_column(term: str) -> str:

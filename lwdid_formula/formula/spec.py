@@ -158,11 +158,15 @@ class Spec:
     @property
     def _effect(self) -> str:
         """What every message calls the estimate."""
+        if self._is_poisson:
+            return "log ratio"
         return "ATT" if self._dose is None else "slope"
 
     @property
     def _effect_on(self) -> str:
         """What follows "Effect on" in a title or on an axis."""
+        if self._is_poisson:
+            return f"{self.outcome}, as a log ratio".replace("`", "")
         per_unit = "" if self._dose is None else f" per unit of {self._dose}"
         return f"{self.outcome}{per_unit}".replace("`", "")
 

@@ -228,7 +228,9 @@ def _if_in_doubt(analysis: Analysis, *, leads: bool) -> Analysis | None:
 
 
 def _can_be_checked(analysis: Analysis) -> bool:
-    return not (analysis.spec._variance.adaptive or analysis.spec._estimator.matching)
+    if analysis.spec._variance.adaptive or analysis.spec._estimator.matching:
+        return False
+    return not np.isinf(analysis.headline.estimate[0])  # a ratio of 0 has no error
 
 
 def _likely_cause(analysis: Analysis) -> str:
@@ -263,7 +265,7 @@ def _clearly_agrees(analysis: Analysis) -> bool:
         return False
     if panel.weights is not None or panel.cluster is not None:
         return False
-    if panel.n_units < FEWEST_UNITS:
+    if panel.n_units < FEWEST_UNITS or spec._is_poisson:
         return False
     alike = _comparable_headline(analysis)
     cells, row = alike.covariance.cells, alike.combination

@@ -5,13 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from .._utils import checks
 from .._utils.limits import check_cells
 from .._utils.notes import Notes
 from ..data.panel import Panel
-from ..errors import EstimationError
+from ..errors import EstimationError, FormulaError
 from ..estimators.cells import Cells
 from ..estimators.estimate import estimate_cells
 from ..estimators.ols import EFFECT
@@ -57,6 +59,7 @@ class Analysis:
     collapsed: Covariance | None  # of the single regression, under overall=collapse
     has_stand_ins: bool  # the rows are `stand_in_rows`, not the units
     _tables: dict[tuple[str, Window], Effects] = field(default_factory=dict)
+    _in_logs: Analysis | None = None  # what `on_scale` made this from
 
     @property
     def panel(self) -> Panel:
@@ -107,7 +110,27 @@ class Analysis:
 
     @cached_property
     def pretrends(self) -> FTest:
+        if self._in_logs is not None:
+            return self._in_logs.pretrends
         return pretrend_test(self.effects("event"))
+
+    @property
+    def as_fitted(self) -> Analysis:
+        """On the scale of the fit, which is that of its tests."""
+        return self._in_logs or self
+
+    def on_scale(self, scale: Any) -> Analysis:
+        """With the ratios of `family=poisson` as logs, in percent or in levels."""
+        if scale is None:
+            return self
+        scale = checks.choice("scale", scale, ("log", "percent", "level"))
+        if not self.spec._is_poisson:
+            raise FormulaError(
+                "scale= is for family=poisson, whose effects are ratios. This fit's "
+                f"are in the units of {self.spec.outcome}: leave scale= out."
+            )
+        covariance = self.covariance.on_scale(scale)
+        return replace(self, covariance=covariance, _tables={}, _in_logs=self.as_fitted)
 
 
 def analyse(
@@ -121,10 +144,15 @@ def analyse(
     model = model.with_slopes()
     panel, spec = model.panel, model.spec
     check_cells(len(panel.cohorts), panel.n_periods)
-    stand_ins = None if by_unit else stand_in_rows(model)
+    stand_ins = None if by_unit or spec._is_poisson else stand_in_rows(model)
     rows = stand_ins or unit_rows(panel, spec)
     check_cells(len(panel.cohorts), panel.n_periods, len(rows.cohort))
-    covariance = estimated(cell_sections, rows, model, notes, target)
+    if spec._is_poisson:
+        from .vcov.ratio import estimate_ratios
+
+        covariance: Covariance = estimate_ratios(rows, model, notes)
+    else:
+        covariance = estimated(cell_sections, rows, model, notes, target)
     if not covariance.cells.first_spell.any():
         reasons = " ".join(notes.sentences[-1:])
         raise EstimationError(

@@ -69,6 +69,28 @@ class Combination:
         mixture = Combination.of(scipy.sparse.csr_array(weights) @ self.matrix)
         return replace(mixture, means=self.means, steps=(*self.steps, weights))
 
+    def as_means(self) -> Combination:
+        """The same rows, taken to be means in their own right."""
+        plain = Combination(self.rows, self.cells, self.weights, self.shape)
+        return replace(plain, means=SizeWeighted(plain, by_cohort=False))
+
+    @property
+    def origin(self) -> Combination:
+        """The means that the rows were made from."""
+        assert self.means is not None, "A ratio is of means, and these rows are none."
+        return self.means.means
+
+    def carried(self, by_mean: Any, *, absolute: bool = False) -> Any:
+        """An array or a combination with a row for each of `origin`, after `steps`."""
+        for step in self.steps:
+            if np.ndim(step) != 2:
+                by_mean = by_mean[step]
+            elif isinstance(by_mean, Combination):
+                by_mean = by_mean.mixed(step)
+            else:
+                by_mean = (np.abs(step) if absolute else step) @ by_mean
+        return by_mean
+
     @cached_property
     def matrix(self) -> Any:
         """As scipy's CSR array."""
@@ -128,10 +150,7 @@ class Combination:
         """How each row moves with the log of each cell's size."""
         if self.means is None:
             return Combination.of(scipy.sparse.csr_array(self.shape))
-        response = self.means.response(cells)
-        for step in self.steps:
-            response = response.mixed(step) if np.ndim(step) == 2 else response[step]
-        return response
+        return self.carried(self.means.response(cells))
 
 
 def _variance_shares(cells: Cells, used: Ints, weights: Floats) -> Floats:

@@ -18,6 +18,16 @@ from .vcov.clusters import Clusters
 from .vcov.covariance import Covariance
 from .wald import FTest, simultaneous_level, t_interval, two_sided_p, wald
 
+_T_COLUMNS = (
+    "estimate",
+    "std_error",
+    "statistic",
+    "df",
+    "p_value",
+    "conf_low",
+    "conf_high",
+)
+
 
 @dataclass(frozen=True)
 class Effects:
@@ -33,7 +43,7 @@ class Effects:
     @cached_property
     def estimate(self) -> Floats:
         """0 for an anchor, and NaN for a cell that could not be estimated."""
-        estimate = self.combination @ self.covariance.cells.estimate
+        estimate = self.covariance.estimates(self.combination)
         has_cells = self.combination.lengths > 0
         return np.where(has_cells | self.grouping.anchor, estimate, np.nan)
 
@@ -43,7 +53,16 @@ class Effects:
 
     @property
     def se(self) -> Floats:
-        return np.sqrt(self._variance_and_df[0])
+        return self.covariance.errors(self.estimate, self._tested_and_error[1])
+
+    @cached_property
+    def _tested_and_error(self) -> tuple[Floats, Floats]:
+        tested = self.covariance.tested(self.combination)
+        return tested, np.sqrt(self._variance_and_df[0])
+
+    @property
+    def statistic(self) -> Floats:
+        return np.divide(*self._tested_and_error)
 
     @property
     def df(self) -> Floats:
@@ -51,10 +70,18 @@ class Effects:
 
     @property
     def pvalue(self) -> Floats:
-        return two_sided_p(self.estimate / self.se, self.df)
+        return two_sided_p(self.statistic, self.df)
 
     def interval(self, level: float) -> tuple[Floats, Floats]:
-        return t_interval(self.estimate, self.se, self.df, level)
+        ends = t_interval(*self._tested_and_error, self.df, level)
+        return self.covariance.interval(self.estimate, *ends)
+
+    def columns(self, level: float) -> dict[str, Any]:
+        """Those of `t_columns`, and the units on each side."""
+        figures = self.estimate, self.se, self.statistic, self.df, self.pvalue
+        names = (*_T_COLUMNS, "n_treated", "n_control")
+        values = (*figures, *self.interval(level), *self.counts.T)
+        return dict(zip(names, values, strict=True))
 
     @cached_property
     def counts(self) -> Ints:
@@ -73,7 +100,9 @@ class Effects:
     def without_variance(self) -> int:
         """How many rows have an estimate but no standard error, anchors aside."""
         return int(
-            np.sum(np.isnan(self.se) & ~np.isnan(self.estimate) & ~self.grouping.anchor)
+            np.sum(
+                np.isnan(self.df) & np.isfinite(self.estimate) & ~self.grouping.anchor
+            )
         )
 
     def fewest_clusters(self, clusters: Clusters) -> Ints:
@@ -101,14 +130,11 @@ class Effects:
     def table(self, level: float, uniform: bool = False) -> pd.DataFrame:
         if uniform:
             check_band(np.count_nonzero(self.combination.lengths))
-        with_error = np.flatnonzero(~np.isnan(self.se))
+        with_error = np.flatnonzero(~np.isnan(self.df))
         if uniform and len(with_error):
             matrix = self.covariance.matrix(self.combination[with_error])
             level = simultaneous_level(matrix, level)
-        columns = self.grouping.labels | t_columns(
-            self.estimate, self.se, self.df, level
-        )
-        columns["n_treated"], columns["n_control"] = self.counts.T
+        columns = self.grouping.labels | self.columns(level)
         if self.grouping.binned is not None:
             columns["binned"] = self.grouping.binned
         return pd.DataFrame(columns)
@@ -121,9 +147,18 @@ class Effects:
         matrix[unknown] = matrix[:, unknown] = np.nan
         return pd.DataFrame(matrix, index=self.index, columns=self.index)
 
+    def mean(self) -> Effects:
+        """One new row, in which these count alike. Of ratios, it is a single ratio."""
+        shares = np.full(len(self.estimate), 1 / len(self.estimate))
+        if self.covariance.scale is None:
+            return self.mixed(shares)
+        return self._one_row(self.combination.mixed(shares[None]).as_means())
+
     def mixed(self, weights: Floats) -> Effects:
         """One new row: the sum of these rows, each times its fixed weight."""
-        combination = self._mixture(weights[None], "The combination")
+        return self._one_row(self._mixture(weights[None], "The combination"))
+
+    def _one_row(self, combination: Combination) -> Effects:
         if not len(combination.cells):
             raise FormulaError(
                 "The combination is 0 by construction: its weights are all 0, or lie "
@@ -141,7 +176,13 @@ class Effects:
         return wald(self.covariance, self._mixture(r, "R"), q, hypothesis)
 
     def _mixture(self, weights: Floats, name: str) -> Combination:
-        if np.isnan(self.estimate[weights.any(axis=0)]).any():
+        used = self.estimate[weights.any(axis=0)]
+        if np.isinf(used).any():
+            raise EstimationError(
+                f"{name} puts weight on a row without treated events, whose ratio has "
+                "no logarithm. Give that row a weight of 0, or use fit.average."
+            )
+        if np.isnan(used).any():
             raise EstimationError(
                 f"{name} puts weight on a cell that could not be estimated. Give that "
                 "row a weight of 0."
@@ -181,13 +222,6 @@ class _Mixture(Effects):
 
 def t_columns(estimate: Any, se: Any, df: Any, level: float) -> dict[str, Any]:
     """The columns that every table of estimates has."""
-    low, high = t_interval(estimate, se, df, level)
-    return {
-        "estimate": estimate,
-        "std_error": se,
-        "statistic": estimate / se,
-        "df": df,
-        "p_value": two_sided_p(estimate / se, df),
-        "conf_low": low,
-        "conf_high": high,
-    }
+    figures = estimate, se, estimate / se, df, two_sided_p(estimate / se, df)
+    ends = t_interval(estimate, se, df, level)
+    return dict(zip(_T_COLUMNS, (*figures, *ends), strict=True))

@@ -85,7 +85,11 @@ def doubt(analysis: Analysis, notes: Notes) -> None:
     spec, panel = analysis.spec, analysis.panel
     if spec._clustered_by:
         _few_clusters(analysis, notes)
-    if np.isnan(analysis.headline.se[0]):
+    if spec._is_poisson:
+        from .count_warnings import review_counts
+
+        review_counts(analysis, notes)
+    if np.isnan(analysis.headline.df[0]):
         notes.warn(
             "no-standard-error",
             "The effect has no standard error: the outcome has no residual variation "
@@ -95,6 +99,8 @@ def doubt(analysis: Analysis, notes: Notes) -> None:
     if not (spec._variance.classical or spec._variance.adaptive):
         _small_sides(analysis, notes)
     compare_with_adaptive(analysis, notes)
+    if spec._is_poisson:
+        return
     note_varying_effects(analysis, notes)
     if analysis.collapsed and len(panel.cohorts) > 1:
         _collapsed_error(analysis, notes)

@@ -32,7 +32,7 @@ def pretrend_test(events: Effects, leads: int | Iterable[int] | None = None) -> 
         chosen = _chosen_leads(leads, times)
         joint = checked_joint(covariance, combination[chosen])
     tested = tuple(sorted(times[chosen].tolist()))
-    gap = (combination @ covariance.cells.estimate)[chosen]
+    gap = covariance.tested(combination)[chosen]
     return replace(f_test(gap, *joint, _hypothesis(tested, len(times))), leads=tested)
 
 

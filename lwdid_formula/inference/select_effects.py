@@ -168,8 +168,7 @@ def average(
     else:
         by = "event"
     grouping = group(by, analysis.cells, analysis.panel, among=chosen)
-    n_rows = len(grouping.anchor)
-    return Effects(analysis.covariance, grouping).mixed(np.full(n_rows, 1 / n_rows))
+    return Effects(analysis.covariance, grouping).mean()
 
 
 def mean_of_leads(analysis: Analysis) -> Effects | None:
@@ -358,6 +357,11 @@ def table_of(
 def pretrends_of(analysis: Analysis, leads: Any, slopes: Any) -> FTest:
     """The test that `Fit.pretrends` shows for these arguments."""
     if checks.flag("slopes", slopes):
+        if analysis.spec._is_poisson:
+            raise FormulaError(
+                "slopes=True is not available with family=poisson, which fits no "
+                "slopes. The summary tests the mean of the leads in its place."
+            )
         if leads is not None:
             raise FormulaError(
                 "The test of equal slopes uses the whole window, so it takes no "

@@ -95,7 +95,7 @@ def wald(
 ) -> FTest:
     """The test that these combinations of the cells equal `null`."""
     return f_test(
-        combination @ covariance.cells.estimate - null,
+        covariance.tested(combination) - null,
         *checked_joint(covariance, combination),
         hypothesis,
     )

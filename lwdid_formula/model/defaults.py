@@ -23,8 +23,6 @@ _CHANGING_CONTROLS = "the controls differ from cell to cell"
 
 def resolve(spec: Spec, panel: Panel, notes: Notes) -> Spec:
     """The specification with every default that applies filled in."""
-    if spec._is_poisson:
-        raise EstimationError("family=poisson cannot be fitted yet.")
     spec = replace(
         spec,
         vce=spec.vce or _default_vce(spec, panel),
@@ -46,7 +44,7 @@ def _default_vce(spec: Spec, panel: Panel) -> str:
     """The papers' classical errors, unless their assumptions are plainly false."""
     if not spec._estimator.regression:
         return "hc1"
-    if panel.weights is not None or spec.estimand == "population":
+    if panel.weights is not None or spec._is_poisson or spec.estimand == "population":
         return "adaptive"
     return "ols"
 
@@ -168,6 +166,8 @@ def _overall(spec: Spec, panel: Panel, obstacle: str | None) -> str:
         )
     if spec.overall:
         return spec.overall
+    if spec._is_poisson:
+        return "joint"
     if obstacle or not spec._estimator.regression or spec.estimand == "population":
         return "joint"
     # With several cohorts (3.47) is not exact, and is kept only for the papers' sake.

@@ -20,7 +20,12 @@ from ..inference.analysis import Analysis, by_unit
 from ..inference.effects import Effects, t_columns
 from ..inference.resampling.assignments import label_holders
 from ..inference.resampling.panel_bootstrap import Resamples, resample
-from ..inference.resampling.randomization import interval_of, possible_draws, reassign
+from ..inference.resampling.randomization import (
+    NO_EVENTS,
+    interval_of,
+    possible_draws,
+    reassign,
+)
 from ..inference.resampling.wild import WEIGHTS, wild_draws
 from ..inference.select_effects import table_of
 from ..inference.vcov.clusters import Clusters
@@ -92,6 +97,11 @@ def _check_bootstrap(analysis: Analysis, notes: Notes) -> None:
             "the fit's own standard errors."
         )
     _refuse_spatial(analysis, "The panel bootstrap")
+    if np.isinf(analysis.headline.estimate[0]):
+        raise EstimationError(
+            "The treated have no events after treatment, so no draw has a log ratio. "
+            "Use the fit's own test, or fit.ritest()."
+        )
     fewest, side = _smaller_side(analysis)
     if fewest == 1:
         raise EstimationError(
@@ -232,7 +242,7 @@ class Resampled(Result):
         low, high = map(number, self.conf_int())
         made = f"{self.reps:,}, from seed {self.seed}"
         return [
-            (self._effect, number(self.estimate)),
+            (self._effect[0].upper() + self._effect[1:], number(self.estimate)),
             ("p-value", f"{self.pvalue:.4f}"),
             (f"{100 * self._level:g}% interval", f"[{low}, {high}]"),
             ("Draws", f"all {self.reps:,}" if self.exact else made),
@@ -351,22 +361,26 @@ def ritest(analysis: Analysis, reps: int, seed: int | None, method: str) -> Resa
     )
     done = repeat(analysis)
     interval = interval_of(done, analysis, repeat)
+    estimate, draws = float(analysis.headline.estimate[0]), done.on_outcome
+    if analysis.spec._is_poisson:
+        draws = np.where(draws == NO_EVENTS, -np.inf, draws)
     if np.isinf(interval(analysis.spec.level)).any():
-        notes.add(
-            "unbounded-interval",
-            "The interval is unbounded, because there are too few assignments to "
-            "reject any effect at this level.",
-        )
+        cause = "there are too few assignments to reject any effect at this level"
+        if np.isinf(estimate):
+            cause = "the treated have no events, whatever ratio they are divided by"
+        elif np.isinf(draws).any():
+            cause = "too many assignments leave the treated without events"
+        notes.add("unbounded-interval", f"The interval is unbounded, because {cause}.")
     verb = "drawing" if with_replacement else "permuting"
     dealt = "cohorts" if analysis.panel.dose is None else "doses"
     where = "" if analysis.panel.region is None else " within regions"
     return Resampled(
-        statistic=done.estimate,
+        statistic=estimate,
         exact=done.exact,
         seed=seed,
         _title=f"Randomization inference, {verb} {dealt} across {holders.noun}{where}",
         _interval=interval,
-        **_findings(analysis, done.pvalue, done.on_outcome, done.failed, notes),
+        **_findings(analysis, done.pvalue, draws, done.failed, notes),
     )
 
 

@@ -44,7 +44,8 @@ class Fit:
     Attributes
     ----------
     att, se, tstat, pvalue, df : float
-        The overall ATT, its standard error, and its two-sided t test.
+        The overall ATT, its standard error, and its two-sided t test. Under
+        `family=poisson` the estimate is a log ratio.
     n_treated, n_control, nobs : int
         The treated units, the units that serve only as controls, and their rows.
     spec : Spec
@@ -91,7 +92,7 @@ class Fit:
     @property
     def tstat(self) -> float:
         """The overall ATT over its standard error."""
-        return self.att / self.se
+        return float(self._analysis.headline.statistic[0])
 
     @property
     def pvalue(self) -> float:
@@ -199,6 +200,7 @@ class Fit:
         ends: str = "bin",
         balanced: int | None = None,
         uniform: bool = False,
+        scale: str | None = None,
     ) -> pd.DataFrame:
         """Give a table of effects.
 
@@ -223,6 +225,9 @@ class Fit:
             there, so that the effects from 0 on are all of the same cohorts.
         uniform : bool, default False
             Make `conf_low` and `conf_high` a band that covers all the rows at once.
+        scale : {"log", "percent", "level"}, optional
+            Under `family=poisson`: the log ratio, which is the default; the effect in
+            percent; or the effect in the outcome's units.
 
         Returns
         -------
@@ -243,8 +248,9 @@ class Fit:
         1           1     0.095      0.064         21
         2           2     0.083      0.075         20
         """
-        effects = table_of(self._analysis, by, window, ends, balanced)
-        return frames.effects_frame(self._analysis, effects, uniform)
+        analysis = self._analysis.on_scale(scale)
+        effects = table_of(analysis, by, window, ends, balanced)
+        return frames.effects_frame(analysis, effects, uniform)
 
     def average(
         self,
@@ -252,6 +258,8 @@ class Fit:
         periods: Any = None,
         cohorts: Any = None,
         equal: bool = False,
+        *,
+        scale: str | None = None,
     ) -> pd.DataFrame:
         """Give the mean effect over some event times, periods or cohorts.
 
@@ -272,6 +280,9 @@ class Fit:
             By default a cell counts by its treated units, or by their total weight.
             If True, each event time counts alike; or each period, if you chose
             `periods` and no `events`; or each cohort, if you chose only `cohorts`.
+        scale : str, optional
+            As in `effects`. A mean of ratios is the total outcome over the total
+            counterfactual.
 
         Returns
         -------
@@ -286,8 +297,9 @@ class Fit:
            estimate  std_error
         0     0.086      0.057
         """
-        mean = select_effects.average(self._analysis, events, periods, cohorts, equal)
-        return frames.effects_frame(self._analysis, mean)
+        analysis = self._analysis.on_scale(scale)
+        mean = select_effects.average(analysis, events, periods, cohorts, equal)
+        return frames.effects_frame(analysis, mean)
 
     def lincom(
         self,
@@ -696,6 +708,7 @@ class Fit:
         label: str | None = None,
         unit: Any = None,
         cohort: Any = None,
+        scale: str | None = None,
     ) -> Any:
         """Draw the event study, or another view of the fit.
 
@@ -722,6 +735,8 @@ class Fit:
             One treated unit, for "trajectories" and "gap".
         cohort : label, optional
             One cohort, for "trajectories", "gap" and "cell".
+        scale : str, optional
+            As in `effects`.
 
         Returns
         -------
@@ -738,13 +753,13 @@ class Fit:
 
         require_support(self.spec, f'plot("{kind}")')
         return plot(
-            self._analysis,
+            self._analysis.on_scale(scale),
             kind,
             ax,
             window=window,
             ends=None if ends == "bin" else ends,
             balanced=balanced,
-            others=_analyses(others),
+            others=_analyses(others, scale),
             label=label,
             unit=unit,
             cohort=cohort,
@@ -805,7 +820,8 @@ class Fit:
         return summarize(self._analysis, self._state.notes, warn=False)._repr_html_()
 
     def __repr__(self) -> str:
-        return f"<Fit {self.spec}: ATT = {self.att:.6g}, std. err. = {self.se:.6g}>"
+        effect = f"{self.spec._effect} = {self.att:.6g}"
+        return f"<Fit {self.spec}: {effect}, std. err. = {self.se:.6g}>"
 
 
 def state_of(fit: Any) -> FitState:
@@ -817,12 +833,17 @@ def state_of(fit: Any) -> FitState:
     return fit._state
 
 
-def _analyses(fits: Any) -> list[Analysis] | dict[str, Analysis] | None:
+def _analyses(
+    fits: Any, scale: str | None
+) -> list[Analysis] | dict[str, Analysis] | None:
     if fits is None:
         return None
     if isinstance(fits, Mapping):
-        return {str(label): _other(fit) for label, fit in fits.items()}
-    return [_other(fit) for fit in (fits if isinstance(fits, Sequence) else [fits])]
+        return {str(label): _other(fit).on_scale(scale) for label, fit in fits.items()}
+    return [
+        _other(fit).on_scale(scale)
+        for fit in (fits if isinstance(fits, Sequence) else [fits])
+    ]
 
 
 def _other(fit: Any) -> Analysis:

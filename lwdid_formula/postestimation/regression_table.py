@@ -41,7 +41,9 @@ _OTHER_ROWS = re.compile(r"(treat|Intercept)$|(Cohort|Period|Event time) ")
 _PRE_TREATMENT_MEAN = " The pre-treatment mean is that of the treated units' outcome."
 
 
-def table(fits: Any, *, by: str = "overall", **options: Any) -> Table:
+def table(
+    fits: Any, *, by: str = "overall", scale: str | None = None, **options: Any
+) -> Table:
     """Make a regression table with a column for each fit.
 
     Beneath the estimates it states each fit's sample, the treated units' mean outcome
@@ -57,6 +59,8 @@ def table(fits: Any, *, by: str = "overall", **options: Any) -> Table:
         and one for each level's difference from the first.
     by : str, default "overall"
         Adds the rows of `Fit.effects(by)` beneath the overall ATT.
+    scale : {"log", "percent", "level"}, optional
+        For the fits with `family=poisson`, as in `Fit.effects`.
     **options
         Keywords of `maketables.ETable`, such as `caption`, `tab_label`, `labels`,
         `notes`, `digits` and `model_stats`. Their text is never read as LaTeX or HTML.
@@ -85,7 +89,9 @@ def table(fits: Any, *, by: str = "overall", **options: Any) -> Table:
     if isinstance(fits, Subgroups):
         fits = _levels_and_differences(fits)
     models = _listed(fits)
-    columns = [_column(model, by, maketables) for model in models]
+    if scale is not None and not any(map(_is_ratio, models)):
+        raise FormulaError("scale= is for fits with family=poisson, and none is here.")
+    columns = [_column(model, by, scale, maketables) for model in models]
     ours = [column for column in columns if isinstance(column, TableColumn)]
     if by != "overall" and not ours:
         raise FormulaError("by= applies to results of lw.fit, and this table has none.")
@@ -133,10 +139,15 @@ def _listed(fits: Any) -> list[Any]:
     return [model for group in groups for model in group]
 
 
-def _column(model: Any, by: str, maketables: Any) -> _Column:
+def _is_ratio(model: Any) -> bool:
+    return isinstance(model, Fit) and model.spec._is_poisson
+
+
+def _column(model: Any, by: str, scale: str | None, maketables: Any) -> _Column:
     if isinstance(model, Fit):
         state = state_of(model)
-        return FitColumn(state.analysis, by, state.notes)
+        analysis = state.analysis.on_scale(scale if _is_ratio(model) else None)
+        return FitColumn(analysis, by, state.notes)
     if isinstance(model, TableColumn):
         return model
     if hasattr(model, "_table_column"):

@@ -50,6 +50,9 @@ _IF_WARNED = {
     "fit-sample": "Units that the rolling estimator drops are left out here too.",
     "idle-weights": "The weights apply within units, and the units count equally.",
     "matching-bias": "Inexact matches bias the estimate.",
+    "no-treated-events": "The treated have no events; the test is of the level effect.",
+    "few-controls-in-regions": "With few controls in a region, the standard error is "
+    "too small.",
     "no-outcome-model": "Only the propensity score's covariates are adjusted for.",
     "no-standard-error": "The standard error cannot be estimated.",
     "pretrend-drift": "Trends differed before treatment, although the joint pre-trend "

@@ -16,7 +16,7 @@ from ..inference.varying import slope_table
 from ..inference.wald import FTest
 from . import files, standard_errors
 from .files import save, to_json_text
-from .labels import named_rows, outcome_name, persons
+from .labels import named_rows, other_scales, outcome_name, persons
 from .pretrends import Pretrends
 from .standard_errors import errors_used
 from .summary import TITLE, described
@@ -62,6 +62,8 @@ def export(fit: Fitted, path: str | os.PathLike[str], by: str | None) -> None:
     analysis = fit.analysis
     wanted = _summarized(analysis) if by is None else [by]
     tables = [table_of(analysis, each) for each in wanted]
+    if wanted[0] == "overall":
+        tables[1:1] = other_scales(analysis)
     frame = _stacked(analysis, tables, slopes=by is None)
     save(
         path,
@@ -177,6 +179,10 @@ def to_json(fit: Fitted, by: str | None = None) -> str:
     content = {
         "formula": str(spec),
         **{renamed.get(name, name): value for name, value in overall.items()},
+        **{
+            str(each.covariance.scale): _only_row(each, spec.level)
+            for each in other_scales(analysis)
+        },
         "nobs": analysis.used_panel.nobs,
         "n_persons": persons(analysis.used_panel),
         "standard_errors": asdict(errors_used(analysis)),

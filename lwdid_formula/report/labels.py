@@ -21,6 +21,32 @@ def effect_name(spec: Spec) -> str:
     return "treat" if spec.treatment == "1" else unquoted(spec.treatment)
 
 
+# For each scale of family=poisson: an estimate's name, and what follows the outcome.
+_SCALES = {
+    "log": ("Log ratio", "as a log ratio"),
+    "percent": ("Percent", "in percent"),
+    "level": ("Level", "in levels"),
+}
+
+
+def scale_name(effects: Effects) -> str | None:
+    scale = effects.covariance.scale
+    return None if scale is None else _SCALES[scale][0]
+
+
+def effect_on(analysis: Analysis) -> str:
+    """What follows "Effect on", on the scale that is shown."""
+    if (scale := analysis.covariance.scale) is None:
+        return analysis.spec._effect_on
+    return f"{outcome_name(analysis.spec)}, {_SCALES[scale][1]}"
+
+
+def other_scales(analysis: Analysis) -> list[Effects]:
+    """A ratio's overall effect in percent and in levels, which go beneath its log."""
+    scales = ("percent", "level") if analysis.spec._is_poisson else ()
+    return [analysis.on_scale(scale).headline for scale in scales]
+
+
 def transformation_name(spec: Spec) -> str:
     degree = spec._trend_degree
     shape = {1: "linear", 2: "quadratic", 3: "cubic"}.get(degree, f"degree-{degree}")
@@ -52,7 +78,10 @@ def stated_options(spec: Spec) -> list[StatedOption]:
     if spec.exclude_pre:
         window.append(f"{spec.exclude_pre} left out")
     periods, varying = ", ".join(window), ", ".join(spec.varying)
+    rate = spec.exposure or (spec.offset and f"exp({spec.offset})")
     candidates = [
+        (spec._is_poisson, "Family", "Poisson", "Poisson, effects as log ratios"),
+        (rate, "Exposure", rate, rate),
         (spec.subset, "Subset", spec.subset, spec.subset),
         (varying, "Varying controls", varying, varying),
         (region, "Comparisons", f"within {region}", f"within {region}"),
@@ -124,7 +153,7 @@ def named_rows(effects: Effects, panel: Panel, level: float) -> pd.DataFrame:
     """
     table, by = effects.table(level), effects.grouping.by
     names = {key: period_names(table[key], panel) for key in _DATES if key in table}
-    template = _NAMES[by]
+    template = _NAMES[by].replace("ATT", scale_name(effects) or "ATT")
     if by == "cell" and "state" in table:
         template += " ({state}, spell time {spell_time})"
     labels = [

@@ -32,18 +32,19 @@ class Pretrends:
 
     @cached_property
     def mean_lead(self) -> Effects | None:
-        return mean_of_leads(self.analysis)
+        return mean_of_leads(self.analysis.as_fitted)
 
     @cached_property
     def drift(self) -> FTest | EstimationError:
-        """Equal slopes; or, where unit trends are removed, a mean lead of zero."""
+        """Equal slopes; or, for a ratio or after detrending, a mean lead of zero."""
         if self.tests_slopes:
             return _attempt(lambda: slopes_test(self.analysis))
         return _attempt(self._test_mean_lead)
 
     @property
     def tests_slopes(self) -> bool:
-        return self.analysis.spec._transformation.needs_equal_slopes
+        spec = self.analysis.spec
+        return spec._transformation.needs_equal_slopes and not spec._is_poisson
 
     @property
     def drift_name(self) -> str:
@@ -79,7 +80,12 @@ class Pretrends:
             advice = "rolling=detrend allows for a steady drift."
         else:
             finding = "the mean of the leads is not zero"
-            advice = "See fit.plot() and lw.diagnostics.honest(fit)."
+            also = (
+                ""
+                if self.analysis.spec._is_poisson
+                else " and lw.diagnostics.honest(fit)"
+            )
+            advice = f"See fit.plot(){also}."
         noun = "lead" if len(self.joint.leads) == 1 else "leads"
         text = (
             f"Trends may not be parallel: {finding} ({p_text(self.drift.pvalue)}), "
@@ -90,9 +96,9 @@ class Pretrends:
 
     def _test_mean_lead(self) -> FTest:
         mean = self.mean_lead
-        if mean is None or not mean.se[0] > 0:
+        if mean is None or not mean.df[0] > 0:
             raise EstimationError("It has no standard error.")
-        t, df, pvalue = mean.estimate[0] / mean.se[0], mean.df[0], mean.pvalue[0]
+        t, df, pvalue = mean.statistic[0], mean.df[0], mean.pvalue[0]
         hypothesis = "Pre-trends, mean lead zero"
         return FTest(float(t**2), 1, float(df), float(pvalue), hypothesis)
 

@@ -37,7 +37,8 @@ def errors_used(analysis: Analysis) -> ErrorsUsed:
 def _name(spec: Spec) -> str:
     if spec._estimator.matching:
         return "Abadie-Imbens"
-    if spec._variance.sandwich_label and not spec._estimator.regression:
+    is_regression = spec._estimator.regression and not spec._is_poisson
+    if spec._variance.sandwich_label and not is_regression:
         return spec._variance.sandwich_label
     return spec._variance.label
 
@@ -114,7 +115,7 @@ def adaptive_lines(analysis: Analysis) -> list[str]:
     if check is None:
         return []
     if math.isnan(check.se):
-        return ["With vce=adaptive the overall ATT has no standard error."]
+        return [f"With vce=adaptive the {analysis.spec._effect} has no standard error."]
     line = f"With vce=adaptive: std. err. = {check.se:.4g}, {p_text(check.pvalue)}"
     if leads := check.pretrend_leads:
         line += f", pre-trend {p_text(check.pretrend_pvalue)}"

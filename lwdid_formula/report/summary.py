@@ -13,14 +13,16 @@ import pandas as pd
 
 from .._utils.notes import Note, Notes, counted
 from ..inference.analysis import Analysis
-from ..inference.effects import Effects, t_columns
+from ..inference.effects import Effects
 from ..inference.varying import slope_table
 from . import standard_errors
 from .labels import (
     control_name,
     design_name,
+    other_scales,
     period_names,
     persons,
+    scale_name,
     stated_options,
     transformation_name,
 )
@@ -181,13 +183,16 @@ def _model(analysis: Analysis) -> Pairs:
     staggered, weights = len(panel.cohorts) > 1, spec.weights
     if weights and spec.repeated == "mean":
         weights += ", within each unit and period"
+    effect, overall = spec._effect, _OVERALL[str(spec.overall)]
+    if spec._is_poisson:
+        effect, overall = "ratio", "outcome over counterfactual"
     entries = {
         "Outcome": spec.outcome,
         "Transformation": transformation_name(spec),
         "Design": design_name(panel),
         "Controls": control_name(spec) if staggered else None,
         "Estimator": spec._estimator.label,
-        "Overall ATT": _OVERALL[str(spec.overall)] if staggered else None,
+        f"Overall {effect}": overall if staggered else None,
         "Covariates": ", ".join(spec.covariates),
         "Propensity": ", ".join(spec.ps or ()),
         "Weights": weights,
@@ -219,7 +224,9 @@ def _sample(analysis: Analysis) -> Pairs:
 def _sections(analysis: Analysis, pretrends: Pretrends) -> Iterator[_Section]:
     panel, level = analysis.panel, analysis.spec.level
     staggered = len(panel.cohorts) > 1
-    averages = _rows(analysis.headline, level, ["ATT"])
+    averages = _rows(analysis.headline, level, [scale_name(analysis.headline) or "ATT"])
+    for effects in other_scales(analysis):
+        averages += _rows(effects, level, [str(scale_name(effects))])
     if staggered and pretrends.mean_lead is not None:
         averages += _rows(pretrends.mean_lead, level, ["Leads (mean)"])
     yield _Section("", averages)
@@ -252,8 +259,7 @@ def _slopes(analysis: Analysis) -> list[_Section]:
 
 
 def _rows(effects: Effects, level: float, labels: list[str]) -> list[dict[str, Any]]:
-    columns = t_columns(effects.estimate, effects.se, effects.df, level)
-    columns["n_treated"], columns["n_control"] = effects.counts.T
+    columns = effects.columns(level)
     figures = zip(*(values.tolist() for values in columns.values()), strict=True)
     return [
         {"label": label, **dict(zip(columns, row, strict=True))}
@@ -263,7 +269,12 @@ def _rows(effects: Effects, level: float, labels: list[str]) -> list[dict[str, A
 
 def verdict(analysis: Analysis) -> str:
     overall = analysis.headline
-    estimate = f"The overall ATT is {overall.estimate[0]:.4g}"
+    estimate = f"The overall {analysis.spec._effect} is {overall.estimate[0]:.4g}"
+    if analysis.spec._is_poisson:
+        percent = analysis.on_scale("percent").headline.estimate[0]
+        estimate += f", or {percent:+.3g}%"
+        if math.isinf(overall.estimate[0]) and not math.isnan(overall.df[0]):
+            return f"{estimate} ({p_text(overall.pvalue[0])})."
     if math.isnan(overall.se[0]):
         return f"{estimate}, and has no standard error."
     return (

@@ -25,6 +25,8 @@ class Rows:
     groups: Panel | None = None  # if each row is a group's mean, the panel of those
     # Under last(x) and unbalanced=adjust, `y` net of each cohort's own period effects.
     by_cohort: Mapping[int, Floats] | None = None
+    # Under family=poisson: a side's fitted values are in proportion to these.
+    size: Floats | None = None
     carried: Floats | None = None  # (columns, rows): see `moment_rows`
 
     @property

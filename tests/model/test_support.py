@@ -12,7 +12,10 @@ from lwdid_formula.model.support import FEATURES
 pytestmark = pytest.mark.filterwarnings("ignore::lwdid_formula.LwdidWarning")
 
 # A feature's name, and a model of the castle-doctrine laws that has it.
-MODELS = {"varying()": "l_homicide ~ treat + varying(poverty) + last(l_income) | state + year"}
+MODELS = {
+    "family=poisson": "count ~ treat + first(poverty) | state + year, family=poisson, exposure=popwt",
+    "varying()": "l_homicide ~ treat + varying(poverty) + last(l_income) | state + year",
+}
 
 ARGUMENTS = {
     "lincom": ("cohort", [1, -1, 0, 0, 0]),

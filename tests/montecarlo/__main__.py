@@ -10,6 +10,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 from tests.montecarlo import (
+    counts,
     few,
     learned,
     papers,
@@ -30,6 +31,7 @@ TABLES += (papers.double_robustness, papers.coverage, few.skewed, few.clusters)
 TABLES += (sensitivity.honest_coverage, sensitivity.reported_power)
 TABLES += (precision.precision, precision.precision_limits, learned.learned)
 TABLES += (triple_differences.triple_differences, synthetic.synthetic)
+TABLES += (counts.counts,)
 DOCS = Path(__file__).parents[2] / "docs"
 
 

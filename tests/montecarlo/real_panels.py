@@ -69,10 +69,10 @@ def _minimum_wages():
     return _wide(data, "countyreal", "lemp", "w", "state")
 
 
-def _mortality(rows):
+def _mortality(rows, outcome="mortality"):
     data = _read("county_mortality.csv.gz")
     population = data.query("year == 2013").set_index("county")["population"]
-    return _wide(data.query(rows).assign(w=data["county"].map(population)), "county", "mortality", "w", "state")
+    return _wide(data.query(rows).assign(w=data["county"].map(population)), "county", outcome, "w", "state")
 
 
 _LOADERS = {
@@ -90,6 +90,24 @@ _LOADERS = {
 NAMES = tuple(_LOADERS)
 
 
+def _thefts():
+    data = _read("car_thefts.csv.gz").query("protected == 0")
+    return _wide(data.assign(year=data["month"]), "block", "thefts")
+
+
+def _in_levels(name):
+    return replace(untreated(name), y=np.exp(untreated(name).y))
+
+
+_COUNTS = {
+    "car thefts": _thefts,
+    "deaths": lambda: _mortality("cohort == 0", "deaths"),
+    "teenage jobs": lambda: _in_levels("minimum wages"),
+    "retail jobs": lambda: _in_levels("Walmart"),
+}
+COUNTS = tuple(_COUNTS)
+
+
 @cache
 def untreated(name):
-    return _LOADERS[name]()
+    return (_LOADERS | _COUNTS)[name]()

@@ -15,6 +15,7 @@ from ...errors import EstimationError
 from ..analysis import Analysis, by_unit, on_panel
 from ..effects import Effects
 from ..vcov.clusters import Clusters
+from .ratio_refits import RatioRefits, log_ratio
 from .refits import CellDraws, LinearRefits, batches, is_linear
 
 
@@ -34,9 +35,15 @@ class Resamples:
             or effects.grouping.by == "overall"
         ):
             return self.headline[:, None]
-        return self.cells.aggregated(
+        rows = self.cells.aggregated(
             effects.grouping, self.analysis.cells.keys["cohort"]
-        )[0]
+        )
+        return _finite(log_ratio(rows)) if self.analysis.spec._is_poisson else rows[0]
+
+
+def _finite(draws: Floats) -> Floats:
+    """A draw without treated events has no log ratio."""
+    return np.where(np.isfinite(draws), draws, np.nan)
 
 
 def resample(analysis: Analysis, reps: int, rng: np.random.Generator) -> Resamples:
@@ -45,7 +52,7 @@ def resample(analysis: Analysis, reps: int, rng: np.random.Generator) -> Resampl
     clusters = int(holder.max()) + 1
     refit, width = (
         _by_moments(analysis)
-        if is_linear(analysis)
+        if is_linear(analysis) or analysis.spec._is_poisson
         else (_by_refits(analysis, holder), None)
     )
     parts = [
@@ -61,7 +68,7 @@ def resample(analysis: Analysis, reps: int, rng: np.random.Generator) -> Resampl
     return Resamples(
         analysis,
         cells,
-        np.concatenate([headline[0] for _, headline in parts]),
+        _finite(np.concatenate([headline[0] for _, headline in parts])),
         clusters,
     )
 
@@ -82,7 +89,11 @@ def _copies(rng: np.random.Generator, draws: int, clusters: int) -> Floats:
 def _by_moments(
     analysis: Analysis,
 ) -> tuple[Callable[[Floats], tuple[CellDraws, Floats]], int]:
-    refits = LinearRefits(analysis, analysis.cells.keys, [analysis.rows])
+    refits: LinearRefits | RatioRefits
+    if analysis.spec._is_poisson:
+        refits = RatioRefits(analysis, analysis.cells.estimated)
+    else:
+        refits = LinearRefits(analysis, analysis.cells.keys, [analysis.rows])
     return partial(refits, analysis.panel.arm[None]), refits.width
 
 

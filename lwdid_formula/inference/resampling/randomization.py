@@ -21,9 +21,13 @@ from .assignments import (
     sampled_within,
     strata_of,
 )
+from .ratio_refits import RatioRefits
 from .refits import LinearRefits, batches, is_linear
 
 _TIE = 1e-9
+# Stands for the log of a ratio of 0, which is more extreme than any other.
+NO_EVENTS = -100.0
+_CHORD = 0.1
 
 
 @dataclass(frozen=True)
@@ -103,9 +107,7 @@ def reassign(
     else:
         rng = np.random.default_rng(seed)
         draw = sampled_within(labels, strata, rng, with_replacement)
-    statistics, width = (
-        _by_moments(analysis) if is_linear(analysis) else (_by_refits(analysis), None)
-    )
+    statistics, width = _statistics_of(analysis)
     sizes = batches(int(min(possible, reps)), width, "Randomization")
     parts = [statistics(holders.to_units(draw(size))) for size in sizes]
     on_outcome, on_treatment = np.concatenate(parts, axis=1)
@@ -115,12 +117,40 @@ def reassign(
             "No reassignment could be estimated. Use fewer covariates, or more reps."
         )
     return Reassignments(
-        estimate=float(analysis.headline.estimate[0]),
+        estimate=float(max(analysis.headline.estimate[0], _floor(analysis))),
         on_outcome=on_outcome[usable],
         on_treatment=on_treatment[usable],
         exact=exact,
         failed=int(np.sum(~usable)),
     )
+
+
+def _statistics_of(analysis: Analysis) -> tuple[Callable[[Ints], Floats], int | None]:
+    """From labels to a and b; and the numbers in a draw, if many fit at once."""
+    if analysis.spec._is_poisson:
+        return _of_ratios(analysis)
+    if is_linear(analysis):
+        return _by_moments(analysis)
+    return _by_refits(analysis), None
+
+
+def _floor(analysis: Analysis) -> float:
+    return NO_EVENTS if analysis.spec._is_poisson else -np.inf
+
+
+def _of_ratios(analysis: Analysis) -> tuple[Callable[[Ints], Floats], int]:
+    """A log ratio is not linear in the effect, so b is the slope of a chord."""
+    post = in_first_spell(analysis.cells.keys)
+    refits = [RatioRefits(analysis, post, effect) for effect in (0, _CHORD)]
+
+    def statistics(labels: Ints) -> Floats:
+        a, less = (
+            np.maximum(each(labels, np.ones((1, 1)))[1][0], NO_EVENTS)
+            for each in refits
+        )
+        return np.array([a, np.nan_to_num(a - less) / _CHORD])
+
+    return statistics, refits[0].width
 
 
 def _by_moments(analysis: Analysis) -> tuple[Callable[[Ints], Floats], int]:
@@ -157,7 +187,8 @@ def _by_refits(analysis: Analysis) -> Callable[[Ints], Floats]:
 # Under a constant effect c the untreated outcome is y - c W. A learned baseline takes
 # its regressors from the pre-treatment outcomes, and with staggered timing a draw may
 # give a unit a later date than its real one. Those regressors then depend on c, and the
-# line a - c b of `Reassignments` only approximates the draw's statistic.
+# line a - c b of `Reassignments` only approximates the draw's statistic. So it does
+# for a log ratio, whose untreated outcome is y exp(-c W).
 
 
 _MOST_STEPS = 12
@@ -172,10 +203,17 @@ def interval_of(
     `repeat` must make the same draws as gave `done`, on another analysis.
     """
     panel, spec = analysis.panel, analysis.spec
+    if spec._is_poisson:
+        no_events = done.estimate == NO_EVENTS
+        return _unbounded if no_events else _RefittedInterval(done, analysis, repeat)
     adjusted = spec.varying or (spec.unbalanced == "adjust" and not panel.balanced)
     if not spec._learns_baseline or (len(panel.cohorts) == 1 and not adjusted):
         return done.interval
     return _RefittedInterval(done, analysis, repeat)
+
+
+def _unbounded(level: float) -> tuple[float, float]:
+    return -np.inf, np.inf
 
 
 @dataclass(frozen=True)
@@ -195,8 +233,11 @@ class _RefittedInterval:
 
     def _statistics(self, effect: float) -> Floats:
         panel = self.analysis.panel
-        untreated = replace(panel, y=panel.y - effect * panel.treatment)
-        return self.repeat(on_panel(self.analysis, untreated)).on_outcome
+        if self.analysis.spec._is_poisson:
+            y = panel.y * np.exp(-effect * panel.treatment)
+        else:
+            y = panel.y - effect * panel.treatment
+        return self.repeat(on_panel(self.analysis, replace(panel, y=y))).on_outcome
 
 
 def _end(

@@ -82,6 +82,10 @@ class Adaptive(Sandwich):
         mean = inverse.mean()
         return float(min(len(shares) * mean / (mean - 1), most))
 
+    def expected_shown(self, combination: Combination) -> Floats:
+        """The variance that each row's residuals should show, in the units of v."""
+        return self._expected(*self._by_sample(combination))[0].sum(axis=1)
+
     def _parts(self, combination: Combination) -> tuple[Floats, Floats]:
         """The share of each row's variance that each cluster should show, and its df.
 

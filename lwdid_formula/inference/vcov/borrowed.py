@@ -60,7 +60,8 @@ class Visibility:
     def leverage(self) -> Floats:
         """h, the weight of a group's own outcome in its fitted value."""
         if self._by_own_weights:
-            return sum(self._shares(self.weights, slice(None)), np.zeros(1))
+            sides = self._shares(self.weights, slice(None))
+            return sum((m * self._relative_sizes(m) for m in sides), np.zeros(1))
         if self._only_means:
             return np.abs(self.weights)
         if self._by_unit_leverage:
@@ -165,12 +166,19 @@ class Visibility:
             yield shares / np.where(total == 0, 1, total)
 
     def _squares_of_means(self, weights: Floats, samples: Ints) -> Floats:
-        """q_j = v_j (1 - 2 m_j) + sum of m_l^2 v_l."""
+        """q_j = v_j (1 - 2 m_j r_j) + r_j^2 sum of m_l^2 v_l."""
         squares, sides = np.zeros(weights.shape), (self.treated, self.control)
         for side, shares in zip(sides, self._shares(weights, samples), strict=True):
-            of_the_mean = (shares**2 @ self.v)[:, None]
-            squares += (self.v * (1 - 2 * shares) + of_the_mean) * side[samples]
+            r = self._relative_sizes(shares)
+            of_the_mean = (shares**2 @ self.v)[:, None] * r**2
+            squares += (self.v * (1 - 2 * shares * r) + of_the_mean) * side[samples]
         return np.maximum(squares, 0)
+
+    def _relative_sizes(self, shares: Floats) -> Floats | float:
+        """r, a group's fitted value over its side's mean: 1, except for counts."""
+        if (size := self.model.count_sizes) is None:
+            return 1.0
+        return ratio(size, (shares @ size)[:, None])
 
     def _leverage_and_squares(self, samples: Ints, region: Ints | None) -> Floats:
         """With covariates or regions, q_j = v_j (1 - 2 H[j, j]) + sum of H[j, l]^2 v_l.

@@ -74,7 +74,31 @@ class Covariance:
     def under(self, model: Model, *, leads: bool = True) -> Covariance:
         """The same cells, under a model that differs only in its `vce`."""
         cells = self.cells if leads else without_leads(self.cells)
-        return Covariance(cells, model, self._outcome)
+        return type(self)(cells, model, self._outcome)
+
+    # A linear model's effects are shown as they are tested. Those of `ratio.py` differ.
+
+    scale: str | None = None
+
+    def on_scale(self, scale: str) -> Covariance:
+        raise NotImplementedError
+
+    def tested(self, combination: Combination) -> Floats:
+        """What `variances` are the variances of."""
+        return combination @ self.cells.estimate
+
+    def estimates(self, combination: Combination) -> Floats:
+        return self.tested(combination)
+
+    def errors(self, estimate: Floats, error: Floats) -> Floats:
+        """From the standard errors of what is tested to those of the estimates."""
+        return error
+
+    def interval(
+        self, estimate: Floats, low: Floats, high: Floats
+    ) -> tuple[Floats, Floats]:
+        """The same for the ends of the intervals."""
+        return low, high
 
     def variances(self, combination: Combination) -> tuple[Floats, Floats]:
         """Each row's variance and degrees of freedom; NaN where it has no variance."""

@@ -36,7 +36,12 @@ class RelativeVariances:
         y = rows.y if panel.weights is None else rows.y / rows.z[0]
         window = panel.window(int(panel.cohorts[0]), spec)
         self._noise = _earlier_noise(y, rows.observed, window.stop, groups, panel, spec)
-        size = groups.sums(_unit_sizes(panel)[None])[0]
+        size, self.count_sizes = groups.sums(_unit_sizes(panel)[None])[0], None
+        if rows.size is not None:
+            totals, weights = groups.sums(
+                np.array([rows.size * rows.weight, rows.weight])
+            )
+            size = self.count_sizes = totals / weights
         x = np.log([self._noise.s + _FLOOR, size])
         self._x = x - x.mean(axis=1, keepdims=True)
         self._later = _later_squares(y, rows.observed, window, groups, panel, spec)

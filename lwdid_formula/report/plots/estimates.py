@@ -10,7 +10,7 @@ import pandas as pd
 from ..._utils.notes import counted
 from ...inference.analysis import Analysis
 from ...inference.select_effects import table_of
-from ..labels import period_names
+from ..labels import effect_on, period_names
 from .style import (
     axes,
     dodge,
@@ -19,6 +19,7 @@ from .style import (
     legend,
     plain,
     series_style,
+    undrawn,
     zero_line,
 )
 
@@ -63,9 +64,11 @@ def cohorts(analysis: Analysis, ax: Axes | None) -> Axes:
     ax.set_yticks(y[shown], [labels[row] for row in shown])
     ax.set_ylim(y[-1] - 0.7 * stride, 0.7 * stride)
     ax.set_xlabel(
-        f"Effect on {plain(spec._effect_on)}, with {100 * spec.level:g}% interval"
+        f"Effect on {plain(effect_on(analysis))}, with {100 * spec.level:g}% interval"
     )
     ax.set_ylabel("Cohort")
+    for remark in undrawn(table["estimate"]):
+        ax.set_title(remark, fontsize="small")
     return ax
 
 
@@ -91,6 +94,13 @@ def paths(analysis: Analysis, ax: Axes | None) -> Axes:
             )
         )
     event_axis(ax, analysis.panel, "the spell began")
-    ax.set_ylabel(f"Effect on {plain(spec._effect_on)}")
-    legend(ax, handles, [f"With {100 * spec.level:g}% pointwise intervals"])
+    ax.set_ylabel(f"Effect on {plain(effect_on(analysis))}")
+    legend(
+        ax,
+        handles,
+        [
+            f"With {100 * spec.level:g}% pointwise intervals",
+            *undrawn(table["estimate"]),
+        ],
+    )
     return ax

@@ -19,7 +19,7 @@ from ...inference.effects import Effects
 from ...inference.pretrends import lead_span
 from ...inference.select_effects import table_of
 from ...inference.wald import FTest
-from ..labels import in_overall_att
+from ..labels import effect_on, in_overall_att
 from ..pretrends import Pretrends
 from ..tables import Tested, p_text
 from .outcome_paths import cohort_column, cohorts_with_effects
@@ -35,6 +35,7 @@ from .style import (
     plain,
     reference_line,
     series_style,
+    undrawn,
     zero_line,
 )
 
@@ -73,8 +74,8 @@ def event_study(
     event_axis(ax, analysis.panel)
     if "window" in rows:
         _mark_bins(ax, studies)
-    if len({each.spec._effect_on for each in analyses}) == 1:
-        ax.set_ylabel(f"Effect on {plain(analysis.spec._effect_on)}")
+    if len({effect_on(each) for each in analyses}) == 1:
+        ax.set_ylabel(f"Effect on {plain(effect_on(analysis))}")
     else:
         ax.set_ylabel("Effect")
     remarks, colour = [_pretrends(each) for each in analyses], series_style(0)["color"]
@@ -88,6 +89,7 @@ def event_study(
             f"The plot has the cohorts observed through event time {rows['balanced']}. "
             "The test uses all cohorts."
         )
+    omitted += undrawn(np.concatenate([study.estimate for study in studies]))
     if is_default and _cut_long_bars(ax, studies, level):
         omitted.append("Bars that reach the edge are cut short.")
     legend(ax, [*points, *_keys(studies, level, colour)], [*remarks, *omitted], rule)
@@ -219,7 +221,7 @@ def _draw(
     look |= {"linestyle": "none", "markersize": 6 * size**0.5, "zorder": 3}
     ax.vlines(
         x,
-        band["conf_low"],
+        band["conf_low"].replace(-np.inf, np.nan),
         band["conf_high"],
         color=look["color"],
         linewidth=0.9 * size**0.5,
@@ -290,7 +292,7 @@ def cohort_studies(
     """A figure with a panel for each cohort, or one set of axes that they share."""
     studies = _studies(analysis, window, cohort)
     level = f"{100 * analysis.spec.level:g}% pointwise intervals"
-    effect = f"Effect on {plain(analysis.spec._effect_on)}"
+    effect = f"Effect on {plain(effect_on(analysis))}"
     if ax is None and len(studies) > 1:
         return _in_panels(analysis, studies, f"{effect}, with {level}")
     ax, handles = axes(ax), []
@@ -302,7 +304,8 @@ def cohort_studies(
     if any(rows["anchor"].any() for rows in studies.values()):
         hollow = {"linestyle": "none", "marker": "o", "mfc": "white", "color": GREY}
         handles.append(key("Reference period, set to 0", **hollow))
-    legend(ax, handles, [f"With {level}"], reference_line(ax, -0.5, vertical=True))
+    remarks = [f"With {level}", *_undrawn(studies)]
+    legend(ax, handles, remarks, reference_line(ax, -0.5, vertical=True))
     return ax
 
 
@@ -345,10 +348,16 @@ def _in_panels(analysis: Analysis, studies: dict[str, pd.DataFrame], label: str)
             event_axis(ax, analysis.panel)
             ax.tick_params(labelbottom=True)
     figure.supylabel(label.replace(", with", ",\nwith"), fontsize="medium", ma="center")
+    remarks = _undrawn(studies)
     if any(study["anchor"].any() for study in studies.values()):
-        remark = "Hollow points are reference periods, which are set to 0."
-        figure.supxlabel(remark, fontsize="small", color=GREY)
+        remarks.append("Hollow points are reference periods, which are set to 0.")
+    if remarks:
+        figure.supxlabel("\n".join(remarks), fontsize="small", color=GREY)
     return figure
+
+
+def _undrawn(studies: dict[str, pd.DataFrame]) -> list[str]:
+    return undrawn(pd.concat(studies.values())["estimate"])
 
 
 def _draw_cohort(

@@ -108,6 +108,7 @@ def intervals(
     `style` goes to `Axes.errorbar`.
     """
     centre = np.asarray(estimate, dtype=float)
+    centre = np.where(np.isinf(centre), np.nan, centre)  # see `undrawn`
     reach = np.abs(np.array([low, high], dtype=float) - centre)
     look: dict[str, Any] = (
         series_style(series)
@@ -118,6 +119,16 @@ def intervals(
     if horizontal:
         return ax.errorbar(centre, np.asarray(positions), xerr=reach, **look)
     return ax.errorbar(np.asarray(positions), centre, yerr=reach, **look)
+
+
+def undrawn(estimates: ArrayLike) -> list[str]:
+    """A remark on the log ratios that `intervals` cannot draw, if there are any."""
+    if not (n := np.count_nonzero(np.isinf(np.asarray(estimates, dtype=float)))):
+        return []
+    return [
+        f"Not drawn: {n} of the effects, where the treated had no events. "
+        "scale='percent' shows them."
+    ]
 
 
 def zero_line(ax: Axes, *, vertical: bool = False) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,11 +45,15 @@ class TableColumn:
             self.effects[name].to_numpy(float)
             for name in ("estimate", "std_error", "df", "p_value")
         )
-        columns = {"b": estimate, "se": se, "t": estimate / se, "p": pvalue}
+        statistic = self.effects.get("statistic", estimate / se)
+        columns = {"b": estimate, "se": se, "t": np.asarray(statistic), "p": pvalue}
         for percent in (95, 90):
-            low, high = t_interval(estimate, se, df, percent / 100)
+            low, high = self._interval(estimate, se, df, percent / 100)
             columns |= {f"ci{percent}l": low, f"ci{percent}u": high}
         return pd.DataFrame(columns, pd.Index(self.effects.index, name="Coefficient"))
+
+    def _interval(self, estimate: Any, se: Any, df: Any, level: float) -> Any:
+        return t_interval(estimate, se, df, level)
 
     @property
     def __maketables_depvar__(self) -> str:
@@ -193,21 +198,27 @@ class FitColumn(TableColumn):
         # The transformation removes the unit effects, and each cross-section's
         # constant the period effects.
         super().__init__(
-            _effects(analysis, by),
+            _effects(analysis, by, spec.level),
             outcome_name(spec),
             _fixed_effects(spec),
             _statistics(analysis, pretrends),
-            caveats([*notes, *pretrends.warnings()], analysis),
+            caveats([*notes, *pretrends.warnings()], analysis.as_fitted),
         )
+        self._at_level = partial(_effects, analysis, by) if spec._is_poisson else None
+
+    def _interval(self, estimate: Any, se: Any, df: Any, level: float) -> Any:
+        if self._at_level is None:
+            return super()._interval(estimate, se, df, level)
+        return self._at_level(level)[["conf_low", "conf_high"]].to_numpy().T
 
 
-def _effects(analysis: Analysis, by: str) -> pd.DataFrame:
+def _effects(analysis: Analysis, by: str, level: float) -> pd.DataFrame:
     spec = analysis.spec
-    overall = analysis.headline.table(spec.level).set_axis([labels.effect_name(spec)])
+    overall = analysis.headline.table(level).set_axis([labels.effect_name(spec)])
     parts = [overall]
     if by != "overall":
         effects = table_of(analysis, by)
-        rows = named_rows(effects, analysis.panel, spec.level).set_index("label")
+        rows = named_rows(effects, analysis.panel, level).set_index("label")
         parts.append(rows.loc[~effects.grouping.anchor, overall.columns])
     return pd.concat([*parts, slope_table(analysis)])
 
@@ -257,6 +268,7 @@ def _statistics(analysis: Analysis, pretrends: Pretrends) -> dict[str, Any]:
     covariates = dict.fromkeys((*spec.covariates, *(spec.ps or ())))
     return {
         **_sample_statistics(analysis),
+        "Scale": labels.scale_name(analysis.headline),
         "Transformation": spec.rolling,
         "Estimator": spec.estimator.upper(),
         "Control group": labels.control_name(spec),
