@@ -34,7 +34,7 @@ _KEY = np.dtype(
 def compared_cohorts(panel: Panel, spec: Spec) -> list[int]:
     """Those that have a control in their first treated period, or unequal doses."""
     cohorts = panel.cohorts
-    has_control = _controls_from(cohorts, panel, spec) <= panel.cohort[-1]
+    has_control = controls_from(cohorts, panel, spec) <= panel.cohort[-1]
     return [
         cohort
         for cohort, compared in zip(cohorts.tolist(), has_control, strict=True)
@@ -77,7 +77,7 @@ def cohort_cells(cohort: int, panel: Panel, spec: Spec) -> Keys:
     keys["kind"][window.stop : cohort] = GAP
     # A lead's baseline runs up to the cohort's own date, so its controls must be
     # untreated until then.
-    keys["controls_from"] = _controls_from(np.maximum(periods, cohort), panel, spec)
+    keys["controls_from"] = controls_from(np.maximum(periods, cohort), panel, spec)
     last = panel.cohort[-1]
     if has_contrasts(panel, spec):
         keys["kind"][last:], keys["controls_from"][last:] = CONTRAST, last
@@ -89,8 +89,8 @@ def cohort_cells(cohort: int, panel: Panel, spec: Spec) -> Keys:
 
 def first_cell(cohort: int, panel: Panel, spec: Spec) -> Keys:
     """A cohort's first treated cell, to stand for an outcome made of many periods."""
-    controls_from = _controls_from(np.array(cohort), panel, spec)
-    return np.array([(cohort, cohort, POST, TREATED, 0, controls_from)], _KEY)
+    earliest = controls_from(np.array(cohort), panel, spec)
+    return np.array([(cohort, cohort, POST, TREATED, 0, earliest)], _KEY)
 
 
 def in_first_spell(keys: Keys) -> Bools:
@@ -103,7 +103,7 @@ def from_treatment_on(keys: Keys) -> Bools:
     return keys["period"] >= keys["cohort"]
 
 
-def _controls_from(periods: Ints, panel: Panel, spec: Spec) -> Ints:
+def controls_from(periods: Ints, panel: Panel, spec: Spec) -> Ints:
     """The earliest cohort that is a control in each period: Procedure 4.1, step 2.
 
     The never treated carry the number of periods as their cohort.

@@ -126,7 +126,8 @@ def test_a_survey_states_its_persons():
     survey = pd.concat([COMMON, COMMON, COMMON.query("id % 2 == 0"), COMMON.assign(y=np.nan)])
     fit, persons = lw.fit(FORMULA, survey, repeated="mean"), survey.y.count()
     assert f"Persons = {persons}" in words(fit) and fit.glance().n_persons[0] == persons
-    assert lw.table(fit).df.loc["stats"].iloc[:, 0]["Persons"] == str(persons)
+    columns = [fit, lw.twfe(fit), lw.synthetic(fit, vce="none")]
+    assert lw.table(columns).df.loc["stats", "Persons"].tolist() == [str(persons)] * 3
     assert "Persons" not in words(lw.fit(FORMULA, COMMON))
 
 

@@ -18,7 +18,13 @@ from ...inference.effects import t_columns
 from ...inference.wald import t_interval
 from ...report import plots
 from ...report.caveats import Caveat
-from ...report.labels import design_name, effect_name, outcome_name, pre_treatment_mean
+from ...report.labels import (
+    design_name,
+    effect_name,
+    outcome_name,
+    persons,
+    pre_treatment_mean,
+)
 from ...report.plots import synthetic_paths
 from ...report.plots.synthetic_paths import SyntheticPaths
 from ...report.result import Printable
@@ -401,6 +407,7 @@ class Synthetic(Printable):
             else absorbed[1:],
             statistics={
                 "N": pool.panel.nobs,
+                "Persons": persons(pool.panel),
                 "Treated units": len(pool.treated),
                 "Control units": len(pool.donors),
                 "Pre-treatment mean": pre_treatment_mean(pool.panel),
