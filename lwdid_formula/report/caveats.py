@@ -39,9 +39,11 @@ _IF_WARNED = {
     "cohort-without-control": "A cohort that has no controls is left out.",
     "collapsed-error": "The standard error is not exact with several cohorts.",
     "covariate-after-treatment": "A covariate was measured after treatment began.",
+    "few-areas": "With few independent areas, the standard error may be too small.",
     "few-donors": "With few donors, the standard error is imprecise.",
     "few-identify-slope": "Few units identify a time-varying control's slope, so the "
     "standard error may be too small.",
+    "few-never-treated": "Every effect rests on the same few never-treated units.",
     "few-on-a-side": "With few treated or controls, the standard error may be too "
     "small.",
     "few-spare-donors": "With few donors for each treated unit, the standard error may "

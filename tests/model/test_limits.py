@@ -71,7 +71,8 @@ def test_running_out_of_memory_is_an_error_that_names_a_way_out(monkeypatch):
     data = panel([5] * 10 + [0] * 10, 8)
     fit = lw.fit(FORMULA, data)
     monkeypatch.setattr(analysis, "estimate_cells", raising(MemoryError))
-    for call in (lambda: lw.fit(FORMULA, data), lambda: lw.update(fit, rolling="detrend")):
+    monkeypatch.setattr(Classical, "variances", raising(MemoryError))
+    for call in (lambda: lw.fit(FORMULA, data), lambda: fit.effects("cell"), fit.summary):
         with pytest.raises(lw.LwdidError, match="not enough memory"):
             call()
 

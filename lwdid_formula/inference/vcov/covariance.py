@@ -9,6 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from ..._utils.arrays import Floats, ratio
+from ..._utils.limits import within_memory
 from ..._utils.notes import warn_user
 from ...data.panel import Panel
 from ...errors import EstimationError
@@ -100,12 +101,14 @@ class Covariance:
         """The same for the ends of the intervals."""
         return low, high
 
+    @within_memory
     def variances(self, combination: Combination) -> tuple[Floats, Floats]:
         """Each row's variance and degrees of freedom; NaN where it has no variance."""
         variance, df = self.form.variances(combination)
         usable = (variance > self._rounding(combination)) & (df > 0)
         return np.where(usable, variance, np.nan), np.where(usable, df, np.nan)
 
+    @within_memory
     def matrix(self, combination: Combination) -> Floats:
         matrix = self.form.covariance(combination)
         if len(matrix) <= _MOST_CHECKED and _least_eigenvalue(matrix) < -1e-6:
@@ -117,6 +120,7 @@ class Covariance:
             )
         return matrix
 
+    @within_memory
     def joint(self, combination: Combination) -> tuple[Floats, float]:
         """The rows' covariance and its degrees of freedom, for a test of them all."""
         if len(combination) == 1:  # so that the test agrees with the row's t test
@@ -125,6 +129,7 @@ class Covariance:
         matrix = self._positive_definite(self.form.covariance(combination), combination)
         return matrix, self.form.joint_df(combination, matrix)
 
+    @within_memory
     def overloaded(self, combination: Combination) -> bool:
         """Whether a joint test would use more than half its degrees of freedom."""
         return len(combination) > 1 and self.form.load(combination) > 0.5
