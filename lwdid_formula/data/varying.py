@@ -34,9 +34,10 @@ def read_varying(
 ) -> tuple[Varying, Bools]:
     """The terms on all the layout's units and periods; and what is still observed."""
     columns = _columns(layout, spec, notes)
-    grids = np.array([layout.spread(column, np.nan) for column in columns.values.T])
+    each = [layout.spread(column, np.nan) for column in columns.values.T]
+    grids = each[0][None] if len(each) == 1 else np.array(each)
     known = np.isfinite(grids)
-    usable = observed & known.all(axis=0)
+    usable = observed if known.all() else observed & known.all(axis=0)
     if n_lost := np.count_nonzero(observed) - np.count_nonzero(usable):
         lacks = (observed & ~known).any(axis=(1, 2))
         lacking = some(np.array(columns.names)[lacks], 3)
@@ -58,10 +59,10 @@ def read_varying(
 
 
 def _columns(layout: Layout, spec: Spec, notes: Notes) -> Covariates:
-    """A row for each of the frame's. Microdata come with most terms' means."""
+    """A new array, with the frame's rows. Microdata come with most terms' means."""
     frame = layout.frame
     means = {
-        term: numbers(frame[mean_column(term)], term)
+        term: numbers(frame[mean_column(term)], term).copy()
         for term in spec.varying
         if spec._averages_rows and mean_column(term) in frame
     }

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from .._utils.arrays import Floats, numbered, runs, totals
 from .._utils.notes import Notes, some
 from ..errors import EstimationError
 from ..estimators.estimate import estimate_cells
@@ -18,16 +19,19 @@ from ..transform.cross_sections import (
     collapsed_section,
     in_each_period,
 )
-from ..transform.rows import unit_rows
+from ..transform.rows import relative_weights, unit_rows
 from .aggregate import group
 from .analysis import Analysis, estimated
 from .compression import stand_in_rows
 from .effects import Effects, t_columns
+from .vcov.clusters import Clusters
 from .vcov.covariance import Covariance
 from .vcov.robust import smooth
-from .vcov.slopes import RobustSlopes, classical_covariance
+from .vcov.slopes import RobustSlopes
+from .wald import two_sided_p
 
 _FEW = 5  # units or clusters, in effect
+_MARGIN = 1.3  # by which the fit's own error may be smaller than the robust one
 
 
 def slope_table(analysis: Analysis) -> pd.DataFrame | None:
@@ -36,7 +40,7 @@ def slope_table(analysis: Analysis) -> pd.DataFrame | None:
     if slopes is None:
         return None
     if spec._variance.classical:
-        covariance = slopes.back @ classical_covariance(slopes) @ slopes.back.T
+        covariance = slopes.back @ slopes.classical_covariance @ slopes.back.T
         variance = covariance.diagonal()
         df = np.full(len(variance), analysis.cells.design.df.max(), dtype=float)
     else:
@@ -93,6 +97,8 @@ def _moved_by_treatment(analysis: Analysis, notes: Notes) -> None:
     spec = replace(analysis.spec, estimator="ra", baseline="equal", varying=())
     findings = []
     for name, x in zip(slopes.names, slopes.columns, strict=True):
+        if _is_clearly_unmoved(x, analysis):
+            continue
         y = x.T if panel.nobs == x.size else np.where(panel.observed, x.T, np.nan)
         try:
             effect = _overall(Model(replace(panel, y=y, varying=None), spec))
@@ -111,6 +117,31 @@ def _moved_by_treatment(analysis: Analysis, notes: Notes) -> None:
             "treatment is the cause, the estimate leaves out the part of the effect "
             "that works through it; last() would not.",
         )
+
+
+def _is_clearly_unmoved(x: Floats, analysis: Analysis) -> bool:
+    """A shortcut where large groups' means are compared: a robust test, with a margin.
+
+    The estimate is then a sum over the cohorts of c_h' times their mean x.
+    """
+    panel, spec, cells = analysis.panel, analysis.spec, analysis.cells
+    if not analysis.has_stand_ins or len(cells.regressors(0)) > 1:
+        return False
+    periods, always = np.eye(panel.n_periods), np.ones((panel.n_periods, 1), bool)
+    shares = analysis.joint_headline.combination.matrix.toarray()[0]
+    code = numbered(cells.rows.cohort)[1]
+    by_cohort = totals(cells.weights() * cells.rows.z[0], code)[cells.sample].T * shares
+    c = sum(
+        by_cohort[:, at] @ in_each_period(periods, always, cells.keys[at], panel, spec)
+        for at, _ in cells.blocks
+    )
+    estimate, weight, influence = 0.0, relative_weights(panel), []
+    for own, units in zip(np.asarray(c), runs(panel.cohort), strict=True):
+        values, share = own @ x[:, units], weight[units] / weight[units].sum()
+        estimate += (mean := share @ values)
+        influence.append(share * (values - mean))
+    se = np.linalg.norm(np.bincount(Clusters(panel).code, np.concatenate(influence)))
+    return bool(se and two_sided_p(_MARGIN * estimate / se, np.inf) > 1 - spec.level)
 
 
 def _overall(model: Model) -> Effects:

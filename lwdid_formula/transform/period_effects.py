@@ -56,13 +56,16 @@ class PeriodEffects:
 
     def fitted(self, y: Floats) -> Floats:
         """The effects in `y`: periods by units, or one column if all have the same."""
-        residuals, weighted = self.residuals(y), self.z * self.weight
         if self.n_regions == 1:
-            effects = self.solve((weighted @ residuals.T)[None, :, None])[0, :, 0].T
+            effects = self.solve(self._moments(y)[None, :, None])[0, :, 0].T
             return effects if len(self.z) == 1 else effects @ self.z
+        residuals, weighted = self.residuals(y), self.z * self.weight
         moments = np.array([totals(residuals * z, self.region).T for z in weighted])
         by_column = zip(self.solve(moments[None])[0], self.z, strict=True)
         return sum((of_z.T[:, self.region] * z for of_z, z in by_column), np.zeros(1))
+
+    def _moments(self, y: Floats) -> Floats:
+        return (self.z * self.weight) @ self.residuals(y).T
 
     def solve(self, moments: Floats) -> Floats:
         """The coefficients on z for the units of each region, given their right sides.
@@ -83,8 +86,9 @@ class PeriodEffects:
         coefficients[:, 0] += effects - (shared @ through.T).reshape(own.shape)
         return coefficients
 
-    def residuals(self, y: Floats) -> Floats:
-        """M_i y_i for every unit."""
+    def residuals(self, y: Floats, less: Floats | None = None) -> Floats:
+        """M_i y_i for every unit, after taking out any `fitted` effects."""
+        y = y if less is None else y - less
         return np.hstack([self._residuals(y[:, at], at) for at in self._batches()])
 
     def _residuals(self, y: Floats, units: slice | Ints) -> Floats:

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.arrays import Bools, Floats, ratio, runs
+from .._utils.arrays import Bools, Floats, cache_sized, ratio, runs
 from .._utils.notes import some
 from ..data.panel import Panel
 from ..errors import EstimationError
@@ -45,11 +45,13 @@ class Slopes:
             x, gram = x[self.kept], gram[np.ix_(self.kept, self.kept)]
         # In these coordinates G is the identity: the slopes are `back` times theirs.
         self.back = np.linalg.inv(np.linalg.cholesky(gram)).T
-        self.x = np.tensordot(self.back.T, x, 1) if len(x) > 1 else x * self.back[0]
+        if len(x) == 1:
+            self.x = np.multiply(x, self.back[0], out=x)
+        else:
+            self.x = np.tensordot(self.back.T, x, 1)
+        if panel.varying.removed[~self.kept].any():
+            panel = panel.with_slopes(panel.varying.removed * self.kept)
         slopes = panel.varying.removed * self.kept
-        if not np.array_equal(slopes, panel.varying.removed):
-            panel = panel.with_slopes(slopes)
-        slopes = slopes.copy()
         slopes[self.kept] += self.of(_outcome(panel))
         self.estimate = slopes[self.kept]
         self.panel = panel.with_slopes(slopes)
@@ -81,15 +83,15 @@ class Slopes:
         return np.einsum("kti,ti->ki", self.x, y)
 
     @cached_property
-    def _deviations(self) -> Floats:
-        """The net outcome less its period effects."""
-        y = _outcome(self.panel)
-        return y - self._effects.fitted(y)
+    def _net_outcome(self) -> tuple[Floats, Floats]:
+        """And the period effects in it."""
+        return (y := _outcome(self.panel)), self._effects.fitted(y)
 
     @cached_property
     def scores(self) -> Floats:
         """v_i x_i'r_i, for the first stage's residuals r_i: (columns, units)."""
-        return self._products(self._deviations) * self.weight
+        of_y, of_effects = map(self._products, self._net_outcome)
+        return (of_y - of_effects) * self.weight
 
     @cached_property
     def information(self) -> Floats:
@@ -97,11 +99,17 @@ class Slopes:
         return np.einsum("kti,lti->kli", self.x, self.x) * self.weight
 
     @cached_property
-    def smoothed(self) -> Floats:
-        """The errors' serial covariance times x_i: (columns, periods, units)."""
-        return self._serial_covariance() @ self.x
+    def classical_covariance(self) -> Floats:
+        """The sum of v_i x_i'S x_i, where S is `serial_covariance`."""
+        total = np.zeros(self.back.shape)
+        for at in cache_sized(self.panel.n_units, self.panel.n_periods, least=256):
+            x = self.x[:, :, at]
+            weighted = (self.serial_covariance @ x) * self.weight[at]
+            total += np.einsum("kti,lti->kl", x, weighted)
+        return total
 
-    def _serial_covariance(self) -> Floats:
+    @cached_property
+    def serial_covariance(self) -> Floats:
         """Of the errors of a unit of weight 1, up to its own terms: (periods, periods).
 
         The residuals are from each cohort's mean in each period, so that its effects
@@ -109,7 +117,7 @@ class Slopes:
         """
         panel = self.panel
         everywhere = _period_effects(_as_untreated(panel), self._spec)
-        noise = _within_cohorts(everywhere.residuals(self._deviations), panel)
+        noise = _within_cohorts(everywhere.residuals(*self._net_outcome), panel)
         if not panel.balanced or panel.status is not None or panel.dose is not None:
             treatment = panel.treatment.T
             size = np.vdot(treatment, treatment)
@@ -127,7 +135,10 @@ class Slopes:
 
 
 class _BalancedEffects(PeriodEffects):
-    """The same fit without gaps, where a cohort's units share their residual maker."""
+    """The same fit without gaps, where a cohort's units share their residual maker.
+
+    It keeps each unit's periods together in memory, as the panel does.
+    """
 
     @cached_property
     def _makers(self) -> list[tuple[slice, Floats]]:
@@ -137,11 +148,19 @@ class _BalancedEffects(PeriodEffects):
             makers.append((cohort, self._residuals(identity, first)))
         return makers
 
-    def residuals(self, y: Floats) -> Floats:
-        residuals = np.empty(y.shape)
+    def residuals(self, y: Floats, less: Floats | None = None) -> Floats:
+        residuals = np.empty(y.T.shape)
+        effects = np.broadcast_to(0.0 if less is None else less, y.shape).T
         for cohort, maker in self._makers:
-            np.matmul(maker, y[:, cohort], out=residuals[:, cohort])
-        return residuals
+            for at in cache_sized(cohort.stop - cohort.start, len(y)):
+                net = y.T[cohort][at] - effects[cohort][at]
+                np.matmul(net, maker, out=residuals[cohort][at])
+        return residuals.T
+
+    def _moments(self, y: Floats) -> Floats:
+        weighted = self.z * self.weight
+        parts = (weighted[:, at] @ y.T[at] @ maker for at, maker in self._makers)
+        return sum(parts, np.zeros(1))
 
     def _whole_normal(self) -> Floats:
         weighted, normal = self.z * self.weight, np.zeros(1)
@@ -161,11 +180,10 @@ def _options(spec: Spec) -> tuple[int, int]:
 
 
 def _outcome(panel: Panel) -> Floats:
-    """0 where it is not observed. Its level is set aside, to save digits."""
+    """0 where it is not observed."""
     if panel.nobs == panel.y.size:
-        return np.subtract(panel.y.T, panel.y[:, 0], order="C")
-    level = panel.y[np.arange(panel.n_units), panel.observed.argmax(axis=1)]
-    return np.where(panel.observed.T, np.subtract(panel.y.T, level, order="C"), 0.0)
+        return panel.y.T
+    return np.ascontiguousarray(np.where(panel.observed, panel.y, 0.0).T)
 
 
 def _as_untreated(panel: Panel) -> Panel:
@@ -191,11 +209,9 @@ def _identified(panel: Panel, effects: PeriodEffects) -> tuple[Floats, Floats, B
     """The controls net of the effects, G, and those that add to the ones before."""
     assert panel.varying is not None
     grids, weight = panel.varying.values, relative_weights(panel)
-    x = np.empty((len(grids), panel.n_periods, panel.n_units))
-    for net, grid in zip(x, grids, strict=True):
-        net[:] = effects.residuals(grid.T - effects.fitted(grid.T))
-    weighted = x if panel.weights is None else x * weight
-    gram = weighted.reshape(len(x), -1) @ x.reshape(len(x), -1).T
+    nets = [effects.residuals(grid.T, effects.fitted(grid.T)) for grid in grids]
+    x = nets[0][None] if len(nets) == 1 else np.array(nets)
+    gram = np.einsum("kti,lti->kli", x, x) @ weight
     return x, gram, independent(gram, np.einsum("kit,kit->ki", grids, grids) @ weight)
 
 

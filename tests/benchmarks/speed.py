@@ -336,6 +336,17 @@ def learned():
         compare(f"`baseline=learned`, {name}", work, "without it", fitting(data), "at most 2x")
 
 
+def varying():
+    data = workloads.in_states(million())
+    data = data.assign(x=np.random.default_rng(0).normal(size=len(data)))
+    for name, rows, options in [
+        ("", data, ""),
+        (", 10% missing, clusters", workloads.with_gaps(data), ", cluster=state"),
+    ]:
+        work = fitting(rows, options, PLAIN.replace("treat", "treat + varying(x)", 1))
+        compare(f"`varying(x)`, a million rows{name}", work, "without it", fitting(rows, options), "at most 2x")
+
+
 def tenfold():
     """Always ten million rows, whatever the scale."""
     data = workloads.million(10)
@@ -444,7 +455,7 @@ TABLES = {
     ),
     "scaling": (
         ("Work", "Measured", "Against", "Ratio", "Aim"),
-        by_name(balanced, shuffled, missing, ipwra_missing, robust, cr2, adaptive, learned, weekly, tenfold),
+        by_name(balanced, shuffled, missing, ipwra_missing, robust, cr2, adaptive, learned, varying, weekly, tenfold),
     ),
     "memory": (("Work", "Time", "The process's peak memory"), by_name(conley)),
     "resampling": (

@@ -159,7 +159,11 @@ def test_any_multiple_of_a_control_in_the_outcome_moves_only_its_slope(options):
 
 @pytest.mark.parametrize(
     "formula",
-    [MODEL, f"{WITH_X}, weights=w, vce=ols, rolling=detrend", *(f"{MODEL}, {vce}" for vce in ("hc0", "vce=adaptive", "cluster=state"))],
+    [
+        MODEL,
+        f"{WITH_X}, weights=w, vce=ols, rolling=detrend",
+        *(f"{MODEL}, {vce}" for vce in ("hc0", "vce=adaptive", "cluster=state")),
+    ],
 )
 def test_stand_in_rows_give_the_numbers_of_the_units(formula, monkeypatch):
     data = panel({3: 150, 4: 150}, never=250, periods=5).eval("state = unit % 30")
@@ -255,12 +259,13 @@ def test_a_regression_says_that_it_takes_the_slopes_as_known():
     assert found == {"slopes-as-known"}
 
 
-def test_a_control_that_treatment_moves_is_noted_with_its_own_estimate():
-    data = panel().eval("b = b - a / 2 + 3 * treat")
+@pytest.mark.parametrize(("size", "effect"), [(6, 3), (200, 0.2)])
+def test_a_control_that_treatment_moves_is_noted_with_its_own_estimate(size, effect):
+    data = panel({4: size, 6: size}, 2 * size).eval(f"b = b - a / 2 + {effect} * treat")
     fit = lw.fit("y ~ treat + varying(b) | unit + period", data)
     own = lw.fit("b ~ treat | unit + period", data)
     assert "varying-moved" in codes(fit) - warning_codes(fit) and f"b ({own.att:.4g}, p" in " ".join(fit.notes)
-    assert "varying-moved" not in codes(lw.fit(fit.spec, data.eval("b = b - 3 * treat")))
+    assert "varying-moved" not in codes(lw.fit(fit.spec, data.eval(f"b = b - {own.att} * treat")))
 
 
 def test_a_slope_from_few_units_costs_degrees_of_freedom_and_warns():

@@ -17,7 +17,7 @@ from ...estimators.cells import Cells, without_leads
 from ...estimators.task import Model
 from ...transform.cross_sections import Outcome
 from ..combination import Combination
-from .slopes import responses
+from .slopes import pass_on, responses
 
 _MOST_CHECKED = 2_000  # rows; eigenvalues cost their cube
 
@@ -75,6 +75,7 @@ class Covariance:
     def under(self, model: Model, *, leads: bool = True) -> Covariance:
         """The same cells, under a model that differs only in its `vce`."""
         cells = self.cells if leads else without_leads(self.cells)
+        pass_on(self.cells, cells)
         return type(self)(cells, model, self._outcome)
 
     # A linear model's effects are shown as they are tested. Those of `ratio.py` differ.

@@ -29,7 +29,7 @@ def responses(cells: Cells, model: Model, outcome: Outcome | None) -> Floats:
     assert slopes is not None
     if responses not in cells.shared:
         each = [
-            _response(_on_rows(slopes, cells.rows, False, at), cells, model, outcome)
+            _response(_on_rows(slopes, cells.rows, at), cells, model, outcome)
             for at in range(len(slopes.x))
         ]
         cells.shared[responses] = np.column_stack(each) @ slopes.back
@@ -71,15 +71,15 @@ def _response(
     return response * cells.estimated
 
 
-def _on_rows(slopes: Slopes, rows: Rows, smoothed: bool, at: int) -> Rows:
-    """The rows with a control, or a column of `Slopes.smoothed`, as their outcome.
+def _on_rows(slopes: Slopes, rows: Rows, at: int, net: bool = False) -> Rows:
+    """The rows with a control as their outcome; if `net`, as `Slopes.x` has it.
 
     A cell's weights are linear in z, so stand-ins need only its projection on z.
     """
-    panel, x = slopes.panel, (slopes.smoothed if smoothed else slopes.columns)[at]
+    panel, x = slopes.panel, (slopes.x if net else slopes.columns)[at]
     if len(rows.cohort) == panel.n_units:
         return rows.with_outcome(x)
-    if (key := (_on_rows, smoothed, at)) not in slopes.shared:
+    if (key := (_on_rows, at, net)) not in slopes.shared:
         z, slopes.shared[key] = regressors_of(panel), []
         for units in runs(panel.cohort):
             weighted = z[:, units] * slopes.weight[units]
@@ -106,11 +106,12 @@ class ClassicalSlopes:
         assert model.slopes is not None
         slopes = model.slopes
         self._d = responses(cells, model, outcome)
-        c = [
-            _response(_on_rows(slopes, cells.rows, True, at), cells, model, outcome)
-            for at in range(len(slopes.x))
-        ]
-        self._half = self._d @ classical_covariance(slopes) / 2 - np.column_stack(c)
+        c = []
+        for at in range(len(slopes.x)):
+            rows = _on_rows(slopes, cells.rows, at, net=True)
+            rows = replace(rows, y=slopes.serial_covariance @ rows.y * rows.observed)
+            c.append(_response(rows, cells, model, outcome))
+        self._half = self._d @ slopes.classical_covariance / 2 - np.column_stack(c)
 
     def variances(self, combination: Combination) -> Floats:
         return 2 * np.sum((combination @ self._d) * (combination @ self._half), axis=1)
@@ -119,14 +120,6 @@ class ClassicalSlopes:
         """D B D' - C D' - D C'."""
         half = (combination @ self._d) @ (combination @ self._half).T
         return half + half.T
-
-
-def classical_covariance(slopes: Slopes) -> Floats:
-    """B."""
-    if (key := classical_covariance) not in slopes.shared:
-        by_unit = np.einsum("kti,lti->kli", slopes.x, slopes.smoothed)
-        slopes.shared[key] = by_unit @ slopes.weight
-    return slopes.shared[key]
 
 
 class RobustSlopes:
