@@ -30,6 +30,7 @@ nav:
   - The statistics:
       - methods.md
       - inference.md
+      - counts.md
       - sharper.md
       - synthetic.md
       - equivalence.md
@@ -43,6 +44,7 @@ nav:
       - reference/data.md
       - reference/errors.md
   - The project:
+      - upgrading.md
       - speed.md
       - contributing.md
 

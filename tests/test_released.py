@@ -78,6 +78,14 @@ CORRECTIONS = {
         "The period effects were fitted without the weights, which gave -0.31 for a true 0.",
         {"att": 0.80918393474, "se": 0.3294674664},
     ),
+    "default controls": (
+        "Three rules chose the default controls and disagreed, so a fit differed from the fit of its own spec.",
+        {"att": 0.78617879311},
+    ),
+    "balance under last": (
+        "A trend common to all units counted as spread, so a gap of one standard deviation read as balanced.",
+        {"before": 1.0219139836},
+    ),
     "twfe standard error": (TWFE_FACTOR, {"se": 0.27326316594}),
     "twfe standard error in compare": (TWFE_FACTOR, {"se": 0.27326316594}),
     "compare in an unbalanced panel": (TWFE_FACTOR, {"twfe": [0.86101905979, 0.25995547795]}),

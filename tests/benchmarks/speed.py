@@ -146,6 +146,12 @@ def two_way(data):
     return pyfixest.feols("y ~ treat | unit + period", data, vcov={"CRV1": "state"})
 
 
+def two_way_poisson(data):
+    import pyfixest
+
+    return pyfixest.fepois("y ~ treat | unit + period", data, vcov={"CRV1": "state"})
+
+
 class Applied(NamedTuple):
     """A row of the table `applied`: our model, and the peer's work on the same frame."""
 
@@ -163,6 +169,7 @@ class Applied(NamedTuple):
 
 CLUSTERED = "y ~ treat | unit + period, cluster=state"
 FULL = "y ~ treat + x1 + x2 | unit + period, weights=w, cluster=state"
+POISSON = "y ~ treat | unit + period, family=poisson"
 GAPS = partial(applied, missing=True)
 APPLIED = {
     "full": Applied("Two covariates, weights, clusters", FULL, 2),
@@ -170,6 +177,8 @@ APPLIED = {
     "gaps": Applied("10% missing, clusters", CLUSTERED, 1.5, GAPS),
     "full_gaps": Applied("10% missing, covariates, weights, clusters", FULL, 1, GAPS),
     "adjust": Applied("10% missing, clusters, `unbalanced=adjust`", CLUSTERED + ", unbalanced=adjust", 1, GAPS),
+    "poisson": Applied("`family=poisson`, against `fepois`", POISSON, 5, workloads.counts, two_way_poisson),
+    "poisson_states": Applied("The same, clusters", POISSON + ", cluster=state", 5, workloads.counts, two_way_poisson),
 }
 
 

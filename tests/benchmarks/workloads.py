@@ -34,6 +34,12 @@ def applied(scale=1):
     return data.assign(x1=x1, x2=x2, w=np.exp(size))
 
 
+def counts():
+    """The same million rows as Poisson counts, a quarter of them zero."""
+    data, rng = applied(), np.random.default_rng(1)
+    return data.assign(y=rng.poisson(2 * data["w"] * np.exp(0.02 * data["period"] - 0.2 * data["treat"])))
+
+
 def regions(number):
     """Regions of four treated units and four controls, in eight periods."""
     data = lw.simulate.staggered({4: 4 * number}, 4 * number, 8, seed=0).data
