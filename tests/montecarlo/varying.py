@@ -3,6 +3,7 @@
 A drift makes the estimate depend on the slope, so that errors which took the slope as known would be too small.
 """
 
+from copy import copy
 from dataclasses import replace
 from functools import cache
 
@@ -33,6 +34,7 @@ REAL = {
     "The same, weighted": ("random", True, (10,)),
     "The same, clustered by state": ("by state", True, (10,)),
 }
+ROWS = [("10 v 40, `ols`", False), *((design, True) for design in (*SIMULATED, *REAL))]
 
 
 def model_of(formula, data, **options):
@@ -96,9 +98,11 @@ def real(seed, design, drifts):
 
 
 def varying(run):
-    rows = []
-    for design in (*SIMULATED, *REAL):
-        level, drifting = (run(real if design in REAL else simulated, design, drifts) for drifts in (False, True))
-        shares = (percent(each.mean(), 93, 97) for each in (level["att"], drifting["att"], drifting["slope"]))
-        rows.append([design, *shares, percent(drifting["share"].median())])
-    return table(["Design", "ATT", "ATT, drift", "Slope, drift", "Slope's share of the variance, drift"], rows)
+    """Real panels take longer, so they get half as many draws."""
+    rows, half = [], copy(run)
+    half.panels //= 2
+    for design, drifts in ROWS:
+        results = half(real, design, drifts) if design in REAL else run(simulated, design, drifts)
+        covered = (percent(results[name].mean(), 93, 97) for name in ("att", "slope"))
+        rows.append([design, "yes" if drifts else "no", percent(results["share"].median()), *covered])
+    return table(["Design", "Drift", "Variance from the slope", "ATT", "Slope"], rows)
