@@ -10,6 +10,7 @@ import os
 import sys
 import warnings
 from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from itertools import islice
@@ -17,7 +18,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..errors import LwdidError, LwdidWarning
+from ..errors import DataError, EstimationError, LwdidError, LwdidWarning
 from .labels import label_text
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -118,6 +119,20 @@ def advised(kind: type[_Error], cause: str, advice: str) -> _Error:
 def cause_of(error: LwdidError) -> str:
     """An error's message, without the advice that `advised` gave it."""
     return vars(error).get("_cause", str(error))
+
+
+@contextmanager
+def naming_the_condition(notes: Notes) -> Iterator[None]:
+    """A design may fail only on the rows that `if` kept, so its refusal says so."""
+    try:
+        yield
+    except (DataError, EstimationError) as error:
+        causes = [n.text for n in notes if n.code in ("subset", "undecided-rows")]
+        if not causes:
+            raise
+        raise type(error)(
+            f"{error} The condition after `if` may be the cause. {' '.join(causes)}"
+        ) from None
 
 
 def counted(number: int, noun: str) -> str:

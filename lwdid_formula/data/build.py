@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from .._utils.arrays import Bools, Floats, Ints
-from .._utils.notes import Notes, counted, some
-from ..errors import DataError, EstimationError
+from .._utils.notes import Notes, counted, naming_the_condition, some
+from ..errors import DataError
 from ..formula import Spec
 from ..formula.index import Index
 from ..formula.roles import find_roles
@@ -306,7 +305,8 @@ def _read_units(
             grids.layout, sample.units, first_treated, n_before, Notes()
         )
         try:
-            fields = _unit_fields(reader, spec, grids.weighs_units)
+            with naming_the_condition(notes):
+                fields = _unit_fields(reader, spec, grids.weighs_units)
             if (totals := grids.weight_totals) is not None:
                 fields["weights"] = pooled_weights(reader, totals[sample.units])
             for name, terms in (("x", spec.covariates), ("ps", spec.ps)):
@@ -317,20 +317,6 @@ def _read_units(
         else:
             notes.extend(reader.notes)
             return fields
-
-
-@contextmanager
-def naming_the_condition(notes: Notes) -> Iterator[None]:
-    """A design may fail only on the rows that `if` kept, so its refusal says so."""
-    try:
-        yield
-    except (DataError, EstimationError) as error:
-        causes = [n.text for n in notes if n.code in ("subset", "undecided-rows")]
-        if not causes:
-            raise
-        raise type(error)(
-            f"{error} The condition after `if` may be the cause. {' '.join(causes)}"
-        ) from None
 
 
 def _unit_fields(reader: UnitReader, spec: Spec, weighs_units: bool) -> dict[str, Any]:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._utils.arrays import Bools, Ints
 from .._utils.labels import label_text
-from .._utils.notes import Notes, counted, some
+from .._utils.notes import Notes, counted, naming_the_condition, some
 from ..errors import DataError
 from ..formula import Spec
 from ..formula.scope import Scope
@@ -144,7 +144,8 @@ def lay_out(frame: pd.DataFrame, spec: Spec, scope: Scope, notes: Notes) -> Layo
     doubt_case(units, spec.unit, notes)
     doubt_totals(units, spec.unit, notes)
     if problem := lack_of_periods(frame, unit, time, spec):
-        raise DataError(f"{dropped} {problem}".lstrip())
+        with naming_the_condition(notes):
+            raise DataError(f"{dropped} {problem}".lstrip())
     if spec.freq is None:  # before any label is interpreted
         _check_size(len(units), len(labels), len(unit), spec)
     try:

@@ -18,18 +18,18 @@ import pandas as pd
 
 from .._utils.arrays import Bools, Ints
 from .._utils.labels import label_text
-from .._utils.notes import Notes, counted
+from .._utils.notes import Notes, counted, naming_the_condition
 from ..errors import DataError, LwdidError
 from ..formula.expressions import Expression
 from ..formula.roles import find_roles
 from ..formula.scope import VALUE_LABELS, Scope
 from ..formula.spec import Spec
-from ..io.files.date_codes import align_cohorts
 from ..io.files.read import DataFile
 from ..io.files.reader import Chooser, Remarks
-from .build import build_panel, naming_the_condition, unit_values
+from .build import build_panel, unit_values
 from .columns import UNKNOWN, factorize
 from .expressions import evaluate_rows
+from .formatted_cohorts import align_cohorts
 from .microdata import PanelRows, collapse_frame
 from .model_rows import model_rows
 from .panel import Panel

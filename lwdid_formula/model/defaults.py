@@ -8,8 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._utils.notes import Notes, counted
-from ..data.build import naming_the_condition
+from .._utils.notes import Notes, counted, naming_the_condition
 from ..data.panel import Panel
 from ..data.sample import default_control
 from ..errors import EstimationError

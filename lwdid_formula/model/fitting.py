@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from .._utils.limits import within_memory
-from .._utils.notes import Notes
+from .._utils.notes import Notes, naming_the_condition
 from ..data.panel import Panel
 from ..data.source import Source, capture
 from ..errors import FormulaError
@@ -110,7 +110,9 @@ def estimate(
     panel: Panel, spec: Spec, source: Source, learners: Learners, notes: Notes
 ) -> Fit:
     """From a checked panel to a fit. Warnings stay in `notes`, for the caller."""
-    analysis = analyse(Model(panel, resolve(spec, panel, notes), learners), notes)
+    model = Model(panel, resolve(spec, panel, notes), learners)
+    with naming_the_condition(notes):
+        analysis = analyse(model, notes)
     review_headline(analysis, spec, notes)
     review(analysis, notes)
     review_matches(analysis, notes)

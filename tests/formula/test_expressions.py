@@ -353,7 +353,7 @@ def test_a_long_condition_and_a_long_list(convert):
     assert_same(lw.fit(MODEL, convert(names), subset="name in keep", context=keep), expected)
 
 
-@pytest.mark.parametrize("condition", ["t < 8", "id < 6", "inrange(t - g, -3, 0) & g == 8"])
+@pytest.mark.parametrize("condition", ["t < 8", "id < 6", "inrange(t - g, -3, 0) & g == 8", "t == 9"])
 @pytest.mark.parametrize("options", ["", ", repeated=mean", ", notyet"])
 def test_a_refusal_names_the_condition_that_caused_it(condition, options):
     assert condition in refusal(f"{MODEL} if {condition}{options}")

@@ -62,8 +62,7 @@ def _cohort_numbers(labels: pd.Index, line: Timeline) -> tuple[Floats, Bools]:
     if labels.dtype.kind == "m":
         return labels.total_seconds().to_numpy(), np.zeros(len(labels), dtype=bool)
     if line.prefix:
-        prefix = line.prefix.lower()
-        labels = pd.Index([spelling(label).removeprefix(prefix) for label in labels])
+        labels = pd.Index(map(spelling, labels)).str.removeprefix(line.prefix.lower())
     values, is_text = time_numbers(labels)
     if line.categories is None:
         return values, is_text
@@ -144,9 +143,8 @@ def _spelled_as_periods(labels: pd.Index, line: Timeline) -> Bools:
 
 
 def _has_fiscal_periods(line: Timeline) -> bool:
-    if not isinstance(line.labels, pd.PeriodIndex) or line.freq not in _PERIOD_TEXT:
-        return False
-    return not line.labels.freqstr.endswith("DEC")
+    are_periods = isinstance(line.labels, pd.PeriodIndex) and line.freq in _PERIOD_TEXT
+    return are_periods and not line.labels.freqstr.endswith("DEC")
 
 
 def _place_numbers(
@@ -357,7 +355,7 @@ def read_adoption(layout: Layout, spec: Spec, notes: Notes) -> Adoption:
         earliest=by_unit(earliest, n_periods),
         latest=by_unit(np.maximum(latest, column + is_within), n_periods),
         is_never_code=by_unit(is_never_code, True),
-        is_read_as_code=by_unit(is_code & _needs_a_note(values, spec), False),
+        is_read_as_code=by_unit(is_code & (values != _usual_code(spec)), False),
         is_unclear_code=by_unit(is_unclear, False),
         is_nines_period=by_unit(is_label & _is_nines(values), False),
         is_on_other_calendar=by_unit(earliest != latest, False),
@@ -421,11 +419,9 @@ def _is_nines(values: Floats) -> Bools:
     return np.isin(values, POSSIBLE_NEVER_CODES) & (values != 0)
 
 
-def _needs_a_note(values: Floats, spec: Spec) -> Bools:
-    """A plain 0 for never treated goes without saying."""
-    if spec.never is None:
-        return values != 0
-    return values != read_numbers(pd.Index([spec.never]))[0][0]
+def _usual_code(spec: Spec) -> float:
+    """The code for never treated that goes without saying."""
+    return 0 if spec.never is None else read_numbers(pd.Index([spec.never]))[0][0]
 
 
 def _steps_after(places: Places, chosen: Bools, column: Ints, line: Timeline) -> Floats:

@@ -59,9 +59,11 @@ def _in_parts_of_months(line: Timeline, name: str, notes: Notes) -> Timeline:
     day[months.last - line.anchor < DAY] = 30  # the last, however long the month
     usual, part = np.unique(day, return_inverse=True)
     n_parts = len(usual)
-    if n_parts not in _PARTS_OF_MONTHS or len(np.unique(line.position)) < 2 * n_parts:
-        return line
-    if np.abs(np.diff(usual, append=usual[0] + 30) - 30 / n_parts).max() > 1:
+    if (
+        n_parts not in _PARTS_OF_MONTHS
+        or len(np.unique(line.position)) < 2 * n_parts
+        or np.abs(np.diff(usual, append=usual[0] + 30) - 30 / n_parts).max() > 1
+    ):
         return line
     notes.add(
         "time-reading",
@@ -78,9 +80,8 @@ def _slack(seconds: Ints) -> int:
     # Midnights seen from a zone with other summer time fall at 23:00 for some months.
     if clocks.tolist() == [0, DAY - HOUR] and np.diff(np.unique(seconds)).min() > HOUR:
         return HOUR
-    if len(clocks) == 1 or np.minimum(clocks, DAY - clocks).max() > _FLOAT_ROUNDING:
-        return 0
-    return _FLOAT_ROUNDING
+    are_near = np.minimum(clocks, DAY - clocks).max() <= _FLOAT_ROUNDING
+    return _FLOAT_ROUNDING if are_near and len(clocks) > 1 else 0
 
 
 def _are_eastern_midnights(line: Timeline) -> bool:

@@ -50,11 +50,8 @@ def doubt_few_months(labels: pd.Index, name: str, notes: Notes) -> None:
     With a leading zero they are months as ISO 8601 writes them, and get a warning.
     """
     found = [_YEAR_AND_FEW.fullmatch(text) for text in stripped(labels)]
-    pairs = [match.groups() for match in found if match]
-    if len(pairs) < len(labels):
-        return
-    year, part = map(set, zip(*pairs, strict=True))
-    if len(year) < 2 or len(part) < 2:
+    year, part = ({match[k] for match in found if match} for k in (1, 2))
+    if not all(found) or len(year) < 2 or len(part) < 2:
         return
     last = max(map(int, part))
     kind, letter = ("half-years", "h") if last == 2 else ("quarters", "q")
@@ -111,9 +108,8 @@ def _unevenness(values: Ints, layout: str | None = None) -> float:
 
 def _evens_out(values: Ints, layout: str) -> bool:
     """Whether numbers that are far from evenly spaced are nearly so as dates."""
-    if len(values) < 6 or _unevenness(values) < 4 * _NEARLY_EVEN:
-        return False
-    return _unevenness(values, layout) < _NEARLY_EVEN
+    is_uneven = len(values) >= 6 and _unevenness(values) >= 4 * _NEARLY_EVEN
+    return is_uneven and _unevenness(values, layout) < _NEARLY_EVEN
 
 
 def refuse_other_dates(values: Ints, name: str) -> None:
@@ -211,9 +207,8 @@ def find_packing(values: Ints, name: str, freq: str | None) -> Packing | None:
 
 def packed_days(values: Ints) -> Dates | None:
     """20100331."""
-    if values.min() < 1500_01_01 or values.max() > 9999_12_31:
-        return None
-    return days(values // 10_000, values // 100 % 100, values % 100)
+    fits = values.min() >= 1500_01_01 and values.max() <= 9999_12_31
+    return days(values // 10_000, values // 100 % 100, values % 100) if fits else None
 
 
 def _wraps_around(values: Ints, cycle: int) -> int | None:
@@ -343,8 +338,9 @@ def _with_short_year(values: Ints, name: str, freq: str | None) -> Packing | Non
                 f"years on both sides of 2000. If so, say freq=Y. {PLAIN}"
             )
         return Packing("two-digit years", partial(_short_periods, "Y", 1, pivot))
-    if freq in (None, "Y") and (pivot := _short_school_years(values)) is not None:
-        return Packing("school or fiscal years", partial(_short_spans, pivot))
+    as_spans = partial(_short_spans, _pivot(values // 100))
+    if freq in (None, "Y") and len(values) >= 3 and as_spans(values):
+        return Packing("school or fiscal years", as_spans)
     base = _short_base(values)
     if base is None or freq == "Y":
         return None
@@ -376,14 +372,6 @@ def _short_base(values: Ints) -> int | None:
     return None
 
 
-def _short_school_years(values: Ints) -> int | None:
-    """The pivot of 9899, 9900, 0001, 0102."""
-    year, end = np.divmod(values, 100)
-    if len(values) < 3 or (end != (year + 1) % 100).any():
-        return None
-    return _pivot(year)
-
-
 def _pivot(year: Ints) -> int:
     """The two-digit year from which on the century is taken to be the twentieth."""
     distinct = np.unique(year)
@@ -407,6 +395,7 @@ def _short_periods(freq: str, base: int, pivot: int, values: Ints) -> Dates | No
 
 
 def _short_spans(pivot: int, values: Ints) -> Dates | None:
+    """9899, 9900, 0001, 0102."""
     year, end = np.divmod(values, 100)
     if year.max() > 99 or (end != (year + 1) % 100).any():
         return None

@@ -56,17 +56,12 @@ def from_integers(
     if int(values.max()) - int(values.min()) >= 2**63:
         raise _enormous(name)
     line = Timeline.of_numbers(labels, values, freq)
-    # Day numbers of five digits often look like a year and a quarter.
-    if values.max() < 100_000:
-        if freq is None:
-            refuse_short_julian_dates(np.unique(values).astype(np.int64), name)
-        found = as_serial_dates(line, name, notes) or _unpacked(
-            line, values, name, notes
-        )
-    else:
-        found = _unpacked(line, values, name, notes) or as_serial_dates(
-            line, name, notes
-        )
+    if values.max() < 100_000 and freq is None:
+        refuse_short_julian_dates(np.unique(values).astype(np.int64), name)
+    # Day numbers of five digits often look like a year and a quarter, so come first.
+    found = as_serial_dates(line, name, notes) if values.max() < 100_000 else None
+    found = found or _unpacked(line, values, name, notes)
+    found = found or as_serial_dates(line, name, notes)
     if found is None and freq not in (None, "D"):
         _check_count(values, name, str(freq), notes)
     return found or line
@@ -92,9 +87,10 @@ def _unpacked(
 
 def as_serial_dates(line: Timeline, name: str, notes: Notes) -> Timeline | None:
     """Excel's day numbers and Unix times, where they are whole months or days apart."""
-    if len(line.position) < 3 or line.freq == "D":
-        return None
-    if line.position.max() < 2 * _SHORTEST_MONTH:  # too close for three months
+    spans_months = (
+        len(line.position) >= 3 and line.position.max() >= 2 * _SHORTEST_MONTH
+    )
+    if not spans_months or line.freq == "D":
         return None
     # A few small numbers, such as 1900, 1928 and 1960, fit months by chance.
     is_weak = len(line.position) < 6 and line.anchor.max() < 3_000
@@ -118,11 +114,9 @@ def as_serial_dates(line: Timeline, name: str, notes: Notes) -> Timeline | None:
 
 def _whole_days(position: Ints, ticks: int) -> Ints | None:
     """The positions in days, if each is within about an hour of a day of its own."""
-    if position.max() < ticks:
-        return None
     exact = position / ticks
     days = np.round(exact).astype(np.int64)
-    if np.abs(exact - days).max() > 0.05 or days.max() > 200_000:
+    if not 1 <= exact.max() <= 200_000 or np.abs(exact - days).max() > 0.05:
         return None
     return days if len(np.unique(days)) == len(days) else None
 
@@ -232,9 +226,8 @@ def _interpret(
         return as_serial_dates(line, name, notes) or line
     if labels.dtype.kind in "iu":
         return from_integers(labels, labels.to_numpy(), name, freq, notes)
-    if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex):
-        weeks = None
-    else:
+    weeks = None
+    if not isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex):
         values, stray = time_numbers(labels)
         if not stray.any():
             return from_numbers(labels, values, name, freq, notes)
@@ -255,8 +248,7 @@ def _from_numbered_text(
     labels: pd.Index, name: str, freq: str | None, notes: Notes
 ) -> Timeline | None:
     """wave1, wave2, ..., wave10."""
-    found = (_NUMBERED.fullmatch(str(label).strip()) for label in labels)
-    matches = [match for match in found if match]
+    matches = list(filter(None, map(_NUMBERED.fullmatch, stripped(labels))))
     if len(matches) < len(labels) or len({match[1] for match in matches}) > 1:
         return None
     values = np.array([int(match[2]) for match in matches])

@@ -125,9 +125,8 @@ def _has_regular_breaks(line: Timeline, n_seasons: int) -> bool:
     after_gap = np.flatnonzero(np.diff(distance) > 1) + 1
     if len(after_gap) < 2:
         return False
-    if line.is_calendar and line.freq == "D" and n_seasons % 7:
-        weekdays = np.unique(line.anchor // DAY % 7)
-        if len(weekdays) < 7 < len(distance):
-            return True
+    lacks_weekdays = len(np.unique(line.anchor // DAY % 7)) < 7 < len(distance)
+    if line.is_calendar and line.freq == "D" and n_seasons % 7 and lacks_weekdays:
+        return True
     in_step = np.mean(np.diff(after_gap) % n_seasons == 0) > 0.5
     return bool(in_step and np.any(np.diff(distance[after_gap]) % n_seasons))

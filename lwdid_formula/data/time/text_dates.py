@@ -103,9 +103,8 @@ def date_span(text: str) -> tuple[pd.Timestamp, pd.Timestamp] | None:
     if dates is None:
         return None
     is_day = dates.position is None and not re.search(r"\d:\d\d", text)
-    ends = dates.first[0], dates.last[0] + is_day * (DAY - 1)
-    first, last = (pd.Timestamp(np.datetime64(int(end), "s")) for end in ends)
-    return first, last
+    first, last = int(dates.first[0]), int(dates.last[0] + is_day * (DAY - 1))
+    return pd.Timestamp(first, unit="s"), pd.Timestamp(last, unit="s")
 
 
 def is_date(label: object) -> bool:
@@ -120,14 +119,10 @@ def text_weeks(labels: pd.Index) -> tuple[Ints, Ints] | None:
 
 def _periods(labels: pd.PeriodIndex) -> Dates:
     code = labels.freqstr.lstrip("0123456789").partition("-")[0]
-
-    def ordinals(periods: pd.PeriodIndex) -> Ints:
-        return periods.astype("int64").to_numpy()
-
-    first = ordinals(labels.asfreq("s", "start"))
-    last = ordinals(labels.asfreq("s", "end"))
+    spans = labels.asfreq("s", "start"), labels.asfreq("s", "end")
     # Business days keep their distances in calendar days, as dates do.
-    position = ordinals(labels.asfreq("D") if code == "B" else labels)
+    periods = labels.asfreq("D") if code == "B" else labels
+    first, last, position = (x.astype("int64").to_numpy() for x in (*spans, periods))
     return Dates(first, last, position, _PERIOD_FREQ.get(code))
 
 
@@ -147,8 +142,7 @@ def _fields(texts: list[str], forms: tuple[str, ...]) -> dict[str, Ints] | None:
     patterns = [re.compile(form, re.ASCII) for form in forms]
     found = []
     for text in texts:
-        matches = (pattern.fullmatch(text) for pattern in patterns)
-        match = next(filter(None, matches), None)
+        match = next(filter(None, (form.fullmatch(text) for form in patterns)), None)
         if match is None:
             return None
         found.append(match.groupdict("0"))
@@ -158,9 +152,7 @@ def _fields(texts: list[str], forms: tuple[str, ...]) -> dict[str, Ints] | None:
 
 
 def _field(text: str) -> int:
-    if ":" in text:
-        return _seconds(text)
-    return _MONTH.get(text) or int(text)
+    return _seconds(text) if ":" in text else _MONTH.get(text) or int(text)
 
 
 def _seconds(clock: str) -> int:
@@ -186,8 +178,7 @@ def _text_periods(texts: list[str], freq: str | None, iso: bool | None) -> Dates
 
 def _school_years(texts: list[str], freq: str | None) -> Dates | None:
     """2009-10, 2010-11: each a year and the next, unless they may be months."""
-    fields = _fields(texts, _TWO_YEARS)
-    if fields is None:
+    if not (fields := _fields(texts, _TWO_YEARS)):
         return None
     year, end = fields["year"], fields["part"]
     if not ((end == year + 1) | (end == (year + 1) % 100)).all():
@@ -200,9 +191,9 @@ def _school_years(texts: list[str], freq: str | None) -> Dates | None:
 
 def _text_days(texts: list[str], forms: tuple[str, ...]) -> Dates | None:
     fields = _fields(texts, forms)
-    if fields is None:
-        return None
-    return days(fields["year"], fields["part"], fields["day"], fields["clock"])
+    return (
+        days(*(fields[k] for k in ("year", "part", "day", "clock"))) if fields else None
+    )
 
 
 def _either_order(texts: list[str], name: str, day_first: bool | None) -> Dates | None:

@@ -129,13 +129,12 @@ class Timeline:
         if isinstance(labels, pd.PeriodIndex):
             return pd.Period(pd.Timestamp(round(middle), unit="s"), labels.freq)
         if isinstance(labels, pd.DatetimeIndex) and self.freq is not None:
-            days = {"W": 7, "D": 1}.get(self.freq, 0)
-            months, steps = (
-                MONTHS_IN.get(self.freq, 0),
-                position - self.position[at - 1],
+            unit = pd.DateOffset(
+                months=MONTHS_IN.get(self.freq, 0),
+                days={"W": 7, "D": 1}.get(self.freq, 0),
             )
-            label = before + pd.DateOffset(months=months, days=days) * int(steps)
-            ends_month = months and labels.is_month_end.all()
+            label = before + unit * int(position - self.position[at - 1])
+            ends_month = self.freq in MONTHS_IN and labels.is_month_end.all()
             return label + pd.offsets.MonthEnd(0) if ends_month else label
         if labels.dtype.kind in "iu" and not np.ptp(labels - self.position):
             return before + position - self.position[at - 1]

@@ -193,13 +193,14 @@ class Translator:
 
     def _side(self, node: ast.expr) -> tuple[str, nw.Expr]:
         """Its kind, and its values. Integers stay exact."""
-        column = self._column(node)
-        if column is None:
+        if (column := self._column(node)) is None:
             return "number", self._number(node).fill_nan(None)
         value = self.table.comparable(column)
         if not self.table.is_date(column):
             return "text" if self.table.is_text(column) else "number", value
-        instant = value if self.table.has_clock(column) else value.cast(nw.Datetime)
+        instant = (
+            value.cast(nw.Datetime) if self.table.dtype(column) == nw.Date else value
+        )
         parts = (getattr(instant.dt, name)() for name in _DATE_PARTS)
         return "date", _packed(part.cast(nw.Int64) for part in parts)
 
@@ -248,9 +249,8 @@ class Translator:
             self.judge(pd.DataFrame({column: self.table.distinct(column, 100)}), test)
 
     def _span(self, constant: Any, node: ast.expr) -> list[int]:
-        span = self.span_of(constant, self.table.zone(self._column(node)))
-        if span is None:
-            raise self._error("it compares a date with what is no date")
+        if not (span := self.span_of(constant, self.table.zone(self._column(node)))):
+            raise self._error('it compares a date with no date in quotes, like "2005"')
         return [_packed(getattr(end, name) for name in _DATE_PARTS) for end in span]
 
     def _column(self, node: ast.expr) -> Hashable | None:
@@ -258,7 +258,7 @@ class Translator:
 
     def _is_whole(self, node: ast.expr) -> bool:
         column = self._column(node)
-        return column is not None and self.table.is_integer(column)
+        return column is not None and self.table.dtype(column).is_integer()
 
     def _constant(self, node: ast.expr) -> Any:
         if isinstance(node, ast.Constant):

@@ -176,34 +176,28 @@ class EngineFrame:
         )
         return doubt if latest else None
 
-    def _dtype(self, column: Hashable) -> Any:
+    def dtype(self, column: Hashable) -> Any:
         return self._schema[self._internal[column]]
 
     def is_date(self, column: Hashable) -> bool:
-        return self._dtype(column) in (nw.Date, nw.Datetime)
-
-    def has_clock(self, column: Hashable) -> bool:
-        return self._dtype(column) == nw.Datetime
+        return self.dtype(column) in (nw.Date, nw.Datetime)
 
     def zone(self, column: Hashable) -> str | None:
-        return getattr(self._dtype(column), "time_zone", None)
-
-    def is_integer(self, column: Hashable) -> bool:
-        return self._dtype(column).is_integer()
+        return getattr(self.dtype(column), "time_zone", None)
 
     def is_category(self, column: Hashable) -> bool:
-        return self._dtype(column) in (nw.Categorical, nw.Enum)
+        return self.dtype(column) in (nw.Categorical, nw.Enum)
 
     def is_text(self, column: Hashable) -> bool:
-        return self._dtype(column) == nw.String or self.is_category(column)
+        return self.dtype(column) == nw.String or self.is_category(column)
 
     def _is_number(self, column: Hashable) -> bool:
-        return self._dtype(column).is_numeric() or self._dtype(column) == nw.Boolean
+        return self.dtype(column).is_numeric() or self.dtype(column) == nw.Boolean
 
     def number(self, column: Hashable) -> nw.Expr:
         if not self._is_number(column):
             raise DataError(
-                f"{column} is stored as {self._dtype(column)}, with which "
+                f"{column} is stored as {self.dtype(column)}, with which "
                 f"{self.engine} cannot calculate: compute a numeric column from it "
                 "first, and name that column."
             )
@@ -211,7 +205,7 @@ class EngineFrame:
 
     def comparable(self, column: Hashable) -> nw.Expr:
         """In a type that every engine orders alike, with null for missing."""
-        value, dtype = self._single(column), self._dtype(column)
+        value, dtype = self._single(column), self.dtype(column)
         if dtype == nw.Boolean:
             return value.cast(nw.Int8)
         if dtype.is_float():
@@ -222,7 +216,7 @@ class EngineFrame:
         return value
 
     def _single(self, column: Hashable) -> nw.Expr:
-        if self._dtype(column).is_nested():
+        if self.dtype(column).is_nested():
             raise DataError(
                 f"{column} holds lists or other compound values; it needs one value a "
                 "row."

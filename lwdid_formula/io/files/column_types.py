@@ -48,13 +48,9 @@ class _Witness(NamedTuple):
 class _Column:
     """A column's distinct cells, so that each is examined once."""
 
-    def __init__(self, name: str, raw: pd.Series, declared: set[str]) -> None:
+    def __init__(self, name: str, raw: pd.Series, absent: frozenset[str]) -> None:
         self.name, self.raw = name, raw
         self.written = [cell for cell in raw.unique().tolist() if cell == cell]
-        absent = MISSING_MARKERS | declared
-        if _is_tidy_text(self.written) and absent.isdisjoint(self.written):
-            self.cells = self.present = self.texts = self.written
-            return
         self.cells = [tidy(c) if isinstance(c, str) else c for c in self.written]
         self.present = [cell for cell in self.cells if cell not in absent]
         self.texts = [cell for cell in self.present if isinstance(cell, str)]
@@ -106,8 +102,8 @@ class Typist:
         }
 
     def _column(self, position: int, cells: pd.Series) -> _Column:
-        declared = self.reading.keywords.missing_texts
-        return _Column(self.table.names[position], cells, declared)
+        absent = MISSING_MARKERS | self.reading.keywords.missing_texts
+        return _Column(self.table.names[position], cells, absent)
 
     def _typed(self, column: _Column) -> pd.Series:
         if column.present and all(isinstance(c, datetime) for c in column.present):
@@ -276,10 +272,9 @@ class Typist:
         positions = list(range(len(self.table.header)))
         for start in positions[::_COLUMNS_AT_ONCE]:
             batch = self.cells(positions[start : start + _COLUMNS_AT_ONCE])
-            for column in map(self._column, batch, batch.values()):
-                if shown := _shown_mark(column):
-                    mark, witness = shown
-                    found[witness.is_firm].setdefault(mark, witness)
+            columns = map(self._column, batch, batch.values())
+            for mark, witness in filter(None, map(_shown_mark, columns)):
+                found[witness.is_firm].setdefault(mark, witness)
         return found[True] or found[False]
 
     def _doubt_strays(self, column: _Column, readable: list[str]) -> None:
@@ -346,19 +341,10 @@ def _na_forms_units(names: pd.Series, columns: Columns) -> bool:
         if other[is_na].hasnans or not numbers.may_be_labels(other):
             continue
         pairs = pd.DataFrame({"name": names, "other": other}).dropna()
-        distinct = pairs.drop_duplicates()
-        is_unit = distinct["other"].is_unique
-        is_period = len(distinct) == len(pairs) and size >= sizes.median() / 2
-        if is_unit or is_period:
+        is_period = not pairs.duplicated().any() and size >= sizes.median() / 2
+        if is_period or pairs.drop_duplicates()["other"].is_unique:  # or is the unit
             return True
     return False
-
-
-def _is_tidy_text(cells: list[Any]) -> bool:
-    try:
-        return "".join(cells).isascii() and list(map(str.strip, cells)) == cells
-    except TypeError:  # a sheet's numbers or dates
-        return False
 
 
 def _as_text(column: _Column) -> dict[Any, str]:

@@ -27,7 +27,7 @@ from .reader import Reading
 Sheets = dict[str, Callable[[], Iterable[list[Any]]]]  # each gives its rows of cells
 _ERROR = re.compile(r"#(DIV/0!|REF!|NAME\?|VALUE!|NUM!|NULL!|SPILL!|CALC!)")
 _CELL_SIZE = 20  # bytes, which an empty cell within the sheet's range counts as too
-_MERGED = re.compile(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
+_CELL = re.compile(rb'(?:c r="|Cell ref="[A-Z]+\d+:)([A-Z]+)(\d+)"')
 
 
 class _Formula(str):
@@ -35,14 +35,12 @@ class _Formula(str):
 
 
 def read_excel(reading: Reading) -> pd.DataFrame:
-    content = reading.expanded()
-    opener = _xlsx_sheets if content.startswith(b"PK") else _xls_sheets
-    sheets, from_1904 = opener(content, reading)
+    opener = _xlsx_sheets if reading.content.startswith(b"PK") else _xls_sheets
+    sheets, from_1904 = opener(reading)
     title = _choose_sheet(sheets, reading)
     name = reading.name if len(sheets) == 1 else f"sheet '{title}' of {reading.name}"
     rows = list(sheets[title]())
     width = max(map(len, rows), default=0)
-    reading.check_size(len(rows) * width * _CELL_SIZE)
     padded = [(*row, *[""] * (width - len(row))) for row in rows]
     grid = Block(padded, range(1, len(rows) + 1), name, "row")
     table = find_table(grid, reading.remarks)
@@ -75,16 +73,15 @@ def _record_fault(cells: pd.Series, position: int, typist: Typist) -> None:
             problem = f"an Excel error: correct it, or give {marker}"
         else:
             continue
-        name = typist.table.names[position]
-        place = typist.table.quote(cell, row)
+        name, place = typist.table.names[position], typist.table.quote(cell, row)
         sentence = f"Column '{name}' holds {place}, {problem}."
         typist.reading.remarks.faults[name] = (cell, sentence)
         return
 
 
-def _xlsx_sheets(content: bytes, reading: Reading) -> tuple[Sheets, bool]:
+def _xlsx_sheets(reading: Reading) -> tuple[Sheets, bool]:
     openpyxl = require("openpyxl", "io", "Reading Excel")
-    with ZipFile(io.BytesIO(content)) as archive:
+    with ZipFile(reading.stream) as archive:
         parts = archive.namelist()
         if "[Content_Types].xml" not in parts:
             raise DataError(
@@ -93,10 +90,8 @@ def _xlsx_sheets(content: bytes, reading: Reading) -> tuple[Sheets, bool]:
         # zipfile reads no more of a part than the size that is declared for it.
         reading.check_size(sum(part.file_size for part in archive.infolist()))
         xml = b"".join(archive.read(part) for part in parts if part.endswith(".xml"))
-    spans = (openpyxl.utils.range_boundaries(m.decode()) for m in _MERGED.findall(xml))
-    n_merged = sum((c - a + 1) * (d - b + 1) for a, b, c, d in spans)
-    reading.check_size(n_merged * _CELL_SIZE)
-    load = partial(openpyxl.load_workbook, io.BytesIO(content))
+    reading.check_size(_CELL_SIZE * _n_cells(xml, openpyxl.utils))
+    load = partial(openpyxl.load_workbook, reading.stream)
     # The faster, read-only mode does not show merged cells.
     book = load(read_only=b"mergeCell " not in xml, data_only=True)
     formulas = load(read_only=True) if re.search(rb"<(\w+:)?f[ >]", xml) else None
@@ -107,10 +102,7 @@ def _xlsx_sheets(content: bytes, reading: Reading) -> tuple[Sheets, bool]:
         if sheet.parent.read_only:
             # Some programs record a wrong size, which would cut the table short.
             sheet.reset_dimensions()
-        n_cells = (sheet.max_row or 0) * (sheet.max_column or 0)
-        for number, row in enumerate(sheet.iter_rows(min_row=1, min_col=1), start=1):
-            reading.check_size(max(n_cells, number * len(row)) * _CELL_SIZE)
-            yield row
+        return sheet.iter_rows(min_row=1, min_col=1)
 
     def rows(title: str) -> Iterable[list[Any]]:
         sheet = book[title]
@@ -131,20 +123,27 @@ def _xlsx_sheets(content: bytes, reading: Reading) -> tuple[Sheets, bool]:
     return sheets, book.epoch.year == 1904
 
 
+def _n_cells(xml: bytes, utils: Any) -> int:
+    """Up to the last row and column that a cell or a merged range reaches."""
+    n_rows = max((int(found[2]) for found in _CELL.finditer(xml)), default=0)
+    letters = {found[1].decode() for found in _CELL.finditer(xml)}
+    return n_rows * max(map(utils.column_index_from_string, letters), default=0)
+
+
 def _lacks_result(cell: Any, is_stale: bool) -> bool:
     if cell.value is None:
         return bool(cell.data_type == "n")  # otherwise the result is empty text
     return is_stale and cell.value in (0, time())
 
 
-def _xls_sheets(content: bytes, reading: Reading) -> tuple[Sheets, bool]:
-    if "EncryptedPackage".encode("utf-16-le") in content:
+def _xls_sheets(reading: Reading) -> tuple[Sheets, bool]:
+    if "EncryptedPackage".encode("utf-16-le") in reading.content:
         raise DataError(
             f"{reading.name} is protected by a password: save it without one."
         )
     xlrd = require("xlrd", "io", "Reading Excel's old .xls format")
     book = xlrd.open_workbook(
-        file_contents=content, formatting_info=True, logfile=io.StringIO()
+        file_contents=reading.content, formatting_info=True, logfile=io.StringIO()
     )
 
     def value(cell: Any) -> Any:

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import io
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -108,7 +107,7 @@ def read(
     elif isinstance(missing, str) or not isinstance(missing, Iterable):
         missing = [missing]
     keywords = Keywords(sheet, encoding, decimal, tuple(missing))
-    frame = DataFile(path, keywords, snapshot=False).read()
+    frame = DataFile(path, keywords).read()
     Remarks.of(frame).notes.raise_warnings()
     return frame
 
@@ -116,21 +115,21 @@ def read(
 class DataFile:
     """A file whose columns are read on demand.
 
-    A snapshot holds the file's bytes, so that a column which is first asked for later,
+    It holds the file's bytes, so that a column which is first asked for later,
     or after pickling, is as it was. A folder is read whole.
     """
 
-    def __init__(
-        self, path: object, keywords: Keywords | None = None, snapshot: bool = True
-    ) -> None:
+    def __init__(self, path: object, keywords: Keywords | None = None) -> None:
         self._path = _locate(path)
         self._keywords = keywords or Keywords()
         self.is_folder = self._path.is_dir()
-        self._content: bytes | None = None
-        # A pipe can be read only once.
-        if not self.is_folder and (snapshot or not self._path.is_file()):
-            with self._open() as stream, self._within_memory():
-                self._content = stream.read()
+        try:
+            with self._within_memory():
+                self._content = b"" if self.is_folder else self._path.read_bytes()
+        except OSError as error:
+            raise DataError(
+                f"{self._path.name} cannot be opened: {str(error.strerror).lower()}."
+            ) from None
         self._kind = self._find_kind()
         for keyword in ("sheet", "encoding", "decimal"):
             is_given = getattr(self._keywords, keyword) is not None
@@ -143,8 +142,7 @@ class DataFile:
     def read(self, choose: Chooser | None = None) -> pd.DataFrame:
         """The chosen columns, with the reader's remarks in their `attrs`."""
         name = self._path.name
-        size = len(self._content) if self._content else self._path.stat().st_size
-        reading = Reading(name, self._open, size, self._keywords, choose)
+        reading = Reading(name, self._content, self._keywords, choose)
         try:
             with warnings.catch_warnings(), self._within_memory():
                 warnings.simplefilter("ignore")
@@ -175,16 +173,6 @@ class DataFile:
                 "relation."
             ) from None
 
-    def _open(self) -> BinaryIO:
-        if self._content is not None:
-            return io.BytesIO(self._content)
-        try:
-            return self._path.open("rb")
-        except OSError as error:
-            raise DataError(
-                f"{self._path.name} cannot be opened: {str(error.strerror).lower()}."
-            ) from None
-
     def _find_kind(self) -> str:
         """The content decides where it can, since exports are often misnamed."""
         name, suffix = self._path.name, self._path.suffix.lower()
@@ -193,9 +181,7 @@ class DataFile:
             if named != ["Parquet"]:
                 raise DataError(f"{self._path} is a folder: name a file in it.")
             return "Parquet"
-        with self._open() as stream:
-            start = stream.read(16)
-        if not start:
+        if not (start := self._content[:16]):
             raise DataError(f"{name} is empty.")
         if suffix == ".zip":
             raise DataError(f"{name} is a zip archive: unpack it, and name the file.")

@@ -178,11 +178,14 @@ class Keywords:
 @dataclass
 class Reading:
     name: str  # of the file, for messages
-    open: Callable[[], BinaryIO]
-    size: int  # in bytes
+    content: bytes
     keywords: Keywords
     choose: Chooser | None = None
     remarks: Remarks = field(default_factory=Remarks)
+
+    @property
+    def stream(self) -> BinaryIO:
+        return io.BytesIO(self.content)
 
     def chosen(self, names: Sequence[str]) -> list[str]:
         """The columns to read, in the file's order."""
@@ -191,7 +194,7 @@ class Reading:
 
     def check_size(self, expanded: int, packed: int | None = None) -> None:
         """`packed` is the number of bytes read so far, if that is not all of them."""
-        if expanded > _FREE_SIZE + _MOST_EXPANSION * (packed or self.size):
+        if expanded > _FREE_SIZE + _MOST_EXPANSION * (packed or len(self.content)):
             raise DataError(
                 f"{self.name} expands to more than the limit of "
                 f"{_FREE_SIZE // 10**6} MB plus {_MOST_EXPANSION} times its own size. "
@@ -201,15 +204,13 @@ class Reading:
 
     def expanded(self) -> bytes:
         """The file's content, decompressed as far as the limit allows."""
-        with self.open() as packed:
-            kind = next(filter(packed.read(8).startswith, COMPRESSIONS), None)
-            packed.seek(0)
-            if kind is None:
-                return packed.read()
-            stream, content = COMPRESSIONS[kind](packed), io.BytesIO()
-            while content.write(stream.read(2**20)):
-                self.check_size(content.tell(), packed.tell())
-            return content.getvalue()
+        kind = next(filter(self.content.startswith, COMPRESSIONS), None)
+        if kind is None:
+            return self.content
+        stream, content = COMPRESSIONS[kind](packed := self.stream), io.BytesIO()
+        while content.write(stream.read(2**20)):
+            self.check_size(content.tell(), packed.tell())
+        return content.getvalue()
 
     def blank_missing(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Apply `missing=`, and count what it took: 99 may also be somebody's id."""

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import io
 import os
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping
+from itertools import accumulate
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,26 +23,25 @@ from .reader import COMPRESSIONS, Reading
 
 def read_parquet(reading: Reading) -> pd.DataFrame:
     parquet = require("pyarrow.parquet", "io", "Reading Parquet")
-    with reading.open() as stream:
-        schema = parquet.read_schema(stream)
-        saved = schema.pandas_metadata or {}
-        # A range that serves as the index is described, and not stored.
-        index = saved.get("index_columns", [])
-        ranges = [each["name"] for each in index if isinstance(each, dict)]
-        ranges = [name for name in ranges if name and name not in schema.names]
-        chosen = reading.chosen([*schema.names, *ranges])
-        stored = [name for name in chosen if name not in ranges]
-        reading.check_size(parquet.read_metadata(stream).num_rows * len(stored))
-        frame = pd.read_parquet(stream, columns=stored, dtype_backend="numpy_nullable")
+    about = parquet.ParquetFile(reading.stream)
+    names, saved = about.schema_arrow.names, about.schema_arrow.pandas_metadata or {}
+    # A range that serves as the index is described, and not stored.
+    ranges = [x["name"] for x in saved.get("index_columns", []) if isinstance(x, dict)]
+    chosen = reading.chosen(list(dict.fromkeys([*names, *filter(None, ranges)])))
+    stored = [name for name in chosen if name in names]
+    reading.check_size(about.metadata.num_rows * len(stored))
+    frame = pd.read_parquet(
+        reading.stream, columns=stored, dtype_backend="numpy_nullable"
+    )
     return _with_categories(plain_frame(frame), saved)
 
 
 def read_parquet_folder(folder: Path, reading: Reading) -> pd.DataFrame:
     dataset = require("pyarrow.parquet", "io", "Reading Parquet").ParquetDataset(folder)
-    n_values = sum(part.count_rows() for part in dataset.fragments) * len(
-        dataset.schema
+    n_rows = sum(part.count_rows() for part in dataset.fragments)
+    reading.check_size(
+        n_rows * len(dataset.schema), sum(map(os.path.getsize, dataset.files))
     )
-    reading.check_size(n_values, sum(map(os.path.getsize, dataset.files)))
     frame = pd.read_parquet(folder, dtype_backend="numpy_nullable")
     saved = dataset.schema.pandas_metadata or {}
     return _with_categories(plain_frame(frame), saved)
@@ -58,17 +57,19 @@ def _with_categories(frame: pd.DataFrame, saved: dict) -> pd.DataFrame:
 
 
 def read_feather(reading: Reading) -> pd.DataFrame:
-    read_table = require("pyarrow.feather", "io", "Reading Feather").read_table
-    ipc = require("pyarrow.ipc", "io", "Reading Feather")
-    with reading.open() as stream:
-        start = stream.read(4)
-        stream.seek(0)
-        if start == b"ARRO":
-            datasets = require("pyarrow.dataset", "io", "Reading Feather")
-            file = datasets.IpcFileFormat().make_fragment(stream)
-            reading.check_size(file.count_rows() * len(file.physical_schema))
-        is_stream = start == b"\xff\xff\xff\xff"
-        table = ipc.open_stream(stream).read_all() if is_stream else read_table(stream)
+    feather, ipc, datasets = (
+        require(f"pyarrow.{part}", "io", "Reading Feather")
+        for part in ("feather", "ipc", "dataset")
+    )
+    if reading.content.startswith(b"ARROW1"):
+        file = datasets.IpcFileFormat().make_fragment(reading.stream)
+        reading.check_size(file.count_rows() * len(file.physical_schema))
+    if reading.content.startswith(b"\xff\xff\xff\xff"):  # a stream states no size
+        for size in accumulate(x.nbytes for x in ipc.open_stream(reading.stream)):
+            reading.check_size(size)
+        table = ipc.open_stream(reading.stream).read_all()
+    else:
+        table = feather.read_table(reading.stream)
     chosen = reading.chosen(table.column_names)
     positions = [k for k, name in enumerate(table.column_names) if name in chosen]
     return from_arrow(table.select(positions), ignore_metadata=False)
@@ -92,13 +93,12 @@ _SAS_DATES = {
 
 
 def read_stata(reading: Reading) -> pd.DataFrame:
-    content = reading.expanded()
     options = {"convert_dates": False, "convert_categoricals": False}
-    with pd.read_stata(io.BytesIO(content), iterator=True, **options) as reader:
+    with pd.read_stata(reading.stream, iterator=True, **options) as reader:
         names = list(reader.variable_labels())
         frame = reader.read(columns=reading.chosen(names), preserve_dtypes=False)
         labels = reader.value_labels()
-    displays, label_names = _stata_descriptors(content, names)
+    displays, label_names = _stata_descriptors(reading.content, names)
     for name in frame:
         reading.remarks.label(name, labels.get(label_names[name], {}).items())
         if uncounted := re.match("%-?(t[wh])", displays[name]):
@@ -146,11 +146,9 @@ def read_spss(reading: Reading) -> pd.DataFrame:
 
 def read_sas(reading: Reading) -> pd.DataFrame:
     pyreadstat = require("pyreadstat", "io", "Reading SAS")
-    with reading.open() as stream:
-        is_transport = stream.read(13) == b"HEADER RECORD"
-        size = stream.seek(0, io.SEEK_END)
+    is_transport = reading.content.startswith(b"HEADER RECORD")
     # The format records no number of rows, so only its 80-byte blocks show a loss.
-    if is_transport and size % 80:
+    if is_transport and len(reading.content) % 80:
         raise DataError(f"{reading.name} seems cut off: its last block is incomplete.")
     reader = pyreadstat.read_xport if is_transport else pyreadstat.read_sas7bdat
     return _read_by(reader, _SAS_DATES, reading)
@@ -160,8 +158,7 @@ def _read_by(
     reader: Callable[..., Any], dates: Mapping[str, str], reading: Reading
 ) -> pd.DataFrame:
     def read(**options: Any) -> Any:
-        with reading.open() as stream:
-            return reader(stream, encoding=reading.keywords.encoding, **options)
+        return reader(reading.stream, encoding=reading.keywords.encoding, **options)
 
     try:
         about = read(metadataonly=True)[1]
@@ -217,8 +214,7 @@ _CLASSES = ("data.frame", "factor", "Date", "POSIXct", "integer64", "haven_label
 
 
 def read_r(reading: Reading) -> pd.DataFrame:
-    rdata = require("rdata", "io", "Reading R's files")
-    content = reading.expanded()
+    content, rdata = reading.expanded(), require("rdata", "io", "Reading R's files")
     if content.startswith(tuple(COMPRESSIONS)):  # rdata would expand it with no limit
         raise DataError(f"{reading.name} is compressed twice: unpack it once.")
     encoding = reading.keywords.encoding

@@ -89,10 +89,12 @@ def _model_obstacle(panel: Panel, spec: Spec) -> str | None:
             f"cannot adjust for covariates ({some(names)}). Fit the model without them."
         )
     if panel.weights is not None:
-        option = f"weights={spec.weights}" if spec.weights else "repeated=pool"
+        given, way_out = f"weights={spec.weights}", "without weights"
+        if spec.repeated == "pool":
+            given, way_out = "repeated=pool", "with repeated=mean"
         return (
-            f"choose their own unit weights, and cannot take {option}. Fit the model "
-            "without weights."
+            f"choose their own unit weights, and cannot take {given}. Fit the model "
+            f"{way_out}."
         )
     if panel.region is not None:
         return (
