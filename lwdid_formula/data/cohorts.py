@@ -175,7 +175,6 @@ def _note_readings(
         adoption.is_between & ~is_foreign & ~is_skipped,
         "falls between two periods; treatment counts from the next one",
     )
-    note(is_skipped, f"falls in a gap of {spec.time}, and was placed within the gap")
     note(
         is_within & ~is_moved,
         "falls within a period; treatment counts from that period",

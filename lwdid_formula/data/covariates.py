@@ -19,8 +19,9 @@ from ..formula.scope import Scope
 from ..formula.terms import TOKEN, advice_on_triple_difference, factors
 from ..formula.text import quoted, unquoted
 from .columns import UNKNOWN, as_floats, factorize, is_numeric
-from .expressions import evaluate, missing_inputs, operand
+from .expressions import evaluate, missing_inputs
 from .hints import doubt_missing_codes
+from .operands import operand
 from .panel import Covariates
 from .sample import Selection
 from .terms import model_columns

@@ -90,6 +90,11 @@ class Calendar:
         clock = self.time if self.regular else np.arange(n_periods)
         return np.append(np.searchsorted(clock, clock + steps), n_periods)[columns]
 
+    def first_seen(self, columns: Any) -> Any:
+        """The first column with data at or after each of these."""
+        seen = np.append(np.flatnonzero(self.has_data), len(self.time))
+        return seen[np.searchsorted(seen, columns)]
+
     def window(self, cohort: int, spec: Spec) -> range:
         """It begins and ends with data, and pre= counts the periods that have some."""
         used = np.flatnonzero(self.has_data[: self.shift(cohort, -spec.exclude_pre)])
@@ -160,6 +165,11 @@ class Panel:
     def has_data(self) -> Bools:
         """(periods,) False in the `skipped` columns."""
         return np.array([at not in self.skipped for at in range(self.n_periods)])
+
+    @property
+    def complete(self) -> Bools:
+        """(periods, 1) where a unit that misses nothing is observed."""
+        return self.has_data[:, None]
 
     @cached_property
     def calendar(self) -> Calendar:

@@ -18,8 +18,6 @@ from .panel import Calendar
 from .time.seasons import read_seasons
 from .time.timeline import Timeline
 
-KEEPS_DATES = False
-
 
 def default_control(cohort: Ints, n_periods: int) -> str:
     """The never treated, if there are two, or if there is one and no later cohort."""
@@ -59,7 +57,7 @@ class Selection:
         date_of_unit = self._date_of_unit[self.units]
         dates = self._dates[np.flatnonzero(np.bincount(date_of_unit))]
         dates += (line.position[0] - dates) % line.step  # up to the next on the grid
-        position = np.union1d(line.position, dates[line.skips(dates) & KEEPS_DATES])
+        position = np.union1d(line.position, dates[line.skips(dates)])
         at = np.searchsorted(line.position, position)
         time = (position - position[0]) // line.step
         self._positions = position

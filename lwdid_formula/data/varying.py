@@ -20,9 +20,10 @@ from ..formula.scope import Scope
 from ..formula.terms import factors
 from ..formula.text import quoted
 from .columns import numbers
-from .expressions import evaluate, missing_inputs, operand
+from .expressions import evaluate, missing_inputs
 from .hints import doubt_missing_codes
 from .layout import Layout
+from .operands import operand
 from .panel import Covariates, Varying
 from .terms import model_columns
 

@@ -216,9 +216,8 @@ def _by_treatment(panel: Panel) -> list[tuple[float, float]]:
     )
     before = np.arange(panel.n_periods)[:, None] < panel.cohorts
     # Tests by units by labels; the last label is the never treated, who add nothing.
-    shares = np.stack(
-        [missing @ (periods / periods.sum(axis=0)) for periods in (before, ~before)]
-    )
+    sides = before & panel.complete, ~before & panel.complete
+    shares = np.stack([missing @ (periods / periods.sum(axis=0)) for periods in sides])
     shares = np.pad(
         shares - shares.mean(axis=1, keepdims=True), [(0, 0), (0, 0), (0, 1)]
     )

@@ -288,9 +288,10 @@ def _length(demeaned: Fit) -> _Finding:
 def _balance(fit: Fit) -> _Finding:
     panel = state_of(fit).panel
     if panel.balanced:
-        return _Finding(np.nan, "The panel is balanced.")
+        absent = 1 - panel.observed[:, panel.has_data].mean()
+    return _Finding(np.nan, "The panel is balanced.")
     reason = (
-        f"The panel is unbalanced, with {1 - panel.observed.mean():.1%} of outcomes "
+        f"The panel is unbalanced, with {absent:.1%} of outcomes "
         "missing. Demeaning allows missing outcomes to depend on a unit's level, and "
         "detrending on its trend as well."
     )

@@ -154,7 +154,8 @@ def _regressions(model: Model) -> Cells:
     panel, spec = common.panel, replace(common.spec, estimator="ra")
 
     def mean_after(y: Floats, observed: Bools, cohort: int) -> tuple[Floats, Bools]:
-        stop = cohort + 1 if model.spec.paths else panel.n_periods
+        first = panel.calendar.first_seen(cohort)
+        stop = first + 1 if model.spec.paths else panel.n_periods
         transformed, defined = transform(
             y, observed, panel.window(cohort, spec), panel, spec
         )

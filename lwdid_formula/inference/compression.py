@@ -16,6 +16,7 @@ from ..estimators.task import Model
 from ..transform.rows import (
     Rows,
     allows_stand_ins,
+    filled,
     moment_rows,
     regressors_of,
     relative_weights,
@@ -70,13 +71,14 @@ def _group_rows(panel: Panel) -> Rows | None:
     weight = groups.sums(groups.unit_weight[None])[0]
     # The level is set aside to save the digits of outcomes near 1e9.
     level = panel.y[:, :1]
-    changes = (panel.y - level) * groups.unit_weight[:, None]
+    changes = (filled(panel) - level) * groups.unit_weight[:, None]
     y = groups.sums(changes.T).T / weight[:, None]
-    means = replace(panel.take(groups.first), y=y + level[groups.first], weights=weight)
+    outcomes = np.where(panel.has_data, y + level[groups.first], np.nan)
+    means = replace(panel.take(groups.first), y=outcomes, weights=weight)
     root = np.sqrt(relative_weights(means))
     return Rows(
         y=np.ascontiguousarray(y.T) * root,
-        observed=np.ones((panel.n_periods, 1), dtype=bool),
+        observed=panel.complete,
         z=regressors_of(means) * root,
         count=np.bincount(groups.code).astype(float),
         cohort=groups.cohort,

@@ -294,7 +294,8 @@ def _left_out(analysis: Analysis, notes: Notes) -> None:
         for key, sample in zip(keys, samples, strict=True):
             start = np.searchsorted(panel.cohort, key["controls_from"])
             missed[start:] |= ~cells.control[sample, start:]
-    missed &= ~panel.observed.all(axis=1)  # the others were left out by their region
+    # The others were left out by their region.
+    missed &= (panel.observed != panel.has_data).any(axis=1)
     unused = missed & ~cells.members(post)
     reason = "the outcome is missing or too few pre-treatment periods are observed"
     for units, extent in ((missed & ~unused, "some"), (unused, "all")):

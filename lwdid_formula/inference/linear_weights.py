@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._utils.arrays import Floats, Ints
+from ..data.panel import Panel
 from ..errors import EstimationError
 from ..transform.cross_sections import after_window, collapsed_section
 from ..transform.regressors import recent_residuals
@@ -37,7 +38,7 @@ def baseline_weights(analysis: Analysis) -> pd.DataFrame:
             "estimator=aipw."
         )
     # Outcomes that are 1 in one period each, to read off what is linear in the outcome.
-    impulses, always = np.eye(panel.n_periods), np.ones((panel.n_periods, 1), bool)
+    impulses, always = np.diag(1.0 * panel.has_data), panel.complete
     frames = []
     for row in range(len(combination)):
         used = combination.cells_of(row)
@@ -46,26 +47,27 @@ def baseline_weights(analysis: Analysis) -> pd.DataFrame:
         window = panel.window(cohort, spec)
         periods, period_shares = cells.keys["period"][used], shares
         if effects.covariance is analysis.collapsed:
-            periods, period_shares = _post_periods(cohort, panel.n_periods)
+            periods, period_shares = _post_periods(cohort, panel)
         transformed = transform(impulses, always, window, panel, spec, periods)[0]
         weights = -period_shares @ transformed
         if cells.baseline_slopes is not None:
             recent = recent_residuals(impulses, always, cohort, panel, spec)
             weights += shares @ cells.baseline_slopes[used] @ recent
+        seen = np.array(window)[panel.has_data[window]]
         columns = {
-            "cohort": panel.periods[[cohort] * len(window)],
-            "period": panel.periods[list(window)],
-            "weight": weights[list(window)],
+            "cohort": panel.periods[[cohort] * len(seen)],
+            "period": panel.periods[seen],
+            "weight": weights[seen],
         }
         frames.append(pd.DataFrame(columns))
     return pd.concat(frames, ignore_index=True)
 
 
-def _post_periods(cohort: int, n_periods: int) -> tuple[Ints, Floats]:
+def _post_periods(cohort: int, panel: Panel) -> tuple[Ints, Floats]:
     """The periods that the collapsed regression's outcome averages, and their
     shares.
     """
-    periods = np.arange(cohort, n_periods)
+    periods = cohort + np.flatnonzero(panel.has_data[cohort:])
     return periods, np.full(len(periods), 1 / len(periods))
 
 

@@ -96,7 +96,8 @@ class Sides:
     @property
     def _first_cells(self) -> Ints:
         cells = self.analysis.cells
-        at_once = cells.keys["period"] == cells.keys["cohort"]
+        first = self.analysis.panel.calendar.first_seen(cells.keys["cohort"])
+        at_once = cells.keys["period"] == first
         return np.flatnonzero(cells.first_spell & at_once)
 
     @cached_property

@@ -84,13 +84,14 @@ def cohort_cells(cohort: int, panel: Panel, spec: Spec) -> Keys:
     compared = keys["controls_from"] <= last
     if not compared.all():
         compared |= needs_no_control(cohort, panel)
-    return keys.compress(compared)
+    return keys.compress(compared & panel.has_data)
 
 
 def first_cell(cohort: int, panel: Panel, spec: Spec) -> Keys:
     """A cohort's first treated cell, to stand for an outcome made of many periods."""
     earliest = controls_from(np.array(cohort), panel, spec)
-    return np.array([(cohort, cohort, POST, TREATED, 0, earliest)], _KEY)
+    period = panel.calendar.first_seen(cohort)
+    return np.array([(cohort, period, POST, TREATED, 0, earliest)], _KEY)
 
 
 def in_first_spell(keys: Keys) -> Bools:
@@ -110,7 +111,8 @@ def controls_from(periods: Ints, panel: Panel, spec: Spec) -> Ints:
     """
     if spec.control == "never":
         return np.full_like(periods, panel.n_periods)
-    untreated = panel.calendar.shift(periods, spec.exclude_pre + 1)
+    calendar = panel.calendar
+    untreated = calendar.shift(calendar.first_seen(periods), spec.exclude_pre + 1)
     dates = np.append(panel.cohorts, panel.n_periods)
     return dates[np.searchsorted(dates, untreated)]
 
@@ -118,12 +120,10 @@ def controls_from(periods: Ints, panel: Panel, spec: Spec) -> Ints:
 def _fit_is_identified(window: range, panel: Panel, spec: Spec) -> Bools:
     """For a unit observed in every period."""
     if panel.season is None:
-        later_periods = np.minimum(
-            window.stop - 1 - np.arange(panel.n_periods), len(window)
-        )
-        return later_periods >= spec._periods_needed(1)
-    always = np.ones((panel.n_periods, 1), dtype=bool)
-    return transform(np.zeros(always.shape), always, window, panel, spec)[1][:, 0]
+        in_window = panel.has_data & np.isin(np.arange(panel.n_periods), window)
+        return in_window.sum() - np.cumsum(in_window) >= spec._periods_needed(1)
+    zeros = np.zeros((panel.n_periods, 1))
+    return transform(zeros, panel.complete, window, panel, spec)[1][:, 0]
 
 
 def split_by_path(keys: Keys, status: Bools, time: Ints) -> tuple[Keys, Bools]:

@@ -39,12 +39,13 @@ def recent_residuals(
     if not len(window):
         return recent
     complete = observed.shape[1] == 1
-    periods = np.array(window[-max(SPANS) :] if complete else window)
+    with_data = np.array(window)[panel.has_data[window]]
+    periods = with_data[-max(SPANS) :] if complete else with_data
     residuals, defined = transform(y, observed, window, panel, spec, periods)
     residuals *= defined
     latest = _latest(residuals, np.broadcast_to(defined, residuals.shape))
     for row, span in enumerate(SPANS):
-        if span < len(window):  # over the whole window, residuals average to zero
+        if span < len(with_data):  # over the whole window, residuals average to zero
             seen = defined[-span:].sum(axis=0)
             mean = ratio(residuals[-span:].sum(axis=0), seen)
             recent[row] = np.where(seen > 0, mean, latest)

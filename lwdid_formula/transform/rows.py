@@ -55,7 +55,7 @@ class Rows:
 def unit_rows(panel: Panel, spec: Spec) -> Rows:
     """One row a unit."""
     observed = (
-        _always(panel) if panel.balanced else np.ascontiguousarray(panel.observed.T)
+        panel.complete if panel.balanced else np.ascontiguousarray(panel.observed.T)
     )
     # Every transformation removes a unit's level; doing so first saves the digits of
     # outcomes near 1e9.
@@ -65,8 +65,8 @@ def unit_rows(panel: Panel, spec: Spec) -> Rows:
         else panel.y[np.arange(panel.n_units), panel.observed.argmax(axis=1)]
     )
     y = np.subtract(panel.y.T, level, order="C")
-    if not panel.balanced:
-        np.putmask(y, ~observed, 0.0)
+    if not observed.all():
+        np.copyto(y, 0.0, where=~observed)
     z = regressors_of(panel)
     if panel.weights is not None:
         root = np.sqrt(relative_weights(panel))
@@ -111,14 +111,17 @@ def moment_rows(panel: Panel, carried: Floats | None = None) -> Rows:
     """
     z, weights = regressors_of(panel), relative_weights(panel)
     if not allows_stand_ins(panel):
-        root, y = np.sqrt(weights), np.subtract(panel.y.T, panel.y[:, 0], order="C")
+        root, y = (
+            np.sqrt(weights),
+            np.subtract(filled(panel).T, panel.y[:, 0], order="C"),
+        )
         ones = np.ones(panel.n_units)
-        return Rows(y * root, _always(panel), z * root, ones, panel.cohort)
-    blocks, counts, p = [], [], len(z)
+        return Rows(y * root, panel.complete, z * root, ones, panel.cohort)
+    blocks, counts, p, y = [], [], len(z), filled(panel)
     if carried is not None:
         z = np.vstack([z, carried])
     for cohort in runs(panel.cohort):
-        block, count = _stand_ins(z[:, cohort].T, panel.y[cohort], weights[cohort])
+        block, count = _stand_ins(z[:, cohort].T, y[cohort], weights[cohort])
         blocks.append(block)
         counts.append(count)
     stacked = np.concatenate(blocks).T
@@ -126,7 +129,7 @@ def moment_rows(panel: Panel, carried: Floats | None = None) -> Rows:
     cohort_of_row = np.repeat(np.unique(panel.cohort), [len(count) for count in counts])
     return Rows(
         y,
-        _always(panel),
+        panel.complete,
         stacked[:p].copy(),
         np.concatenate(counts),
         cohort_of_row,
@@ -197,5 +200,8 @@ def relative_weights(panel: Panel) -> Floats:
     )
 
 
-def _always(panel: Panel) -> Bools:
-    return np.ones((panel.n_periods, 1), dtype=bool)
+def filled(panel: Panel) -> Floats:
+    """A balanced panel's outcomes, which have no change in the columns without data."""
+    return (
+        np.where(panel.has_data, panel.y, panel.y[:, :1]) if panel.skipped else panel.y
+    )

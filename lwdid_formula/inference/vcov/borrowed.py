@@ -347,9 +347,9 @@ def short_windows(
     """For each cohort, some of its cells and what to add to their covariance."""
     cells, groups = borrowed.visibility.cells, borrowed.visibility.groups
     panel, scale = model.panel, borrowed.scale
-    incomplete = np.atleast_2d(~panel.observed.all(axis=1))
+    incomplete = np.atleast_2d((panel.observed != panel.has_data).any(axis=1))
     has_gaps = groups.holding(incomplete)[0, borrowed.groups]
-    always = np.ones((panel.n_periods, 1), dtype=bool)
+    always = panel.complete
     for at in runs(cells.keys["cohort"][borrowed.cells]) if len(borrowed.cells) else ():
         own = borrowed.cells[at]
         f = borrowed.f[borrowed.f_row[own]]

@@ -109,9 +109,10 @@ def _earlier_noise(
     period's mean, in the region if there are regions. A difference that a group lacks
     counts as an average one.
     """
-    known = observed[1:stop] & observed[: stop - 1]
-    changes, removed = _net_of_own_terms(np.diff(y[:stop], axis=0), known, panel, spec)
-    n_differences = stop - 1 - removed
+    seen = np.flatnonzero(panel.has_data[:stop])
+    known = observed[seen[1:]] & observed[seen[:-1]]
+    changes, removed = _net_of_own_terms(np.diff(y[seen], axis=0), known, panel, spec)
+    n_differences = len(changes) - removed
     if panel.region is None:
         changes, known = _group_means(changes, known, groups)
         changes = _centred(changes, known)
@@ -133,11 +134,12 @@ def _net_of_own_terms(
     """
     if not (spec._trend_degree or spec._seasonal) or not len(changes):
         return changes, 0
-    stop, step = len(changes) + 1, np.zeros(len(changes), dtype=int)
+    seen = np.flatnonzero(panel.has_data)[: len(changes) + 1]
+    step = np.zeros(len(changes), dtype=int)
     if panel.season is not None:  # from which season, to which
-        step = numbered(panel.season[1:stop] * 1000 + panel.season[: stop - 1])[1]
+        step = numbered(panel.season[seen[1:]] * 1000 + panel.season[seen[:-1]])[1]
     changes, basis = demeaned(changes * known, known, step), list[Floats]()
-    time = (panel.time[:stop, None] - panel.time[:stop].mean()) / stop
+    time = (panel.time[seen, None] - panel.time[seen].mean()) / len(seen)
     for power in range(1, spec._trend_degree + 1):
         term = np.diff(time**power, axis=0)
         if not basis and np.ptp(term) < 1e-12:  # evenly spaced, so it is a constant
