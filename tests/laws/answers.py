@@ -62,13 +62,16 @@ def _resampled(result):
     return {"result": result, "interval": dict(zip(("conf_low", "conf_high"), result.conf_int(), strict=True))}
 
 
-# Every model answers these, and one of CALLS.
+POISSON = {"family": "poisson", "outcome": None, "varying": None}
+# Every model answers these, and most answer one of CALLS.
 ALWAYS = {
     "overall": lambda fit: fit.effects(),
     "cell": lambda fit: fit.effects("cell"),
     "pretrends": lambda fit: fit.pretrends(),
 }
+NO_CALL = 100  # the share of the models that answer no further call
 CALLS = {
+    "scales": Call(6, lambda fit: {s: fit.effects("event", scale=s) for s in ("percent", "level")}, POISSON),
     "effects": Call(24, lambda fit: {by: fit.effects(by) for by in ("simple", "cohort", "period", "event")}),
     "band": Call(6, lambda fit: fit.effects("event", window=(-3, 1), uniform=True)),
     "average": Call(
@@ -89,7 +92,7 @@ CALLS = {
     "sc": _synthetic("sc"),
     "anticipation": _diagnostic("anticipation", 6, most=1),
     "attrition": _diagnostic("attrition", 9),
-    "bacon": _diagnostic("bacon", 9, {"varying": None}),
+    "bacon": _diagnostic("bacon", 9),
     "balance": _diagnostic("balance", 12),
     "clustering": _diagnostic("clustering", 6, candidates=["state", "market"]),
     "equivalence": _diagnostic("equivalence", 6),

@@ -18,7 +18,7 @@ import pytest
 
 import lwdid_formula as lw
 from tests.laws import panels
-from tests.laws.answers import REFUSED, answers, assert_same, attempt, fitted, only_our_warnings
+from tests.laws.answers import POISSON, REFUSED, answers, assert_same, attempt, fitted, only_our_warnings
 
 LAWS = {}
 MOST = 0.7  # the least share of the models that must fit, so that no law holds by refusal
@@ -96,6 +96,17 @@ def resolved(fit):
 def collapses_cohorts(model, fit):
     """The papers' single regression for several cohorts. Its error counts the cohorts' different windows as noise."""
     return isinstance(fit, lw.Fit) and fit.spec.overall == "collapse" and model.has("cohorts")
+
+
+def shocks(rng, data, *columns):
+    groups = data.groupby(list(columns)).ngroup().to_numpy()
+    return rng.normal(0, 2, groups.max() + 1)[groups]
+
+
+def is_treated(found, table):
+    """Which rows of a table among the answers are effects of being treated, unlike leads and the periods after exit."""
+    state = found.get(f"{table}.state", "treated")
+    return np.asarray(found.get(f"{table}.event_time", 0) >= 0) & np.isin(state, ["treated", "reentry"])
 
 
 def is_refused(model, fit):
@@ -199,6 +210,12 @@ def order_in_a_file(model):
 # ---- 3
 
 ABSORBED = [
+    Unless(
+        "units|periods|regions",
+        EVERYTHING,
+        "A ratio is a total over a total, so a factor on a unit or a period changes its weight. See the next law.",
+        lambda model: model.poisson,
+    ),
     Unless("units", r"(compare\.)?sc\.|compare\.(verdict|notes)", "Synthetic control matches the outcome's levels."),
     Unless(
         "periods",
@@ -237,22 +254,18 @@ def what_is_absorbed(model):
     """Unit and period effects move nothing. Nor do the trends, seasons and regional shocks that the model removes."""
     rng, spec = model.rng(), model.spec
 
-    def shocks(data, *columns):
-        groups = data.groupby(list(columns)).ngroup().to_numpy()
-        return rng.normal(0, 2, groups.max() + 1)[groups]
-
     def adding(amount):
         return lambda data: data.assign(y=model.outcome.add(data["y"], amount(data)))
 
     changes = {
-        "units": adding(lambda data: shocks(data, "unit")),
-        "periods": adding(lambda data: shocks(data, "period")),
+        "units": adding(lambda data: shocks(rng, data, "unit")),
+        "periods": adding(lambda data: shocks(rng, data, "period")),
         "trends": spec._trend_degree
-        and adding(lambda data: shocks(data, "unit") * (data["period"] / 5) ** spec._trend_degree),
-        "seasons": spec._seasonal and adding(lambda data: shocks(data, "unit", "quarter")),
-        "regions": spec.region and adding(lambda data: shocks(data, "region", "period")),
+        and adding(lambda data: shocks(rng, data, "unit") * (data["period"] / 5) ** spec._trend_degree),
+        "seasons": spec._seasonal and adding(lambda data: shocks(rng, data, "unit", "quarter")),
+        "regions": spec.region and adding(lambda data: shocks(rng, data, "region", "period")),
         "varying": model.reads("varying(v") and adding(lambda data: 2 * data["v"]),
-        "control": model.reads("varying(v") and (lambda data: data.assign(v=data["v"] + shocks(data, "unit"))),
+        "control": model.reads("varying(v") and (lambda data: data.assign(v=data["v"] + shocks(rng, data, "unit"))),
         "covariate": model.reads("xt") and (lambda data: data.assign(xt=data["xt"] + data["period"])),
     }
     changes, exempt = choose(model, changes, ABSORBED)
@@ -261,6 +274,21 @@ def what_is_absorbed(model):
         model = model.but(overall="joint")
         before = model.fit
     assert_same(model, answers(model, before), said(model, changed(model.data, changes)), exempt)
+
+
+@law(share=1, **POISSON, call=None, gaps=None, subset=None)
+def what_a_ratio_absorbs(model):
+    """Where the outcome is a product of unit, period and region effects and a ratio, every effect is that ratio."""
+    data, rng = model.data, model.rng()
+    logs = shocks(rng, data, "unit") + shocks(rng, data, "period", *["region"] * model.has("regions"))
+    data = data.assign(pop=data["size"] * np.exp(shocks(rng, data, "period") / 4))  # units weight a window alike
+    exposure = data[model.spec.exposure or "pop"] if model.reads("exposure=", "offset=") else 1
+    fit = fitted(model, data.assign(y=exposure * np.exp(logs / 4 + 0.7 * data["treat"])))
+    if not is_refused(model, fit):
+        with only_our_warnings():
+            cells = fit.effects("cell").dropna(subset="estimate")
+        found = {"estimate": cells["estimate"].to_numpy()}
+        assert_same(model, found, {"estimate": 0.7 * is_treated(dict(cells.add_prefix(".").items()), "")})
 
 
 # ---- 4
@@ -286,13 +314,16 @@ def scale(model):
         "outcome": times("y"),
         "covariates": model.reads("x1", "x2", "xt") and not model.reads("x2>") and times("x1", "x2", "xt"),
         "varying": model.reads("varying(v") and times("v"),
+        "exposure": model.reads("pop") and times("pop"),
+        "dose": model.dose and times("dose", "rising", "amount"),
         "weights": model.has("weights") and times("w", "wt", "size"),
     }
     changes, exempt = choose(model, changes, SCALE)
     after = said(model, changed(model.data, changes))
-    if "outcome" in changes:
-        for name in filter(re.compile(f"{LOCATIONS}|{SPREADS}").match, after):
-            after[name] = after[name] / model.outcome.rescaled(factor)
+    ratio = (model.outcome.rescaled(factor) if "outcome" in changes else 1) / (factor if "dose" in changes else 1)
+    for name in filter(re.compile(f"{LOCATIONS}|{SPREADS}").match, after):
+        in_levels = name.startswith("scales.level") and "outcome" in changes
+        after[name] = after[name] / (factor if in_levels else ratio)
     assert_same(model, answers(model, model.fit), after, exempt)
 
 
@@ -351,7 +382,15 @@ def weights_are_copies(model):
 
 # ---- 6
 
-EFFECT = []
+EFFECT = [
+    Unless("effect", r"scales\.", "It is the log ratio that moves by a constant."),
+    Unless(
+        "effect",
+        r".*\.(std_error|se|df|df2|conf_low|conf_high)$|pretrends|slopes",
+        "The noise that the adaptive error expects of the treated depends on their ratio.",
+        lambda model: model.poisson and model.spec.vce in (None, "adaptive"),
+    ),
+]
 OF_THE_PAST = "pretrends|slopes|placebo|trends|balance|power|moderation|baseline_weights|recommend_rolling|residuals"
 
 
@@ -361,15 +400,12 @@ def an_effect_is_found(model):
     effect = 1.5
 
     def treated(data):
-        return data.assign(y=model.outcome.add(data["y"], effect * data["treat"]))
+        return data.assign(y=model.outcome.add(data["y"], effect * data[model.dose or "treat"]))
 
     changes, exempt = choose(model, {"effect": treated}, EFFECT)
     before, after = answers(model, model.fit), said(model, changed(model.data, changes))
     for name in filter(re.compile(f"(?!{OF_THE_PAST}|equivalence|subgroups.diff)({LOCATIONS})").match, after):
-        table = name.rpartition(".")[0]
-        is_effect = after.get(f"{table}.event_time", 0) >= 0
-        state = after.get(f"{table}.state", np.array("treated"))
-        after[name] = after[name] - effect * (is_effect & np.isin(state, ["treated", "reentry"]))
+        after[name] = after[name] - effect * is_treated(after, name.rpartition(".")[0])
     tests_of_no_effect = (
         rf"(?!{OF_THE_PAST}).*\.(statistic|p_?value|draws|ratio|grade|breakdown)$|.*\.(verdict|warning)"
     )
@@ -481,7 +517,8 @@ def a_small_part_has_a_small_say(model):
     def cohort(data):
         part, start = further(controls[:1]), int(data["start"].max()) + 1
         date = panels.times(model.choices, [start])[0]
-        part = part.assign(cohort=date, d=1, treat=(part["period"] >= start).astype(int), state=999)
+        treat = (part["period"] >= start).astype(int)
+        part = part.assign(cohort=date, d=1, treat=treat, dose=treat, rising=treat, amount=1, state=999)
         return pd.concat([data, part], ignore_index=True)
 
     def region(data):
@@ -489,7 +526,7 @@ def a_small_part_has_a_small_say(model):
         return pd.concat([data, part.assign(region=999, state=part["state"] + 1000)], ignore_index=True)
 
     changes = {
-        "cohort": not model.has("treatment", "d", "d:after") and cohort,
+        "cohort": not model.starts_at_once and cohort,
         "region": model.has("regions") and region,
     }
     changes, _ = choose(model, changes, SMALL_PART, several=False)
@@ -536,13 +573,16 @@ def neutral_values(model):
     """One region, equal weights and the like change nothing."""
     spec, has = model.spec, model.has
     neutral = {
-        "region": not model.reads("region") and model.but(regions="one").is_coherent() and {"regions": "one"},
+        "region": not model.reads("region") and {"regions": "one"},
         "weights": not has("weights") and not spec._estimator.matching and {"weights": "equal"},
+        "exposure": model.poisson and not model.reads("exposure=", "offset=") and {"exposure": "equal"},
+        "dose": not has("treatment") and not has("covariates") and {"treatment": "dose(treat)"},
         "adjust": not has("unbalanced") and not model.unbalanced and {"unbalanced": "adjust"},
-        "paths": not has("paths") and model.but(paths="true").is_coherent() and {"paths": "true"},
+        "paths": not has("paths") and {"paths": "true"},
         "repeated": not has("repeated") and not has("weights") and {"repeated": "mean"},
         "cluster": spec.vce in ("cluster", "cr2", "adaptive") and not has("cluster") and {"cluster": spec.unit},
     }
+    neutral = {name: choices for name, choices in neutral.items() if choices and model.but(**choices).is_coherent()}
     changes, exempt = choose(model, neutral, NEUTRAL, several=False)
     data = model.data.assign(equal=3.0)
     fit = fitted(model, data)

@@ -15,8 +15,9 @@ import lwdid_formula as lw
 from lwdid_formula.formula.options import BY_NAME
 from lwdid_formula.formula.rules import first_conflict
 from lwdid_formula.formula.text import Span
+from lwdid_formula.model.support import FEATURES
 from tests.laws import panels
-from tests.laws.answers import CALLS, fitted
+from tests.laws.answers import CALLS, NO_CALL, fitted
 from tests.notes import codes
 
 # name: (the percentage of models that try it, its values). A value that is written twice is drawn twice as often.
@@ -31,7 +32,10 @@ DESIGN = {
     "regions": (35, "two two uneven uneven pairs"),
     "unit": (5, "sex^unit"),
     "outcome": (15, "log(y)"),
-    "treatment": (20, "1 1 d:after d I(time>=cohort)"),
+    "treatment": (
+        30,
+        "1 1 d:after d I(time>=cohort) dose(dose) dose(dose) dose(rising) dose(amount) dose(amount):after",
+    ),
     "covariates": (
         55,
         "x1 x1 x1+x2 x1*x2 x1+I(x1**2) log(size) C(kind) x1+sex scale(x1) center(x1):sex poly(x1,2) bs(x1,df=3) "
@@ -40,6 +44,9 @@ DESIGN = {
     "varying": (15, "varying(v) varying(v) varying(v+C(k)) varying(log(wt))"),
 }
 OPTIONS = {
+    "family": (22, "gaussian poisson poisson poisson poisson"),
+    "exposure": (35, "pop pop size"),
+    "offset": (20, "log(pop)"),
     "rolling": (
         55,
         "demean detrend detrend detrend detrend demeanq detrendq demeanm detrendm longdiff longdiff seconddiff",
@@ -54,7 +61,7 @@ OPTIONS = {
     "overall": (25, "collapse joint joint"),
     "estimand": (12, "sample population population population"),
     "paths": (12, "false true true true true"),
-    "repeated": (8, "error mean mean pool pool"),
+    "repeated": (7, "error mean mean pool pool"),
     "lead_base": (12, "later window window window"),
     "degree": (20, "1 2 2"),
     "Q": (40, "2 3"),
@@ -80,14 +87,11 @@ OPTIONS = {
 NEEDED = {
     ("vce", "conley"): {"coords": "lat+lon", "cutoff": "200"},
     ("treatment", "1"): {"gvar": "cohort"},
+    ("treatment", "dose(amount)"): {"gvar": "cohort"},
     ("treatment", "d"): {"post": "after"},
 }
 # Options and values that are not drawn, each with its reason.
-EXCUSED = {
-    "family": "Ratio effects have yet to join the laws.",
-    "exposure": "It goes with family=poisson.",
-    "offset": "It goes with family=poisson.",
-}
+EXCUSED = {}
 
 
 @dataclass(frozen=True)
@@ -161,11 +165,13 @@ class Model:
 
     @cached_property
     def outcome(self):
-        return Outcome(in_logs=self.has("outcome", "log(y)"))
+        return Outcome(in_logs=self.has("outcome", "log(y)") or self.poisson)
 
     @cached_property
     def data(self):
         data = panels.panel(self.choices)
+        if self.poisson:  # about a tenth of the counts are zero
+            return data.assign(y=self.rng().poisson(2 * data["pop"] * np.exp(data["y"] / 4)).astype(float))
         return data.assign(y=np.exp(data["y"] / 4)) if self.outcome.in_logs else data
 
     @cached_property
@@ -180,6 +186,21 @@ class Model:
     def unbalanced(self):
         return self.has("gaps", "holes", "attrition", "entry") or "luck" in self.choices.get("subset", "")
 
+    @property
+    def poisson(self):
+        return self.has("family", "poisson")
+
+    @property
+    def dose(self):
+        """The column that says how much treatment a row gets."""
+        if not self.reads("dose("):
+            return None
+        return "rising" if self.reads("rising") else "dose"
+
+    @property
+    def starts_at_once(self):
+        return self.has("treatment", "d", "d:after", "dose(amount):after")
+
     def reads(self, *words):
         return any(word in self.formula for word in words)
 
@@ -187,8 +208,9 @@ class Model:
         """False if it is sure to be refused, whatever the numbers in its panel."""
         has = self.has
         if (
-            (has("untreated") and not has("cohorts"))
-            or (has("treatment", "d", "d:after") and has("cohorts"))
+            (has("untreated") and not has("cohorts") and not self.dose)
+            or (self.poisson and has("outcome"))
+            or (self.starts_at_once and has("cohorts"))
             or (has("treatment") and has("paths", "true"))
             or (has("regions") and (has("estimator", "psm", "match", "dml") or has("pscore", "multinomial")))
             or (has("estimator") and not has("covariates") and not has("regions"))
@@ -210,7 +232,9 @@ class Model:
             plain = lw.parse(self.terms, **NEEDED.get(("treatment", self.choices.get("treatment")), {}))
         except lw.FormulaError:
             return False
-        return not first_conflict(replace(plain, **values))
+        spec, call = replace(plain, **values), self.choices.get("call")
+        call = "synthetic" if call in ("sdid", "sc") else call
+        return not first_conflict(spec) and not any(call in each.refuses and each.is_in(spec) for each in FEATURES)
 
 
 @cache
@@ -221,9 +245,12 @@ def _read(option):
 
 def draw(pick, fixed):
     """A model with the `fixed` choices, of which None rules one out. `pick(n)` gives a whole number below n."""
-    calls = [name for name, call in CALLS.items() for _ in range(call.share)]
+    calls = [None] * NO_CALL + [name for name, call in CALLS.items() for _ in range(call.share)]
     call = fixed["call"] if "call" in fixed else calls[pick(len(calls))]
-    fixed = (CALLS[call].needs if call else {}) | fixed | {"call": call}
+    needs = CALLS[call].needs if call else {}
+    if any(fixed.get(name, value) != value for name, value in needs.items()) and "call" not in fixed:
+        call, needs = None, {}
+    fixed = needs | fixed | {"call": call}
     chosen = {name: value for name, value in fixed.items() if value is not None}
     model = Model({"seed": str(pick(10**6))} | chosen)
     for name, (percent, words) in (DESIGN | OPTIONS).items():

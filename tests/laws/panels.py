@@ -53,10 +53,17 @@ def panel(choices):
         "w": rng.integers(1, 4, n) if microdata else data["w"],
         "wt": data["w"] * rng.uniform(1, 2, n),
         "y": y,
-        "other": rng.normal(size=n),
+        "other": rng.lognormal(size=n),
         "luck": rng.uniform(size=n),
         "v": data["x2"] + noise / 2 + rng.normal(size=n),
         "k": rng.integers(3, size=shape)[unit, period],
+    }
+    amount = np.where(start > 0, rng.lognormal(0, 0.5, shape[0])[unit], 0)
+    data |= {
+        "pop": data["size"] * rng.uniform(1, 2, shape)[unit, period],
+        "amount": amount,
+        "dose": amount * treated,
+        "rising": amount * treated * (1 + rng.uniform(size=shape).cumsum(axis=1)[unit, period] / 9),
     }
     return pd.DataFrame(data)
 
