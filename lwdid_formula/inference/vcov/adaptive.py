@@ -57,7 +57,8 @@ class Adaptive(Sandwich):
         return np.minimum(ratio(np.ones(1), spread), most)
 
     def load(self, combination: Combination) -> float:
-        return float(np.sum(1 / self._df(combination, np.zeros(0))))
+        df = self._df(combination, np.zeros(0))
+        return float(np.sum(1 / df)) if df.all() else np.inf
 
     def joint_df(self, combination: Combination, covariance: Floats) -> float:
         """The Wishart matrix whose inverse has the same mean as that of V.
@@ -69,6 +70,8 @@ class Adaptive(Sandwich):
         """
         shares, df = self._parts(combination)
         most = self._most_df(combination).min()
+        if not most > 0:  # a row has no error of its own
+            return 0.0
         # The classical formula takes v as known, as it nearly is when groups are alike.
         if self._borrowed is not None and (unlike := self._visibility.model.unlike) < 1:
             multiple = self._borrowed.df_multiple(combination, covariance)
