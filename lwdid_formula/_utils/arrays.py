@@ -87,23 +87,39 @@ def rows_are_cheaper(matrix: Any) -> bool:
 def by_code(z: Floats, code: Ints, n_codes: int) -> Any:
     """Each row of z times each code's dummy, as a sparse (codes times rows, items)."""
     p, n = z.shape
-    rows = (code[:, None] * p + np.arange(p)).ravel()
+    index = np.int32 if max(n, n_codes) * p < 2**31 else np.int64
+    rows, entries = np.empty((n, p), dtype=index), np.empty((n, p))
+    for column in range(p):
+        rows[:, column], entries[:, column] = code * p + column, z[column]
+    starts = np.arange(0, n * p + 1, p, dtype=index)
     return scipy.sparse.csc_array(
-        (z.T.ravel(), rows, np.arange(0, n * p + 1, p)), shape=(n_codes * p, n)
+        (entries.ravel(), rows.ravel(), starts), shape=(n_codes * p, n)
+    )
+
+
+def on_columns(matrix: Any, at: slice) -> Any:
+    """Some adjacent columns of a matrix from `by_code`, without searching for them."""
+    starts = matrix.indptr[at.start : at.stop + 1]
+    entries = slice(starts[0], starts[-1])
+    return scipy.sparse.csc_array(
+        (matrix.data[entries], matrix.indices[entries], starts - starts[0]),
+        shape=(matrix.shape[0], len(starts) - 1),
     )
 
 
 def each_row(matrix: Any, values: Floats) -> Floats:
     """A sparse matrix times each row of `values`: (rows of values, rows of matrix)."""
-    if values.shape[1] < _LONG_ROW or not len(values):
-        return np.ascontiguousarray((matrix @ values.T).T)
-    # Turning long rows into columns would take longer than the product.
+    # Turning long rows into columns pays only if each is used more than once.
+    if values.shape[1] < _LONG_ROW or matrix.nnz > values.shape[1] or not len(values):
+        return np.ascontiguousarray((matrix @ np.ascontiguousarray(values.T)).T)
     return np.array([matrix @ row for row in values])
 
 
 def totals(values: Floats, code: Ints) -> Floats:
     """For each row of `values`, the sums of the columns that share a code."""
     width = int(code.max()) + 1
+    if len(values) and len(code) >= _LONG_ROW:
+        return np.array([np.bincount(code, row, width) for row in values])
     spread = code + width * np.arange(len(values))[:, None]
     return np.bincount(spread.ravel(), values.ravel(), width * len(values)).reshape(
         -1, width

@@ -234,11 +234,13 @@ def _lay_out(
 
 def _check_which_is_time(frame: pd.DataFrame, spec: Spec, scope: Scope) -> None:
     """In `| id + year^region` the last column was taken for the time."""
-    unit, units = factorize(frame[scope.column(spec.unit)], spec.unit)
-    time, _ = factorize(frame[scope.column(spec.time)], spec.time)
-    known = unit != UNKNOWN
-    _, varies = one_code_per_group(time[known], unit[known], len(units))
-    if spec.region and len(units) and not varies.any():
+    for rows in (frame.head(1000), frame):  # the first few nearly always tell
+        unit, units = factorize(rows[scope.column(spec.unit)], spec.unit)
+        time, _ = factorize(rows[scope.column(spec.time)], spec.time)
+        known = unit != UNKNOWN
+        if one_code_per_group(time[known], unit[known], len(units))[1].any():
+            return
+    if spec.region and len(units):
         *others, last = spec.region
         index = Index(spec._unit_columns, last, (*others, spec.time))
         raise DataError(

@@ -116,6 +116,7 @@ _MUCH_LARGER, _SELDOM = 1.3, 0.05
 # Below this leverage the adaptive error is the plain robust one, to about 1%.
 _LITTLE_LEVERAGE = 0.02
 _CLEARLY_CLOSE, _MARGIN = 1.15, 1.05
+_SMALL_DESIGN, _LARGE_DESIGN = 200_000, 2_000_000  # cells times groups or rows
 
 
 def adaptive_analysis(analysis: Analysis, *, leads: bool = True) -> Analysis | None:
@@ -125,6 +126,24 @@ def adaptive_analysis(analysis: Analysis, *, leads: bool = True) -> Analysis | N
     """
     if not _can_be_checked(analysis):
         return None
+    leads = leads or True in analysis.checks or _leads_cost_little(analysis)
+    if leads not in analysis.checks:
+        analysis.checks[leads] = other = _under_adaptive(analysis, leads)
+        if other.rows.are_moments:  # these keep their leads
+            analysis.checks[True] = other
+    return analysis.checks[leads]
+
+
+def _leads_cost_little(analysis: Analysis) -> bool:
+    """With few units or clusters, sharing the fit's own cells saves more."""
+    panel = analysis.panel
+    groups = panel.n_units
+    if panel.cluster is not None and panel.dose is None:
+        groups = min(groups, (panel.cluster.max() + 1) * (len(panel.cohorts) + 1))
+    return len(analysis.cells.keys) * groups <= _SMALL_DESIGN
+
+
+def _under_adaptive(analysis: Analysis, leads: bool) -> Analysis:
     single = analysis.collapsed if len(analysis.panel.cohorts) == 1 else None
     overall = "collapse" if single else "joint"
     spec = replace(
@@ -132,10 +151,20 @@ def adaptive_analysis(analysis: Analysis, *, leads: bool = True) -> Analysis | N
     )
     model = replace(analysis.model, spec=spec)
     if analysis.has_stand_ins and analysis.rows.groups is None:
-        return analyse(model, Notes())
+        analysis = analyse(model, Notes())
+        if leads or analysis.has_stand_ins:
+            return analysis
+        single, spec = analysis.collapsed, analysis.spec
     collapsed = single and single.under(model)
     covariance = analysis.covariance.under(model, leads=leads)
     return Analysis(model, spec, covariance, collapsed, analysis.has_stand_ins)
+
+
+def pretrends_are_costly(analysis: Analysis) -> bool:
+    """Whether an adaptive pre-trend test would take longer than the fit itself."""
+    other = adaptive_analysis(analysis, leads=False)
+    rows = 0 if other is None else len(other.rows.cohort)
+    return len(analysis.cells.keys) * rows > _LARGE_DESIGN
 
 
 def compare_with_adaptive(analysis: Analysis, notes: Notes) -> None:

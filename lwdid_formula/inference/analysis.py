@@ -60,6 +60,8 @@ class Analysis:
     has_stand_ins: bool  # the rows are `stand_in_rows`, not the units
     _tables: dict[tuple[str, Window], Effects] = field(default_factory=dict)
     _in_logs: Analysis | None = None  # what `on_scale` made this from
+    # The same estimates under vce=adaptive, by whether they have their leads.
+    checks: dict[bool, Analysis] = field(default_factory=dict, init=False)
 
     @property
     def panel(self) -> Panel:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 from ..errors import EstimationError
 from ..formula import Spec
-from ..inference.adaptive_check import adaptive_analysis
+from ..inference.adaptive_check import adaptive_analysis, pretrends_are_costly
 from ..inference.analysis import Analysis
 from ..inference.pretrends import lead_span
 from .tables import p_text
@@ -92,19 +93,20 @@ class AdaptiveCheck:
 
     se: float
     pvalue: float
-    pretrend_pvalue: float  # NaN if there is no such test
+    pretrend_pvalue: float  # NaN if there is no such test, or the design is very large
     pretrend_leads: tuple[int, ...]
 
 
 def adaptive_check(analysis: Analysis) -> AdaptiveCheck | None:
     """None if the fit has adaptive errors already, or its estimator has none."""
-    other = adaptive_analysis(analysis)
+    with_leads = not pretrends_are_costly(analysis)
+    other = adaptive_analysis(analysis, leads=with_leads)
     if other is None:
         return None
-    try:
-        pvalue, leads = other.pretrends.pvalue, other.pretrends.leads
-    except EstimationError:
-        pvalue, leads = math.nan, ()
+    pvalue, leads = math.nan, tuple[int, ...]()
+    if with_leads:
+        with suppress(EstimationError):
+            pvalue, leads = other.pretrends.pvalue, other.pretrends.leads
     overall = other.headline
     return AdaptiveCheck(float(overall.se[0]), float(overall.pvalue[0]), pvalue, leads)
 
@@ -121,6 +123,10 @@ def adaptive_lines(analysis: Analysis) -> list[str]:
         line += f", pre-trend {p_text(check.pretrend_pvalue)}"
         if leads != _own_leads(analysis):
             line += f" (lead{'s' * (len(leads) > 1)} {lead_span(leads)})"
+    if pretrends_are_costly(analysis) and _own_leads(analysis):
+        spatial = ", coords=None, cutoff=None" * (analysis.spec.coords is not None)
+        call = f'lw.update(fit, vce="adaptive"{spatial}).pretrends()'
+        return [line, f"For its pre-trend test: {call}"]
     return [line]
 
 

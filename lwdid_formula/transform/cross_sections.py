@@ -13,7 +13,9 @@ from .._utils.arrays import (
     Bools,
     Floats,
     Ints,
+    by_code,
     distinct_rows,
+    each_row,
     numbered,
     ratio,
     runs,
@@ -30,9 +32,9 @@ from .controls import (
     from_treatment_on,
     split_by_path,
 )
-from .rolling import cohort_outcomes, transform
+from .rolling import Windows, cohort_outcomes, residuals, transform
 from .rows import Rows
-from .unit_fits import unit_slopes
+from .unit_fits import slope_weights, unit_slopes
 
 # The cross-sections that a transformation leaves.
 #
@@ -105,7 +107,7 @@ class CrossSections:
 
     def columns(self, by_row: Floats) -> Floats:
         """The entries for `rows`, along the last axis."""
-        return _columns(by_row, self.own, self.pool)
+        return columns_of(by_row, self.own, self.pool)
 
 
 def cell_sections(rows: Rows, panel: Panel, spec: Spec) -> Iterator[CrossSections]:
@@ -200,11 +202,11 @@ def slope_sections(rows: Rows, panel: Panel, spec: Spec) -> Iterator[CrossSectio
             np.arange(panel.n_periods)[:, None],
         )
         used = (
-            _columns(rows.observed, own, pool)
+            columns_of(rows.observed, own, pool)
             & (periods >= window.start)
             & (periods < window.stop)
         )
-        y = _columns(rows.for_cohort(cohort).y, own, pool)
+        y = columns_of(rows.for_cohort(cohort).y, own, pool)
         slopes, defined = unit_slopes(y, used, panel)
         member = _eligible(rows, keys, own, pool) & defined
         yield CrossSections(
@@ -247,11 +249,11 @@ def _transformed(
     rows: Rows, own: slice, pool: slice, cohort: int, panel: Panel, spec: Spec
 ) -> tuple[Floats, Bools]:
     rows = rows.for_cohort(cohort)
-    y, observed = _columns(rows.y, own, pool), _columns(rows.observed, own, pool)
+    y, observed = columns_of(rows.y, own, pool), columns_of(rows.observed, own, pool)
     return cohort_outcomes(y, observed, cohort, panel, spec)
 
 
-def _columns(array: Floats, own: slice, pool: slice) -> Floats:
+def columns_of(array: Floats, own: slice, pool: slice) -> Floats:
     if array.shape[-1] == 1:
         return array
     if own.stop == pool.start:
@@ -336,14 +338,30 @@ def outcome_weights(
 
         sum over the units i with each code of weights[m, c, i] a_ci
 
-    `observed` is (periods, units), and a unit outside a cell has no weight in it. Units
-    with the same gaps have the same a_ci. Literal twin:
+    `observed` is (periods, units), and a unit outside a cell has no weight in it. A
+    slope and a deviation from a mean have plain weights. Others are read off once for
+    each pattern of gaps. Literal twin:
     `test_the_adjusted_error_counts_each_units_influence_on_the_period_effects`.
     """
-    n_periods = len(observed)
-    if outcome in (in_each_period, slope_before):  # later gaps change no member's a
+    n_periods, cohort = len(observed), int(keys["cohort"][0])
+    shape = (*weights.shape[:2], n_codes, n_periods)
+    if outcome is slope_before:
+        window = np.isin(np.arange(n_periods), slope_periods(cohort, panel, spec))
+        first, pattern = distinct_rows((observed[window]).T)
+        a = slope_weights(observed[:, first] & window[:, None], panel)
+        return _weighted_sums(a.take(pattern, axis=1), weights, code, n_codes)
+    if outcome is in_each_period:
+        window = panel.window(cohort, spec)
+        if spec._transformation.function is residuals and not spec._trend_degree:
+            windows = Windows(window, nested=spec.lead_base != "window")
+            fitted_on = windows.taken(keys["period"], n_periods, panel.season)
+            seen = observed.astype(float)
+            shares = ratio(weights, fitted_on @ seen)
+            sums = -_weighted_sums(seen, shares, code, n_codes) * fitted_on[:, None]
+            own = _weighted_sums(np.ones((1, len(code))), weights, code, n_codes)
+            return sums + own * np.eye(n_periods)[keys["period"], None]
         observed = observed.copy()
-        observed[panel.window(int(keys["cohort"][0]), spec).stop :] = True
+        observed[window.stop :] = True  # later gaps change no member's a
     first, pattern = distinct_rows(observed.T)
     alike, number = numbered(pattern * n_codes + code)
     pattern, code = pattern[alike], code[alike]
@@ -361,4 +379,14 @@ def outcome_weights(
         columns = series % len(keys) * len(patterns) + pattern[at] - start
         entries = summed[:, at].ravel(), (rows.ravel(), columns.ravel())
         sums += scipy.sparse.coo_array(entries, shape=(len(sums), len(a))) @ a
-    return sums.reshape(*weights.shape[:2], n_codes, n_periods)
+    return sums.reshape(shape)
+
+
+def _weighted_sums(values: Floats, weights: Floats, code: Ints, n_codes: int) -> Floats:
+    """Of the units' `values`, by code: (sets of weights, cells, codes, periods)."""
+    flat = weights.reshape(-1, len(code))
+    if n_codes == 1:
+        sums = flat @ values.T
+    else:
+        sums = each_row(by_code(values, code, n_codes), flat)
+    return sums.reshape(*weights.shape[:2], n_codes, -1)

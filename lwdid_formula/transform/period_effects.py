@@ -51,7 +51,8 @@ class PeriodEffects:
         self.n_regions = int(self.region.max()) + 1
         _check_size(len(self.z), self.n_regions, panel.n_periods)
         until = panel.calendar.shift(panel.cohort, -spec.exclude_pre)
-        self._used = panel.observed.T & (np.arange(panel.n_periods)[:, None] < until)
+        self._used = np.arange(panel.n_periods)[:, None] < until
+        self._used &= panel.observed.T
         self._used[:, panel.cohort < first] = False
 
     def fitted(self, y: Floats) -> Floats:
@@ -129,20 +130,26 @@ class PeriodEffects:
         It has rows for only so many of the first `columns`.
         """
         n_periods, season = len(self._used), self._panel.season
-        used = self._used[:, units.ravel()].astype(float)
-        z = (self.z[:, units] * np.sqrt(self.weight[units])).swapaxes(0, 1)
+        used = self._used.take(units.ravel(), axis=1).astype(float)
+        z = (self.z.take(units, axis=1) * np.sqrt(self.weight[units])).swapaxes(0, 1)
         left = z[:, :columns]
         tiles = left.shape[1], len(self.z)
 
-        def products(one: Floats, other: Floats) -> Floats:
-            return _kronecker(left, one) @ _kronecker(z, other).swapaxes(1, 2)
+        def products(by_period: Floats) -> Floats:
+            both = _kronecker(z, by_period)
+            return both[:, : tiles[0] * n_periods] @ both.swapaxes(1, 2)
 
-        seen = np.repeat(_kronecker(left, used) @ z.swapaxes(1, 2), n_periods, axis=2)
+        pairs = (left[:, :, None] * z[:, None]).reshape(len(z), -1, z.shape[2])
+        seen = pairs @ used.reshape(n_periods, *units.shape).transpose(1, 2, 0)
+        diagonals = np.einsum(
+            "sjkt,tu->sjtku", seen.reshape(-1, *tiles, n_periods), np.eye(n_periods)
+        )
+        normal = diagonals.reshape(len(z), tiles[0] * n_periods, -1)
         same = 1.0 if season is None else np.tile(season[:, None] == season, tiles)
-        normal = np.tile(np.eye(n_periods), tiles) * seen
-        normal -= same * products(ratio(used, season_sums(used, season)), used)
+        scale = np.sqrt(ratio(np.ones(1), season_sums(used, season)))
+        normal -= same * products(used * scale)
         for trend in orthonormal_trends(used, self._panel, self._degree):
-            normal -= products(trend, trend)
+            normal -= products(trend)
         return normal
 
     def _batches(self) -> list[slice]:

@@ -36,6 +36,14 @@ class Windows:
             self.nested & (periods < self.window.stop), later, self.window.start
         )
 
+    def taken(self, periods: Ints, n_periods: int, season: Ints | None) -> Floats:
+        """1 where a period enters the `sums` of one of these: (these, all periods)."""
+        every = np.arange(n_periods)
+        taken = (every >= self.first(periods)[:, None]) & (every < self.window.stop)
+        return taken * (
+            1.0 if season is None else 1.0 * (season[periods, None] == season)
+        )
+
     def sums(self, values: Floats, season: Ints | None = None) -> Floats:
         """For each period, the sum over its fitted periods (of the same season).
 

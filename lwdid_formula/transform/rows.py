@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,8 @@ class Rows:
     # Under family=poisson: a side's fitted values are in proportion to these.
     size: Floats | None = None
     carried: Floats | None = None  # (columns, rows): see `moment_rows`
+    # Work that all the cells made from these rows share.
+    shared: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def are_moments(self) -> bool:

@@ -16,9 +16,23 @@ def unit_slopes(y: Floats, used: Bools, panel: Panel) -> tuple[Floats, Bools]:
     Here d is time less its seasonal mean, over the unit's `used` periods. Literal twin:
     `test_the_test_of_equal_slopes_is_the_t_test_on_each_units_slope`.
     """
+    periods = np.flatnonzero(used.any(axis=1))
+    at = slice(periods[0], periods[-1] + 1) if len(periods) else slice(0)
+    time, seen = (panel.time[at] - panel.time[at][-1:]).astype(float), used[at] * 1.0
+    season = np.zeros(len(time)) if panel.season is None else panel.season[at]
+    dummies = (season == np.unique(season)[:, None]).astype(float)
+    sums, y = (dummies * time) @ seen, y[at] * seen
+    means = ratio(sums, dummies @ seen)
+    squares = time**2 @ seen - np.sum(means * sums, axis=0)
+    products = time @ y - np.sum(means * (dummies @ y), axis=0)
+    defined = squares > 1e-6
+    return ratio(products, squares * defined), defined
+
+
+def slope_weights(used: Bools, panel: Panel) -> Floats:
+    """The weight of each outcome in `unit_slopes`."""
     trend = demeaned(panel.time[:, None] * used, used, panel.season)
-    squares = np.sum(trend**2, axis=0)
-    return ratio(np.sum(trend * y, axis=0), squares), squares > 1e-6
+    return ratio(trend, np.sum(trend**2, axis=0))
 
 
 def orthonormal_trends(used: Bools, panel: Panel, degree: int) -> list[Floats]:

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import lwdid_formula as lw
+from lwdid_formula.inference.vcov import borrowed
 from tests import literal, literal_adaptive, literal_baseline
 from tests.designs import PLAIN, panel
 
@@ -44,6 +45,13 @@ def test_cr2_with_clusters_across_the_regions_is_the_literal_one():
     state = data.groupby("unit")["state"].first().to_numpy()
     expected = literal.bell_mccaffrey(cells, literal.combination(cells, "overall")[0], state)
     assert (fit.se, fit.df) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("cluster", [None, "state"])
+def test_the_adaptive_error_is_the_same_with_sparse_dummies(cluster, monkeypatch):
+    dense = lw.fit(WITHIN, regional(), vce="adaptive", cluster=cluster).cov("event")
+    monkeypatch.setattr(borrowed, "_MOST_DENSE", 0)
+    pd.testing.assert_frame_equal(lw.fit(WITHIN, regional(), vce="adaptive", cluster=cluster).cov("event"), dense)
 
 
 def with_a_small_region():

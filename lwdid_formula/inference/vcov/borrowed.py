@@ -43,6 +43,7 @@ from .variance_model import RelativeVariances
 # Below this hidden share a group's own residual is scaled up instead, as under hc2.
 # That has about the same expectation, and keeps the borrowed term to a few groups.
 LEAST_BORROWED = 0.03
+_MOST_DENSE = 40_000  # groups times regions, below which a sparse matrix is the slower
 
 
 class Visibility:
@@ -53,7 +54,7 @@ class Visibility:
         self.groups, self.weights = self._sums.groups, self._sums.weights
         self.treated, self.control = self._sums.treated, self._sums.control
         self.inside = self._sums.inside
-        self.model = RelativeVariances(cells.rows, self.groups, model.panel, model.spec)
+        self.model = RelativeVariances.of(cells.rows, self.groups, model)
         self.v = self.model.v
 
     @cached_property
@@ -203,20 +204,23 @@ class Visibility:
     def _of_regions(
         self, a: Floats, weight: Floats, pieces: Floats, region: Any
     ) -> tuple[Floats, Floats]:
-        """What the regions' sparse columns of A add to H[j, j] and to that sum."""
+        """What the regions' columns of A add to H[j, j] and to that sum."""
         used = np.flatnonzero(pieces)
         group, region, pieces = self._sums.group[used], region[used], pieces[used]
         sums = pieces / np.sqrt(np.bincount(region, pieces)[region])
         shape = (len(weight), region.max(initial=0) + 1)
-        dummies = scipy.sparse.csr_array((sums, (group, region)), shape=shape)
-        if rows_are_cheaper(dummies):
-            squares = (dummies @ dummies.T).power(2) @ self.v
+        if shape[0] * shape[1] <= _MOST_DENSE:
+            at = group * shape[1] + region
+            dummies = np.bincount(at, sums, shape[0] * shape[1]).reshape(shape)
         else:
-            noisy = (sums * self.v[group], (region, group))
-            between = scipy.sparse.csr_array(noisy, shape=shape[::-1]) @ dummies
+            dummies = scipy.sparse.csr_array((sums, (group, region)), shape=shape)
+        if rows_are_cheaper(dummies):
+            squares = (dummies @ dummies.T) ** 2 @ self.v
+        else:
+            between = (dummies.T * self.v) @ dummies
             squares = ((dummies @ between) * dummies) @ np.ones(shape[1])
         with_the_rest = np.sum((dummies @ (dummies.T @ (a * self.v).T)) * a.T, axis=1)
-        leverage = ratio(dummies.power(2) @ np.ones(shape[1]), weight)
+        leverage = ratio(dummies**2 @ np.ones(shape[1]), weight)
         return leverage, ratio(squares + 2 * with_the_rest, weight**2)
 
 
@@ -342,15 +346,17 @@ class Borrowed:
 
 
 def short_windows(
-    borrowed: Borrowed, model: Model, outcome: Outcome
+    borrowed: Borrowed, model: Model, outcome: Outcome, leads: bool
 ) -> Iterator[tuple[Ints, Floats]]:
     """For each cohort, some of its cells and what to add to their covariance."""
     cells, groups = borrowed.visibility.cells, borrowed.visibility.groups
     panel, scale = model.panel, borrowed.scale
-    incomplete = np.atleast_2d((panel.observed != panel.has_data).any(axis=1))
+    incomplete = np.any(cells.rows.observed != panel.complete, axis=0, keepdims=True)
     has_gaps = groups.holding(incomplete)[0, borrowed.groups]
     always = panel.complete
-    for at in runs(cells.keys["cohort"][borrowed.cells]) if len(borrowed.cells) else ():
+    wanted = leads | (cells.keys["kind"][borrowed.cells] != LEAD)
+    for run in runs(cells.keys["cohort"][borrowed.cells]) if len(wanted) else ():
+        at = run.start + np.flatnonzero(wanted[run])
         own = borrowed.cells[at]
         f = borrowed.f[borrowed.f_row[own]]
         short = has_gaps & f.any(axis=0)
@@ -362,8 +368,9 @@ def short_windows(
         samples, code = cells.sample[own], position[groups.code[units]]
         inside = cells.treated[samples] | cells.control[samples]
         weights = inside.take(units, axis=1) * groups.unit_weight[units]
+        observed = cells.rows.observed.take(units, axis=1)
         weigh = partial(outcome_weights, outcome, cells.keys[own], panel, model.spec)
-        sums = weigh(panel.observed[units].T, weights[None], code, short.sum())[0]
+        sums = weigh(observed, weights[None], code, short.sum())[0]
         complete = weigh(always, np.ones((1, len(own), 1)), np.zeros(1, int), 1)[0]
         gaps = ratio(sums, totals(weights, code)[:, :, None]) - complete
         spread = np.sqrt(ratio(scale[at], np.sum(complete**2, axis=(1, 2))))

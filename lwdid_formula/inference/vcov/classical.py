@@ -185,16 +185,21 @@ class Classical:
         size, n = len(inverse), len(samples)
         residuals = np.zeros((size, n, terms.residuals.shape[1]))
         residuals[terms.row, position] = terms.residuals
-        whitened = (
-            np.linalg.cholesky(inverse).T @ residuals.reshape(size, -1)
-        ).reshape(residuals.shape)
+        # A column that only one sample uses adds only to the diagonal of each matrix.
+        users = residuals.any(axis=0)
+        alone, root = users.sum(axis=0) == 1, np.linalg.cholesky(inverse).T
+        own = [root @ residuals[:, at, alone & users[at]] for at in range(n)]
+        own_products = np.stack([each @ each.T for each in own], axis=2)
+        shared = residuals[:, :, ~alone]
+        whitened = (root @ shared.reshape(size, -1)).reshape(size * n, shared.shape[2])
         divisor, c = self._geometry.among(samples)
-        diagonal, second = np.zeros((n, n)), 0.0
+        diagonal, second, each = np.zeros((n, n)), 0.0, np.arange(n)
         for row in range(size):
-            s = (
-                whitened[row:].reshape(-1, whitened.shape[2]) @ whitened[row].T
-            ).reshape(-1, n, n) * divisor
-            pairs = np.sum((c @ s) * (s @ c), axis=(1, 2))
+            later = whitened[row * n :]
+            s = (later @ later[:n].T).reshape(-1, n, n)
+            s[:, each, each] += own_products[row, row:]
+            s *= divisor
+            pairs = np.einsum("kij,kij->k", c @ s, s @ c)
             diagonal, second = diagonal + s[0], second + 2 * pairs.sum() - pairs[0]
         return trace_of_square(c, diagonal) + second
 

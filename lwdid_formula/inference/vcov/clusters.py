@@ -17,9 +17,11 @@ from ..._utils.arrays import (
     cache_sized,
     each_row,
     numbered,
+    on_columns,
     ratio,
     runs,
 )
+from ..._utils.sharing import once
 from ...data.panel import Panel
 from ...estimators.cells import Cells
 from ...transform.rows import relative_weights
@@ -118,6 +120,17 @@ def regions_apart(values: Floats, region: Ints) -> Any:
 _MOST_KEPT = 10_000_000  # entries
 
 
+def _pieces(cells: Cells, panel: Panel) -> tuple[Groups, Ints, Ints, dict[Any, Any]]:
+    """The groups, each piece's first unit, each unit's piece, and a place for the
+    matrices that sum by piece. All the cells made from the same rows share them.
+    """
+    groups, regions = Groups(panel), cells.design.regions
+    first, piece = groups.first, groups.code
+    if regions is not None and not groups.are_units:
+        first, piece = numbered(groups.code * regions.total.shape[1] + regions.code)
+    return groups, first, piece, {}
+
+
 class GroupSums:
     """All that a clustered or adaptive covariance reads of the units.
 
@@ -130,23 +143,17 @@ class GroupSums:
     @classmethod
     def of(cls, cells: Cells, panel: Panel) -> GroupSums:
         """They are worked out once for the fit, its check and its summary."""
-        known = cells.shared.get(cls)
-        if known is None or known._cluster is not panel.cluster:
-            known = cells.shared[cls] = cls(cells, panel)
-        return known
+        return once(cells.shared, "sums", lambda: cls(cells, panel), panel.cluster)
 
     def __init__(self, cells: Cells, panel: Panel) -> None:
         # A copy, since the cells hold this, and a cycle would keep both in memory.
         self._cells, self._cluster = replace(cells), panel.cluster
-        self.groups = groups = Groups(panel)
-        self._first, self._piece = groups.first, groups.code
-        self.region, regions = None, cells.design.regions
-        if regions is not None:
-            if not groups.are_units:
-                pairs = groups.code * regions.total.shape[1] + regions.code
-                self._first, self._piece = numbered(pairs)
-            self.region = regions.code[self._first]  # of each piece
-        self.group = groups.code[self._first]  # of each piece
+        self.groups, self._first, self._piece, self._summing = once(
+            cells.rows.shared, "pieces", lambda: _pieces(cells, panel), panel.cluster
+        )
+        regions = cells.design.regions
+        self.region = regions and regions.code[self._first]  # of each piece
+        self.group = self.groups.code[self._first]  # of each piece
 
     @cached_property
     def treated(self) -> Bools:
@@ -213,9 +220,9 @@ class GroupSums:
         cells = self._cells
         sums = np.empty((2, len(cells.keys), self.groups.number))
         for run, (own, block) in enumerate(cells.blocks):
-            matrix, p = self._summing(run, 1.0), len(cells.regressors(0))
-            for at in cache_sized(len(block.values), matrix.shape[0]):
-                z = _by_piece(each_row(matrix, block.values[at]), p)
+            for at in cache_sized(len(block.values), self._width(run)):
+                arms = np.split(block.values[at], [block.n_own], axis=1)
+                z = self._summed(run, arms, rooted=False)
                 sums[0, own][at] = self._weighted(cells.sample[own][at], z)
                 sums[1, own][at] = self._merged(z[:, 0])
         return sums
@@ -236,26 +243,33 @@ class GroupSums:
         for same in runs(cells.run_of[samples]) if len(samples) else ():
             own, run = samples[same], cells.run_of[samples[same.start]]
             z, block = cells.regressor_runs[run][1], cells.blocks[run][1]
-            matrix = None if self.groups.are_units else self._summing(run, root)
-            for batch in cache_sized(len(own), len(z) * len(self._first)):
+            for batch in cache_sized(len(own), self._width(run)):
                 at = own[batch]
-                if matrix is None:
+                if self.groups.are_units:
                     yield at, self.inside[at, None] * (z * root)
                     continue
-                member = np.hstack(
-                    [cells.treated[at, block.own], cells.control[at, block.pool]]
-                )
-                yield at, _by_piece(each_row(matrix, member), len(z))
+                arms = [cells.treated[at, block.own], cells.control[at, block.pool]]
+                yield at, self._summed(run, arms, rooted=True)
 
-    def _summing(self, run: int, factor: Floats | float) -> Any:
-        """From one cohort's rows and its pool's, to their sums times z by piece."""
-        block = self._cells.blocks[run][1]
-        z, piece = self._cells.regressor_runs[run][1] * factor, self._piece
-        z, piece = (
-            np.concatenate([each[..., block.own], each[..., block.pool]], axis=-1)
-            for each in (z, piece)
+    def _width(self, run: int) -> int:
+        return len(self._cells.regressor_runs[run][1]) * len(self._first)
+
+    def _summed(self, run: int, arms: list[Floats], *, rooted: bool) -> Floats:
+        """Values on a cohort's rows and on its pool's, times z: (values, p, pieces).
+
+        If `rooted`, they are also multiplied by the root of the weight.
+        """
+        z, block = self._cells.regressor_runs[run][1], self._cells.blocks[run][1]
+        factor, number = self._cells.rows.z[0] if rooted else 1.0, len(self._first)
+        matrix = once(
+            self._summing, rooted, lambda: by_code(z * factor, self._piece, number), z
         )
-        return by_code(z, piece, len(self._first))
+        own, pool = (
+            each_row(on_columns(matrix, rows), values)
+            for rows, values in zip((block.own, block.pool), arms, strict=True)
+        )
+        sums = (own + pool).reshape(len(own), -1, len(z))
+        return np.ascontiguousarray(sums.swapaxes(1, 2))
 
     def _weighted(self, samples: Ints, z: Floats) -> Floats:
         loading = self._cells.design.loading[samples, ..., None]
@@ -332,8 +346,3 @@ class GroupSums:
         if design.regions is not None:
             df = df + np.count_nonzero(design.regions.total[:, self.nested], axis=1)
         return factor * ratio(design.n.sum(axis=1) - 1, df)
-
-
-def _by_piece(sums: Floats, p: int) -> Floats:
-    """(rows, pieces times p) to (rows, p, pieces)."""
-    return np.ascontiguousarray(sums.reshape(len(sums), -1, p).swapaxes(1, 2))

@@ -4,13 +4,18 @@ units.
 
 from __future__ import annotations
 
+from functools import cached_property, partial
+from typing import Any
+
 import numpy as np
 
 from ..._utils.arrays import Floats, by_code, ratio
+from ..._utils.sharing import once
 from ...estimators.cells import Cells
 from ...estimators.task import Model
-from ...transform.cross_sections import Outcome, outcome_weights
+from ...transform.cross_sections import Outcome, columns_of, outcome_weights
 from ...transform.period_effects import PeriodEffects
+from ...transform.rows import Rows
 from .clusters import Groups
 
 
@@ -29,40 +34,73 @@ def through_period_effects(
     panel, spec = model.panel, model.spec
     if spec.unbalanced != "adjust" or panel.balanced or outcome is None:
         return None
+    make = partial(_influence, cells, model, outcome, groups)
+    return once(cells.shared, "first stage", make, groups)
+
+
+def _influence(
+    cells: Cells, model: Model, outcome: Outcome, groups: Groups | None
+) -> Floats:
+    panel, spec, rows = model.panel, model.spec, cells.rows
     influence = np.zeros((len(cells.keys), groups.number if groups else panel.n_units))
-    root, effects = cells.rows.z[0], None
+    root, effects = rows.z[0], None
     for at, block in cells.blocks:
-        keys, units = cells.keys[at], np.r_[block.own, block.pool]
+        keys, arms = cells.keys[at], (block.own, block.pool)
         if effects is None or panel.has_dated_covariates:
             cohort = int(keys["cohort"][0])
-            effects = PeriodEffects(panel, spec, cohort)
-            residuals = effects.residuals(cells.rows.for_cohort(cohort).y / root)
-        weights = (cells.weights(cells.sample[at]) * root)[:, units]
+            make = partial(_Scores, rows, model, cohort, groups)
+            store = {} if panel.has_dated_covariates else rows.shared
+            scores = once(store, "period scores", make, groups)
+            effects = scores.effects
+        weights = columns_of(cells.weights(cells.sample[at]), *arms)
         response = outcome_weights(
             outcome,
             keys,
             panel,
             spec,
-            cells.rows.observed[:, units],
-            weights * effects.z[:, None, units],
-            effects.region[units],
+            columns_of(rows.observed, *arms),
+            weights * columns_of(effects.z * root, *arms)[:, None],
+            columns_of(effects.region, *arms),
             effects.n_regions,
         )
-        loadings = effects.solve(response.swapaxes(0, 1)).swapaxes(0, 1)
-        for loading, column in zip(loadings, effects.z * effects.weight, strict=True):
-            influence[at] -= _applied(loading, residuals * column, effects, groups)
+        influence[at] = -scores.times(effects.solve(response.swapaxes(0, 1)))
     return influence
 
 
-def _applied(
-    loading: Floats, scores: Floats, effects: PeriodEffects, groups: Groups | None
-) -> Floats:
-    """Each unit's scores, by period, times the loadings of its region."""
-    if effects.n_regions == 1:
-        return loading[:, 0] @ (groups.sums(scores) if groups else scores)
-    by_region = by_code(scores, effects.region, effects.n_regions)
-    by_unit = loading.reshape(len(loading), -1) @ by_region
-    return groups.sums(by_unit) if groups else by_unit
+class _Scores:
+    """z_i x v_i r_i, summed by group if there are any."""
+
+    def __init__(
+        self, rows: Rows, model: Model, cohort: int, groups: Groups | None
+    ) -> None:
+        self.effects = effects = PeriodEffects(model.panel, model.spec, cohort)
+        self._residuals = effects.residuals(rows.for_cohort(cohort).y / rows.z[0])
+        self._columns = effects.z * effects.weight
+        self._groups = None if groups is None or groups.are_units else groups
+
+    def times(self, loadings: Floats) -> Floats:
+        """`loadings` is (cells, columns of z, regions, periods)."""
+        effects, flat = self.effects, loadings.reshape(*loadings.shape[:2], -1)
+        if self._groups and effects.n_regions == 1:
+            return flat.reshape(len(flat), -1) @ self._by_group
+        by_unit = np.zeros((len(flat), self._residuals.shape[1]))
+        for loading, column in zip(flat.swapaxes(0, 1), self._columns, strict=True):
+            by_unit += loading @ self._by_region * column
+        return self._groups.sums(by_unit) if self._groups else by_unit
+
+    @cached_property
+    def _by_group(self) -> Floats:
+        assert self._groups is not None
+        return np.vstack(
+            [self._groups.sums(self._residuals * z) for z in self._columns]
+        )
+
+    @cached_property
+    def _by_region(self) -> Any:
+        effects = self.effects
+        if effects.n_regions == 1:
+            return self._residuals
+        return by_code(self._residuals, effects.region, effects.n_regions)
 
 
 def treated_shares(cells: Cells) -> Floats:

@@ -9,6 +9,7 @@ import numpy as np
 from ..._utils.arrays import Bools, Floats, Ints, ratio, totals
 from ...estimators.cells import Cells
 from ...estimators.task import Model
+from ...transform.controls import LEAD
 from ...transform.cross_sections import Outcome
 from ..combination import Combination
 from .borrowed import Borrowed, Visibility, short_windows
@@ -34,6 +35,7 @@ class Sandwich:
         self._clusters = None if model.panel.cluster is None else Clusters(model.panel)
         self._population = model.spec.estimand == "population"
         self._latest: tuple[Combination, Floats] | None = None
+        self._known_windows: dict[bool, list[tuple[Ints, Floats]]] = {}
 
     def influence(self, combination: Combination) -> Floats:
         """L P: (rows, units or clusters)."""
@@ -209,21 +211,24 @@ class Sandwich:
             return None
         return Borrowed(self._visibility, self._unseen)
 
-    @cached_property
-    def _short_windows(self) -> list[tuple[Ints, Floats]]:
-        if (
-            self._borrowed is None
-            or self._outcome is None
-            or self._model.panel.balanced
-        ):
+    def _short_windows(self, combination: Combination) -> list[tuple[Ints, Floats]]:
+        if self._borrowed is None or not self._outcome or self._model.panel.balanced:
             return []
-        return list(short_windows(self._borrowed, self._model, self._outcome))
+        # The overall ATT needs no leads, which are half the work.
+        kinds, known = self._cells.keys["kind"], self._known_windows
+        leads = True in known or bool(np.any(kinds[combination.cells] == LEAD))
+        if leads not in known:
+            additions = short_windows(self._borrowed, self._model, self._outcome, leads)
+            known[leads] = list(additions)
+        return known[leads]
 
     def _borrowed_variances(self, combination: Combination) -> Floats:
         if self._borrowed is None:
             return np.zeros(len(combination))
         variance = self._borrowed.variances(combination)
-        for weights, addition in _on_cells(combination, self._short_windows):
+        for weights, addition in _on_cells(
+            combination, self._short_windows(combination)
+        ):
             variance += np.sum((weights @ addition) * weights, axis=1)
         return variance
 
@@ -231,7 +236,9 @@ class Sandwich:
         if self._borrowed is None:
             return np.zeros((len(combination),) * 2)
         covariance = self._borrowed.covariance(combination)
-        for weights, addition in _on_cells(combination, self._short_windows):
+        for weights, addition in _on_cells(
+            combination, self._short_windows(combination)
+        ):
             covariance += weights @ addition @ weights.T
         return covariance
 

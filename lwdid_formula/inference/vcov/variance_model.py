@@ -16,7 +16,9 @@ import numpy as np
 import scipy
 
 from ..._utils.arrays import Bools, Floats, Ints, numbered, ratio, runs, totals
+from ..._utils.sharing import once
 from ...data.panel import Panel
+from ...estimators.task import Model
 from ...formula import Spec
 from ...transform.rolling import transform
 from ...transform.rows import Rows
@@ -31,6 +33,13 @@ _MOST_STEPS = 50
 
 class RelativeVariances:
     """`v` is (groups,), with a geometric mean of 1."""
+
+    @classmethod
+    def of(cls, rows: Rows, groups: Groups, model: Model) -> RelativeVariances:
+        """One model serves all the cells that are made from these rows."""
+        panel, spec = model.panel, model.spec
+        key = cls, spec.rolling, spec.degree, panel.window(int(panel.cohorts[0]), spec)
+        return once(rows.shared, key, lambda: cls(rows, groups, panel, spec), groups)
 
     def __init__(self, rows: Rows, groups: Groups, panel: Panel, spec: Spec) -> None:
         y = rows.y if panel.weights is None else rows.y / rows.z[0]
