@@ -22,6 +22,7 @@ from ..transform.rows import standardized
 from .adaptive_check import compare_with_adaptive
 from .analysis import Analysis, analyse
 from .linear_weights import headline_for
+from .thin_comparisons import not_yet_offer, note_few_never_treated, warn_of_few_areas
 from .vcov.clusters import Clusters, GroupSums
 from .vcov.covariance import Covariance
 
@@ -98,6 +99,8 @@ def doubt(analysis: Analysis, notes: Notes) -> None:
         return
     if not (spec._variance.classical or spec._variance.adaptive):
         _small_sides(analysis, notes)
+    if spec._variance.spatial:
+        warn_of_few_areas(analysis, notes)
     compare_with_adaptive(analysis, notes)
     if spec._is_poisson:
         return
@@ -165,6 +168,7 @@ def _small_sides(analysis: Analysis, notes: Notes) -> None:
                 "" if len(panel.cohorts) == 1 else " in a typical cohort's comparison"
             )
             advice = "" if spec._estimator.matching else " Use vce=adaptive."
+            advice += not_yet_offer(analysis) if name == "control" else ""
             notes.warn(
                 "few-on-a-side",
                 f"With only {counted(round(typical), f'{name} {noun}')}{extent}, "
@@ -192,7 +196,8 @@ def _collapsed_error(analysis: Analysis, notes: Notes) -> None:
             "collapsed-error",
             f"The standard error {collapsed:.4g} comes from the papers' single "
             "regression, which is not exact with several cohorts. overall=joint "
-            f"combines the cohorts' own regressions, and gives {other}.",
+            f"combines the cohorts' own regressions, and gives {other}."
+            + not_yet_offer(analysis),
         )
 
 
@@ -248,6 +253,8 @@ def review(analysis: Analysis, notes: Notes) -> None:
     if not analysis.panel.balanced:
         _left_out(analysis, notes)
     doubt(analysis, notes)
+    note_few_never_treated(analysis, notes)
+    _inexact_matches(analysis, notes)
 
 
 def _everyone_treated(analysis: Analysis, notes: Notes) -> None:
@@ -318,7 +325,7 @@ def _left_out(analysis: Analysis, notes: Notes) -> None:
 _TOLERATED = 0.25  # standard errors
 
 
-def review_matches(analysis: Analysis, notes: Notes) -> None:
+def _inexact_matches(analysis: Analysis, notes: Notes) -> None:
     spec = analysis.spec
     if not spec._estimator.matching or spec.bias_adjust:
         return

@@ -15,7 +15,7 @@ from ..estimators.task import Learners, Model
 from ..formula import Spec, parse, revise
 from ..formula.keywords import FitOptions, document_options
 from ..inference.analysis import analyse
-from ..inference.fit_warnings import review, review_matches
+from ..inference.fit_warnings import review
 from ..inference.varying import review_slopes
 from .defaults import resolve, review_headline
 from .results import Fit, state_of
@@ -115,7 +115,6 @@ def estimate(
         analysis = analyse(model, notes)
     review_headline(analysis, spec, notes)
     review(analysis, notes)
-    review_matches(analysis, notes)
     review_slopes(analysis, notes)
     return Fit(FitState(analysis, Notes(notes), source, spec))
 

@@ -19,6 +19,7 @@ from tests.montecarlo import (
     regions,
     sensitivity,
     size,
+    spatial,
     synthetic,
     triple_differences,
 )
@@ -30,7 +31,7 @@ TABLES += (size.classical, size.robust, size.power, size.warnings, papers.table_
 TABLES += (papers.double_robustness, papers.coverage, few.skewed, few.clusters)
 TABLES += (sensitivity.honest_coverage, sensitivity.reported_power)
 TABLES += (precision.precision, precision.precision_limits, learned.learned)
-TABLES += (triple_differences.triple_differences, synthetic.synthetic)
+TABLES += (triple_differences.triple_differences, synthetic.synthetic, spatial.conley)
 TABLES += (counts.counts,)
 DOCS = Path(__file__).parents[2] / "docs"
 
