@@ -31,6 +31,7 @@ nav:
       - methods.md
       - inference.md
       - counts.md
+      - doses.md
       - sharper.md
       - synthetic.md
       - equivalence.md

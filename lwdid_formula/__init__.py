@@ -32,6 +32,7 @@ if _TYPE_CHECKING:
     from .postestimation.synthetic.result import Synthetic
     from .postestimation.two_way import twfe
     from .postestimation.verify import Verification, verify
+    from .report.doses import Doses
     from .report.result import Result, WaldTest
     from .report.summary import Summary
     from .report.tables.etable import Table as Table
@@ -43,6 +44,7 @@ __all__ = [
     "Bootstrap",
     "Comparison",
     "DataError",
+    "Doses",
     "EstimationError",
     "Fit",
     "FormulaError",
@@ -80,6 +82,7 @@ _MODULES = ("datasets", "diagnostics", "simulate", "strategies")
 _HOMES = {
     "Bootstrap": "model.resampling",
     "Comparison": "postestimation.comparison",
+    "Doses": "report.doses",
     "Fit": "model.results",
     "Resampled": "model.resampling",
     "Result": "report.result",

@@ -321,8 +321,6 @@ def read_timing(layout: Layout, spec: Spec, notes: Notes) -> Timing:
         _check_shape(treatment, layout, spec)
         return _timing(treatment, layout, spec, notes)
     doses.check_shape(treatment, layout, spec)
-    if treatment.ever.any():
-        raise DataError("dose() is not available yet.")
     if treatment.has_timing:
         timing = _timing(treatment, layout, spec, notes)
     else:  # an exposure, which says nothing of when

@@ -237,6 +237,12 @@ class Panel:
         return holder[arms]
 
     @cached_property
+    def has_unequal_doses(self) -> bool:
+        """Whether the treated have more than one dose, in any cohorts or periods."""
+        given = np.zeros(0) if self.dose is None else self.dose[self.dose != 0]
+        return bool(np.any(given != given[:1]))
+
+    @cached_property
     def doses_differ(self) -> bool:
         """Whether some cohort's units have different doses."""
         if self.dose is None:

@@ -133,6 +133,7 @@ def with_common_controls(model: Model) -> Model:
         y=panel.y[:, :stop],
         cohort=np.minimum(panel.cohort, stop),
         status=None,
+        dose=None if panel.dose is None else panel.dose[:, :stop],
         varying=panel.varying and panel.varying.at(slice(None), slice(stop)),
         **by_period,
     )

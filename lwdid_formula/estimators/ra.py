@@ -53,7 +53,7 @@ def _explain(
             _remark_on_regressors(design, sample, keys, notes)
         else:
             reason = _why_unidentified(design, sample, notes.panel.x.names, target)
-            notes.fail(reason, keys)
+            notes.fail(reason, keys, fatal=design.has_controls[sample])
 
 
 def _remark_on_regressors(

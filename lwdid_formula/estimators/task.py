@@ -45,9 +45,9 @@ class CellNotes:
         if notes and len(keys := keys.compress(keys["kind"] != ANCHOR)):
             self._notes.extend(notes, about=keys)
 
-    def fail(self, reason: str, keys: Keys) -> None:
+    def fail(self, reason: str, keys: Keys, fatal: bool = True) -> None:
         post = keys[in_first_spell(keys)]
-        if self._strict and len(post):
+        if self._strict and fatal and len(post):
             raise EstimationError(
                 f"The effect of {cell_name(post[0], self.panel)} cannot be estimated: "
                 f"{reason}."
@@ -62,10 +62,11 @@ class CellNotes:
 
     def too_few(self, keys: Keys) -> None:
         where = "" if self.panel.region is None else " in the same region"
+        other = "a control" if self.panel.dose is None else "a control or another dose"
         self.add(
             "empty-cells",
             "There is no estimate for {}, and the aggregates use the other cells: "
-            f"a cell needs a treated unit, a control{where} and three units in all, "
+            f"a cell needs a treated unit, {other}{where} and three units in all, "
             "each with the outcome and enough pre-treatment periods.",
             keys,
             Severity.WARNING,

@@ -93,6 +93,9 @@ def _doses(spec: Spec) -> Iterator[Conflict]:
     if not spec._estimator.regression:
         reason = f"dose() is a slope of estimator=ra, not of {spec.estimator}"
         yield Conflict("estimator", f"{reason}; {any_dose}")
+    if spec._is_poisson:
+        reason = "family=poisson does not go with dose()"
+        yield Conflict("family", f"{reason}; {any_dose}")
     if spec.paths:
         reason = "dose() must stay on once it starts, so it takes no paths=true"
         yield Conflict("paths", f"{reason}; {any_dose}")

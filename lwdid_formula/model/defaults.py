@@ -31,12 +31,30 @@ def resolve(spec: Spec, panel: Panel, notes: Notes) -> Spec:
     with naming_the_condition(notes):
         spec = replace(spec, control=_control(spec, panel, notes))
         _check_comparisons(spec, panel, notes)
+    if panel.dose is not None:
+        _note_doses(panel, notes)
     if spec._transformation.caution:
         notes.add("transformation-limit", spec._transformation.caution)
     obstacle = _collapse_obstacle(spec, panel)
     if notes.has("anticipating-controls"):
         obstacle = _CHANGING_CONTROLS
     return replace(spec, overall=_overall(spec, panel, obstacle))
+
+
+def _note_doses(panel: Panel, notes: Notes) -> None:
+    if not panel.has_unequal_doses:
+        return
+    notes.add(
+        "dose-slope",
+        "The slope is a causal response only if the effect is linear in the dose, or "
+        "if doses were not chosen by their effects. fit.doses() gives what needs less.",
+    )
+    if panel.dose_changes:
+        notes.add(
+            "dose-changes",
+            "Doses change after they start. Each period's slope is on that period's "
+            "dose, and includes any lasting effect of the earlier ones.",
+        )
 
 
 def _default_vce(spec: Spec, panel: Panel) -> str:
@@ -122,8 +140,7 @@ def _collapse_obstacle(spec: Spec, panel: Panel) -> str | None:
         return "some units leave treatment"
     if panel.dose_changes:
         return "the doses change over time"
-    unequal = panel.dose is not None and np.ptp(panel.dose[panel.dose != 0]) > 0
-    if unequal and not (one_cohort and panel.balanced):
+    if panel.has_unequal_doses and not (one_cohort and panel.balanced):
         return "there are unequal doses, with several cohorts or an unbalanced panel"
     if spec.control != "never" and not one_cohort:
         return _CHANGING_CONTROLS
@@ -152,7 +169,7 @@ def review_headline(analysis: Analysis, stated: Spec, notes: Notes) -> None:
     if analysis.spec.overall != analysis.model.spec.overall:
         notes.add(
             "joint-headline",
-            "The overall ATT is the weighted mean of the cells "
+            f"The overall {stated._effect} is the weighted mean of the cells "
             f"(overall={_overall(stated, analysis.panel, _GAPS)}), since {_GAPS}.",
         )
 

@@ -184,8 +184,8 @@ def _find(analysis: Analysis, cohort: Any, period: Any) -> tuple[CrossSections, 
         obstacle = headline_obstacle(analysis)
         if obstacle:
             raise EstimationError(
-                f"No single cross-section gives the overall ATT, since {obstacle}. "
-                "Pick a cell with cohort= and period=."
+                f"No single cross-section gives the overall {spec._effect}, since "
+                f"{obstacle}. Pick a cell with cohort= and period=."
             )
         return _only(
             collapsed_section(rows, panel, spec)[0], cells.members(cells.first_spell)

@@ -31,6 +31,7 @@ from ..inference.select_effects import table_of
 from ..inference.vcov.clusters import Clusters
 from ..inference.wald import t_interval, two_sided_p
 from ..report import plots
+from ..report.labels import headline_name
 from ..report.result import Result
 from ..report.tables import Document, Facts, p_text
 from ..report.tables.numbers import number
@@ -459,7 +460,7 @@ def _findings(
             warn=failed > _MANY_FAILED * reps,
         )
     notes.raise_warnings()
-    size, dose = 1 - analysis.spec.level, analysis.spec._dose
+    size = 1 - analysis.spec.level
     outcome = "rejected" if pvalue <= size + 1e-12 else "not rejected"
     return {
         "estimate": float(analysis.headline.estimate[0]),
@@ -470,5 +471,5 @@ def _findings(
         "verdict": f"A zero effect is {outcome} at the {100 * size:.3g}% level "
         f"({p_text(pvalue)}).",
         "_level": analysis.spec.level,
-        "_effect": f"Slope per unit of {dose}" if dose else analysis.spec._effect,
+        "_effect": headline_name(analysis.spec),
     }

@@ -27,6 +27,7 @@ from .support import checks_support, require_support
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from ..report.doses import Doses
     from ..report.tables.columns import FitColumn
     from .resampling import Bootstrap, Resampled
 
@@ -45,7 +46,7 @@ class Fit:
     ----------
     att, se, tstat, pvalue, df : float
         The overall ATT, its standard error, and its two-sided t test. Under
-        `family=poisson` the estimate is a log ratio.
+        `family=poisson` the estimate is a log ratio, and under `dose(x)` a slope.
     n_treated, n_control, nobs : int
         The treated units, the units that serve only as controls, and their rows.
     spec : Spec
@@ -364,6 +365,34 @@ class Fit:
         """
         already_said = self._state.notes.sentences
         return frames.moderating_effects(self._analysis, by, already_said)
+
+    @checks_support
+    def doses(self, groups: int | Sequence[float] = 4, events: Any = None) -> Doses:
+        """Under `dose(x)`, give the effects that do not rest on a straight line.
+
+        Parameters
+        ----------
+        groups : int or list of float, default 4
+            A number of equally large groups of doses, or the doses at which groups
+            end. A unit whose dose changes is placed by its mean dose.
+        events : tuple, list or int, optional
+            Event times from 0 on, as in `average`. The default is all of them.
+
+        Returns
+        -------
+        Doses
+
+        Examples
+        --------
+        >>> import lwdid_formula as lw
+        >>> castle = lw.datasets.castle().eval("x = treat * (1 + state % 3)")
+        >>> doses = lw.fit("l_homicide ~ dose(x) | state + year", castle).doses()
+        >>> doses.table.query("quantity == 'group'")["label"].tolist()
+        ['1', '2', '3']
+        """
+        from ..report.doses import doses
+
+        return doses(self._analysis, groups, events)
 
     def tidy(self, by: str = "overall") -> pd.DataFrame:
         """Give a table of effects in the style of R's broom.
@@ -720,6 +749,7 @@ class Fit:
             - "trajectories": the treated and the controls' transformed outcomes;
             - "gap": the difference between those two;
             - "cohort", "path": the effects by cohort, or by treatment path;
+            - "dose": the effect in each group of doses, as in `doses`;
             - "adoption": who is treated when;
             - "baseline": the weights of `baseline_weights`.
         ax : matplotlib.axes.Axes, optional

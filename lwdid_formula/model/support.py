@@ -81,7 +81,32 @@ VARYING = Feature(
     },
 )
 
-FEATURES = (POISSON, VARYING)
+_ANY_DOSE = "For any dose against none, fit I(x != 0) in place of dose(x)."
+
+DOSE = Feature(
+    "dose()",
+    lambda spec: spec._dose is not None,
+    {
+        **dict.fromkeys(
+            (
+                "compare",
+                "synthetic",
+                "bacon",
+                "balance",
+                "attrition",
+                "residuals",
+                "variance_bound",
+                'plot("trajectories")',
+                'plot("gap")',
+            ),
+            f"It sets the treated against the untreated, with no slope. {_ANY_DOSE}",
+        ),
+        "moderation": "The covariates are not interacted with a dose. For the slope in "
+        "each of several groups, use lw.subgroups.",
+    },
+)
+
+FEATURES = (POISSON, VARYING, DOSE)
 
 
 def require_support(spec: Spec, call: str) -> None:

@@ -37,8 +37,8 @@ _MOST_DUMMIES = 2_000_000
 def twfe(fit: Fit, *, sample: str = "fit") -> PanelEffectsResults:
     """Estimate two-way fixed effects on a fit's data, for comparison.
 
-    The regression has one treatment dummy, unit effects, and period effects (by region
-    if the fit compares within regions). The terms of ``varying()`` are regressors too.
+    The regression has one treatment dummy or dose, unit effects, and period effects (by
+    region if the fit has regions). The terms of ``varying()`` are regressors too.
     The unit effects absorb any other covariates, and the fit's weights apply. Errors
     are clustered by the fit's cluster, or else by unit, with the small-sample factor
     and the G - 1 degrees of freedom of fixest and reghdfe.
@@ -73,12 +73,13 @@ def twfe(fit: Fit, *, sample: str = "fit") -> PanelEffectsResults:
     name = effect_name(fit.spec)
 
     def regression(panel: Panel) -> PanelEffectsResults:
-        treatment = {name: panel.treated_now.astype(float)}
+        treatment = {name: panel.treatment}
         return panel_ols(panel.with_slopes(0), fit.spec, treatment | controls_of(panel))
 
     panel = regression_sample(fit, sample, lambda p: regression(p).params[name], notes)
     clusters, ever = Clusters(panel), panel.cohort < panel.n_periods
-    fewest = min(len(clusters.among(side)) for side in (ever, ~ever))
+    sides = (ever,) if panel.doses_differ else (ever, ~ever)
+    fewest = min(len(clusters.among(side)) for side in sides)
     if fewest == 1 and len(panel.cohorts) == 1:
         notes.warn(
             "single-cluster",

@@ -52,12 +52,12 @@ class Sides:
     def two_way(self) -> list[Pair]:
         analysis = self.analysis
         theirs = verify_sides.two_way_coefficient(analysis.used_panel, analysis.spec)
-        return [Pair("overall ATT", self._att, theirs)]
+        return [Pair(self._name, self._att, theirs)]
 
     def two_stage(self) -> list[Pair]:
         analysis = self.analysis
         theirs = verify_sides.two_stage_coefficient(analysis.used_panel, analysis.spec)
-        return [Pair("overall ATT", self._att, theirs)]
+        return [Pair(self._name, self._att, theirs)]
 
     def pooled(self) -> list[Pair]:
         effects = self._against_pooled(np.flatnonzero(self.analysis.cells.first_spell))
@@ -87,7 +87,11 @@ class Sides:
         for first in np.unique(cohort):
             means.append(estimates[cohort == first].mean())
             shares.append(treated[cells.rows.cohort == first].sum())
-        return [Pair("overall ATT", self._att, np.average(means, weights=shares))]
+        return [Pair(self._name, self._att, np.average(means, weights=shares))]
+
+    @property
+    def _name(self) -> str:
+        return f"overall {self.analysis.spec._effect}"
 
     @property
     def _att(self) -> float:
@@ -172,9 +176,14 @@ class Identity:
         return [clause for need in self.needs if (clause := need(analysis))]
 
 
+def _is_dummy(spec: Spec) -> bool:
+    return spec._dose is None
+
+
 _AS_IN_LEVELS = (
     verify_sides.balanced,
     verify_sides.lasting_treatment,
+    verify_sides.fixed_doses,
     verify_sides.demeaned,
     verify_sides.equal_baseline,
 )
@@ -187,7 +196,10 @@ _AS_POOLED = (
     verify_sides.no_regions,
 )
 POOLED = Identity(
-    "pooled regression", Sides.pooled, (verify_sides.common_timing, *_AS_POOLED)
+    "pooled regression",
+    Sides.pooled,
+    (verify_sides.common_timing, *_AS_POOLED),
+    _is_dummy,
 )
 IDENTITIES = (
     Identity(
@@ -206,6 +218,7 @@ IDENTITIES = (
         "first-period effects",
         Sides.first_periods,
         (verify_sides.not_yet_treated_controls, *_AS_POOLED),
+        _is_dummy,
     ),
     Identity(
         "triple difference",
@@ -217,6 +230,7 @@ IDENTITIES = (
             verify_sides.no_varying,
             verify_sides.no_regions,
         ),
+        _is_dummy,
     ),
     Identity("weighted cells", Sides.weighted_cells, (verify_sides.cells_share_units,)),
 )
@@ -254,7 +268,8 @@ class Verification(Result):
 def verify(fit: Fit) -> Verification:
     """Check the identities of Lee (2025) on a fit's own data, against linearmodels.
 
-    - two-way fixed effects: the overall ATT is the coefficient on treatment.
+    - two-way fixed effects: the overall ATT is the coefficient on treatment. So is
+      the slope of a fixed ``dose(x)``.
     - two-stage regression, for a fit with ``varying()``: it is Gardner's estimate.
     - pooled regression (Theorem 2.2): each period's effect, and its slopes in the
       covariates, are coefficients of Wooldridge's regression (2.24).
@@ -308,7 +323,10 @@ def verify(fit: Fit) -> Verification:
 def _tolerance(panel: Panel) -> float:
     """Eight digits of the outcome's movements, and the rounding of its level."""
     movements = panel.y - np.nanmean(panel.y, axis=1, keepdims=True)
-    return float(1e-8 * np.nanstd(movements) + 1e-12 * np.nanmax(np.abs(panel.y)))
+    tolerance = 1e-8 * np.nanstd(movements) + 1e-12 * np.nanmax(np.abs(panel.y))
+    if panel.dose is not None:
+        tolerance /= panel.treatment.std()
+    return float(tolerance)
 
 
 def _row(identity: Identity, sides: Sides, tolerance: float) -> dict[str, Any]:

@@ -26,7 +26,7 @@ _TOO_LARGE = "the regression is too large to run"
 
 def two_way_coefficient(panel: Panel, spec: Spec) -> float:
     """With unit and period effects, the latter by region if the fit has regions."""
-    regressors = {"treated": panel.treated_now.astype(float)}
+    regressors = {"treated": panel.treatment}
     if panel.region is not None:
         regions, periods = np.unique(panel.region)[1:], np.eye(panel.n_periods)[1:]
         if len(regions) * len(periods) * panel.y.size > 6 * _MOST_ENTRIES:
@@ -50,6 +50,8 @@ def two_stage_coefficient(panel: Panel, spec: Spec) -> float:
     controls = controls_of(first)
     slopes = panel_ols(first, spec, controls).params
     net = panel.y - sum(slopes[name] * grid for name, grid in controls.items())
+    if panel.dose is not None:  # a slope has a constant of its own in each period
+        return two_way_coefficient(replace(panel, y=net, varying=None), spec)
     left = (net - fitted_effects(net, first))[panel.observed]
     known = ~np.isnan(left)
     root = np.sqrt(relative_weights(panel))[np.nonzero(panel.observed)[0]]
@@ -180,6 +182,10 @@ def lasting_treatment(analysis: Analysis) -> str | None:
     treated = analysis.panel.treated_now
     leaves = np.any(treated[:, 1:] < treated[:, :-1])
     return "some units leave treatment" if leaves else None
+
+
+def fixed_doses(analysis: Analysis) -> str | None:
+    return "doses change over time" if analysis.panel.dose_changes else None
 
 
 def demeaned(analysis: Analysis) -> str | None:

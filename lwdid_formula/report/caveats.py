@@ -21,6 +21,8 @@ _ALWAYS = {
     "all-rows": "The sample includes units that the rolling estimator drops.",
     "baseline-not-learned": "Some effects use the usual baseline, not a learned one.",
     "common-slopes": "Some effects take covariates' slopes to be equal in both groups.",
+    "dose-slope": "A slope is a causal response if effects are linear in the dose, or "
+    "if doses were not chosen by their effects.",
     "empty-cells": "Some cohort-by-period effects cannot be estimated.",
     "everyone-treated": "Effects end when the last cohort, a control, is treated.",
     "few-clusters": "With few clusters, the standard error may be too small.",

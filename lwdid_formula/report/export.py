@@ -14,9 +14,10 @@ from ..inference.effects import Effects
 from ..inference.select_effects import table_of
 from ..inference.varying import slope_table
 from ..inference.wald import FTest
+from ..transform.controls import has_contrasts
 from . import files, standard_errors
 from .files import save, to_json_text
-from .labels import named_rows, other_scales, outcome_name, persons
+from .labels import effect_name, named_rows, other_scales, outcome_name, persons
 from .pretrends import Pretrends
 from .standard_errors import errors_used
 from .summary import TITLE, described
@@ -26,6 +27,7 @@ from .tables.markup import to_markdown, to_page
 
 _COLUMNS = {
     "outcome": "Outcome",
+    "per_unit_of": "The dose that effects are per unit of",
     "label": "Effect",
     "cohort": "First treated period",
     "period": "Period",
@@ -99,6 +101,8 @@ def _stacked(analysis: Analysis, tables: list[Effects], slopes: bool) -> pd.Data
     frame = pd.concat(parts, ignore_index=True).assign(
         outcome=outcome_name(analysis.spec), se_type=standard_errors.in_full(analysis)
     )
+    if analysis.spec._dose is not None:
+        frame["per_unit_of"] = effect_name(analysis.spec)
     return frame[[name for name in _COLUMNS if name in frame]]
 
 
@@ -127,7 +131,7 @@ def _for_reading(fit: Fitted, frame: pd.DataFrame, tables: list[Effects]) -> Doc
             "transformation sets to 0."
         )
     return Document(
-        f"{TITLE}: effects on {outcome_name(spec)}",
+        f"{TITLE}: effects on {spec._effect_on}",
         [
             TextGrid([*figures.header, "Treated", "Controls"], rows),
             Facts([*model, *sample]),
@@ -163,7 +167,7 @@ def to_json(fit: Fitted, by: str | None = None) -> str:
     every = ["overall", "simple", "cohort", "period", "event", "cell"]
     if spec.paths:
         every.append("path")
-    elif not analysis.panel.n_never:
+    elif has_contrasts(analysis.panel, spec):
         every.append("contrast")
     tables = [table_of(analysis, each) for each in (every if by is None else [by])]
     renamed = {

@@ -18,6 +18,8 @@ from ..inference.effects import Effects
 
 def effect_name(spec: Spec) -> str:
     """The treatment term, so that a table lines it up with other packages' results."""
+    if spec._dose is not None:
+        return unquoted(spec._dose)
     return "treat" if spec.treatment == "1" else unquoted(spec.treatment)
 
 
@@ -45,6 +47,13 @@ def other_scales(analysis: Analysis) -> list[Effects]:
     """A ratio's overall effect in percent and in levels, which go beneath its log."""
     scales = ("percent", "level") if analysis.spec._is_poisson else ()
     return [analysis.on_scale(scale).headline for scale in scales]
+
+
+def headline_name(spec: Spec) -> str:
+    """The label of the overall estimate."""
+    if spec._dose is None:
+        return spec._effect
+    return f"Slope per unit of {effect_name(spec)}"
 
 
 def transformation_name(spec: Spec) -> str:
@@ -79,6 +88,7 @@ def stated_options(spec: Spec) -> list[StatedOption]:
         window.append(f"{spec.exclude_pre} left out")
     periods, varying = ", ".join(window), ", ".join(spec.varying)
     rate = spec.exposure or (spec.offset and f"exp({spec.offset})")
+    population = f"population {spec._effect}"
     candidates = [
         (spec._is_poisson, "Family", "Poisson", "Poisson, effects as log ratios"),
         (rate, "Exposure", rate, rate),
@@ -88,7 +98,7 @@ def stated_options(spec: Spec) -> list[StatedOption]:
         (window, "Pre-periods", periods, periods),
         (spec._learns_baseline, "Baseline", "learned", "learned from the data"),
         (spec.lead_base == "window", "Leads", "window", "against the whole window"),
-        (spec.estimand == "population", "Estimand", "population", "population ATT"),
+        (spec.estimand == "population", "Estimand", "population", population),
         (spec.bias_adjust, "Matching", "bias-adjusted", "bias-adjusted by regression"),
         (
             spec.unbalanced == "adjust",
@@ -124,8 +134,8 @@ def pre_treatment_mean(panel: Panel, cohorts: Ints | None = None) -> float:
 
 _DATES = ("cohort", "period")
 _NAMES = {
-    "overall": "ATT",
-    "simple": "ATT, cells weighted by size",
+    "overall": "{headline}",
+    "simple": "{headline}, cells weighted by size",
     "cohort": "Cohort {cohort}",
     "period": "Period {period}",
     "event": "Event time {event_time}",
@@ -153,12 +163,12 @@ def named_rows(effects: Effects, panel: Panel, level: float) -> pd.DataFrame:
     """
     table, by = effects.table(level), effects.grouping.by
     names = {key: period_names(table[key], panel) for key in _DATES if key in table}
-    template = _NAMES[by].replace("ATT", scale_name(effects) or "ATT")
+    template = _NAMES[by]
     if by == "cell" and "state" in table:
         template += " ({state}, spell time {spell_time})"
-    labels = [
-        template.format(**row) for row in table.assign(**names).to_dict("records")
-    ]
+    headline = scale_name(effects) or headline_name(effects.covariance.model.spec)
+    rows = table.assign(**names, headline=headline).to_dict("records")
+    labels = [template.format(**row) for row in rows]
     table.insert(0, "label", [label[0].upper() + label[1:] for label in labels])
     periods = panel.periods
     portable = pd.api.types.is_numeric_dtype(periods) or (

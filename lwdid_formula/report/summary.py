@@ -15,10 +15,12 @@ from .._utils.notes import Note, Notes, counted
 from ..inference.analysis import Analysis
 from ..inference.effects import Effects
 from ..inference.varying import slope_table
+from ..transform.controls import has_contrasts
 from . import standard_errors
 from .labels import (
     control_name,
     design_name,
+    effect_name,
     other_scales,
     period_names,
     persons,
@@ -35,7 +37,7 @@ from .tables.terminal import to_text
 TITLE = "Rolling difference-in-differences"
 _OVERALL = {
     "collapse": "one regression on unit means",
-    "joint": "weighted mean of cohort ATTs",
+    "joint": "weighted mean of cohort {}s",
 }
 _SCREEN = 50  # lines
 _MOST_ROWS = 16  # beneath the overall ATT; a longer table is abridged
@@ -183,11 +185,12 @@ def _model(analysis: Analysis) -> Pairs:
     staggered, weights = len(panel.cohorts) > 1, spec.weights
     if weights and spec.repeated == "mean":
         weights += ", within each unit and period"
-    effect, overall = spec._effect, _OVERALL[str(spec.overall)]
+    effect, overall = spec._effect, _OVERALL[str(spec.overall)].format(spec._effect)
     if spec._is_poisson:
         effect, overall = "ratio", "outcome over counterfactual"
     entries = {
         "Outcome": spec.outcome,
+        "Effects": spec._dose and f"per unit of {effect_name(spec)}",
         "Transformation": transformation_name(spec),
         "Design": design_name(panel),
         "Controls": control_name(spec) if staggered else None,
@@ -224,7 +227,8 @@ def _sample(analysis: Analysis) -> Pairs:
 def _sections(analysis: Analysis, pretrends: Pretrends) -> Iterator[_Section]:
     panel, level = analysis.panel, analysis.spec.level
     staggered = len(panel.cohorts) > 1
-    averages = _rows(analysis.headline, level, [scale_name(analysis.headline) or "ATT"])
+    name = scale_name(analysis.headline) or ("Slope" if analysis.spec._dose else "ATT")
+    averages = _rows(analysis.headline, level, [name])
     for effects in other_scales(analysis):
         averages += _rows(effects, level, [str(scale_name(effects))])
     if staggered and pretrends.mean_lead is not None:
@@ -239,7 +243,7 @@ def _sections(analysis: Analysis, pretrends: Pretrends) -> Iterator[_Section]:
         keys = effects.grouping.labels
         labels = list(map("{} {}".format, keys["state"], keys["spell_time"]))
         yield _Section("Path", _rows(effects, level, labels), "path")
-    elif not panel.n_never:
+    elif has_contrasts(panel, analysis.spec):
         effects = analysis.effects("contrast")
         keys = effects.grouping.labels
         rows = _rows(effects, level, period_names(keys["cohort"], panel))
@@ -275,6 +279,8 @@ def verdict(analysis: Analysis) -> str:
         estimate += f", or {percent:+.3g}%"
         if math.isinf(overall.estimate[0]) and not math.isnan(overall.df[0]):
             return f"{estimate} ({p_text(overall.pvalue[0])})."
+    if analysis.spec._dose is not None:
+        estimate += f" per unit of {effect_name(analysis.spec)}"
     if math.isnan(overall.se[0]):
         return f"{estimate}, and has no standard error."
     return (

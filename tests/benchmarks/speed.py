@@ -356,6 +356,15 @@ def varying():
         compare(f"`varying(x)`, a million rows{name}", work, "without it", fitting(rows, options), "at most 2x")
 
 
+def doses():
+    for name, formula, data in [
+        ("a million rows", PLAIN, million()),
+        ("covariates, weights, clusters", FULL, applied()),
+    ]:
+        dosed = fitting(workloads.with_doses(data), formula=formula.replace("treat", "dose(dose)", 1))
+        compare(f"`dose(x)`, {name}", dosed, "a 0/1 treatment", fitting(data, formula=formula), "at most 2x")
+
+
 def tenfold():
     """Always ten million rows, whatever the scale."""
     data = workloads.million(10)
@@ -464,7 +473,8 @@ TABLES = {
     ),
     "scaling": (
         ("Work", "Measured", "Against", "Ratio", "Aim"),
-        by_name(balanced, shuffled, missing, ipwra_missing, robust, cr2, adaptive, learned, varying, weekly, tenfold),
+        by_name(balanced, shuffled, missing, ipwra_missing, robust, cr2, adaptive, learned, doses, varying)
+        | by_name(weekly, tenfold),
     ),
     "memory": (("Work", "Time", "The process's peak memory"), by_name(conley)),
     "resampling": (

@@ -40,6 +40,13 @@ def counts():
     return data.assign(y=rng.poisson(2 * data["w"] * np.exp(0.02 * data["period"] - 0.2 * data["treat"])))
 
 
+def with_doses(data):
+    """A log-normal dose for each treated unit."""
+    return data.assign(
+        dose=data["treat"] * np.random.default_rng(0).lognormal(size=data["unit"].max() + 1)[data["unit"]]
+    )
+
+
 def regions(number):
     """Regions of four treated units and four controls, in eight periods."""
     data = lw.simulate.staggered({4: 4 * number}, 4 * number, 8, seed=0).data

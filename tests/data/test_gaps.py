@@ -111,6 +111,8 @@ def kept_and_moved(model, frame=None):
         "y ~ treat | id + t, gvar=g, paths=true",
         "y ~ 1 + varying(I(t * x % 7)) | id + t, gvar=g",
         "I(y**2) ~ 1 | id + t, gvar=g, family=poisson",
+        "y ~ dose(x) | id + t, gvar=g",
+        "y ~ dose(treat * x * t) | id + t, gvar=g, vce=adaptive",
     ],
 )
 @pytest.mark.parametrize("holes", [[], [3, 100, 130, 300]], ids=["balanced", "holes"])

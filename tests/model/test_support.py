@@ -15,6 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::lwdid_formula.LwdidWarning")
 MODELS = {
     "family=poisson": "count ~ treat + first(poverty) | state + year, family=poisson, exposure=popwt",
     "varying()": "l_homicide ~ treat + varying(poverty) + last(l_income) | state + year",
+    "dose()": "l_homicide ~ dose(treat * (1 + state % 3 + (year > 2008) * odd)) | state + year",
 }
 
 ARGUMENTS = {
@@ -37,6 +38,7 @@ def public_calls():
     owners = [(lw, lw.__all__), (lw.diagnostics, lw.diagnostics.__all__), (lw.Fit, vars(lw.Fit))]
     found = {name: getattr(owner, name) for owner, names in owners for name in names if not name.startswith("_")}
     calls = {name: call for name, call in found.items() if takes_a_fit(call) and name != "export"}
+    del calls["doses"]  # it refuses every fit without a dose
     return calls | {"table": lw.table} | {f'plot("{kind}")': lambda fit, kind=kind: fit.plot(kind) for kind in PLOTS}
 
 

@@ -68,6 +68,7 @@ def test_only_the_fit_reads_its_own_state():
 def test_only_the_intended_names_are_public():
     functions = "compare fit fit_many parse read subgroups synthetic table twfe update verify"
     classes = "DataError EstimationError Fit FormulaError LwdidError LwdidWarning Spec"
-    classes += " Bootstrap Comparison Resampled Result Simulation Subgroups Summary Synthetic Verification WaldTest"
+    classes += " Bootstrap Comparison Doses Resampled Result Simulation Subgroups Summary Synthetic"
+    classes += " Verification WaldTest"
     assert sorted(lw.__all__) == sorted(f"{functions} {classes} datasets diagnostics simulate".split())
     assert all(hasattr(lw, name) for name in lw.__all__)

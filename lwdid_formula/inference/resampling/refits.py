@@ -255,7 +255,7 @@ class LinearRefits:
             block.counts,
             np.full(draws, block.learned),
         )
-        usable, enough = fitted.usable, fitted.has_units & (fitted.n[:, 1] >= 1)
+        usable, enough = fitted.usable, fitted.has_units & fitted.has_controls
         products = products.reshape(draws, 2, len(self._outcomes), -1, p)
         result.estimate[:, :, block.cells] = (
             np.einsum("dap,daocp->odc", fitted.loading, products) * usable[:, None]

@@ -169,7 +169,7 @@ class _Scores:
         self.se = float(np.linalg.norm(self._own[0]))
         if not self.se > 1e-8 * np.nan_to_num(analysis.headline.se[0], nan=np.inf):
             raise EstimationError(
-                "The overall ATT has no clustered standard error to bootstrap. Use "
+                "The estimate has no clustered standard error to bootstrap. Use "
                 "fit.ritest()."
             )
 

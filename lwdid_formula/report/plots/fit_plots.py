@@ -149,6 +149,12 @@ def _name_cohorts(ax: Axes, panel: Panel) -> None:
 # The kinds of `Fit.plot`, and the arguments that each takes.
 
 
+def _doses(analysis: Analysis, ax: Axes | None) -> Axes:
+    from ..doses import doses  # which draws with this package
+
+    return doses(analysis).plot(ax=ax)
+
+
 _KINDS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
     "event": (event_study, ("window", "ends", "balanced", "others", "label")),
     "cell": (cohort_studies, ("window", "cohort")),
@@ -156,6 +162,7 @@ _KINDS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
     "gap": (gap, ("unit", "cohort")),
     "cohort": (cohorts, ()),
     "path": (paths, ()),
+    "dose": (_doses, ()),
     "adoption": (adoption, ()),
     "baseline": (baseline, ()),
 }

@@ -249,12 +249,17 @@ def describe_twfe(
     spec = analysis.spec
     statistics = {
         **(sample or _sample_statistics(analysis)),
+        "Effects": _per_unit(spec),
         "Estimator": "TWFE",
         "Weights": spec.weights,
         "Subset": spec.subset,
         "se_type": f"by: {spec.cluster or spec.unit}",
     }
     annotate(result, statistics, _fixed_effects(spec), caveats(notes))
+
+
+def _per_unit(spec: Spec) -> str | None:
+    return spec._dose and f"per unit of {labels.effect_name(spec)}"
 
 
 def _fixed_effects(spec: Spec) -> tuple[str, str]:
@@ -264,14 +269,15 @@ def _fixed_effects(spec: Spec) -> tuple[str, str]:
 
 def _statistics(analysis: Analysis, pretrends: Pretrends) -> dict[str, Any]:
     spec = analysis.spec
-    used = errors_used(analysis)
+    used, has_controls = errors_used(analysis), analysis.cells.design.has_controls.any()
     covariates = dict.fromkeys((*spec.covariates, *(spec.ps or ())))
     return {
         **_sample_statistics(analysis),
         "Scale": labels.scale_name(analysis.headline),
+        "Effects": _per_unit(spec),
         "Transformation": spec.rolling,
         "Estimator": spec.estimator.upper(),
-        "Control group": labels.control_name(spec),
+        "Control group": labels.control_name(spec) if has_controls else "smaller doses",
         "Covariates": ", ".join(covariates) or None,
         "Weights": spec.weights,
         **{option.label: option.brief for option in labels.stated_options(spec)},
