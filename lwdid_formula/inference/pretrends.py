@@ -42,15 +42,19 @@ def _leads(events: Effects) -> tuple[Ints, Combination]:
     """
     cells, grouping = events.covariance.cells, events.grouping
     is_lead = cells.estimated & (cells.keys["kind"] == LEAD)
-    if not is_lead.any():
+    rows = np.unique(grouping.row[is_lead])[::-1]
+    leads_only = replace(grouping, row=np.where(is_lead, grouping.row, -1))
+    if len(rows):
+        combination = leads_only.combination(cells)
+        # A ratio has no estimate where the treated have no events to compare with.
+        rows = rows[~np.isnan(events.covariance.estimates(combination)[rows])]
+    if not len(rows):
         raise EstimationError(
             "There are no leads to test: no pre-treatment period is left beyond "
             "those that the transformation needs. A pre-trend test takes at least "
             "one more."
         )
-    rows = np.unique(grouping.row[is_lead])[::-1]
-    leads_only = replace(grouping, row=np.where(is_lead, grouping.row, -1))
-    return grouping.labels["event_time"][rows], leads_only.combination(cells)[rows]
+    return grouping.labels["event_time"][rows], combination[rows]
 
 
 def _default_leads(

@@ -161,6 +161,14 @@ def test_the_pre_trend_test_is_of_the_leads_log_ratios():
     assert test.statistic == pytest.approx(wald / 2 * test.df2 / (test.df2 + 1))
 
 
+def test_a_lead_that_has_no_events_to_compare_with_is_left_out_of_the_test():
+    data = counts({6: 8}, 40, 7)
+    data["y"] *= (data["cohort"] == 0) | ~data["period"].isin([4, 5])
+    fit = lw.fit(FORMULA, data)
+    assert fit.effects("event")["estimate"].isna().tolist() == [False, False, True, True, False, False, False]
+    assert max(fit.pretrends().leads) == -4
+
+
 def test_last_reads_a_covariate_at_each_cohorts_own_date():
     cells = fitted(STAGGERED, covariates=["last(xt)"]).effects("cell").set_index(["cohort", "period"])["estimate"]
     for g in (4, 6):
