@@ -199,7 +199,8 @@ def _constant(
         raise DataError(
             f"{column} takes several values, such as {low} and {high}, within "
             f"{counted(len(mixed), 'unit-by-period cell')} ({name_cells(mixed)}). "
-            f"{way_out} As a covariate, {share} is the share of rows with that value."
+            f"{way_out} As a covariate, {share} is the share of rows with that value; "
+            f"varying(C({quoted(str(column))})) takes every share in every period."
         )
     return sums[f"{name}_low"]
 

@@ -26,7 +26,10 @@ from .panel import Covariates
 
 
 def model_columns(
-    terms: Sequence[str], values: Mapping[str, Any], n_units: int
+    terms: Sequence[str],
+    values: Mapping[str, Any],
+    n_units: int,
+    most: int = MAX_MODEL_COLUMNS,
 ) -> Covariates:
     """The terms' columns, without an intercept, from each factor's value."""
     by_term = [factors(term) for term in terms]
@@ -36,7 +39,7 @@ def model_columns(
     plain = {text: column for text, column in found.items() if column is not None}
     if len(plain) < len(values):
         values = {**values, **plain}
-        _check_width(by_term, values)
+        _check_width(by_term, values, most)
         return _encode(by_term, values, n_units)
     columns = np.ones((n_units, len(terms)))
     with np.errstate(all="ignore"):
@@ -62,13 +65,15 @@ def _plain_numbers(text: str, value: Any, n_units: int) -> Floats | None:
     return as_floats(pd.Series(value, copy=False)) if is_numeric(value) else None
 
 
-def _check_width(by_term: list[list[str]], values: Mapping[str, Any]) -> None:
+def _check_width(
+    by_term: list[list[str]], values: Mapping[str, Any], most: int
+) -> None:
     widths = [math.prod(_width(values[part]) for part in parts) for parts in by_term]
-    if sum(widths) > MAX_MODEL_COLUMNS:
+    if sum(widths) > most:
         widest = ":".join(by_term[widths.index(max(widths))])
         raise DataError(
             f"The covariates make about {sum(widths):,} columns, {max(widths):,} of "
-            f"them from {widest}; the limit is {MAX_MODEL_COLUMNS}. Use coarser "
+            f"them from {widest}; the limit is {most}. Use coarser "
             "categories. Unit effects are removed already."
         )
 

@@ -97,7 +97,7 @@ def _computed(terms: list[str], layout: Layout, notes: Notes) -> Covariates:
         expression.text: evaluate(expression, own, notes)
         for expression, own in zip(expressions, inputs, strict=True)
     }
-    columns = model_columns(terms, values, n_rows - int(missing.sum()))
+    columns = model_columns(terms, values, n_rows - int(missing.sum()), MOST_COLUMNS)
     _check_width(len(columns.names))
     if not columns.names:
         raise DataError(f"varying({' + '.join(terms)}) has a single category: drop it.")

@@ -230,7 +230,8 @@ _VARYING = re.compile(r"varying\s*\((_*)\)")
 
 def read_controls(span: Span) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The covariates, and the terms inside varying(), which may hold a sum itself."""
-    plain, varying = [], {}
+    plain: list[str] = []
+    varying: dict[frozenset[str], str] = {}
     for part in span.split(r"\+"):
         if call := _VARYING.fullmatch(part.outline()):
             refuse_varying(inner := part.part(*call.span(1)))

@@ -49,7 +49,7 @@ class PeriodEffects:
         if panel.region is not None:
             self.region = panel.region
         self.n_regions = int(self.region.max()) + 1
-        _check_size(len(self.z), self.n_regions, panel.n_periods)
+        _check_size(len(self.z), self.n_regions, panel.n_periods, spec)
         until = panel.calendar.shift(panel.cohort, -spec.exclude_pre)
         self._used = np.arange(panel.n_periods)[:, None] < until
         self._used &= panel.observed.T
@@ -156,19 +156,22 @@ class PeriodEffects:
         return cache_sized(self._panel.n_units, len(self._used), least=1024)
 
 
-def _check_size(n_columns: int, n_regions: int, n_periods: int) -> None:
+def _check_size(n_columns: int, n_regions: int, n_periods: int, spec: Spec) -> None:
+    asked, instead = "unbalanced=adjust", "unbalanced=observed"
+    if spec.varying:
+        asked, instead = "varying()", "leave varying() out"
     if n_columns > 1 and n_columns * n_periods > MOST_COEFFICIENTS:
         raise EstimationError(
-            f"unbalanced=adjust would need {n_columns * n_periods:,} "
+            f"{asked} would need {n_columns * n_periods:,} "
             "period effects by covariate, and takes at most "
-            f"{MOST_COEFFICIENTS:,}. Use fewer covariates, or unbalanced=observed."
+            f"{MOST_COEFFICIENTS:,}. Use fewer covariates, or {instead}."
         )
     if n_regions > 1 and n_regions * n_columns * n_periods**2 > MOST_BY_REGION:
         raise EstimationError(
-            f"unbalanced=adjust takes at most "
+            f"{asked} takes at most "
             f"{MOST_BY_REGION // (n_columns * n_periods**2):,} regions with these "
             f"periods and covariates, and there are {n_regions:,}. Use fewer periods "
-            "or larger regions, or unbalanced=observed."
+            f"or larger regions, or {instead}."
         )
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import lwdid_formula as lw
+from lwdid_formula.transform import period_effects
 from tests.formula.printed_formulas import printed_formulas
 from tests.inference.test_varying import panel, slopes_of
 from tests.notes import codes, said, warning_codes
@@ -100,6 +101,16 @@ def test_a_term_without_a_slope_is_refused(data, terms, options, words):
         lw.fit(model(terms, options), data)
 
 
+def test_too_many_columns_or_period_effects_are_refused_by_name(data, monkeypatch):
+    with pytest.raises(lw.DataError, match="the limit is 60"):
+        lw.fit(model("varying(C(a))"), data)
+    with pytest.raises(lw.DataError, match="more than 60 columns"):
+        lw.fit(model("varying(C(a))", ", repeated=mean"), data)
+    monkeypatch.setattr(period_effects, "MOST_COEFFICIENTS", 10)
+    with pytest.raises(lw.EstimationError, match=r"varying\(\) would need 14 period effects"):
+        lw.fit(model("x1 + varying(a)"), data)
+
+
 def test_a_category_that_a_unit_effect_absorbs_needs_no_slope(data):
     own = data.assign(kind=data["kind"].mask(data["unit"] == 3, "zoo"))
     fit = lw.fit(model("varying(kind)"), own)
@@ -139,6 +150,14 @@ def test_microdata_give_the_cell_means_of_the_complete_rows(survey, engine):
     assert_same(fit, lw.fit(model("varying(a + r2 + r3 + j0 + j1)"), means.reset_index()))
     assert said(fit, "dropped 3 rows whose y or log(age)") and "filled-from-cell" not in codes(fit)
     assert lw.update(fit, vce="hc3").att == pytest.approx(fit.att)
+
+
+def test_a_personal_trait_among_the_covariates_gets_advice_that_runs(survey):
+    for trait, pattern in (("C(race)", r"; (varying\S+) takes"), ("age", r"write: y ~ treat \+ (varying\S+)")):
+        with pytest.raises(lw.DataError) as refusal:
+            lw.fit(model(trait, ", repeated=pool"), survey)
+        term = re.search(pattern, str(refusal.value))[1]
+        assert term == f"varying({trait})" and lw.fit(model(term, ", repeated=pool"), survey).se > 0
 
 
 @pytest.mark.parametrize("engine", ["polars", "duckdb"])
