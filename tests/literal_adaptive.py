@@ -50,8 +50,12 @@ def relative_variances(data, units, for_leads=False, dose=None):
 
 
 def loading_of(cell, units):
-    """Units by groups."""
+    """Units by groups. A treated group whose units have unequal `dose`s is loaded as the estimate weights them."""
     root = np.sqrt(units["omega"].to_numpy()) * cell.inside
+    if "dose" in units:
+        sums = units.assign(w2=cell.w**2, root2=root**2).groupby("group")
+        mixed = cell.treated & (sums["dose"].transform("nunique") > 1)
+        root = np.where(mixed, cell.w * np.sqrt(sums["root2"].transform("sum") / sums["w2"].transform("sum")), root)
     return pd.get_dummies(units["group"]).to_numpy(float) * root[:, None]
 
 

@@ -115,6 +115,8 @@ def _by_unit(form: Floats, moments: Rows, units: Rows) -> Floats:
 _MUCH_LARGER, _SELDOM = 1.3, 0.05
 # Below this leverage the adaptive error is the plain robust one, to about 1%.
 _LITTLE_LEVERAGE = 0.02
+# A large dose is allowed more, since the plain error is then scaled up as under hc3.
+_LITTLE_SKEW = 0.05
 _CLEARLY_CLOSE, _MARGIN = 1.15, 1.05
 _SMALL_DESIGN, _LARGE_DESIGN = 200_000, 2_000_000  # cells times groups or rows
 
@@ -175,11 +177,11 @@ def compare_with_adaptive(analysis: Analysis, notes: Notes) -> None:
         return
     own, adaptive, alpha = analysis.headline, other.headline, 1 - analysis.spec.level
     # What collapsing several cohorts does to the error has a warning of its own.
-    alike = _comparable_headline(analysis)
+    alike, name = _comparable_headline(analysis), f"overall {analysis.spec._effect}"
     if adaptive.se[0] > _much_larger(adaptive.df[0]) * np.fmax(own.se[0], alike.se[0]):
-        finding = "The standard error of the overall ATT may be much too small"
+        finding = f"The standard error of the {name} may be much too small"
     elif own.pvalue[0] < alpha <= adaptive.pvalue[0]:
-        finding = f"The overall ATT may not be significant at {100 * alpha:g}%"
+        finding = f"The {name} may not be significant at {100 * alpha:g}%"
     else:
         return
     notes.warn(
@@ -282,6 +284,8 @@ def _likely_cause(analysis: Analysis) -> str:
             f"{cause}, but a unit with a short pre-treatment window or other gaps is "
             "noisier."
         )
+    if panel.doses_differ:
+        return f"{cause}, but those with extreme doses may be noisier."
     return f"{cause}, but the treated units' variance may differ from the controls'."
 
 
@@ -299,12 +303,13 @@ def _clearly_agrees(analysis: Analysis) -> bool:
     alike = _comparable_headline(analysis)
     cells, row = alike.covariance.cells, alike.combination
     leverage = mean_leverage(cells, row)
-    if panel.doses_differ:
-        leverage = max(leverage, dose_leverage(cells, row, panel))
     if leverage > _LITTLE_LEVERAGE:
         return False
-    se, alpha = plain_error(analysis, cells, row), 1 - spec.level
+    skew = dose_leverage(cells, row, panel) if panel.doses_differ else 0.0
+    if skew > _LITTLE_SKEW:
+        return False
+    se, alpha = plain_error(analysis, cells, row) / (1 - skew), 1 - spec.level
     if not 0 < se < _CLEARLY_CLOSE * own.se[0]:
         return False
-    pvalue = two_sided_p(own.estimate[0] / (_MARGIN * se), 1 / leverage)
+    pvalue = two_sided_p(own.estimate[0] / (_MARGIN * se), 1 / max(leverage, skew))
     return bool(own.pvalue[0] >= alpha or pvalue < alpha)

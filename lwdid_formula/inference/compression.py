@@ -68,9 +68,7 @@ def _group_rows(panel: Panel) -> Rows | None:
     groups = Groups(panel)
     if groups.number > panel.n_units / 2:
         return None
-    if np.any(
-        panel.arm != panel.arm[groups.first][groups.code]
-    ):  # doses within a group
+    if groups.with_several_doses(panel).any():
         return None
     weight = groups.sums(groups.unit_weight[None])[0]
     # The level is set aside to save the digits of outcomes near 1e9.

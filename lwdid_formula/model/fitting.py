@@ -47,10 +47,10 @@ def fit(
     ----------
     formula : str or Spec
         ``outcome ~ treatment + covariates | unit + time, option=value, ...``. The
-        treatment is a 0/1 column. If `gvar=` names each unit's first treated period,
-        write 1 in its place. A covariate must be constant within a unit, unless it is
-        written ``last(x)`` or ``varying(x)``. Every option below can be written in the
-        formula or as a keyword, and a keyword wins.
+        treatment is a 0/1 column, or ``dose(x)`` for an amount. If `gvar=` names each
+        unit's first treated period, write 1 in its place. A covariate must be constant
+        within a unit, unless it is written ``last(x)`` or ``varying(x)``. Every option
+        below can be written in the formula or as a keyword, and a keyword wins.
     data : DataFrame or path
         A panel with a row for each unit and period: a pandas, Polars, Arrow or PySpark
         frame, a DuckDB relation, or the path of a file. It is never changed.

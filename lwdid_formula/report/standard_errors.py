@@ -51,7 +51,7 @@ def _is_exact(analysis: Analysis) -> bool:
     alike = panel.balanced and panel.weights is None and same_rows
     single = analysis.collapsed is not None or not analysis.spec.paths
     one_regression = len(panel.cohorts) == 1 and single
-    one_regression &= not analysis.spec.varying
+    one_regression &= not (analysis.spec.varying or panel.dose_changes)
     return bool(analysis.spec._variance.classical and one_regression and alike)
 
 

@@ -189,9 +189,8 @@ def test_the_wild_bootstrap_redraws_the_residuals_of_the_regression_without_the_
 @pytest.mark.parametrize("never", [0, 9])
 def test_the_adaptive_covariance_is_the_literal_one(never, cluster):
     data = dosed({5: 14}, never, 7)
-    data["d"] = data["treat"] * (1 + data["state"]) if cluster else data["d"]
-    units = literal_adaptive.units_and_groups(data, "w", cluster)
     dose = data.groupby("unit")["d"].max()
+    units = literal_adaptive.units_and_groups(data, "w", cluster).assign(dose=dose)
     found = literal_doses.cells(data, weights="w")
     v, of_leads = (literal_adaptive.relative_variances(data, units, leads, dose) for leads in (False, True))
     fit = lw.fit(DOSE, data, weights="w", cluster=cluster, vce="adaptive")

@@ -11,6 +11,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 from tests.montecarlo import (
     counts,
+    doses,
     few,
     learned,
     papers,
@@ -33,6 +34,7 @@ TABLES += (sensitivity.honest_coverage, sensitivity.reported_power)
 TABLES += (precision.precision, precision.precision_limits, learned.learned)
 TABLES += (triple_differences.triple_differences, synthetic.synthetic, spatial.conley)
 TABLES += (counts.counts,)
+TABLES += (doses.doses_classical, doses.doses_placebo)
 DOCS = Path(__file__).parents[2] / "docs"
 
 

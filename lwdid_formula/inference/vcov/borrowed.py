@@ -26,6 +26,7 @@ from ...transform.controls import LEAD
 from ...transform.cross_sections import Outcome, outcome_weights
 from ..combination import Combination, PartialSums, partial_sums
 from .clusters import GroupSums
+from .mixed_doses import MixedDoses
 from .variance_model import RelativeVariances
 
 # How much of each group's error its residual shows.
@@ -51,7 +52,9 @@ class Visibility:
 
     def __init__(self, cells: Cells, model: Model) -> None:
         self.cells, self._sums = cells, GroupSums.of(cells, model.panel)
-        self.groups, self.weights = self._sums.groups, self._sums.weights
+        self._mixed = MixedDoses.of(cells, self._sums, model.panel)
+        self.groups = self._sums.groups
+        self.weights = (self._mixed or self._sums).weights
         self.treated, self.control = self._sums.treated, self._sums.control
         self.inside = self._sums.inside
         self.model = RelativeVariances.of(cells.rows, self.groups, model)
@@ -129,6 +132,8 @@ class Visibility:
         q = self._regression_squares
         visible = self.inside & (q > 1e-6 * self.v)
         u = self._sums.residuals(cells)
+        if self._mixed is not None:
+            u = self._mixed.residuals(cells, u)
         for at in self._batches(np.arange(len(cells))):
             samples = self.cells.sample[cells[at]]
             scale = self._sums.totals(samples) * np.sqrt(q[samples] * visible[samples])
@@ -189,12 +194,16 @@ class Visibility:
         """
         result = np.zeros((2, *self.inside.shape))
         for at, a, pieces in self._sums.bases(samples):
-            weight = self._sums.totals(at)
+            weight, dummies = self._sums.totals(at), pieces
+            if self._mixed is not None:
+                a, dummies = self._mixed.bases(at, a, pieces)
             b = ratio(a, weight[:, None])
             leverage = np.sum(a * b, axis=1)
             of_the_fit = np.sum(((a * self.v) @ a.swapaxes(1, 2) @ b) * b, axis=1)
             for row in range(len(at)) if region is not None else ():
-                more = self._of_regions(a[row], weight[row], pieces[row], region)
+                more = self._of_regions(
+                    a[row], weight[row], pieces[row], dummies[row], region
+                )
                 leverage[row] += more[0]
                 of_the_fit[row] += more[1]
             squares = np.maximum(self.v * (1 - 2 * leverage) + of_the_fit, 0)
@@ -202,12 +211,15 @@ class Visibility:
         return result
 
     def _of_regions(
-        self, a: Floats, weight: Floats, pieces: Floats, region: Any
+        self, a: Floats, weight: Floats, pieces: Floats, dummy: Floats, region: Any
     ) -> tuple[Floats, Floats]:
-        """What the regions' columns of A add to H[j, j] and to that sum."""
+        """What the regions' columns of A add to H[j, j] and to that sum.
+
+        `pieces` holds their total weights, and `dummy` their sums of the constant.
+        """
         used = np.flatnonzero(pieces)
         group, region, pieces = self._sums.group[used], region[used], pieces[used]
-        sums = pieces / np.sqrt(np.bincount(region, pieces)[region])
+        sums = dummy[used] / np.sqrt(np.bincount(region, pieces)[region])
         shape = (len(weight), region.max(initial=0) + 1)
         if shape[0] * shape[1] <= _MOST_DENSE:
             at = group * shape[1] + region

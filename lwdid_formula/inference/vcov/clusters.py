@@ -26,7 +26,7 @@ from ...data.panel import Panel
 from ...estimators.cells import Cells
 from ...transform.rows import relative_weights
 
-# Groups: the units of one cluster, cohort and dose, taken as their weighted mean.
+# Groups: the units of one cluster and one cohort, taken as their weighted mean.
 
 
 class Groups:
@@ -39,7 +39,7 @@ class Groups:
         self.code = first = units = np.arange(panel.n_units)
         self._indicator = None
         if panel.cluster is not None:
-            pairs = panel.arm * (int(panel.cluster.max()) + 1) + panel.cluster
+            pairs = panel.cohort * (int(panel.cluster.max()) + 1) + panel.cluster
             firsts, code = numbered(pairs)
             if len(firsts) < len(units):
                 self.code, first = code, firsts
@@ -55,6 +55,13 @@ class Groups:
     def sums(self, by_unit: Floats) -> Floats:
         """(rows, units) to (rows, groups)."""
         return by_unit if self.are_units else each_row(self._indicator, by_unit)
+
+    def with_several_doses(self, panel: Panel) -> Bools:
+        """(groups,): those whose units have unequal doses."""
+        if self.are_units or panel.dose is None:
+            return np.zeros(self.number, dtype=bool)
+        differs = np.any(panel.dose != panel.dose[self.first[self.code]], axis=1)
+        return self.holding(differs[None])[0]
 
     def holding(self, members: Bools) -> Bools:
         """(rows, groups): whether a group has any of each row's units."""
@@ -148,7 +155,7 @@ class GroupSums:
     def __init__(self, cells: Cells, panel: Panel) -> None:
         # A copy, since the cells hold this, and a cycle would keep both in memory.
         self._cells, self._cluster = replace(cells), panel.cluster
-        self.groups, self._first, self._piece, self._summing = once(
+        self.groups, self._first, self.piece, self._summing = once(
             cells.rows.shared, "pieces", lambda: _pieces(cells, panel), panel.cluster
         )
         regions = cells.design.regions
@@ -262,7 +269,7 @@ class GroupSums:
         z, block = self._cells.regressor_runs[run][1], self._cells.blocks[run][1]
         factor, number = self._cells.rows.z[0] if rooted else 1.0, len(self._first)
         matrix = once(
-            self._summing, rooted, lambda: by_code(z * factor, self._piece, number), z
+            self._summing, rooted, lambda: by_code(z * factor, self.piece, number), z
         )
         own, pool = (
             each_row(on_columns(matrix, rows), values)
