@@ -134,8 +134,11 @@ class Combination:
         `tests.literal.residual_df`.
         """
         df = by_sample[cells.sample]
-        fewest = self.row_minima(df)
-        uneven = (-self.row_minima(-df) > _FAR_BELOW * fewest) & (fewest > 0)
+        most = -self.row_minima(-df)
+        # A cell within one cluster has none, and beside other cells it counts as one.
+        df = np.where(df > 0, df, 1.0)
+        fewest = np.where(most > 0, self.row_minima(df), most)
+        uneven = most > _FAR_BELOW * fewest
         for row in np.flatnonzero(uneven).tolist():
             used, weights = self.cells_of(row), self.weights[self.entries(row)]
             order = np.argsort(df[used])

@@ -15,7 +15,7 @@ from tests.laws.laws import LAWS, MOST
 from tests.laws.models import DESIGN, EXCUSED, OPTIONS, draw, models
 
 
-@pytest.mark.parametrize("name", [pytest.param(n, marks=pytest.mark.xfail) if "calendar" in n else n for n in LAWS])
+@pytest.mark.parametrize("name", LAWS)
 def test_the_law_holds(name):
     law, tally = LAWS[name], Counter()
 

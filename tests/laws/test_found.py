@@ -1,0 +1,36 @@
+"""Faults that the laws found, each on a panel made for it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import lwdid_formula as lw
+from tests.laws.answers import only_our_warnings
+
+
+def panel(starts, n_periods=8, seed=0):
+    """A unit for each start, of which 0 means never."""
+    unit, time = np.divmod(np.arange(len(starts) * n_periods), n_periods)
+    rng, start = np.random.default_rng(seed), np.asarray(starts)[unit]
+    data = pd.DataFrame({"unit": unit, "time": time + 1, "start": start, "y": rng.normal(size=len(unit))})
+    return data.assign(treat=((start > 0) & (time + 1 >= start)).astype(int), count=rng.poisson(5, len(unit)))
+
+
+def test_the_pretrend_test_of_a_ratio_stops_before_a_lead_that_has_no_events():
+    data = panel([6] + [0] * 20)
+    data.loc[data["time"] == 2, "count"] = 0
+    with only_our_warnings():
+        assert lw.fit("count ~ treat | unit + time, family=poisson", data).pretrends().leads == (-3, -2)
+
+
+@pytest.mark.parametrize("vce", ["cluster", "adaptive"])
+def test_a_cohort_within_one_cluster_leaves_the_averages_their_errors(vce):
+    """The first cohort's one unit is compared within its own region, which is also its cluster."""
+    data = panel([6, 0, 0, 0] + [7, 0, 0, 7] * 24).assign(region=lambda data: data["unit"] // 4)
+    with only_our_warnings():
+        fit, without = (
+            lw.fit("y ~ treat | unit + region^time, cluster=region", rows, vce=vce)
+            for rows in (data, data.query("region > 0"))
+        )
+        assert fit.pretrends().leads == without.pretrends().leads
+    assert (fit.se, fit.df) == pytest.approx((without.se, without.df), rel=0.1)
