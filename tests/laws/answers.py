@@ -58,6 +58,14 @@ def _compared(fit):
     return dict(list(result.table.groupby("estimator"))) | {"verdict": result.verdict, "notes": result.notes}
 
 
+def _doses(fit):
+    """The rows that are slopes, apart from those that are effects."""
+    report = fit.doses()
+    is_slope = report.table.iloc[:, 0].str.contains("slope|per unit")
+    rows = {"slopes": report.table[is_slope], "groups": report.table[~is_slope].iloc[:, 1:]}
+    return rows | {"linearity": report.linearity, "verdict": report.verdict}
+
+
 def _resampled(result):
     return {"result": result, "interval": dict(zip(("conf_low", "conf_high"), result.conf_int(), strict=True))}
 
@@ -71,6 +79,7 @@ ALWAYS = {
 }
 NO_CALL = 100  # the share of the models that answer no further call
 CALLS = {
+    "doses": Call(8, _doses, {"treatment": "dose(dose)"}),
     "scales": Call(6, lambda fit: {s: fit.effects("event", scale=s) for s in ("percent", "level")}, POISSON),
     "effects": Call(24, lambda fit: {by: fit.effects(by) for by in ("simple", "cohort", "period", "event")}),
     "band": Call(6, lambda fit: fit.effects("event", window=(-3, 1), uniform=True)),

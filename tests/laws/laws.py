@@ -580,7 +580,7 @@ def neutral_values(model):
         "region": not model.reads("region") and {"regions": "one"},
         "weights": not has("weights") and not spec._estimator.matching and {"weights": "equal"},
         "exposure": model.poisson and not model.reads("exposure=", "offset=") and {"exposure": "equal"},
-        "dose": False and not has("treatment") and not has("covariates") and {"treatment": "dose(treat)"},
+        "dose": not has("treatment") and not has("covariates") and {"treatment": "dose(treat)"},
         "adjust": not has("unbalanced") and not model.unbalanced and {"unbalanced": "adjust"},
         "paths": not has("paths") and {"paths": "true"},
         "repeated": not has("repeated") and not has("weights") and {"repeated": "mean"},

@@ -34,7 +34,7 @@ DESIGN = {
     "outcome": (15, "log(y)"),
     "treatment": (
         30,
-        "1 1 d:after d I(time>=cohort)",
+        "1 1 d:after d I(time>=cohort) dose(dose) dose(dose) dose(rising) dose(amount) dose(amount):after",
     ),
     "covariates": (
         55,

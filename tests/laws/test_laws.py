@@ -53,7 +53,7 @@ def test_every_option_is_drawn_or_excused(option, drawn):
 
 def test_every_term_is_drawn():
     written = " ".join(words for _, words in DESIGN.values())
-    assert [name for name in (*SUMMARIES, "varying") if f"{name}(" not in written] == []
+    assert [name for name in (*SUMMARIES, "varying", "dose") if f"{name}(" not in written] == []
 
 
 def test_every_diagnostic_is_called():
