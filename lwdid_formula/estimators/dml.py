@@ -121,6 +121,8 @@ class CrossFitter:
         from sklearn.linear_model import RidgeCV
 
         if self._learners.outcome is None:
+            if len(x) == 1:  # leaving one out cannot choose a penalty, and none matters
+                return np.repeat(y, len(new), axis=1)
             ridge = RidgeCV(alphas=np.logspace(-2, 4, 13), alpha_per_target=True)
             return self._fitted(ridge, x, y.T, weight).predict(new).T
         return np.array(

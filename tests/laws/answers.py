@@ -61,8 +61,9 @@ def _compared(fit):
 def _doses(fit):
     """The rows that are slopes, apart from those that are effects."""
     report = fit.doses()
-    is_slope = report.table.iloc[:, 0].str.contains("slope|per unit")
-    rows = {"slopes": report.table[is_slope], "groups": report.table[~is_slope].iloc[:, 1:]}
+    table = report.table.drop(columns=["label", "mean_dose"])
+    is_slope = table["quantity"].str.contains("slope|per unit")
+    rows = {"slopes": table[is_slope], "groups": table[~is_slope]}
     return rows | {"linearity": report.linearity, "verdict": report.verdict}
 
 

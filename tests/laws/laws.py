@@ -320,10 +320,10 @@ def scale(model):
     }
     changes, exempt = choose(model, changes, SCALE)
     after = said(model, changed(model.data, changes))
-    ratio = (model.outcome.rescaled(factor) if "outcome" in changes else 1) / (factor if "dose" in changes else 1)
+    of_outcome, of_dose = (factor if name in changes else 1 for name in ("outcome", "dose"))
     for name in filter(re.compile(f"{LOCATIONS}|{SPREADS}").match, after):
-        in_levels = name.startswith("scales.level") and "outcome" in changes
-        after[name] = after[name] / (factor if in_levels else ratio)
+        up = of_outcome if name.startswith("scales.level") else model.outcome.rescaled(of_outcome)
+        after[name] = after[name] / up * (1 if name.startswith("doses.groups") else of_dose)
     assert_same(model, answers(model, model.fit), after, exempt)
 
 
@@ -337,6 +337,7 @@ COPIES = [
         "dml deals a unit's copies to different folds.",
         lambda model: model.has("estimator", "dml"),
     ),
+    Unless("copies", r"doses\.groups", "The groups hold equal numbers of units."),
     Unless("copies", "variance_bound", "It is for a single treated unit."),
     Unless("copies", "sdid|sc", "The synthetic estimators refuse weights."),
     Unless(
@@ -383,6 +384,7 @@ def weights_are_copies(model):
 # ---- 6
 
 EFFECT = [
+    Unless("effect", r"doses\.(groups|linearity)", "A group of doses gains by the constant times each unit's dose."),
     Unless("effect", r"scales\.", "It is the log ratio that moves by a constant."),
     Unless(
         "effect",
@@ -652,7 +654,7 @@ def one_answer(model):
     headline = np.array([fit.att, fit.se, fit.df, fit.pvalue, *fit.conf_int()])
     assert_same(model, {"headline": headline}, {"headline": np.hstack(list(columns(overall).values()))})
     assert_same(model, {"glance": headline[:4]}, {"glance": glance[["att", "se", "df", "pvalue"]].to_numpy(float)[0]})
-    line = next(line for line in summary.splitlines() if re.match(r"\s*(ATT|Log ratio) \|", line))
+    line = next(line for line in summary.splitlines() if re.match(r"\s*(ATT|Log ratio|Slope.*|.*[Dd]ose) \|.*\d", line))
     assert_prints(line, [fit.att, fit.se, fit.tstat, *fit.conf_int()])
     assert_prints(printed, table.dropna()[["estimate", "std_error"]].to_numpy().ravel())
 

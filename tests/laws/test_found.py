@@ -34,3 +34,12 @@ def test_a_cohort_within_one_cluster_leaves_the_averages_their_errors(vce):
         )
         assert fit.pretrends().leads == without.pretrends().leads
     assert (fit.se, fit.df) == pytest.approx((without.se, without.df), rel=0.1)
+
+
+def test_dml_predicts_from_a_fold_that_holds_one_control():
+    """Each of the two folds is a cluster."""
+    data = panel([6] * 12 + [0] * 12).assign(x=lambda data: np.sin(data["unit"]))
+    data["state"] = (data["unit"] < 6) | (data["unit"] == 12)
+    with only_our_warnings():
+        fit = lw.fit("y ~ treat + x | unit + time, estimator=dml, folds=2, cluster=state", data)
+    assert np.isfinite(fit.att)
