@@ -140,6 +140,22 @@ def test_every_estimator_sees_the_net_outcome_and_responds_as_to_the_control_its
     assert responses == pytest.approx(np.c_[cells(data["a"]), cells(data["b"])])
 
 
+@pytest.mark.parametrize("dose", ["treat * (1 + unit % 4)", "treat * (1 + unit % 4) * (1 + period // 7)"])
+def test_a_doses_slope_is_that_of_the_net_outcome(dose):
+    data = panel().eval(f"x = {dose}")
+    fit = lw.fit("y ~ dose(x) + varying(a + b) | unit + period", data, vce="hc0")
+
+    def headline(outcome):
+        plain = lw.fit("y ~ dose(x) | unit + period", data.assign(y=outcome), vce="hc0", overall="joint")
+        return state_of(plain).analysis.headline
+
+    net = headline(data["y"] - data[TERMS] @ (literal_varying.first_stage(data, TERMS)[0] @ data["y"]))
+    responses = np.array([headline(data[name]).estimate[0] for name in TERMS])
+    influence = net.covariance.form.influence(net.combination)[0]
+    influence = influence - responses @ literal_varying.influence_on_slopes(data, TERMS, plain=True)
+    assert (fit.att, fit.se) == pytest.approx((net.estimate[0], np.linalg.norm(influence)))
+
+
 def test_the_slopes_are_net_of_the_regions_period_effects():
     data = panel()
     fit = lw.fit(MODEL.replace("+ period", "+ area^period"), data)
@@ -161,12 +177,13 @@ def test_any_multiple_of_a_control_in_the_outcome_moves_only_its_slope(options):
     "formula",
     [
         MODEL,
+        MODEL.replace("treat", "dose(x)"),
         f"{WITH_X}, weights=w, vce=ols, rolling=detrend",
         *(f"{MODEL}, {vce}" for vce in ("hc0", "vce=adaptive", "cluster=state")),
     ],
 )
 def test_stand_in_rows_give_the_numbers_of_the_units(formula, monkeypatch):
-    data = panel({3: 150, 4: 150}, never=250, periods=5).eval("state = unit % 30")
+    data = panel({3: 150, 4: 150}, never=250, periods=5).eval("state = unit % 30\nx = treat * w")
     fast = lw.fit(formula.replace("hc0", "vce=hc0"), data)
     monkeypatch.setattr(compression, "FEWEST_UNITS", 10**6)
     monkeypatch.setattr(varying, "_BalancedEffects", varying.PeriodEffects)

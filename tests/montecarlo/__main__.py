@@ -23,6 +23,7 @@ from tests.montecarlo import (
     spatial,
     synthetic,
     triple_differences,
+    varying,
 )
 from tests.montecarlo.condense import condensed
 from tests.montecarlo.runner import Runner
@@ -35,6 +36,7 @@ TABLES += (precision.precision, precision.precision_limits, learned.learned)
 TABLES += (triple_differences.triple_differences, synthetic.synthetic, spatial.conley)
 TABLES += (counts.counts,)
 TABLES += (doses.doses_classical, doses.doses_placebo)
+TABLES += (varying.varying,)
 DOCS = Path(__file__).parents[2] / "docs"
 
 

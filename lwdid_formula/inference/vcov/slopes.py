@@ -130,7 +130,7 @@ class RobustSlopes:
         self._cluster, self._plain = slopes.panel.cluster, plain
         self._scores = self._sums(slopes.scores)
         self.shares = self._sums(slopes.information)  # H: (slopes, slopes, clusters)
-        parts = self._sums(slopes.information * slopes.weight)
+        parts = self._sums(slopes.information * np.sqrt(slopes.weight))
         self._variance_parts = parts.reshape(-1, parts.shape[-1])
 
     @classmethod
@@ -165,8 +165,9 @@ class RobustSlopes:
     def sizes(self, loadings: Floats) -> Floats:
         """The effective number of clusters behind each combination of the slopes.
 
-        It is 1 over the sum of their squared shares of its variance, if all units were
-        equally noisy.
+        It is 1 over the sum of their squared shares of its variance. A unit's noise is
+        taken to fall with the root of its weight: on real panels, equal noise gives
+        intervals that are too long, and inverse variances ones that are too short.
         """
         pairs = (loadings[:, :, None] * loadings[:, None]).reshape(len(loadings), -1)
         parts = self._variance_parts
