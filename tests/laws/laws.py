@@ -554,6 +554,7 @@ NEUTRAL = [
     Unless("weights", "sdid|sc", "These refuse weights by name."),
     Unless("paths|cluster", "sdid|sc", "These refuse paths=true and clusters by name."),
     Unless("cluster", DRAWN, "A seed deals its draws to units by cohort and name, and to clusters by name alone."),
+    Unless("repeated", r"summary\.glance\.n_persons", "Only microdata have this count."),
     Unless("paths", "ritest", "It reassigns dates of adoption, so it refuses paths=true."),
     Unless(
         "region|adjust|paths",

@@ -16,11 +16,11 @@ def panel(starts, n_periods=8, seed=0):
     return data.assign(treat=((start > 0) & (time + 1 >= start)).astype(int), count=rng.poisson(5, len(unit)))
 
 
-def test_the_pretrend_test_of_a_ratio_stops_before_a_lead_that_has_no_events():
+def test_the_pretrend_test_of_a_ratio_leaves_out_a_lead_that_has_no_events():
     data = panel([6] + [0] * 20)
     data.loc[data["time"] == 2, "count"] = 0
     with only_our_warnings():
-        assert lw.fit("count ~ treat | unit + time, family=poisson", data).pretrends().leads == (-3, -2)
+        assert lw.fit("count ~ treat | unit + time, family=poisson", data).pretrends().leads == (-5, -3, -2)
 
 
 @pytest.mark.parametrize("vce", ["cluster", "adaptive"])
@@ -43,3 +43,12 @@ def test_dml_predicts_from_a_fold_that_holds_one_control():
     with only_our_warnings():
         fit = lw.fit("y ~ treat + x | unit + time, estimator=dml, folds=2, cluster=state", data)
     assert np.isfinite(fit.att)
+
+
+@pytest.mark.parametrize("cluster", [None, "state"])
+def test_one_region_gives_the_adaptive_error_of_none_in_an_unbalanced_panel(cluster):
+    data = panel([6] * 3 + [0] * 20).query("unit < 15 or time > 2").eval("state = unit // 2").assign(region=1)
+    one, none = (
+        lw.fit(f"y ~ treat | unit + {time}, vce=adaptive", data, cluster=cluster) for time in ("region^time", "time")
+    )
+    assert (one.se, one.df) == pytest.approx((none.se, none.df), rel=1e-9)

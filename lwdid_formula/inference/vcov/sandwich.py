@@ -72,6 +72,8 @@ class Sandwich:
         borrowed = self._borrowed_covariance(combination)
         inverse = np.linalg.pinv(left @ right.T + borrowed, hermitian=True)
         parts = [(borrowed, self._most_df(combination).min())] if borrowed.any() else []
+        if parts and not parts[0][1] > 0:  # a row has no error of its own
+            return 0.0
         for code in np.unique(cohort[cohort >= 0]):
             inside = cohort == code
             part = left[:, inside] @ right[:, inside].T

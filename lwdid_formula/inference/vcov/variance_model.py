@@ -103,6 +103,10 @@ class _Noise:
         return max(1 - float(scipy.special.zeta(2, d / 2) / spread), 0.0)
 
 
+def _in_one_region(panel: Panel) -> bool:
+    return panel.region is None or panel.region.min() == panel.region.max()
+
+
 def _unit_sizes(panel: Panel) -> Floats:
     if panel.counts is not None:
         return panel.counts.sum(axis=1) / panel.observed.sum(axis=1)
@@ -122,7 +126,7 @@ def _earlier_noise(
     known = observed[seen[1:]] & observed[seen[:-1]]
     changes, removed = _net_of_own_terms(np.diff(y[seen], axis=0), known, panel, spec)
     n_differences = len(changes) - removed
-    if panel.region is None:
+    if _in_one_region(panel):
         changes, known = _group_means(changes, known, groups)
         changes = _centred(changes, known)
     else:
@@ -177,7 +181,7 @@ def _later_squares(
         known = known & ~np.logical_or.accumulate(off)[periods]
     if panel.doses_differ:
         outcomes, known = _net_of_doses(outcomes, known, periods, groups, panel)
-    if panel.region is None:
+    if _in_one_region(panel):
         residuals, known = _net_of_cohorts(
             *_group_means(outcomes, known, groups), groups
         )
