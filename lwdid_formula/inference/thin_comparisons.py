@@ -63,7 +63,7 @@ def warn_of_few_areas(analysis: Analysis, notes: Notes) -> None:
             # A side that is merely small has a warning of its own.
             if areas < 0.9 * weight.sum() ** 2 / (weight @ weight):
                 found.append((areas, name))
-    areas, name = min(found, default=(np.inf, ""))
+    areas, name = min(found, default=(_FEW_AREAS, ""))
     if round(areas) < _FEW_AREAS:
         notes.warn(
             "few-areas",

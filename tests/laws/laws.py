@@ -294,6 +294,7 @@ def what_a_ratio_absorbs(model):
 # ---- 4
 
 SCALE = [
+    Unless("dose", r"trends\.table\.slope", "It is the cohort's own slope in time, not one per unit of dose."),
     Unless(
         "covariates",
         r"moderation\.(estimate|std_error|conf)|balance\.table\.mean",
@@ -555,6 +556,12 @@ NEUTRAL = [
     Unless("paths|cluster", "sdid|sc", "These refuse paths=true and clusters by name."),
     Unless("cluster", DRAWN, "A seed deals its draws to units by cohort and name, and to clusters by name alone."),
     Unless("repeated", r"summary\.glance\.n_persons", "Only microdata have this count."),
+    Unless(
+        "region|adjust",
+        r"leave_one_out\.",
+        "With doses the rows that it does not refit are approximate, and it says so.",
+        lambda model: bool(model.dose),
+    ),
     Unless("paths", "ritest", "It reassigns dates of adoption, so it refuses paths=true."),
     Unless(
         "region|adjust|paths",

@@ -52,3 +52,10 @@ def test_one_region_gives_the_adaptive_error_of_none_in_an_unbalanced_panel(clus
         lw.fit(f"y ~ treat | unit + {time}, vce=adaptive", data, cluster=cluster) for time in ("region^time", "time")
     )
     assert (one.se, one.df) == pytest.approx((none.se, none.df), rel=1e-9)
+
+
+def test_conley_errors_for_units_that_lie_far_apart_draw_no_warning_of_few_areas():
+    data = panel([6] * 10 + [0] * 20).eval("lat = 2 * unit").assign(lon=0)
+    with only_our_warnings() as warned:
+        lw.fit("y ~ treat | unit + time, vce=conley, coords=lat + lon, cutoff=50", data)
+    assert "few-areas" not in warned
