@@ -78,9 +78,7 @@ class Layout:
         """Each unit's value, passing over blanks; and the units in which it varies."""
         n_units = len(self.units)
         if isinstance(column.dtype, np.dtype) and is_numeric(column):
-            values, varies = one_per_group(
-                column.to_numpy()[self.rows], self.unit, n_units
-            )
+            values, varies = self._one_per_unit(column.to_numpy()[self.rows])
             return pd.Series(values, copy=False), varies
         codes, labels = factorize(column, name, missing_text)
         found, varies = one_code_per_group(codes[self.rows], self.unit, n_units)
@@ -89,6 +87,18 @@ class Layout:
         else:
             exact = pd.array(labels) if labels.dtype.kind in "iub" else labels.array
         return pd.Series(exact.take(found, allow_fill=True)), varies
+
+    def _one_per_unit(self, values: np.ndarray) -> tuple[np.ndarray, Bools]:
+        """In sorted rows, comparing neighbours usually settles it."""
+        if self.is_sorted and np.all((values[1:] == values[:-1]) | self._new_unit):
+            first = np.r_[0, np.flatnonzero(self._new_unit) + 1]
+            if len(first) == len(self.units):
+                return values[first], np.zeros(len(first), dtype=bool)
+        return one_per_group(values, self.unit, len(self.units))
+
+    @cached_property
+    def _new_unit(self) -> Bools:
+        return self.unit[1:] != self.unit[:-1]
 
     def name_units(self, which: Bools | Ints) -> str:
         """'3 units (AL, AK, AZ)'."""

@@ -147,6 +147,11 @@ class Regions:
         """(samples,): the regions that each one has."""
         return np.count_nonzero(self.total, axis=1)
 
+    def sums_of(self, samples: Ints, by_region: Floats) -> Floats:
+        """Each arm's sum of z times a value for each region: (samples, 2, p)."""
+        weighted = by_region * self.total[samples]
+        return np.einsum("sr,srap->sap", weighted, self.means[samples])
+
     def mean_of(
         self, samples: Ints, coefficients: Floats, region: Ints | None = None
     ) -> Floats:
@@ -387,7 +392,7 @@ def regress(
     gram, n = _arm_moments(sections, z, sections.columns(rows.count))
     residuals, regions = sections.y, None
     if regressors.region is not None:
-        regions = _absorb(sections, z, regressors.region)
+        regions, y_means = _absorb(sections, z, regressors.region)
     fitted = design(gram, n, regressors.counts, sections.learning, target, regions)
     moments, slopes = np.empty((2, len(sample), 2, len(z)))
     for cells in cache_sized(len(sample), z.shape[1]):
@@ -396,20 +401,22 @@ def regress(
         y *= member
         for side, arm in enumerate(sections.arms):
             moments[cells, side] = y[:, arm] @ z[:, arm].T
+        if regions is not None:  # as if y were net of its mean in the region
+            moments[cells] -= regions.sums_of(sample[cells], y_means[cells])
         on_basis = np.einsum("capk,cap->ck", basis, moments[cells])
         slopes[cells] = np.einsum("capk,ck->cap", basis, on_basis)
         for side, arm in enumerate(sections.arms):
             member[:, arm] *= np.dot(slopes[cells, side], z[:, arm])
         y -= member
     if regions is not None:  # the slopes apply to z less its mean in the region
-        means = regions.mean_of(sample, slopes[..., None])[:, 0]
+        means = regions.mean_of(sample, slopes[..., None])[:, 0] - y_means
         _add_by_region(sections, means, z[0], sections.columns(regions.code))
     estimate = np.einsum("cap,cap->c", fitted.loading[sample], moments)
     return CellRegressions(fitted, estimate, residuals, slopes)
 
 
-def _absorb(sections: CrossSections, z: Floats, region: Ints) -> Regions:
-    """Take each region's mean out of `sections.y`, and find its means of z."""
+def _absorb(sections: CrossSections, z: Floats, region: Ints) -> tuple[Regions, Floats]:
+    """Each region's means of z by sample, and of the outcome by cell."""
     code, number = region[sections.rows], int(region.max()) + 1
     is_control = np.arange(len(code)) >= sections.n_own
     by_arm = by_code(z * z[0], 2 * code + is_control, 2 * number)
@@ -418,8 +425,7 @@ def _absorb(sections: CrossSections, z: Floats, region: Ints) -> Regions:
     y = sections.y
     y *= sections.member[sections.sample]
     means = ratio(each_row(by_code(z[:1], code, number), y), total[sections.sample])
-    _add_by_region(sections, -means, z[0], code)
-    return Regions(region, total, ratio(sums, total[..., None, None]))
+    return Regions(region, total, ratio(sums, total[..., None, None])), means
 
 
 def _add_by_region(

@@ -197,17 +197,13 @@ def slope_sections(rows: Rows, panel: Panel, spec: Spec) -> Iterator[CrossSectio
     for cohort in compared_cohorts(panel, spec):
         keys = first_cell(cohort, panel, spec)
         own, pool = _arms(rows, keys)
-        window, periods = (
-            slope_periods(cohort, panel, spec),
-            np.arange(panel.n_periods)[:, None],
+        window = slope_periods(cohort, panel, spec)
+        at = slice(window.start, window.stop)
+        used, y = (
+            columns_of(each[at], own, pool)
+            for each in (rows.observed, rows.for_cohort(cohort).y)
         )
-        used = (
-            columns_of(rows.observed, own, pool)
-            & (periods >= window.start)
-            & (periods < window.stop)
-        )
-        y = columns_of(rows.for_cohort(cohort).y, own, pool)
-        slopes, defined = unit_slopes(y, used, panel)
+        slopes, defined = unit_slopes(y, used, panel, at)
         member = _eligible(rows, keys, own, pool) & defined
         yield CrossSections(
             keys, own, pool, slopes[None], np.zeros(1, dtype=int), member
@@ -347,9 +343,8 @@ def outcome_weights(
     shape = (*weights.shape[:2], n_codes, n_periods)
     if outcome is slope_before:
         window = np.isin(np.arange(n_periods), slope_periods(cohort, panel, spec))
-        first, pattern = distinct_rows((observed[window]).T)
-        a = slope_weights(observed[:, first] & window[:, None], panel)
-        return _weighted_sums(a.take(pattern, axis=1), weights, code, n_codes)
+        a = slope_weights(observed & window[:, None], panel)
+        return _weighted_sums(a, weights, code, n_codes)
     if outcome is in_each_period:
         window = panel.window(cohort, spec)
         if spec._transformation.function is residuals and not spec._trend_degree:

@@ -8,20 +8,23 @@ from .._utils.arrays import Bools, Floats, Ints, ratio
 from ..data.panel import Panel
 
 
-def unit_slopes(y: Floats, used: Bools, panel: Panel) -> tuple[Floats, Bools]:
+def unit_slopes(
+    y: Floats, used: Bools, panel: Panel, at: slice = slice(None)
+) -> tuple[Floats, Bools]:
     """Each unit's least-squares trend per period, and whether it has one: (units,).
 
         slope_i = sum over t of d_it Y_it / sum over t of d_it^2
 
-    Here d is time less its seasonal mean, over the unit's `used` periods. Literal twin:
+    Here d is time less its seasonal mean, over the unit's `used` periods. The arrays
+    have rows for the periods `at`. Literal twin:
     `test_the_test_of_equal_slopes_is_the_t_test_on_each_units_slope`.
     """
-    periods = np.flatnonzero(used.any(axis=1))
-    at = slice(periods[0], periods[-1] + 1) if len(periods) else slice(0)
-    time, seen = (panel.time[at] - panel.time[at][-1:]).astype(float), used[at] * 1.0
+    # Time counts from the last period that is used, which keeps the sums small.
+    time, seen = panel.time[at], used.astype(float)
+    time = (time - time[used.any(axis=1)].max(initial=0)).astype(float)
     season = np.zeros(len(time)) if panel.season is None else panel.season[at]
     dummies = (season == np.unique(season)[:, None]).astype(float)
-    sums, y = (dummies * time) @ seen, y[at] * seen
+    sums, y = (dummies * time) @ seen, y * seen
     means = ratio(sums, dummies @ seen)
     squares = time**2 @ seen - np.sum(means * sums, axis=0)
     products = time @ y - np.sum(means * (dummies @ y), axis=0)

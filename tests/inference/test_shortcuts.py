@@ -40,7 +40,8 @@ def test_a_joint_test_worked_out_by_sample_is_the_one_worked_out_by_term(control
     data = panel({6: 3, 7: 4, 8: 5}, 30, 9)
     by_term = lw.fit(PLAIN, data, control=control).pretrends()
     monkeypatch.setattr(classical, "_MANY_TERMS", 0)
-    assert lw.fit(PLAIN, data, control=control).pretrends().df2 == pytest.approx(by_term.df2)
+    by_sample = lw.fit(PLAIN, data, control=control).pretrends()
+    assert (by_sample.statistic, by_sample.df2) == pytest.approx((by_term.statistic, by_term.df2))
 
 
 @pytest.mark.parametrize("options", [{}, {"cluster": "state"}, {"vce": "conley", "coords": "x + z", "cutoff": 50}])

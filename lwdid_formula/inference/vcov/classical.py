@@ -103,6 +103,9 @@ class Classical:
     def covariance(self, combination: Combination) -> Floats:
         """L V L'."""
         terms, size = self._terms(combination), len(combination)
+        if self._few_samples(terms.row, terms.sample):
+            half = self._half_by_sample(terms, size)
+            return half + half.T + self._from_first_stage(combination)
         tiles: Iterable[_Tile] = self._tiles(terms)
         if len(terms.row) <= _MOST_DENSE:
             tiles = list(tiles)
@@ -113,6 +116,13 @@ class Classical:
             columns, sums = _by_row(sums.T, terms.row[right])
             half[columns[:, None], rows] += sums / 2 if left == right else sums
         return half + half.T + self._from_first_stage(combination)
+
+    def _half_by_sample(self, terms: PartialSums, size: int) -> Floats:
+        """Half of V: a row's sum over pairs of samples is taken before the products."""
+        samples, residuals = _by_sample(terms, size)
+        divisor, c = self._geometry.among(samples)
+        mixed = (divisor * c / 2) @ residuals
+        return mixed.reshape(size, -1) @ residuals.reshape(size, -1).T
 
     def _from_first_stage(self, combination: Combination) -> Floats | float:
         added = self._slopes.covariance(combination) if self._slopes else 0.0
@@ -181,10 +191,8 @@ class Classical:
         """The same two traces from matrices of samples by samples, one for each pair of
         whitened rows.
         """
-        samples, position = np.unique(terms.sample, return_inverse=True)
-        size, n = len(inverse), len(samples)
-        residuals = np.zeros((size, n, terms.residuals.shape[1]))
-        residuals[terms.row, position] = terms.residuals
+        samples, residuals = _by_sample(terms, len(inverse))
+        size, n = residuals.shape[:2]
         # A column that only one sample uses adds only to the diagonal of each matrix.
         users = residuals.any(axis=0)
         alone, root = users.sum(axis=0) == 1, np.linalg.cholesky(inverse).T
@@ -217,6 +225,14 @@ class Classical:
             divisor, c = self._geometry.between(one.sample, other.sample)
             divisor *= one.residuals @ other.residuals.T
             yield _Tile(left, right, divisor, c)
+
+
+def _by_sample(terms: PartialSums, size: int) -> tuple[Ints, Floats]:
+    """The samples that are used, and the residuals as (rows of L, samples, length)."""
+    samples, position = np.unique(terms.sample, return_inverse=True)
+    residuals = np.zeros((size, len(samples), terms.residuals.shape[1]))
+    residuals[terms.row, position] = terms.residuals
+    return samples, residuals
 
 
 def _whole(tiles: Iterable[_Tile], size: int) -> tuple[Floats, Floats]:

@@ -63,13 +63,22 @@ class Groups:
         differs = np.any(panel.dose != panel.dose[self.first[self.code]], axis=1)
         return self.holding(differs[None])[0]
 
+    def means(self, by_unit: Floats) -> Floats:
+        """The same for the weighted means."""
+        return by_unit if self.are_units else each_row(self._shares, by_unit)
+
+    @cached_property
+    def _shares(self) -> Any:
+        total = np.bincount(self.code, self.unit_weight)[self.code]
+        return by_code((self.unit_weight / total)[None], self.code, self.number)
+
     def holding(self, members: Bools) -> Bools:
         """(rows, groups): whether a group has any of each row's units."""
         return members if self.are_units else self.sums(members) > 0
 
 
 def _indicator(code: Ints) -> Any:
-    return by_code(np.ones((1, len(code))), code, int(code.max()) + 1).tocsr()
+    return by_code(np.ones((1, len(code))), code, int(code.max()) + 1)
 
 
 # The panel's clusters: sums over them, and how treatment lies within them.

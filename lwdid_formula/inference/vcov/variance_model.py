@@ -284,9 +284,9 @@ def _slopes(x: Floats, squares: Floats, prior: Floats) -> Floats:
 
 def _group_means(values: Floats, known: Bools, groups: Groups) -> tuple[Floats, Bools]:
     """(periods, groups), 0 where unknown; and where they are known."""
-    known = np.broadcast_to(known, values.shape)
-    if groups.are_units:
-        return values * known, known
+    if groups.are_units or known.shape[1] == 1:
+        means = groups.means(values) * known
+        return means, np.broadcast_to(known, means.shape)
     weights = known * groups.unit_weight
     totals = groups.sums(weights)
     return ratio(groups.sums(values * weights), totals), totals > 0
