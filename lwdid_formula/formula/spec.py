@@ -212,12 +212,6 @@ class Spec:
         """The shortest window that identifies the transformation."""
         return self._transformation.fewest_periods + self._trend_degree + n_seasons - 1
 
-    def _window(self, first_treated: int) -> range:
-        """The columns of the pre-treatment fit, given the first treated column."""
-        stop = max(first_treated - self.exclude_pre, 0)
-        length = self._transformation.window or self.pre
-        return range(0 if length is None else max(stop - length, 0), stop)
-
 
 DEFAULTS: dict[str, Any] = {
     field.name: field.default for field in fields(Spec) if field.name in BY_NAME

@@ -216,12 +216,6 @@ def slope_periods(cohort: int, panel: Panel, spec: Spec) -> range:
     return window if len(window) > 1 else range(window.stop)
 
 
-def slope_window(cohort: int, spec: Spec) -> range:
-    """`slope_periods`, counting periods by position."""
-    window = spec._window(cohort)
-    return window if len(window) > 1 else range(window.stop)
-
-
 def _arms(rows: Rows, keys: Keys) -> tuple[slice, slice]:
     cohort, controls_from = keys["cohort"][0], keys["controls_from"].min()
     start, stop, pool = np.searchsorted(

@@ -192,7 +192,9 @@ def second_difference(
     `test_the_second_difference_is_that_of_section_3_3`.
     """
     last = windows.window[-1]
-    first = np.minimum(windows.first(np.arange(len(y))), last)
+    first = panel.calendar.first_seen(
+        np.minimum(windows.first(np.arange(len(y))), last)
+    )
     defined = observed & observed[last] & observed[first] & (first < last)[:, None]
     return (y - 2 * y[last] + y[first])[wanted], defined[wanted]
 

@@ -102,7 +102,7 @@ def kept_and_moved(model, frame=None):
     [
         GVAR,
         GVAR + ", rolling=detrend, control=notyet, cluster=region",
-        GVAR + ", rolling=seconddiff, pre=2, vce=hc3",
+        GVAR + ", rolling=seconddiff, pre=4, vce=hc3",
         GVAR + ", rolling=demeanq, Q=2, weights=x",
         GVAR + ", baseline=learned, vce=adaptive",
         GVAR + ", lead_base=window, unbalanced=adjust, vce=adaptive",

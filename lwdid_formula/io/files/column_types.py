@@ -30,6 +30,7 @@ _CODE = re.compile(r"[A-Z]{2,5}")
 _LEADING_ZERO = re.compile(r"0\d")
 _NEGATIVE = re.compile(r"\([\d.,]+\)|\d[\d.,]*[-−]")  # as accountants write them
 _FLAGGED = re.compile(r"[-+]?\d[\d.,]*\D+")  # as Eurostat's 12.3 p
+_MAY_BE_NUMBER = re.compile(r"[\W\d]|[Ii][Nn][Ff]")
 _BOOLEANS = {"true": True, "false": False}
 _YEAR_AND_PART = re.compile(r"(19|20)\d\d[.,](0?[1-9]|[1-9]\d)")
 _CODE_OR_LIST = re.compile(r"[1-9]\d?[.,][1-9]\d?")
@@ -68,6 +69,8 @@ class _Column:
     @cached_property
     def is_numeric(self) -> bool:
         """Whether it holds numbers, perhaps with strays among them, and not names."""
+        if not any(map(_MAY_BE_NUMBER.match, map(str, self.present))):  # a quick no
+            return not self.present
         others = set(self.present).difference(*self.readable.values())
         n_words = sum(not numbers.resembles_number(str(cell)) for cell in others)
         # Of a few values, one number is enough: 0, 1 and three ways to say 'unknown'.

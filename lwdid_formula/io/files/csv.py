@@ -7,13 +7,14 @@ import io
 import re
 import sys
 from collections import Counter
-from collections.abc import Iterable
-from functools import partial
+from collections.abc import Callable, Iterable
+from functools import cache, partial
 from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from ..._utils.notes import counted, some
 from ...errors import DataError
@@ -184,7 +185,7 @@ class _Rows(NamedTuple):
         frame = pd.read_csv(
             _from_line(self.content, self.table.lines[0]),
             sep=self.separator,
-            skipinitialspace=True,
+            skipinitialspace=b' "' in self.content,  # other spaces are tidied later
             names=range(len(self.table.header)),
             usecols=positions,
             nrows=len(self.table.lines),
@@ -232,12 +233,12 @@ def _regular_rows(content: bytes, reading: Reading) -> _Rows | None:
     first, n_rows, has_padding = table.lines[0], 0, False
     stream = _from_line(content, first)
     while block := stream.read(_BLOCK) + stream.readline():
-        block = block.replace(b"\r\n", b"\n")
+        block = block.replace(b"\r\n", b"\n") if b"\r" in block else block
         if stream.tell() == len(content):
             block = block.rstrip(b"\n") + b"\n"
-        if not _is_regular(block, separator, len(table.header)):
+        if not (n_lines := _n_regular_lines(block, separator, len(table.header))):
             return None
-        n_rows += block.count(b"\n")
+        n_rows += n_lines
         has_padding = has_padding or _has_padding(block, separator)
         last_line = block[block.rfind(b"\n", 0, -1) + 1 :][:10_000]
     [last_row] = _reader([last_line.decode(errors="ignore")], separator)
@@ -248,26 +249,24 @@ def _regular_rows(content: bytes, reading: Reading) -> _Rows | None:
     return _Rows(content, table, separator, has_padding)
 
 
-def _is_regular(block: bytes, separator: str, width: int) -> bool:
-    """Whether each line has `width` cells, and a value in one of them.
+def _n_regular_lines(block: bytes, separator: str, width: int) -> int:
+    """0 unless each line has `width` cells, and a value in one of them.
 
     pandas lets short lines pass, and long ones too when it reads only some columns.
     """
     blank = rf'\n[\s"{re.escape(separator)}\x80-\xff]*\n'.encode()
-    if re.search(blank, b"\n" + block) or b'"NA"' in block:
-        return False
+    if re.search(blank, b"\n" + block) or b'"' in block and b'"NA"' in block:
+        return 0
     others = bytes(range(256)).translate(None, f'{separator}"\r\n'.encode())
-    skeleton, n_lines = block.translate(None, others), block.count(b"\n")
-    if (
-        skeleton.replace(b'""', b"")
-        == f"{separator * (width - 1)}\n".encode() * n_lines
-    ):
-        return True
+    skeleton = block.translate(None, others).replace(b'""', b"")
+    n_lines = skeleton.count(b"\n")
+    if skeleton == f"{separator * (width - 1)}\n".encode() * n_lines:
+        return n_lines
     try:  # Separators may stand within quotes.
         rows = _reader(io.StringIO(block.decode(), newline=""), separator, strict=True)
-        return list(map(len, rows)) == [width] * n_lines
+        return n_lines if list(map(len, rows)) == [width] * n_lines else 0
     except csv.Error:
-        return False
+        return 0
 
 
 def _has_padding(block: bytes, separator: str) -> bool:
@@ -286,11 +285,12 @@ def _parse_regular(rows: _Rows, reading: Reading) -> tuple[Columns, Columns]:
     parsed = rows.parse(
         positions,
         decimal=mark,
-        dtype={k: str for k in positions if k not in likely},
         na_values={k: markers if k in likely else [*ALWAYS_MISSING] for k in positions},
     )
-    sound = {k: parsed.pop(k) for k in likely if _is_sound(parsed[k], rows.has_padding)}
-    return parsed | rows.cells([k for k in likely if k not in sound]), sound
+    zeros = cache(partial(re.search, rf"[{mark}]\d+0(?!\d)".encode(), rows.content))
+    sound = {k: parsed.pop(k) for k in likely if _is_sound(parsed[k], zeros)}
+    again = [k for k in parsed if k in likely or infer_dtype(parsed[k]) != "string"]
+    return parsed | rows.cells(again), sound
 
 
 def _likely_numbers(
@@ -298,7 +298,8 @@ def _likely_numbers(
 ) -> tuple[str, list[int]]:
     """A decimal mark, and the columns that pandas may be able to convert by it.
 
-    This guess from the first rows changes only the speed.
+    This guess from the first rows changes only the speed. If any cell is padded with a
+    zero, no column is left to pandas, which would drop that zero.
     """
     heads = {
         k: list({row[k].strip() for row in rows.table.rows} - absent) for k in positions
@@ -306,24 +307,21 @@ def _likely_numbers(
     likely = {
         mark: [k for k, cells in heads.items() if readable(cells, mark) == cells]
         for mark in given or MARKS
-        if mark != rows.separator
+        if mark != rows.separator and not rows.has_padding
     }
     return max(likely.items(), key=lambda item: len(item[1]), default=(".", []))
 
 
-def _is_sound(column: pd.Series, has_padding: bool) -> bool:
+def _is_sound(column: pd.Series, has_final_zeros: Callable[[], object]) -> bool:
     """Whether the values prove that pandas met no stray text, lost no digit, merged no
     1.10 with 1.1, and guessed at no 1.234.
     """
-    if has_padding or column.dtype.kind != "f":
-        return not has_padding and column.dtype.kind == "i"
+    if column.dtype.kind != "f":
+        return column.dtype.kind == "i"
     size = np.abs(column.to_numpy())
     is_fraction = size > np.floor(size)
-    if (
-        (size >= LARGEST_EXACT_FLOAT).any()
-        or is_fraction.any()
-        and may_be_labels(column)
-    ):
+    may_merge = is_fraction.any() and may_be_labels(column) and has_final_zeros()
+    if may_merge or (size >= LARGEST_EXACT_FLOAT).any():
         return False
     may_be_thousands = (size >= 1) & (size < 1000) & (size.round(3) == size)
     return not may_be_thousands.any() or bool((is_fraction & ~may_be_thousands).any())

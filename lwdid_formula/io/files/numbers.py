@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 
 MARKS = (".", ",")
@@ -56,7 +57,9 @@ def parse(texts: Sequence[str], decimal: str) -> list[int] | list[float]:
 
 def may_be_labels(values: pd.Series) -> bool:
     """Ids and periods recur, and measurements seldom do."""
-    return bool(values.nunique() <= 0.75 * values.count())
+    known = values.dropna().to_numpy()
+    distinct = np.unique(known) if known.dtype.kind == "f" else pd.unique(known)
+    return len(distinct) <= 0.75 * len(known)
 
 
 def twin_codes(texts: Sequence[str]) -> list[str]:
