@@ -360,6 +360,7 @@ def doses():
     for name, formula, data in [
         ("a million rows", PLAIN, million()),
         ("covariates, weights, clusters", FULL, applied()),
+        ("`robust`", PLAIN + ", vce=robust", million()),
     ]:
         dosed = fitting(workloads.with_doses(data), formula=formula.replace("treat", "dose(dose)", 1))
         compare(f"`dose(x)`, {name}", dosed, "a 0/1 treatment", fitting(data, formula=formula), "at most 2x")

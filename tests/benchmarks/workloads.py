@@ -41,10 +41,9 @@ def counts():
 
 
 def with_doses(data):
-    """A log-normal dose for each treated unit."""
-    return data.assign(
-        dose=data["treat"] * np.random.default_rng(0).lognormal(size=data["unit"].max() + 1)[data["unit"]]
-    )
+    """A log-normal dose for each treated unit, with an effect of 1 for each unit of it."""
+    dose = data["treat"] * np.random.default_rng([0, 1]).lognormal(size=data["unit"].max() + 1)[data["unit"]]
+    return data.assign(dose=dose, y=data["y"] - data["treat"] + dose)
 
 
 def regions(number):
