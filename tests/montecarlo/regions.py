@@ -1,6 +1,7 @@
 """Placebo laws on real panels, with region-by-period effects: a few large regions, and border pairs.
 
 The panels have no maps, so units are neighbours if they share a state, or else if their outcomes have a similar level.
+Where states set the laws, `pairs` joins counties of any two states, and `borders` those of a state and the next in a ring.
 """
 
 from dataclasses import replace
@@ -15,7 +16,14 @@ from tests.montecarlo.runner import percent, table
 
 FORMULA = "y ~ 1 | unit + region^period, gvar=cohort"
 COHORTS = [(3,), (10,), (1, 8, 2)]
-DESIGNS = [("four", None), ("four", "state"), ("pairs", None), ("pairs", "region"), ("pairs", "state")]
+DESIGNS = [
+    ("four", None),
+    ("four", "state"),
+    ("pairs", None),
+    ("pairs", "region"),
+    ("pairs", "state"),
+    ("borders", "state"),
+]
 LARGE_REGIONS, MOST_UNITS, MOST_COUNTIES = 4, 100, 200
 
 
@@ -24,14 +32,24 @@ def neighbours(panel):
     return np.argsort(panel.y.mean(axis=1) if panel.state is None else panel.state, kind="stable")
 
 
+def on_borders(state):
+    """Counties in twos: the second half of each state's with the first half of the next state's."""
+    halves = [np.array_split(np.flatnonzero(state == code), 2) for code in np.unique(state)]
+    sides = zip(halves, halves[1:] + halves[:1], strict=True)
+    return np.ravel([pair for (_, east), (west, _) in sides for pair in zip(east, west, strict=False)])
+
+
 def draw(rng, panel, regions, by_state):
     """A sample of the panel, each unit's region, and who sets its law: the unit itself, or its state."""
     size = min(len(panel.y), MOST_COUNTIES if by_state else MOST_UNITS) // 2 * 2
     panel = panel.take(rng.permutation(len(panel.y))[:size])
     if regions == "four" or not by_state:  # otherwise the shuffle pairs counties across state lines
         panel = panel.take(neighbours(panel))
+    if regions == "borders":
+        panel = panel.take(on_borders(panel.state))
+        size = len(panel.y)
     holder = np.unique(panel.state, return_inverse=True)[1] if by_state else np.arange(size)
-    region = np.arange(size) // 2 if regions == "pairs" else holder * LARGE_REGIONS // (holder.max() + 1)
+    region = holder * LARGE_REGIONS // (holder.max() + 1) if regions == "four" else np.arange(size) // 2
     return panel, region, holder
 
 
