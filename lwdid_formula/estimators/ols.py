@@ -187,7 +187,7 @@ class Design:
 
     @classmethod
     def joined(cls, parts: list[Design]) -> Design:
-        arrays = [
+        arrays: list[Any] = [
             np.concatenate([getattr(part, field.name) for part in parts])
             for field in fields(cls)[1:-1]
         ]
@@ -212,7 +212,7 @@ class Design:
         one arm and region, of which `rows` names any.
         """
         on_treated, on_control = coefficients.transpose(1, 0, 3, 2) @ z
-        values = np.where(treated[..., None, :], on_treated, on_control)
+        values: Floats = np.where(treated[..., None, :], on_treated, on_control)
         if self.regions is not None:
             region = self.regions.code[rows]
             values -= self.regions.mean_of(samples, coefficients, region) * z[:, :1]

@@ -336,8 +336,8 @@ def outcome_weights(
     n_periods, cohort = len(observed), int(keys["cohort"][0])
     shape = (*weights.shape[:2], n_codes, n_periods)
     if outcome is slope_before:
-        window = np.isin(np.arange(n_periods), slope_periods(cohort, panel, spec))
-        a = slope_weights(observed & window[:, None], panel)
+        used = np.isin(np.arange(n_periods), slope_periods(cohort, panel, spec))
+        a = slope_weights(observed & used[:, None], panel)
         return _weighted_sums(a, weights, code, n_codes)
     if outcome is in_each_period:
         window = panel.window(cohort, spec)

@@ -1,7 +1,7 @@
 """Placebo laws on real panels, with region-by-period effects: a few large regions, and border pairs.
 
 The panels have no maps, so units are neighbours if they share a state, or else if their outcomes have a similar level.
-Where states set the laws, `pairs` joins counties of any two states, and `borders` those of a state and the next in a ring.
+Where states set the laws, `pairs` joins counties of any two states, and `borders` those of neighbours in a ring.
 """
 
 from dataclasses import replace
