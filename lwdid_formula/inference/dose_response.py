@@ -95,6 +95,8 @@ class DoseResponse:
             )
         self.has_controls = bool(cells.design.has_controls[cells.sample[used]].any())
         self.unit_dose, self.in_use = self._mean_doses()
+        if not self.has_controls and len(self._panel.cohorts) > 1:
+            self.in_use &= self._in_largest_cohort(cells.keys["cohort"][used])
         self.group = _dose_groups(self.unit_dose, self.in_use, self._panel, groups)
 
     @cached_property
@@ -182,6 +184,17 @@ class DoseResponse:
         weights[row, k], weights[row, j] = size * d[j], -size * d[k]
         return Bends(covariance, Combination.of(weights))
 
+    def _in_largest_cohort(self, among: Ints) -> Bools:
+        """A lowest group can stand in for the untreated only within one cohort."""
+        panel = self._panel
+        largest = among[np.bincount(panel.cohort, panel.weights)[among].argmax()]
+        self.notes.add(
+            "groups-of-one-cohort",
+            "There are no controls, so the groups are those of the largest cohort, "
+            f"{panel.period_name(largest)}.",
+        )
+        return panel.cohort == largest
+
     def _mean_doses(self) -> tuple[Floats, Bools]:
         """Each unit's mean dose at the chosen event times, and who has one."""
         panel = self._panel
@@ -202,7 +215,7 @@ class DoseResponse:
         """The units, with the lowest group last if it stands in for the untreated."""
         if self.has_controls:
             return np.arange(self._panel.n_units)
-        return np.argsort(self.group == 0, kind="stable")
+        return np.r_[np.flatnonzero(self.group > 0), np.flatnonzero(self.group == 0)]
 
     def _grouped(self, panel: Panel) -> tuple[Covariance, Ints, Panel]:
         """A cell for each group in each of the fit's; their groups; and the panel with
@@ -211,10 +224,8 @@ class DoseResponse:
         dosed, group_of = panel.take(self._order), self.group[self._order]
         plain = replace(dosed, dose=None)
         if not self.has_controls:
-            if len(panel.cohorts) > 1 or not group_of.max() > 0:
-                raise EstimationError(
-                    "Without controls it takes one cohort, and two groups of doses."
-                )
+            if not group_of.max() > 0:
+                raise EstimationError("Without controls it takes two groups of doses.")
             cohort = np.where(group_of == 0, panel.n_periods, plain.cohort)
             plain = replace(plain, cohort=cohort)
 

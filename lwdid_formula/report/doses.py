@@ -89,7 +89,9 @@ def doses(analysis: Analysis, groups: Any = 4, events: Any = None) -> Doses:
     table = pd.concat(_parts(response, notes), ignore_index=True)
     test = _linearity(response, notes)
     for note in response.notes:
-        if note.code in _PASSED_ON:
+        if note.code == "groups-of-one-cohort":
+            notes.extend([note])
+        elif note.code in _PASSED_ON:
             notes.add(note.code, f"Beside the fit's own cells: {note.text}")
     notes.raise_warnings()
     title = f"Effect of {spec._dose} on {outcome_name(spec)}"

@@ -214,6 +214,14 @@ def test_a_groups_effect_is_the_fit_of_that_group_against_the_untreated_or_else_
     assert doses.table["mean_dose"].iloc[-1] == pytest.approx(data.query("exposure > 1.3")["exposure"].mean())
 
 
+def test_without_controls_the_groups_are_those_of_the_largest_cohort():
+    data = COMMON.query("cohort == 5")
+    late = data["unit"] < data["unit"].min() + 3
+    doses = lw.fit(DOSE, data[~(late & (data["period"] == 5))]).doses()
+    assert figures(doses, "group") == pytest.approx(figures(lw.fit(DOSE, data[~late]).doses(), "group"))
+    assert said(doses, "largest cohort, 5")
+
+
 def test_the_test_of_a_line_is_walds_test_of_the_groups_means():
     data = COMMON.assign(d=COMMON["treat"] * (1 + COMMON["unit"] % 3) ** 2)
     fit = lw.fit(DOSE, data, vce="hc0")
