@@ -82,6 +82,10 @@ CORRECTIONS = {
         "Three rules chose the default controls and disagreed, so a fit differed from the fit of its own spec.",
         {"att": 0.78617879311},
     ),
+    "verify with staggered timing": (
+        "Rounding error chose which of several equal pairs a row showed, so it differed between machines.",
+        {"table.ours": 6.9668433868, "table.theirs": 7.3864854237},
+    ),
     "balance under last": (
         "A trend common to all units counted as spread, so a gap of one standard deviation read as balanced.",
         {"before": 1.0219139836},

@@ -89,8 +89,15 @@ class Cells:
     # (cells, 3), under family=poisson: A, C and k of `poisson.Ratios`. `estimate` is
     # then the effect in levels, and only `vcov.ratio` may combine the cells.
     ratio_sides: Floats | None
+    # (cells,), for the sides of ratios: a factor on the noise that each one borrows
+    noise_growth: Floats | None = None
     # Work that the covariances of these cells share, whatever their `vce`.
     shared: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def are_regressions(self) -> bool:
+        """Otherwise their robust errors have no small-sample factor, and z tests."""
+        return self.influence is None and self.noise_growth is None
 
     @property
     def plain(self) -> bool:

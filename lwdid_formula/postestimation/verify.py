@@ -343,7 +343,9 @@ def _row(identity: Identity, sides: Sides, tolerance: float) -> dict[str, Any]:
     holds = bool(pairs) and bool(np.all(gaps <= tolerance))
     shown = Pair("", np.nan, np.nan)
     if pairs:
-        shown = pairs[0 if holds else int(np.nan_to_num(gaps, nan=-1).argmax())]
+        # The first of the largest gaps, so that rounding does not choose among them.
+        gaps = np.nan_to_num(gaps, nan=-1)
+        shown = pairs[int(np.argmax(gaps >= gaps.max() - tolerance))]
     return {
         "identity": identity.name,
         "ours": shown.ours,

@@ -114,7 +114,7 @@ class Visibility:
 
         A moderating slope is not: its weights sum to 0 on each side.
         """
-        if self.cells.influence is None:
+        if self.cells.are_regressions:
             return False
         return bool(np.sum(self.weights * self.treated, axis=1).max() > 0.5)
 
@@ -268,6 +268,8 @@ class Borrowed:
         )
         self.cells = np.flatnonzero(cells.estimated & f.any(axis=1)[cells.sample])
         self._u, self._visible = visibility.standardized(self.cells)
+        if cells.noise_growth is not None:
+            self._u *= cells.noise_growth[self.cells, None]
         # F has a row for each sample, and then another for each sample's leads.
         is_lead = cells.estimated & (cells.keys["kind"] == LEAD)
         self.f, self.f_row = f, cells.sample + len(f) * is_lead

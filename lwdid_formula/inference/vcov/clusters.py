@@ -357,7 +357,7 @@ class GroupSums:
         """
         design, present = self._cells.design, self.clusters_in(self.inside)
         factor, df = ratio(present, present - 1), design.df
-        if self._cells.influence is not None:
+        if not self._cells.are_regressions:
             return factor
         if design.regions is not None:
             df = df + np.count_nonzero(design.regions.total[:, self.nested], axis=1)

@@ -20,7 +20,7 @@ import numpy as np
 from ..._utils.arrays import Bools, Floats, ratio
 from ..._utils.notes import Notes
 from ...data.panel import Covariates
-from ...estimators.cells import Cells, CohortResiduals, Influence
+from ...estimators.cells import Cells
 from ...estimators.estimate import estimate_cells
 from ...estimators.poisson import poisson
 from ...estimators.task import Model
@@ -43,63 +43,47 @@ def by_side(cells: Cells, model: Model) -> Cells:
     if by_side in cells.shared:
         return cells.shared[by_side]
     n_cells, n_samples = len(cells.keys), len(cells.treated)
-    root, total = cells.rows.z[0], cells.design.gram[:, :, 0, 0]
-    weights = np.vstack(
-        [
-            cells.treated * ratio(root, total[:, :1]),
-            cells.control * -ratio(root, total[:, 1:]),
-        ]
-    )
-    sample = np.r_[cells.sample, cells.sample + n_samples]
-    values = np.zeros((2, n_cells, len(root)))
-    for at, block in cells.blocks:
-        arms = np.split(block.values, [block.n_own], axis=1)
-        for side, units in enumerate((block.own, block.pool)):
-            by_cell = weights[cells.sample[at] + side * n_samples, units]
-            np.multiply(by_cell, arms[side], out=values[side, at, units])
-    twice = np.tile(np.arange(n_samples), 2)
+    twice, loading = np.tile(np.arange(n_samples), 2), cells.design.loading
+    loading = np.concatenate([loading * [[1], [0]], loading * [[0], [1]]])
     rows = Counts(model.panel, model.spec).as_noise(cells.rows)
     cells.shared[by_side] = replace(
         cells,
         rows=rows,
         keys=np.tile(cells.keys, 2),
         estimate=np.tile(cells.estimate, 2),
-        sample=sample,
+        sample=np.r_[cells.sample, cells.sample + n_samples],
         treated=cells.treated[twice],
         control=cells.control[twice],
-        design=cells.design[twice],
+        design=replace(cells.design[twice], loading=loading),
         blocks=[
-            *((at, _grown(block, cells, at)) for at, block in cells.blocks),
-            *((_shifted(at, n_cells), block) for at, block in cells.blocks),
+            (slice(at.start + shift, at.stop + shift), block)
+            for shift in (0, n_cells)
+            for at, block in cells.blocks
         ],
-        influence=Influence(values.reshape(2 * n_cells, -1), weights, []),
         regressor_runs=[
-            (_shifted(at, shift), rows.z)
+            (slice(at.start + shift, at.stop + shift), rows.z)
             for shift in (0, n_samples)
             for at, _ in cells.regressor_runs
         ],
         ratio_sides=None,
+        noise_growth=np.r_[_noise_growth(cells), np.ones(n_cells)],
     )
     return cells.shared[by_side]
 
 
-def _shifted(at: slice, by: int) -> slice:
-    return slice(at.start + by, at.stop + by)
+def _noise_growth(cells: Cells) -> Floats:
+    """An effect that multiplies counts multiplies their noise too.
 
-
-def _grown(block: CohortResiduals, cells: Cells, at: slice) -> CohortResiduals:
-    """The residuals that a cohort's treated side borrows its variance from.
-
-    An effect that multiplies counts multiplies their noise too, so they grow with the
-    cohort's ratio. They do not shrink with it, since rare events are noisy.
+    So what a treated side borrows grows with its cohort's ratio. It does not shrink
+    with it, since rare events are noisy beside their mean.
     """
     assert cells.ratio_sides is not None
-    post = cells.first_spell[at]
-    actual, counterfactual = (cells.size[at] * post) @ cells.ratio_sides[at, :2]
-    if not actual > counterfactual > 0:
-        return block
-    factor = np.where(post, actual / counterfactual, 1.0)
-    return replace(block, values=block.values * factor[:, None])
+    cohort, post = cells.keys["cohort"], cells.first_spell
+    actual, counterfactual = (
+        np.bincount(cohort, np.where(post, cells.size * side, 0))
+        for side in cells.ratio_sides.T[:2]
+    )
+    return np.where(post, np.maximum(ratio(actual, counterfactual), 1)[cohort], 1.0)
 
 
 @dataclass(frozen=True)

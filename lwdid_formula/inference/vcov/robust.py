@@ -23,7 +23,7 @@ class HC1(Sandwich):
     """n / (n - k)."""
 
     def _factors(self) -> Floats | None:
-        if self._cells.influence:  # as in Stata's teffects
+        if not self._cells.are_regressions:  # as in Stata's teffects
             return None
         design = self._cells.design
         return np.sqrt(ratio(design.n.sum(axis=1), design.df))[:, None]

@@ -257,7 +257,7 @@ class Sandwich:
 
     def _own_df(self, combination: Combination) -> Floats:
         """Of the first term alone."""
-        if self._cells.influence:
+        if not self._cells.are_regressions:
             return np.where(combination.lengths > 0, np.inf, 0.0)
         return combination.row_df(self._cells, self._cells.design.df)
 
@@ -296,7 +296,8 @@ def times_residuals(weights: Floats, cells: Cells) -> Floats:
         arms = np.split(block.values, [block.n_own], axis=1)
         for units, residuals in zip((block.own, block.pool), arms, strict=True):
             by_cell = weights[cells.sample[at], units]
-            np.multiply(by_cell, residuals, out=scores[at, units])
+            if cells.are_regressions or by_cell.any():  # a ratio's side has one arm
+                np.multiply(by_cell, residuals, out=scores[at, units])
     return scores
 
 
