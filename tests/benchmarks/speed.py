@@ -347,7 +347,7 @@ def learned():
 
 def varying():
     data = workloads.in_states(million())
-    data = data.assign(x=np.random.default_rng(0).normal(size=len(data)))
+    data = data.assign(x=np.random.default_rng(1).normal(size=len(data)))  # seed 0 would give the outcome's own noise
     for name, rows, options in [
         ("", data, ""),
         (", 10% missing, clusters", workloads.with_gaps(data), ", cluster=state"),
