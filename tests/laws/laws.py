@@ -228,12 +228,15 @@ ABSORBED = [
         "These estimators do not use the fit's transformation.",
     ),
     Unless(
-        "units|trends|seasons|regions",
+        "units|trends|seasons|regions|varying",
         r"attrition\.(tests|pvalue|verdict)",
         "It asks whether the units that go missing had high or low outcomes.",
     ),
+    Unless("trends", r"(trends|slopes|recommend_rolling)\.", "These are the tests of such trends."),
+    Unless("seasons", r"recommend_rolling\.", "It tests for seasons too."),
+    Unless("trends|seasons", r"honest\.", "It refits with rolling=longdiff, and says so."),
     Unless("covariate", r"balance\.table\.mean", "These are the covariate's own means."),
-    Unless("periods|regions|trends", r"trends\.table\.slope", "It is the cohort's own slope, before any comparison."),
+    Unless("periods|regions", r"trends\.table\.slope", "It is the cohort's own slope, before any comparison."),
     Unless(
         "periods|regions",
         EVERYTHING,
