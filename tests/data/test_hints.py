@@ -124,3 +124,12 @@ def test_a_category_that_varies_within_a_cell_gets_a_finer_unit():
     refused("y ~ treat | state + t, repeated=mean, cluster=region", frame, "use a finer unit")
     fit = lw.fit("y ~ treat | state^region + t, repeated=mean, cluster=region", frame)
     assert_same(fit, lw.fit(PLAIN, CLEAN, cluster="region"))
+
+
+def test_pooled_microdata_are_sent_to_the_synthetic_estimators_as_means():
+    rows = pd.concat([clean(), clean().query("id > 9")])
+    pooled = lw.fit("y ~ treat | id + t, repeated=pool", rows)
+    with pytest.raises(lw.EstimationError, match="cannot take repeated=pool. Fit the model with repeated=mean"):
+        lw.synthetic(pooled)
+    means, plain = lw.update(pooled, repeated="mean"), lw.fit("y ~ treat | id + t", clean())
+    assert lw.synthetic(means, reps=10).att == pytest.approx(lw.synthetic(plain, reps=10).att)

@@ -83,6 +83,14 @@ def test_repeats_and_weights_are_not_taken_for_a_list_of_labels(call):
         call(lw.fit(MODEL, relabelled(QUARTERS)))
 
 
+def test_honestdids_vector_of_weights_is_told_the_event_times_that_it_means():
+    fit = lw.fit(MODEL, relabelled(QUARTERS), rolling="longdiff")
+    with pytest.raises(lw.FormulaError, match=r"l_vec.*write events=\[3\]"):
+        lw.diagnostics.honest(fit, events=[0, 0, 0, 1, 0])
+    report = lw.diagnostics.honest(fit, bounds=[0], events=[3])
+    assert report.estimate == pytest.approx(fit.effects("event").set_index("event_time")["estimate"][3])
+
+
 def test_a_column_of_a_table_is_a_list_of_labels():
     fit = lw.fit(MODEL, clean())
     rows = fit.effects("event").query("1 <= event_time <= 2")

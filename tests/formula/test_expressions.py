@@ -353,6 +353,10 @@ def test_a_long_condition_and_a_long_list(convert):
     assert_same(lw.fit(MODEL, convert(names), subset="name in keep", context=keep), expected)
 
 
+def test_a_condition_that_leaves_no_cell_is_named():
+    assert "The condition after `if`" in refusal("y ~ 1 | id + t if inrange(t - g, -2, 2), gvar=g, notyet")
+
+
 @pytest.mark.parametrize("condition", ["t < 8", "id < 6", "inrange(t - g, -3, 0) & g == 8", "t == 9"])
 @pytest.mark.parametrize("options", ["", ", repeated=mean", ", notyet"])
 def test_a_refusal_names_the_condition_that_caused_it(condition, options):
