@@ -80,7 +80,7 @@ def search(names, fixed, arguments):
                 by_call[call].update(answered=tally[call, "answered"], refused=tally[call, REFUSED])
             if report:
                 print(report, flush=True)
-            if done % 500 == 0:
+            if done % 250 == 0:
                 print("So far:", ", ".join(f"{count:.0f} {what}" for what, count in by_law["all"].items()), flush=True)
     laws = pd.DataFrame(by_law).T.reindex([name for name in (*names, "all") if name in by_law]).round().astype(int)
     laws["share fitted"] = (laws["fitted"] / laws["drawn"]).round(2)

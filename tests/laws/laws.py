@@ -392,8 +392,8 @@ EFFECT = [
     Unless("effect", r"scales\.", "It is the log ratio that moves by a constant."),
     Unless(
         "effect",
-        r".*\.(std_error|se|df|df2|conf_low|conf_high)$|pretrends|slopes",
-        "The variance that a small treated side borrows grows with its ratio.",
+        r".*(std_error|\.se|df|df2|conf_low|conf_high|value|p_adjusted)$|(pretrends|slopes|equivalence)\.",
+        "The model of the units' noise reads their counts, which an effect multiplies. Only the estimates obey.",
         lambda model: model.poisson,
     ),
 ]
