@@ -143,10 +143,10 @@ def _panel(grids: _Grids, spec: Spec, notes: Notes, every_row: bool) -> Panel:
         ps = without_redundant(by_unit.pop("ps"), "propensity model", notes).take(order)
 
     def cut(grid: np.ndarray, empty: float) -> np.ndarray:
-        grid = grid.take(units, axis=0)
-        if not np.array_equal(columns, np.arange(grid.shape[1])):
-            grid = grid.take(columns, axis=1)
-            grid[:, skipped] = empty
+        grid = grid.take(units, axis=-2)
+        if not np.array_equal(columns, np.arange(grid.shape[-1])):
+            grid = grid.take(columns, axis=-1)
+            grid[..., skipped] = empty
         return grid
 
     status = None if timing.status is None else cut(timing.status, False)
@@ -157,8 +157,7 @@ def _panel(grids: _Grids, spec: Spec, notes: Notes, every_row: bool) -> Panel:
     if dose is not None and dose.shape[1] > 1:
         dose = from_first_dose(dose[:, columns], cohort[order])
     if (varying := grids.varying) is not None:
-        values = np.array([cut(grid, 0.0) for grid in varying.values])
-        varying = replace(varying, values=values)
+        varying = replace(varying, values=cut(varying.values, 0.0))
     _note_time(layout, sample.periods, spec, notes)
     timeline = sample.timeline()
     sample.note_gaps(timeline.labels)

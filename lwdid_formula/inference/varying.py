@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from .._utils.arrays import Floats, numbered, runs, totals
+from .._utils.arrays import Floats, runs
 from .._utils.notes import Notes, some
 from ..errors import EstimationError
 from ..estimators.estimate import estimate_cells
@@ -20,9 +20,10 @@ from ..transform.cross_sections import (
     in_each_period,
 )
 from ..transform.rows import relative_weights, unit_rows
+from ..transform.unit_fits import demeaned
 from .aggregate import group
 from .analysis import Analysis, estimated
-from .compression import stand_in_rows
+from .compression import FEWEST_UNITS, stand_in_rows
 from .effects import Effects, t_columns
 from .vcov.clusters import Clusters
 from .vcov.covariance import Covariance
@@ -96,8 +97,12 @@ def _moved_by_treatment(analysis: Analysis, notes: Notes) -> None:
     assert slopes is not None
     spec = replace(analysis.spec, estimator="ra", baseline="equal", varying=())
     findings = []
-    for name, x in zip(slopes.names, slopes.columns, strict=True):
-        if _is_clearly_unmoved(x, analysis):
+    row = analysis.headline
+    moves = np.linalg.solve(
+        slopes.back.T, (row.combination @ row.covariance.responses)[0]
+    )
+    for name, x, move in zip(slopes.names, slopes.columns, moves, strict=True):
+        if _is_clearly_unmoved(x, move, analysis):
             continue
         y = x.T if panel.nobs == x.size else np.where(panel.observed, x.T, np.nan)
         try:
@@ -119,29 +124,42 @@ def _moved_by_treatment(analysis: Analysis, notes: Notes) -> None:
         )
 
 
-def _is_clearly_unmoved(x: Floats, analysis: Analysis) -> bool:
+def _is_clearly_unmoved(x: Floats, estimate: float, analysis: Analysis) -> bool:
     """A shortcut where large groups' means are compared: a robust test, with a margin.
 
-    The estimate is then a sum over the cohorts of c_h' times their mean x.
+    The estimate is then a sum over the cohorts of c_h' times their mean x. For its
+    error, a few gaps are filled with the unit's and the period's means.
     """
     panel, spec, cells = analysis.panel, analysis.spec, analysis.cells
-    if not analysis.has_stand_ins or len(cells.regressors(0)) > 1:
+    is_plain = len(cells.regressors(0)) == 1 and panel.region is None
+    can_fill = panel.nobs > 0.8 * x.size and not (spec._trend_degree or spec._seasonal)
+    if panel.n_units < FEWEST_UNITS or not (is_plain and (panel.balanced or can_fill)):
         return False
-    periods, always = np.eye(panel.n_periods), np.ones((panel.n_periods, 1), bool)
-    shares = analysis.joint_headline.combination.matrix.toarray()[0]
-    code = numbered(cells.rows.cohort)[1]
-    by_cohort = totals(cells.weights() * cells.rows.z[0], code)[cells.sample].T * shares
-    c = sum(
-        by_cohort[:, at] @ in_each_period(periods, always, cells.keys[at], panel, spec)
-        for at, _ in cells.blocks
-    )
-    estimate, weight, influence = 0.0, relative_weights(panel), []
-    for own, units in zip(np.asarray(c), runs(panel.cohort), strict=True):
-        values, share = own @ x[:, units], weight[units] / weight[units].sum()
-        estimate += (mean := share @ values)
-        influence.append(share * (values - mean))
+    if not panel.balanced:
+        seen = panel.observed.T
+        x = demeaned(demeaned(x.T * seen.T, seen.T, None).T, seen, None)
+    weight, influence = relative_weights(panel), []
+    for c, units in zip(_on_cohorts(analysis), runs(panel.cohort), strict=True):
+        values, share = c @ x[:, units], weight[units] / weight[units].sum()
+        influence.append(share * (values - share @ values))
     se = np.linalg.norm(np.bincount(Clusters(panel).code, np.concatenate(influence)))
     return bool(se and two_sided_p(_MARGIN * estimate / se, np.inf) > 1 - spec.level)
+
+
+def _on_cohorts(analysis: Analysis) -> Floats:
+    """The overall ATT's weights on the cohorts' means: (cohorts, periods)."""
+    panel, spec, cells = analysis.panel, analysis.spec, analysis.cells
+    row, starts = analysis.joint_headline.combination, runs(cells.rows.cohort)
+    periods, total = np.diag(1.0 * panel.has_data), np.zeros(1)
+    for at in runs(cells.keys["cohort"][row.cells]):
+        used = row.cells[at]
+        weights = cells.weights(cells.sample[used])
+        sums = np.array([weights[:, own] @ cells.rows.z[0, own] for own in starts])
+        a = in_each_period(
+            periods, panel.has_data[:, None], cells.keys[used], panel, spec
+        )
+        total = total + (sums * row.weights[at]) @ a
+    return total
 
 
 def _overall(model: Model) -> Effects:

@@ -103,9 +103,9 @@ class Slopes:
         """The sum of v_i x_i'S x_i, where S is `serial_covariance`."""
         total = np.zeros(self.back.shape)
         for at in cache_sized(self.panel.n_units, self.panel.n_periods, least=256):
-            x = self.x[:, :, at]
-            weighted = (self.serial_covariance @ x) * self.weight[at]
-            total += np.einsum("kti,lti->kl", x, weighted)
+            x = self.x[:, :, at].swapaxes(1, 2)
+            by_unit = np.einsum("kit,lit->kli", x, x @ self.serial_covariance)
+            total += by_unit @ self.weight[at]
         return total
 
     @cached_property
@@ -117,7 +117,10 @@ class Slopes:
         """
         panel = self.panel
         everywhere = _period_effects(_as_untreated(panel), self._spec)
-        noise = _within_cohorts(everywhere.residuals(*self._net_outcome), panel)
+        y, effects = self._net_outcome
+        is_common = panel.balanced and effects.shape[1] == 1  # so in the cohorts' means
+        noise = everywhere.residuals(y, None if is_common else effects)
+        noise = _within_cohorts(noise, panel)
         if not panel.balanced or panel.status is not None or panel.dose is not None:
             treatment = panel.treatment.T
             size = np.vdot(treatment, treatment)
@@ -150,11 +153,12 @@ class _BalancedEffects(PeriodEffects):
 
     def residuals(self, y: Floats, less: Floats | None = None) -> Floats:
         residuals = np.empty(y.T.shape)
-        effects = np.broadcast_to(0.0 if less is None else less, y.shape).T
+        if less is not None and less.shape[1] > 1:
+            y, less = y - less, None
         for cohort, maker in self._makers:
-            for at in cache_sized(cohort.stop - cohort.start, len(y)):
-                net = y.T[cohort][at] - effects[cohort][at]
-                np.matmul(net, maker, out=residuals[cohort][at])
+            np.matmul(y.T[cohort], maker, out=residuals[cohort])
+            if less is not None:
+                residuals[cohort] -= less.T @ maker
         return residuals.T
 
     def _moments(self, y: Floats) -> Floats:

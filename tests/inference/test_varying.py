@@ -276,9 +276,9 @@ def test_a_regression_says_that_it_takes_the_slopes_as_known():
     assert found == {"slopes-as-known"}
 
 
-@pytest.mark.parametrize(("size", "effect"), [(6, 3), (200, 0.2)])
-def test_a_control_that_treatment_moves_is_noted_with_its_own_estimate(size, effect):
-    data = panel({4: size, 6: size}, 2 * size).eval(f"b = b - a / 2 + {effect} * treat")
+@pytest.mark.parametrize(("size", "effect", "missing"), [(6, 3, 0), (200, 0.2, 0), (200, 0.2, 0.1)])
+def test_a_control_that_treatment_moves_is_noted_with_its_own_estimate(size, effect, missing):
+    data = panel({4: size, 6: size}, 2 * size, missing=missing).eval(f"b = b - a / 2 + {effect} * treat")
     fit = lw.fit("y ~ treat + varying(b) | unit + period", data)
     own = lw.fit("b ~ treat | unit + period", data)
     assert "varying-moved" in codes(fit) - warning_codes(fit) and f"b ({own.att:.4g}, p" in " ".join(fit.notes)
