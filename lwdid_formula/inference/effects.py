@@ -129,7 +129,7 @@ class Effects:
 
     def table(self, level: float, uniform: bool = False) -> pd.DataFrame:
         if uniform:
-            check_band(np.count_nonzero(self.combination.lengths))
+            check_band(int(np.count_nonzero(self.combination.lengths)))
         with_error = np.flatnonzero(~np.isnan(self.df))
         if uniform and len(with_error):
             matrix = self.covariance.matrix(self.combination[with_error])
