@@ -210,6 +210,13 @@ def test_balance_reads_a_covariate_at_each_cohorts_own_date(baseline):
     assert (row.mean_treated, row.mean_control, row.after) == pytest.approx((treated, control, 0), abs=1e-9)
 
 
+def test_a_trend_that_all_units_share_is_no_spread_in_a_dated_covariate():
+    formula, data = FORMULA.replace("treat", "treat + last(z)"), panel().eval("z = sin(unit) + cohort.notna()")
+    steady, trending = (diagnostics.balance(lw.fit(formula, each)) for each in (data, data.eval("z = z + 10 * period")))
+    assert steady.table["before"][0] > 1
+    assert trending.table["before"][0] == pytest.approx(steady.table["before"][0])
+
+
 def test_balance_shows_what_the_propensity_model_leaves_out():
     data = faults.confounded(panel("common")).assign(other=lambda d: np.sin(d.unit))
     result = diagnostics.balance(lw.fit(WITH_X, data, estimator="ipwra", ps="other"))
