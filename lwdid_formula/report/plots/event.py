@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..._utils.arrays import Bools, Ints
+from ..._utils.limits import check_band
 from ..._utils.notes import cause_of, counted
 from ...errors import FormulaError
 from ...formula import Spec
@@ -58,6 +59,7 @@ def event_study(
     """`rows` are the `window`, `ends` and `balanced` of `Fit.effects`."""
     labels, analyses = _series(analysis, others, label)
     studies = [table_of(each, "event", **rows) for each in analyses]
+    check_band(max(np.count_nonzero(~study.grouping.anchor) for study in studies))
     level, omitted = analysis.spec.level, []
     is_default = "window" not in rows
     if is_default and (window := _readable_window(studies, level)):
