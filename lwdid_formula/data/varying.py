@@ -39,7 +39,7 @@ def read_varying(
     grids = each[0][None] if len(each) == 1 else np.array(each)
     known = np.isfinite(grids)
     usable = observed if known.all() else observed & known.all(axis=0)
-    if n_lost := np.count_nonzero(observed) - np.count_nonzero(usable):
+    if n_lost := int(np.count_nonzero(observed) - np.count_nonzero(usable)):
         lacks = (observed & ~known).any(axis=(1, 2))
         lacking = some(np.array(columns.names)[lacks], 3)
         where = f"where {lacking} is missing or infinite"
@@ -140,7 +140,7 @@ ValuesOf = Callable[[Hashable, bool], pd.Series]
 
 def with_shares(spec: Spec, scope: Scope, values_of: ValuesOf) -> Spec:
     """For microdata: a term for each level of a category, whose mean is its share."""
-    terms = []
+    terms: list[str] = []
     for term in spec.varying:
         choices = [
             _dummies(scope.expression(part), values_of) for part in factors(term)

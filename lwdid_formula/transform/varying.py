@@ -49,9 +49,9 @@ class Slopes:
             self.x = np.multiply(x, self.back[0], out=x)
         else:
             self.x = np.tensordot(self.back.T, x, 1)
-        if panel.varying.removed[~self.kept].any():
-            panel = panel.with_slopes(panel.varying.removed * self.kept)
         slopes = panel.varying.removed * self.kept
+        if panel.varying.removed[~self.kept].any():
+            panel = panel.with_slopes(slopes)
         slopes[self.kept] += self.of(_outcome(panel))
         self.estimate = slopes[self.kept]
         self.panel = panel.with_slopes(slopes)

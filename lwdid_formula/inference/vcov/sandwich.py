@@ -157,7 +157,7 @@ class Sandwich:
 
     @cached_property
     def _slopes(self) -> RobustSlopes | None:
-        return self._model.slopes and RobustSlopes.of(self._model)
+        return RobustSlopes.of(self._model) if self._model.slopes else None
 
     @property
     def _responses(self) -> Floats:
