@@ -16,6 +16,7 @@ from tests.panels import assert_same, clean
 pytestmark = pytest.mark.filterwarnings("ignore::lwdid_formula.LwdidWarning")
 CSDID = "rolling=longdiff, vce=hc0, estimand=population"
 MODEL = "y ~ treat | id + t"
+BY_LAST = r"just before treatment, write: y ~ (.*?) \|"
 
 
 @pytest.fixture(scope="module")
@@ -103,12 +104,12 @@ ADVICE = [
     ("I(since >= 0)", r"adding (if .*) after", "I(since >= 0) | id + t {}", "treat | id + t if id < 12"),
     ("treat + C(t)", "leave this term out", "treat", "1 | id + t, gvar=g"),
     ("treat + other", r"adding (if .*) after", "treat | id + t {}", "treat | id + t if mod(id, 5) | t < 12"),
-    ("dpost + log(v)", r"Use (\S+),", "dpost + {}", "dpost + log(v7)"),
+    ("dpost + log(v)", BY_LAST, "{}", "dpost + log(v7)"),
     ("treat + v", r"(at\(.*?\))", "treat + {}", "treat + v7"),
     ("treat + v", r"(first\(v\))", "treat + {}", "treat + v1"),
     ("treat + v", r"(premean\(v\))", "treat + {}", "treat + vpre"),
-    ("treat + C(sector)", r"Use (\S+),", "treat + {}", "treat + region"),
-    ("treat + i.sector", r"Use (\S+),", "treat + {}", "treat + region"),
+    ("treat + C(sector)", BY_LAST, "{}", "treat + region"),
+    ("treat + i.sector", BY_LAST, "{}", "treat + region"),
     ("treat + premean(C(sector))", r"first\(\)", "treat + first(C(sector))", "treat + region"),
     ("treat + at(v, 1999)", r"as in (.*)\.", "treat + {}", "treat + v7"),
     ("treat + at(v)", r"at\(x, 2013\)", "treat + at(v, 7)", "treat + v7"),
