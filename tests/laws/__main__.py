@@ -61,7 +61,7 @@ def reported(name, model, message, shrink):
 def try_one(names, fixed, shrink, number):
     started, rng = time.process_time(), random.Random(number)
     name = rng.choices(names, [LAWS[name].share for name in names])[0]
-    model = draw(rng.randrange, LAWS[name].fixed | fixed)
+    model = draw(rng.randrange, fixed | LAWS[name].fixed)
     message = failure(name, model)
     tally, seconds = model.tally, time.process_time() - started
     return name, tally, seconds, message and reported(name, model, message, shrink)
@@ -90,7 +90,9 @@ def search(names, fixed, arguments):
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m tests.laws", description=__doc__)
-    parser.add_argument("words", nargs="*", help="laws to try, and choices such as weights=w; seed= names one model")
+    parser.add_argument(
+        "words", nargs="*", help="laws to try, and choices such as weights=w, or call= for none; seed= names one model"
+    )
     parser.add_argument("--models", type=int, default=1000)
     parser.add_argument("--first", type=int, default=0, help="the number of the first model")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
@@ -102,7 +104,7 @@ def main():
         parser.error(f"{unknown.pop()} is not one of {', '.join(LAWS)}")
     choices = dict(word.split("=", 1) for word in arguments.words if "=" in word)
     if "seed" not in choices:
-        return search(names, choices, arguments)
+        return search(names, {name: value or None for name, value in choices.items()}, arguments)
     model, broken = Model(choices), 0
     print(model.formula)
     for name in names:

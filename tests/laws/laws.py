@@ -120,7 +120,7 @@ def is_refused(model, fit):
 REFIT = [
     Unless(
         "spec|text",
-        r"note\.(no-covariates|not-yet-controls)|(sdid|sc|compare)\.notes",
+        r"note\.(no-covariates|not-yet-controls|joint-headline)|(sdid|sc|compare)\.notes",
         "The fit's specification states the defaults, so notes on what was chosen or stated differ.",
     ),
 ]

@@ -35,7 +35,8 @@ def test_the_law_holds(name):
 def drawn():
     rng = random.Random(0)
     rare = [{"covariates": "x1", "estimator": name} for name in ("dml", "psm", "ipw")]  # with options of their own
-    return [draw(rng.randrange, fixed) for fixed in [{}] * 250 + rare * 25]
+    rare.append({"family": "poisson", "exposure": None, "call": None, "outcome": None, "varying": None})
+    return [draw(rng.randrange, fixed) for fixed in [{}] * 200 + rare * 30]
 
 
 def test_most_drawn_models_fit(drawn):
