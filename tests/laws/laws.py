@@ -197,7 +197,7 @@ def order_and_names(model):
 def order_in_a_file(model):
     """A file with its rows shuffled gives the frame's fit, whether the reader takes it for a short or a long one."""
     rng = model.rng()
-    labels = [r".*\.(cohort|period|other|false_date)$"] * model.has("freq")  # a file's dates are text
+    labels = [r".*\.(cohort|period|other|false_date|treated|control)$"] * model.has("freq")  # a file's dates are text
     with pytest.MonkeyPatch.context() as patch, tempfile.TemporaryDirectory() as folder:
         if rng.uniform() < 0.7:
             patch.setattr("lwdid_formula.io.files.csv._HEAD_LINES", 20)
@@ -500,7 +500,16 @@ def the_calendar_stays(model):
 
 # ---- 9
 
-SMALL_PART = []
+SMALL_PART = [
+    Unless(
+        "cohort|region",
+        EVERYTHING,
+        "An error from two to six clusters is mostly chance, and one more cluster is no small part of it.",
+        lambda model: (
+            model.has("cluster", "kind^sex") or (model.has("cluster", "region") and not model.has("regions", "pairs"))
+        ),
+    ),
+]
 
 
 @law(share=1, size="large", single=None, untreated=None, call=None)
