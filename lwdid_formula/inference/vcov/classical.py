@@ -194,7 +194,7 @@ class Classical:
         samples, residuals = _by_sample(terms, len(inverse))
         size, n = residuals.shape[:2]
         # A column that only one sample uses adds only to the diagonal of each matrix.
-        users = residuals.any(axis=0)
+        users = np.asarray(residuals.any(axis=0))
         alone, root = users.sum(axis=0) == 1, np.linalg.cholesky(inverse).T
         own = [root @ residuals[:, at, alone & users[at]] for at in range(n)]
         own_products = np.stack([each @ each.T for each in own], axis=2)

@@ -168,8 +168,9 @@ class GroupSums:
             cells.rows.shared, "pieces", lambda: _pieces(cells, panel), panel.cluster
         )
         regions = cells.design.regions
-        self.region = regions and regions.code[self._first]  # of each piece
-        self.group = self.groups.code[self._first]  # of each piece
+        # Of each piece.
+        self.region = None if regions is None else regions.code[self._first]
+        self.group = self.groups.code[self._first]
 
     @cached_property
     def treated(self) -> Bools:
