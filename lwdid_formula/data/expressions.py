@@ -214,8 +214,8 @@ class _Evaluator:
 
     def truth(self, node: ast.expr) -> pd.Series:
         match node := unwrapped(node):
-            case ast.BoolOp(op=sign, values=tests):
-                join = operator.and_ if isinstance(sign, ast.And) else operator.or_
+            case ast.BoolOp(op=word, values=tests):
+                join = operator.and_ if isinstance(word, ast.And) else operator.or_
                 return reduce(join, map(self.truth, tests))
             case ast.UnaryOp(op=ast.Not(), operand=test):
                 return ~self.truth(test)

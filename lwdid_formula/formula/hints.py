@@ -214,7 +214,8 @@ def _placeholder_in(advice: str) -> str:
 
 
 def _refuse_slopes(outcome: Span, terms: Span, index: Span) -> None:
-    effects, sloped = [], []
+    effects: list[str] = []
+    sloped = []
     for part in index.split(r"\+"):
         matches = (form.fullmatch(part.text) for form in _SLOPES)
         slope = None if "`" in part.text[-1:] else next(filter(None, matches), None)

@@ -62,7 +62,7 @@ class Remarks:
         pairs = [
             (float(code), str(text).strip())
             for code, text in labels
-            if isinstance(code, Real) and abs(code) <= _LARGEST_STATA_CODE
+            if isinstance(code, Real) and abs(float(code)) <= _LARGEST_STATA_CODE
         ]
         if pairs:
             self.value_labels[column] = pairs
