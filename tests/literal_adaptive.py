@@ -41,6 +41,8 @@ def relative_variances(data, units, for_leads=False, dose=None):
     prior = np.array([changes.shape[1] / (changes.shape[1] + 4), 0])
     if for_leads:
         prior[0] = min(prior[0], 2 * reliability((changes - changes.mean()).to_numpy()))
+    if of_counts:
+        prior[1] = 1 - prior[0]
 
     def loss(coefficients):
         log_v = x[seen] @ coefficients

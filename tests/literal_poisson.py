@@ -67,7 +67,10 @@ def adaptive_variance(data, g):
     for side in (treated, ~treated):
         noise.loc[side, g] = after[side] - m[side] * after[side].sum() / m[side].sum()
     units = pd.DataFrame({"omega": size, "group": y.index, "cohort": np.where(treated, g, np.inf)}, y.index)
-    v, residuals = relative_variances(noise.stack().rename("y").reset_index(), units), noise[g].to_numpy()
+    v, residuals = (
+        relative_variances(noise.stack().rename("y").reset_index(), units, of_counts=True),
+        noise[g].to_numpy(),
+    )
     q, h = np.zeros((2, len(y)))
     for side in (treated, ~treated):
         h[side] = size[side] / size[side].sum()

@@ -65,7 +65,7 @@ def read_exposure(
     usable = observed & ~np.isnan(exposure)
     if not usable.any():
         raise DataError(f"{given} is missing in every row that has {spec.outcome}.")
-    if n_lost := np.count_nonzero(observed) - np.count_nonzero(usable):
+    if n_lost := int(np.count_nonzero(observed & ~usable)):
         notes.add(
             "dropped-exposure",
             f"Dropped {counted(n_lost, 'row')} where {given} is missing.",

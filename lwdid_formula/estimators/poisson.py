@@ -166,7 +166,8 @@ class Ratios:
         """Y less the unit's share of its side's total."""
         treated, shape = self.treated, self._mean
         for fallback in (self._shape, np.ones(1)):
-            if (empty := ~(shape * treated.weight).any(axis=1)).any():
+            empty: Bools = np.sum(shape * treated.weight, axis=1) == 0
+            if empty.any():
                 shape = np.where(empty[:, None], fallback, shape)
         total = treated.sums(shape).sum(axis=1)
         return treated.y - shape * ratio(self.actual * self.size, total)[:, None]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain
 from typing import NamedTuple
 
@@ -70,7 +70,7 @@ def _family(spec: Spec) -> Iterator[Conflict]:
             "otherwise last(x), or a model of log(y)"
         )
         yield Conflict("family", reason)
-    instead = {
+    instead: dict[str, Sequence[str | None]] = {
         "rolling": names(TRANSFORMATIONS, lambda other: other.serves_ratios),
         "estimator": names(ESTIMATORS, lambda other: other.regression),
         "vce": [None, *names(VARIANCES, lambda other: other.serves_ratios)],

@@ -62,22 +62,20 @@ class Counts:
         counted &= exposure > 0
         events = np.sum(y, axis=0, where=counted)
         rate = ratio(events, np.sum(exposure, axis=0, where=counted))
-        expected = _shared_out(y, rate * exposure, rows.weight, panel.region)
+        expected = _shared_out(y, rate * exposure, panel.region)
         for cohort in runs(panel.cohort):
             after = np.s_[window.stop :, cohort]
-            expected[after] = _shared_out(
-                y[after], expected[after], rows.weight[cohort]
-            )
+            expected[after] = _shared_out(y[after], expected[after])
         size = ratio(events, counted.sum(axis=0))
-        size = ratio(size, np.average(size, weights=rows.weight)) + _LEAST_SIZE
+        size = ratio(size, size.mean()) + _LEAST_SIZE
         return replace(rows.with_outcome(y - expected), z=rows.z[:1], size=size)
 
 
-def _shared_out(
-    y: Floats, shape: Floats, weights: Floats, group: Ints | None = None
-) -> Floats:
-    """Each period's total of y in each group, dealt out in proportion to `shape`."""
+def _shared_out(y: Floats, shape: Floats, group: Ints | None = None) -> Floats:
+    """Each period's total of y in each group, dealt out in proportion to `shape`.
+
+    With weights, the heaviest unit would be its own total, and seem to have no noise.
+    """
     if group is None:
-        return shape * ratio(y @ weights, shape @ weights)[:, None]
-    growth = ratio(totals(y * weights, group), totals(shape * weights, group))
-    return shape * growth[:, group]
+        return shape * ratio(y.sum(axis=1), shape.sum(axis=1))[:, None]
+    return shape * ratio(totals(y, group), totals(shape, group))[:, group]

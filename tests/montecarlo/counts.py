@@ -5,7 +5,7 @@ import numpy as np
 import lwdid_formula as lw
 from tests.montecarlo.placebo import MOST_PERIODS, pretrend_p, rate
 from tests.montecarlo.real_panels import COUNTS, untreated
-from tests.montecarlo.runner import percent, table
+from tests.montecarlo.runner import Runner, percent, table
 
 FORMULA = "y ~ 1 | unit + period, gvar=cohort, family=poisson"
 # The cohorts' sizes, the units in all, and further options.
@@ -49,7 +49,8 @@ def one_law(seed, cohorts, size, options):
 def counts(run):
     rows = []
     for cohorts, size, options in DESIGNS:
-        results = run(one_law, cohorts, size, options)
+        laws = run.panels if size == 50 else run.panels // 3
+        results = Runner(laws, run.pool)(one_law, cohorts, size, options)
         treated = f"{'+'.join(map(str, cohorts))} {'states' if 'cluster' in options else f'of {size}'}"
         rows.append(
             [

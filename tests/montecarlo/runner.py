@@ -11,13 +11,13 @@ import lwdid_formula as lw
 
 class Runner:
     def __init__(self, panels, pool=None):
-        self.panels, self._pool = panels, pool
+        self.panels, self.pool = panels, pool
 
     def __call__(self, experiment, *arguments, **keywords):
         """A row for each panel, of what `experiment(seed, ...)` returns. Each design has seeds of its own."""
         first = zlib.crc32(repr((experiment.__name__, arguments, keywords)).encode())
         work, seeds = partial(_quietly, experiment, arguments, keywords), range(first, first + self.panels)
-        return pd.DataFrame(self._pool.map(work, seeds, 20) if self._pool else map(work, seeds), dtype=float)
+        return pd.DataFrame(self.pool.map(work, seeds, 20) if self.pool else map(work, seeds), dtype=float)
 
 
 def _quietly(experiment, arguments, keywords, seed):

@@ -140,7 +140,7 @@ class LevelCovariance(Covariance):
         return Covariance(sides, replace(self.model, panel=panel), self._outcome)
 
     @property
-    def form(self) -> Form:  # type: ignore[override]
+    def form(self) -> Form:
         return _DeltaMethod(self.of_sides.form, self.gradient)
 
     def gradient(self, combination: Combination) -> Combination:

@@ -78,7 +78,9 @@ class RelativeVariances:
 
     def _fitted(self, expected_b: float) -> Floats:
         squares, seen = self._later
-        prior = np.array([expected_b, 0.0])
+        # Where its own noise says little, a count's variance follows its mean.
+        expected_c = 0.0 if self.count_sizes is None else 1 - expected_b
+        prior = np.array([expected_b, expected_c])
         return np.exp(_slopes(self._x[:, seen], squares[seen], prior) @ self._x)
 
 

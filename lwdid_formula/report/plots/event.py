@@ -59,7 +59,7 @@ def event_study(
     """`rows` are the `window`, `ends` and `balanced` of `Fit.effects`."""
     labels, analyses = _series(analysis, others, label)
     studies = [table_of(each, "event", **rows) for each in analyses]
-    check_band(max(np.count_nonzero(~study.grouping.anchor) for study in studies))
+    check_band(max(int(np.sum(~study.grouping.anchor)) for study in studies))
     level, omitted = analysis.spec.level, []
     is_default = "window" not in rows
     if is_default and (window := _readable_window(studies, level)):
