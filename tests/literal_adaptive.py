@@ -22,7 +22,7 @@ def reliability(changes):
     return max(1 - special.polygamma(1, df / 2) / np.log(s + 0.02**2).var(ddof=1), 0)
 
 
-def relative_variances(data, units, for_leads=False, dose=None):
+def relative_variances(data, units, for_leads=False, dose=None, of_counts=False):
     """Under demeaning, in a balanced panel. A fixed `dose` is by unit, and takes one cohort."""
     y, first = data.pivot(index="unit", columns="period", values="y"), units["cohort"].min()
     if dose is not None:

@@ -211,8 +211,8 @@ class Design:
         the sample. The result is linear in z, so z may be a sum over several rows of
         one arm and region, of which `rows` names any.
         """
-        on_treated, on_control = coefficients.transpose(1, 0, 3, 2) @ z
-        values: Floats = np.where(treated[..., None, :], on_treated, on_control)
+        by_arm: Floats = coefficients.transpose(1, 0, 3, 2) @ z
+        values = np.where(treated[..., None, :], by_arm[0], by_arm[1])
         if self.regions is not None:
             region = self.regions.code[rows]
             values -= self.regions.mean_of(samples, coefficients, region) * z[:, :1]

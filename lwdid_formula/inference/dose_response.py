@@ -237,7 +237,7 @@ class DoseResponse:
         return (*self._estimated(plain, each_group), dosed)
 
     def _estimated(
-        self, panel: Panel, subsets: Subsets = lambda section: [np.True_]
+        self, panel: Panel, subsets: Subsets = lambda section: [np.array(True)]
     ) -> tuple[Covariance, Ints]:
         """The cells at the chosen event times, and the number of each one's subset."""
         model = replace(self.analysis.model, panel=panel).with_slopes()

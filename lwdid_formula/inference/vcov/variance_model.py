@@ -128,7 +128,7 @@ def _earlier_noise(
     known = observed[seen[1:]] & observed[seen[:-1]]
     changes, removed = _net_of_own_terms(np.diff(y[seen], axis=0), known, panel, spec)
     n_differences = len(changes) - removed
-    if _in_one_region(panel):
+    if panel.region is None or _in_one_region(panel):
         changes, known = _group_means(changes, known, groups)
         changes = _centred(changes, known)
     else:
