@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._utils.arrays import totals
 from .._utils.notes import Notes, counted, naming_the_condition
 from ..data.panel import Panel
 from ..data.sample import default_control
@@ -152,7 +153,22 @@ def _collapse_obstacle(spec: Spec, panel: Panel) -> str | None:
         return "each cohort learns its own baseline"
     if not one_cohort and panel.region is not None:
         return "there are several cohorts, compared within regions"
+    if spec.unbalanced == "adjust" and _region_loses_its_controls(panel):
+        return "a region's controls are all missing in a period after treatment"
     return None
+
+
+def _region_loses_its_controls(panel: Panel) -> bool:
+    """That period's effect is then unknown, and would stay in a treated unit's mean."""
+    if panel.region is None or panel.balanced:
+        return False
+    after = panel.observed[:, panel.cohorts[0] :].T
+    is_treated = panel.cohort == panel.cohorts[0]
+    treated, controls = (
+        totals((after & side).astype(float), panel.region) > 0
+        for side in (is_treated, ~is_treated)
+    )
+    return bool(np.any(treated & ~controls & controls.any(axis=0)))
 
 
 def headline_obstacle(analysis: Analysis) -> str | None:

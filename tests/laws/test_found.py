@@ -59,3 +59,9 @@ def test_conley_errors_for_units_that_lie_far_apart_draw_no_warning_of_few_areas
     with only_our_warnings() as warned:
         lw.fit("y ~ treat | unit + time, vce=conley, coords=lat + lon, cutoff=50", data)
     assert "few-areas" not in warned
+
+
+def test_adjusting_keeps_out_the_shock_of_a_period_in_which_a_pair_has_no_control():
+    data = panel([6, 0] * 10).eval("region = unit // 2").query("unit != 1 or time != 8")
+    formula = "y ~ treat | unit + region^time, unbalanced=adjust"
+    assert lw.fit(formula, data.eval("y = y + 100 * (time == 8)")).att == pytest.approx(lw.fit(formula, data).att)
