@@ -342,6 +342,15 @@ COPIES = [
         lambda model: model.has("estimator", "dml"),
     ),
     Unless("copies", r"doses\.groups", "The groups hold equal numbers of units."),
+    Unless(
+        "copies",
+        EVERYTHING,
+        "The learned baseline has a slope for every five residual degrees of freedom, which copies add to.",
+        lambda model: (
+            model.has("baseline", "learned")
+            and (model.has("untreated") or model.has("regions", "pairs") or model.notes("baseline-not-learned"))
+        ),
+    ),
     Unless("copies", "variance_bound", "It is for a single treated unit."),
     Unless("copies", "sdid|sc", "The synthetic estimators refuse weights."),
     Unless(
@@ -413,7 +422,7 @@ def an_effect_is_found(model):
     for name in filter(re.compile(f"(?!{OF_THE_PAST}|equivalence|subgroups.diff)({LOCATIONS})").match, after):
         after[name] = after[name] - effect * is_treated(after, name.rpartition(".")[0])
     tests_of_no_effect = (
-        rf"(?!{OF_THE_PAST}).*\.(statistic|p_?value|draws|ratio|grade|breakdown)$|.*\.(verdict|warning)"
+        rf"(?!{OF_THE_PAST}).*\.(statistic|p_?value|p_adjusted|draws|ratio|grade|breakdown)$|.*\.(verdict|warning)"
     )
     assert_same(model, before, after, [tests_of_no_effect, NOTES, *exempt])
 
@@ -466,7 +475,7 @@ CALENDAR = [
 ]
 
 
-@law(share=2, call=None)
+@law(share=2, call=None, subset=None)
 def the_calendar_stays(model):
     """Removing a post-treatment period leaves every other cell's cohort, event time and estimate.
 
