@@ -328,8 +328,13 @@ class LevelSource(Source):
         self._whole, self._column, self._value = whole, column, level
 
     def panel(self, spec: Spec, notes: Notes, *, every_row: bool = False) -> Panel:
-        panel = self._whole.panel(spec, notes, every_row=every_row)
-        values = self._whole.unit_values(spec, panel, self._column)
+        panel = dated = self._whole.panel(spec, notes)
+        if every_row:  # premean(x) must still be read before the fit's first cohort
+            date = panel.periods[panel.cohort[:1]]
+            panel = self._whole.panel(spec, notes, every_row=True)
+            first = max(panel.periods.get_indexer(date)[0], 1)
+            dated = replace(panel, cohort=np.maximum(panel.cohort, first))
+        values = self._whole.unit_values(spec, dated, self._column)
         shared = shared_controls(factorize(values, self._column)[0], panel)
         self.remark(notes, shared)
         return panel.take(np.flatnonzero(values.isin([self._value]) | shared))

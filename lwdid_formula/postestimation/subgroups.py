@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import combinations
 from typing import TYPE_CHECKING, Any, cast
 
@@ -14,9 +14,7 @@ from .._utils.arrays import Bools, Floats, Ints, ratio
 from .._utils.labels import label_text
 from .._utils.notes import Notes, counted
 from ..data.columns import UNKNOWN, factorize
-from ..data.microdata import PanelRows
-from ..data.panel import Panel
-from ..data.source import Source
+from ..data.source import LevelSource, shared_controls
 from ..errors import DataError, EstimationError, FormulaError
 from ..formula import Spec
 from ..inference.adaptive_check import adaptive_analysis, check_rejection
@@ -45,49 +43,6 @@ if TYPE_CHECKING:
 _MOST_LEVELS = 50
 
 
-class _LevelSource(Source):
-    """The units of one level, so that a refit of that level's fit stays within it."""
-
-    def __init__(self, whole: Source, column: str, level: Hashable) -> None:
-        self.context, self.columns = whole.context, whole.columns
-        self._whole, self._column, self._value = whole, column, level
-
-    def panel(self, spec: Spec, notes: Notes, *, every_row: bool = False) -> Panel:
-        panel = dated = self._whole.panel(spec, notes)
-        if every_row:  # premean(x) must still be read before the fit's first cohort
-            date = panel.periods[panel.cohort[:1]]
-            panel = self._whole.panel(spec, notes, every_row=True)
-            first = max(panel.periods.get_indexer(date)[0], 1)
-            dated = replace(panel, cohort=np.maximum(panel.cohort, first))
-        values = self._whole.unit_values(spec, dated, self._column)
-        shared = _shared_controls(factorize(values, self._column)[0], panel)
-        self.remark(notes, shared)
-        return panel.take(np.flatnonzero(values.isin([self._value]) | shared))
-
-    def remark(self, notes: Notes, shared: Bools) -> None:
-        also = f", and the controls with no {self._column}" if shared.any() else ""
-        notes.add("subgroup", f"Only the units with {self} are used{also}.")
-
-    def _cells(
-        self, spec: Spec, notes: Notes, by: str | None = None
-    ) -> tuple[PanelRows, Spec]:
-        return self._whole._cells(spec, notes, by)
-
-    def __str__(self) -> str:
-        return f"{self._column} = {label_text(self._value)}"
-
-
-def _shared_controls(code: Ints, panel: Panel) -> Bools:
-    """The controls with no level, if some level has no controls of its own.
-
-    The column then describes the treatment, as the kind of a law does. Otherwise it
-    describes the units, and one of unknown level is no control for any.
-    """
-    control, known = panel.cohort == panel.cohort[-1], code != UNKNOWN
-    lacking = np.setdiff1d(code[known], code[control])
-    return control & ~known & bool(len(lacking))
-
-
 def _levels(state: FitState, column: str, notes: Notes) -> tuple[Ints, list, Bools]:
     """Each unit's code, the levels, and the controls that serve every level."""
     values = state.unit_values(column)
@@ -100,7 +55,7 @@ def _levels(state: FitState, column: str, notes: Notes) -> tuple[Ints, list, Boo
         )
     codes = np.full(len(values), UNKNOWN)
     codes[~blank] = code
-    shared = _shared_controls(codes, state.panel)
+    shared = shared_controls(codes, state.panel)
     if shared.any():
         notes.add(
             "shared-controls",
@@ -124,7 +79,7 @@ def _fit_levels(
     fits, units = {}, []
     for number, level in enumerate(levels):
         rows, said = np.flatnonzero((code == number) | shared), Notes()
-        source = _LevelSource(state.source, column, level)
+        source = LevelSource(state.source, column, level)
         source.remark(said, shared)
         panel, learners = state.panel.take(rows), state.model.learners
         try:

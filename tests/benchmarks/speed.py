@@ -364,6 +364,10 @@ def doses():
     ]:
         dosed = fitting(workloads.with_doses(data), formula=formula.replace("treat", "dose(dose)", 1))
         compare(f"`dose(x)`, {name}", dosed, "a 0/1 treatment", fitting(data, formula=formula), "at most 2x")
+    # The residuals then grow with the dose, so the fit works out the adaptive error in full, to warn of it.
+    flat = workloads.with_doses(million()).assign(y=million()["y"])
+    dosed = fitting(flat, formula=PLAIN.replace("treat", "dose(dose)", 1))
+    compare("`dose(x)`, an effect not linear in it", dosed, "a 0/1 treatment", fitting(million()), "at most 2x")
 
 
 def tenfold():

@@ -30,7 +30,6 @@ GROUPS = {
         {"Missing", "Controls", "Errors", "Event times"},
     ),
     "robust": (by("`vce`"), {"Design", "Errors", "Event times"}),
-    "warnings": (by("Design"), {"Missing", "Period effects' SD"}),
     "coverage": (lambda row: {"Estimator": "all eight"}, set()),
 }
 
