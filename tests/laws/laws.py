@@ -429,6 +429,13 @@ def an_effect_is_found(model):
 
 # ---- 7
 
+FILTER = [
+    Unless(
+        "(?!pandas).*",
+        "clustering|subgroups",
+        "Only the model's own columns are fetched from an engine, and a call that needs another says so.",
+    ),
+]
 CONDITIONS = {
     "x2 > -1.2": lambda data: data["x2"] > -1.2,
     "period != 1 & luck >= 0.04": lambda data: (data["period"] != 1) & (data["luck"] >= 0.04),
@@ -452,14 +459,21 @@ def a_condition_is_a_filter(model):
     """`if c` gives the fit on those rows, in pandas and in every engine."""
     condition = list(CONDITIONS)[int(model.choices["seed"]) % len(CONDITIONS)]
     filtered = said(model, model.data[CONDITIONS[condition](model.data)])
-    engines, _ = choose(model, ENGINES, several=False)
+    engines, exempt = choose(model, ENGINES, FILTER, several=False)
     for engine in engines.values():
-        assert_same(model, filtered, said(model, engine(model.data), subset=condition), [r"note\.subset|.*\.text$"])
+        chosen = said(model, engine(model.data), subset=condition)
+        assert_same(model, filtered, chosen, [r"note\.subset|.*\.text$", *exempt])
 
 
 # ---- 8
 
 CALENDAR = [
+    Unless(
+        "period",
+        EVERYTHING,
+        "Beside another gap, the period may be all that showed that a unit had left treatment.",
+        lambda model: model.has("paths", "true") and model.has("gaps", "holes", "period"),
+    ),
     Unless(
         "period",
         r"cell\.estimate",
