@@ -120,7 +120,7 @@ def is_refused(model, fit):
 REFIT = [
     Unless(
         "spec|text",
-        r"note\.(no-covariates|not-yet-controls|joint-headline)|(sdid|sc|compare)\.notes",
+        r"note\.(no-covariates|not-yet-controls|joint-headline)|\w+\.notes",
         "The fit's specification states the defaults, so notes on what was chosen or stated differ.",
     ),
 ]
@@ -297,6 +297,12 @@ def what_a_ratio_absorbs(model):
 # ---- 4
 
 SCALE = [
+    Unless(
+        ".*",
+        r"cell\.(df|p_value|conf)",
+        "A line through three doses can leave a leverage near 1, where rounding reaches the sixth digit of cr2's df.",
+        lambda model: bool(model.dose) and model.has("vce", "cr2") and model.has("untreated"),
+    ),
     Unless("dose", r"trends\.table\.slope", "It is the cohort's own slope in time, not one per unit of dose."),
     Unless(
         "covariates",
@@ -431,7 +437,7 @@ def an_effect_is_found(model):
 
 FILTER = [
     Unless(
-        "(?!pandas).*",
+        "lazy|duckdb",
         "clustering|subgroups",
         "Only the model's own columns are fetched from an engine, and a call that needs another says so.",
     ),
@@ -605,9 +611,9 @@ NEUTRAL = [
     ),
 ]
 # The sizes from which the package takes another route, set so low that a small panel takes it.
+# classical._MOST_DENSE is not one: beyond it the pre-trend test covers fewer leads, and names them.
 THRESHOLDS = {
     "inference.compression.FEWEST_UNITS": 0,
-    "inference.vcov.classical._MOST_DENSE": 0,
     "inference.vcov.classical._MANY_TERMS": 0,
     "inference.vcov.borrowed._TERMS_AT_ONCE": 16,
     "inference.vcov.clusters._MOST_KEPT": 0,
