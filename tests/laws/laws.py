@@ -477,6 +477,12 @@ CALENDAR = [
     Unless(
         "period",
         EVERYTHING,
+        "Two absent periods may look like regular breaks, and the fit then asks for a column of seasons.",
+        lambda model: model.has("gaps", "period") and model.spec._seasonal and not model.has("season"),
+    ),
+    Unless(
+        "period",
+        EVERYTHING,
         "Beside another gap, the period may be all that showed that a unit had left treatment.",
         lambda model: model.has("paths", "true") and model.has("gaps", "holes", "period"),
     ),
