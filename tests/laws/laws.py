@@ -484,7 +484,7 @@ CALENDAR = [
         "period",
         EVERYTHING,
         "Beside another gap, the period may be all that showed that a unit had left treatment.",
-        lambda model: model.has("paths", "true") and model.has("gaps", "holes", "period"),
+        lambda model: model.has("paths", "true") and (model.has("gaps", "holes", "period") or model.reads("luck")),
     ),
     Unless(
         "period",
@@ -501,7 +501,7 @@ CALENDAR = [
 ]
 
 
-@law(share=2, call=None, subset=None)
+@law(share=2, call=None)
 def the_calendar_stays(model):
     """Removing a post-treatment period leaves every other cell's cohort, event time and estimate.
 
@@ -512,7 +512,8 @@ def the_calendar_stays(model):
         return
     periods = data["period"][data["period"] >= data["start"].min()]
     if fit.spec.gvar is None:  # an indicator cannot show that treatment began in a period that is absent
-        periods = periods[~periods.isin(data["start"])]
+        kept = data.query(model.choices["subset"]) if model.has("subset") else data
+        periods = periods[~periods.isin(kept.query("treat == 1").groupby("unit")["period"].min())]
     gone = model.rng().choice(periods.unique())
     date = panels.times(model.choices, [gone])[0]
     changes, exempt = choose(model, {"period": lambda data: data[data["period"] != gone]}, CALENDAR)
