@@ -137,6 +137,8 @@ class CrossFitter:
 
         learner = self._learners.propensity
         if learner is None:
+            if not np.ptp(x, axis=0).any():  # as under ps=1, where the solver may warn
+                return np.full(len(new), np.average(d, weights=weight))
             learner = LogisticRegression(C=0.3, solver="newton-cholesky")
         return self._fitted(learner, x, d.astype(int), weight).predict_proba(new)[:, 1]
 

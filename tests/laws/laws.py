@@ -17,6 +17,8 @@ import pandas as pd
 import pytest
 
 import lwdid_formula as lw
+from lwdid_formula.model.results import state_of
+from lwdid_formula.transform.controls import POST
 from tests.laws import panels
 from tests.laws.answers import POISSON, REFUSED, answers, assert_same, attempt, fitted, only_our_warnings
 
@@ -339,6 +341,14 @@ def scale(model):
 
 # ---- 5
 
+
+def fewest_residuals(fit):
+    """The least residual degrees of freedom of a cell after treatment."""
+    cells = state_of(fit).analysis.cells
+    df = cells.design.df - cells.design.n[:, 0] * (fit.spec.estimator != "ra")  # the others fit the controls alone
+    return df[cells.sample[cells.estimated & (cells.keys["kind"] == POST)]].min()
+
+
 COPIES = [
     Unless("copies", "leave_one_out", "It leaves out one copy at a time."),
     Unless(
@@ -352,10 +362,7 @@ COPIES = [
         "copies",
         EVERYTHING,
         "The learned baseline has a slope for every five residual degrees of freedom, which copies add to.",
-        lambda model: (
-            model.has("baseline", "learned")
-            and (model.has("untreated") or model.has("regions", "pairs") or model.notes("baseline-not-learned"))
-        ),
+        lambda model: model.has("baseline", "learned") and fewest_residuals(model.fit) < 13,
     ),
     Unless("copies", "variance_bound", "It is for a single treated unit."),
     Unless("copies", "sdid|sc", "The synthetic estimators refuse weights."),

@@ -65,3 +65,10 @@ def test_adjusting_keeps_out_the_shock_of_a_period_in_which_a_pair_has_no_contro
     data = panel([6, 0] * 10).eval("region = unit // 2").query("unit != 1 or time != 8")
     formula = "y ~ treat | unit + region^time, unbalanced=adjust"
     assert lw.fit(formula, data.eval("y = y + 100 * (time == 8)")).att == pytest.approx(lw.fit(formula, data).att)
+
+
+def test_dml_with_a_constant_score_and_as_many_treated_as_controls():
+    """The logit then starts at its optimum, where scikit-learn's line search fails."""
+    data = panel([6] * 10 + [0] * 10).assign(x=lambda data: np.sin(data["unit"]), y=lambda data: 2.0 * data["treat"])
+    with only_our_warnings():
+        assert lw.fit("y ~ treat + x | unit + time, estimator=dml, ps=1", data).att == pytest.approx(2)
