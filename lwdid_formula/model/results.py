@@ -781,7 +781,7 @@ class Fit:
         """
         from ..report.plots import plot
 
-        require_support(self.spec, f'plot("{kind}")')
+        require_support(self.spec, f'plot("{str(kind).lower()}")')
         return plot(
             self._analysis.on_scale(scale),
             kind,

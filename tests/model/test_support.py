@@ -70,3 +70,12 @@ def test_a_call_works_or_is_refused_by_name(feature_and_fit, name):
             call()
     else:
         assert str(call())
+
+
+def test_a_refused_plot_is_refused_in_any_letter_case(feature_and_fit):
+    feature, fit = feature_and_fit
+    if 'plot("gap")' in feature.refuses:
+        with pytest.raises(lw.FormulaError, match="not available"):
+            fit.plot("Gap")
+    else:
+        assert fit.plot("Gap").get_ylabel() == fit.plot("gap").get_ylabel()
