@@ -356,6 +356,14 @@ def varying():
         compare(f"`varying(x)`, a million rows{name}", work, "without it", fitting(rows, options), "at most 2x")
 
 
+def with_summary():
+    data = workloads.with_doses(applied())
+    data = data.assign(x=np.random.default_rng(1).normal(size=len(data)))
+    for term, terms in [("dose(x)", "dose(dose)"), ("varying(x)", "treat + varying(x)")]:
+        work, plain = partial(summary, FULL.replace("treat", terms, 1), data), partial(summary, FULL, data)
+        compare(f"`{term}`, covariates, weights, clusters, summary", work, "without it", plain, "at most 2x")
+
+
 def doses():
     for name, formula, data in [
         ("a million rows", PLAIN, million()),
@@ -479,7 +487,7 @@ TABLES = {
     "scaling": (
         ("Work", "Measured", "Against", "Ratio", "Aim"),
         by_name(balanced, shuffled, missing, ipwra_missing, robust, cr2, adaptive, learned, doses, varying)
-        | by_name(weekly, tenfold),
+        | by_name(with_summary, weekly, tenfold),
     ),
     "memory": (("Work", "Time", "The process's peak memory"), by_name(conley)),
     "resampling": (
