@@ -18,7 +18,7 @@ from ..inference.adaptive_check import check_rejection
 from ..inference.aggregate import group
 from ..inference.analysis import Analysis, estimated
 from ..inference.combination import Combination
-from ..inference.effects import Effects, t_columns
+from ..inference.effects import T_COLUMNS, Effects, t_columns
 from ..inference.select_effects import slope_gaps, slopes_test
 from ..inference.vcov.covariance import Covariance
 from ..inference.wald import FTest
@@ -47,17 +47,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _PAIRS_SHOWN = 6
-_PAIR_COLUMNS = [
-    "cohort",
-    "other",
-    "estimate",
-    "std_error",
-    "statistic",
-    "df",
-    "p_value",
-    "conf_low",
-    "conf_high",
-]
+_PAIR_COLUMNS = ["cohort", "other", *T_COLUMNS]
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -18,7 +18,7 @@ from .vcov.clusters import Clusters
 from .vcov.covariance import Covariance
 from .wald import FTest, simultaneous_level, t_interval, two_sided_p, wald
 
-_T_COLUMNS = (
+T_COLUMNS = (
     "estimate",
     "std_error",
     "statistic",
@@ -79,7 +79,7 @@ class Effects:
     def columns(self, level: float) -> dict[str, Any]:
         """Those of `t_columns`, and the units on each side."""
         figures = self.estimate, self.se, self.statistic, self.df, self.pvalue
-        names = (*_T_COLUMNS, "n_treated", "n_control")
+        names = (*T_COLUMNS, "n_treated", "n_control")
         values = (*figures, *self.interval(level), *self.counts.T)
         return dict(zip(names, values, strict=True))
 
@@ -224,4 +224,4 @@ def t_columns(estimate: Any, se: Any, df: Any, level: float) -> dict[str, Any]:
     """The columns that every table of estimates has."""
     figures = estimate, se, estimate / se, df, two_sided_p(estimate / se, df)
     ends = t_interval(estimate, se, df, level)
-    return dict(zip(_T_COLUMNS, (*figures, *ends), strict=True))
+    return dict(zip(T_COLUMNS, (*figures, *ends), strict=True))

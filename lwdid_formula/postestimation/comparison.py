@@ -14,6 +14,7 @@ from ..data.panel import Panel
 from ..errors import EstimationError
 from ..formula import Spec, revise
 from ..inference.analysis import Analysis
+from ..inference.effects import T_COLUMNS
 from ..methods import TRANSFORMATIONS
 from ..model.results import Fit, state_of
 from ..model.support import checks_support
@@ -31,16 +32,7 @@ if TYPE_CHECKING:
 # Each estimator's table of effects, or None if it could not run.
 _Tables: TypeAlias = dict[str, pd.DataFrame | None]
 
-_FIGURES = [
-    "estimate",
-    "std_error",
-    "statistic",
-    "df",
-    "p_value",
-    "conf_low",
-    "conf_high",
-    "n_treated",
-]
+_FIGURES = [*T_COLUMNS, "n_treated"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -19,6 +19,7 @@ import numpy as np
 
 from ..._utils.arrays import Bools, Floats, ratio
 from ..._utils.notes import Notes
+from ..._utils.sharing import once
 from ...data.panel import Covariates
 from ...estimators.cells import Cells
 from ...estimators.estimate import estimate_cells
@@ -40,13 +41,11 @@ def estimate_ratios(rows: Rows, model: Model, notes: Notes) -> RatioCovariance:
 
 def by_side(cells: Cells, model: Model) -> Cells:
     """Every cell twice: as its treated units' mean, then as minus its controls'."""
-    if by_side in cells.shared:
-        return cells.shared[by_side]
     n_cells, n_samples = len(cells.keys), len(cells.treated)
     twice, loading = np.tile(np.arange(n_samples), 2), cells.design.loading
     loading = np.concatenate([loading * [[1], [0]], loading * [[0], [1]]])
     rows = Counts(model.panel, model.spec).as_noise(cells.rows)
-    cells.shared[by_side] = replace(
+    return replace(
         cells,
         rows=rows,
         keys=np.tile(cells.keys, 2),
@@ -68,7 +67,6 @@ def by_side(cells: Cells, model: Model) -> Cells:
         ratio_sides=None,
         noise_growth=np.r_[_noise_growth(cells), np.ones(n_cells)],
     )
-    return cells.shared[by_side]
 
 
 def _noise_growth(cells: Cells) -> Floats:
@@ -136,7 +134,9 @@ class LevelCovariance(Covariance):
         # The residuals have allowed for the covariates and regions already.
         none = Covariates(self.model.panel.x.values[:, :0], ())
         panel = replace(self.model.panel, x=none, ps=none, region=None)
-        sides = by_side(self.cells, self.model)
+        sides = once(
+            self.cells.shared, by_side, lambda: by_side(self.cells, self.model)
+        )
         return Covariance(sides, replace(self.model, panel=panel), self._outcome)
 
     @property
