@@ -1,5 +1,6 @@
 import gc
 import os
+import sys
 from pathlib import Path
 
 # The tests run in one process a core, where threaded BLAS only gets in its own way.
@@ -27,6 +28,13 @@ settings.load_profile("seeded")
 REFERENCE_DATA = Path(os.environ.get("LWDID_FORMULA_DATA", Path(__file__).parents[2] / "shared" / "data"))
 if REFERENCE_DATA.is_dir():
     os.environ["LWDID_FORMULA_DATA"] = str(REFERENCE_DATA)
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(scope="session")

@@ -125,6 +125,7 @@ def run_blocks(markdown: str, name: str) -> Iterator[list[dict[str, str]]]:
 def run(markdown: str, name: str) -> list[list[dict[str, str]]]:
     """Each block's outputs. It runs in an empty folder, so that the files a page writes do not land beside it."""
     plt.switch_backend("agg")
+    plt.close("all")
     home = os.getcwd()
     with tempfile.TemporaryDirectory() as folder, pd.option_context("display.max_rows", 30), plt.rc_context():
         os.chdir(folder)

@@ -10,6 +10,7 @@ import re
 from pathlib import Path
 from unittest import mock
 
+import matplotlib.pyplot as plt
 import pytest
 
 import lwdid_formula as lw
@@ -33,6 +34,11 @@ def test_the_readme_shows_its_examples_own_summary(examples):
     (printed, figure), *_ = examples.run(README, "README.md")
     assert printed["text/plain"] in README
     assert "image/png" in figure
+
+
+def test_a_page_shows_no_figure_that_was_open_before_it_ran(examples):
+    plt.figure()
+    assert examples.run(page_of("1 + 1"), "page.md") == [[{"text/plain": "2"}]]
 
 
 def test_the_readmes_links_lead_somewhere():

@@ -16,12 +16,6 @@ from tests.panels import N_PERIODS, TREAT, clean, relabelled
 ADJUSTED = "y ~ treat + x | id + t"
 
 
-@pytest.fixture(autouse=True)
-def closed_figures():
-    yield
-    plt.close("all")
-
-
 @pytest.fixture(scope="module")
 def prop99(reference_file):
     reference_file("smoking_data.csv")
