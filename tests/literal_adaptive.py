@@ -22,6 +22,16 @@ def reliability(changes):
     return max(1 - special.polygamma(1, df / 2) / np.log(s + 0.02**2).var(ddof=1), 0)
 
 
+def net_of(strata, values, units):
+    """The groups' means of the deviations from each stratum's mean, scaled up to the variance that they had."""
+    dummies = pd.get_dummies(strata).to_numpy(float)
+    mean = pd.get_dummies(units["group"]).to_numpy(float).T * units["omega"].to_numpy()
+    mean /= mean.sum(axis=1, keepdims=True)
+    net = mean - mean @ dummies @ np.linalg.pinv(dummies)
+    kept = np.sum(net**2, axis=1) / np.sum(mean**2, axis=1)
+    return pd.DataFrame(net @ values.to_numpy()).div(np.sqrt(np.where(kept > 1e-9, kept, np.nan)), axis=0)
+
+
 def relative_variances(data, units, for_leads=False, dose=None, of_counts=False):
     """Under demeaning, in a balanced panel. A fixed `dose` is by unit, and takes one cohort."""
     y, first = data.pivot(index="unit", columns="period", values="y"), units["cohort"].min()
@@ -29,18 +39,24 @@ def relative_variances(data, units, for_leads=False, dose=None, of_counts=False)
         change = y.loc[:, y.columns >= first].mean(axis=1) - y.loc[:, y.columns < first].mean(axis=1)
         slope = np.polyfit(dose[dose > 0], change[dose > 0], 1, w=np.sqrt(units["omega"][dose > 0]))[0]
         y = y - slope * np.outer(dose, y.columns >= first)
-    size = units.groupby("group")["omega"].sum()
-    y = y.mul(units["omega"], axis=0).groupby(units["group"]).sum().div(size, axis=0)
-    before, cohort = y.loc[:, y.columns < first], units.groupby("group")["cohort"].first()
-    changes = before.diff(axis=1).iloc[:, 1:]
-    s = ((changes - changes.mean()) ** 2).mean(axis=1)
+    size, before = units.groupby("group")["omega"].sum(), y.loc[:, y.columns < first]
+    changes, outcome = before.diff(axis=1).iloc[:, 1:], y.loc[:, y.columns >= first].mean(axis=1) - before.mean(axis=1)
+    if "region" in units:
+        changes = net_of(units["region"], changes, units)
+        squares = net_of(units.groupby(["region", "cohort"]).ngroup(), outcome, units)[0] ** 2
+    else:
+        changes, outcome = (
+            by_unit.mul(units["omega"], axis=0).groupby(units["group"]).sum().div(size, axis=0)
+            for by_unit in (changes, outcome)
+        )
+        changes, outcome = changes - changes.mean(), outcome.groupby(units.groupby("group")["cohort"].first())
+        n = outcome.transform("size")
+        squares = (outcome.obj - outcome.transform("mean")) ** 2 * n / (n - 1)
+    s, seen = (changes**2).mean(axis=1), squares.notna().to_numpy()
     x = np.column_stack([np.ones(len(s)), np.log(s / s.mean() + 0.02), np.log(size)])
-    outcome = (y.loc[:, y.columns >= first].mean(axis=1) - before.mean(axis=1)).groupby(cohort)
-    n = outcome.transform("size")
-    squares, seen = (outcome.obj - outcome.transform("mean")) ** 2 * n / (n - 1), (n > 1).to_numpy()
     prior = np.array([changes.shape[1] / (changes.shape[1] + 4), 0])
     if for_leads:
-        prior[0] = min(prior[0], 2 * reliability((changes - changes.mean()).to_numpy()))
+        prior[0] = min(prior[0], 2 * reliability(changes.to_numpy()))
     if of_counts:
         prior[1] = 1 - prior[0]
 
@@ -67,10 +83,20 @@ def leverage(cell, units):
 
 
 def expected_squares(cell, units, v):
-    """q, the groups' residuals, and their weights in the estimate."""
+    """q, the groups' residuals, and their weights in the estimate.
+
+    With a `region`, half of a group's variance is common to its units, and half is independent between its regions.
+    """
     loading = loading_of(cell, units)
     mean = np.linalg.pinv(loading)
-    return (mean @ cell.maker @ loading) ** 2 @ v, mean @ cell.residuals, cell.w @ loading
+    errors = (loading * v) @ loading.T
+    if "region" in units:
+        units = units.assign(used=units["omega"] * cell.inside)
+        group, piece = (units.groupby(keys)["used"].transform("sum") for keys in ("group", ["group", "region"]))
+        same_region = np.equal.outer(*[units["region"].to_numpy()] * 2)
+        errors = errors / 2 + errors / 2 * same_region * (group / piece.where(piece > 0, np.inf)).to_numpy()
+    residual = mean @ cell.maker
+    return np.diag(residual @ errors @ residual.T), mean @ cell.residuals, cell.w @ loading
 
 
 def second_term(found, units, v, unseen, v_of_leads=None):
@@ -78,7 +104,7 @@ def second_term(found, units, v, unseen, v_of_leads=None):
     u, f = [], []
     for cell in found:
         q, residuals, weights = expected_squares(cell, units, v)
-        u.append(np.where(q > 1e-6 * v, residuals / np.sqrt(q + 1e-300), np.nan))
+        u.append(np.where(q > 1e-6 * v, residuals / np.sqrt(np.abs(q) + 1e-300), np.nan))
         factor = v_of_leads / v if cell.is_lead and v_of_leads is not None else np.ones(1)
         f.append(weights * np.sqrt(np.maximum(v - q, 0) * factor / factor.mean()) * unseen(1 - q / v))
     return np.array([[np.nanmean(one * other) for other in u] for one in u]) * (np.array(f) @ np.array(f).T)

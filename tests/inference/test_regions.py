@@ -47,6 +47,28 @@ def test_cr2_with_clusters_across_the_regions_is_the_literal_one():
     assert (fit.se, fit.df) == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("covariates", [(), ("x",)])
+@pytest.mark.parametrize(("cluster", "weights"), [(None, None), ("state", None), ("state", "w")])
+def test_the_adaptive_covariance_with_clusters_across_the_regions_is_the_literal_one(covariates, cluster, weights):
+    data = regional().eval("region = area").eval("y = y * exp(z / 2)")
+    formula = WITHIN.replace("treat", " + ".join(["treat", *covariates]))
+    fit = lw.fit(formula, data, vce="adaptive", cluster=cluster, weights=weights)
+    cells = literal_baseline.cells(data, covariates, region="area", weights=weights, control=fit.spec.control)
+    units = literal_adaptive.units_and_groups(data, weights, cluster)
+    variances = [literal_adaptive.relative_variances(data, units, for_leads) for for_leads in (False, True)]
+    rows = literal.combination(cells, "event", units["omega"].to_numpy())
+    expected = np.diag(rows @ literal_adaptive.covariance(cells, units, *variances) @ rows.T)
+    assert fit.effects("event")["std_error"].dropna().to_numpy() ** 2 == pytest.approx(expected, rel=1e-5)
+
+
+def test_the_states_around_a_treated_state_count_as_its_borders():
+    """Four treated states have two neighbours each. Eight borders less one effect leave 7 df, not the 12 - 2."""
+    data = pairs(4 * 2 * 5)
+    border = data["area"] // 5
+    data["state"] = np.where(data["unit"] % 2 == 0, border // 2, 10 + border)
+    assert lw.fit(WITHIN, data, vce="adaptive", cluster="state").df == pytest.approx(7)
+
+
 @pytest.mark.parametrize("cluster", [None, "state"])
 def test_the_adaptive_error_is_the_same_with_sparse_dummies(cluster, monkeypatch):
     dense = lw.fit(WITHIN, regional(), vce="adaptive", cluster=cluster).cov("event")

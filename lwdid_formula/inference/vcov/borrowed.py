@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from functools import cached_property, partial
 from typing import Any
@@ -44,6 +45,7 @@ from .variance_model import RelativeVariances
 # Below this hidden share a group's own residual is scaled up instead, as under hc2.
 # That has about the same expectation, and keeps the borrowed term to a few groups.
 LEAST_BORROWED = 0.03
+_LOCAL_SHARE = 0.5  # of the variance of a group that spans regions
 _MOST_DENSE = 40_000  # groups times regions, below which a sparse matrix is the slower
 
 
@@ -121,7 +123,7 @@ class Visibility:
     @cached_property
     def df(self) -> Floats:
         """(samples,): the residual degrees of freedom, counted in groups."""
-        by_groups = np.maximum(self.inside.sum(axis=1) - 2, 1)
+        by_groups = np.maximum(self.inside.sum(axis=1) - 1 - self._sums.linked_sets, 1)
         return np.minimum(self.cells.design.df, by_groups)
 
     def standardized(self, cells: Ints) -> tuple[Floats, Bools]:
@@ -193,47 +195,90 @@ class Visibility:
         an orthonormal basis, and B its mean. `region` is by piece.
         """
         result = np.zeros((2, *self.inside.shape))
-        for at, a, pieces in self._sums.bases(samples):
-            weight, dummies = self._sums.totals(at), pieces
+        for at, by_piece, pieces in self._sums.bases(samples):
+            a, dummies = self._sums.merged(by_piece), pieces
             if self._mixed is not None:
                 a, dummies = self._mixed.bases(at, a, pieces)
+            weight = self._sums.totals(at)
+            common, local = self._common_and_local(at, weight, pieces)
+            gram = (a * common[:, None]) @ a.swapaxes(1, 2)
+            if local is not None:
+                gram += (by_piece * local[:, None]) @ by_piece.swapaxes(1, 2)
             b = ratio(a, weight[:, None])
-            leverage = np.sum(a * b, axis=1)
-            of_the_fit = np.sum(((a * self.v) @ a.swapaxes(1, 2) @ b) * b, axis=1)
-            for row in range(len(at)) if region is not None else ():
-                more = self._of_regions(
-                    a[row], weight[row], pieces[row], dummies[row], region
+            leverage, of_the_fit = np.sum(a * b, axis=1), np.sum((gram @ b) * b, axis=1)
+            for row in np.flatnonzero(weight.any(axis=1) & (region is not None)):
+                regions = _RegionColumns(
+                    self._sums.group, region, pieces[row], dummies[row], len(self.v)
                 )
-                leverage[row] += more[0]
-                of_the_fit[row] += more[1]
+                more = regions.of_groups(a[row], common[row])
+                if local is not None:
+                    more += regions.of_pieces(a[row], by_piece[row], local[row])
+                leverage[row] += ratio(regions.squares, weight[row])
+                of_the_fit[row] += ratio(more, weight[row] ** 2)
             squares = np.maximum(self.v * (1 - 2 * leverage) + of_the_fit, 0)
             result[:, at] = leverage, squares * self.inside[at]
         return result
 
-    def _of_regions(
-        self, a: Floats, weight: Floats, pieces: Floats, dummy: Floats, region: Any
-    ) -> tuple[Floats, Floats]:
-        """What the regions' columns of A add to H[j, j] and to that sum.
+    def _common_and_local(
+        self, samples: Ints, weight: Floats, pieces: Floats
+    ) -> tuple[Floats, Floats | None]:
+        """The variances of each group's common error, and of each piece's own.
 
-        `pieces` holds their total weights, and `dummy` their sums of the constant.
+        They leave v to the group's mean. If a group that spans regions had a common
+        error alone, its residual would be expected to be far smaller than it is.
         """
-        used = np.flatnonzero(pieces)
-        group, region, pieces = self._sums.group[used], region[used], pieces[used]
-        sums = dummy[used] / np.sqrt(np.bincount(region, pieces)[region])
-        shape = (len(weight), region.max(initial=0) + 1)
+        v = np.broadcast_to(self.v, weight.shape)
+        if not self._sums.groups_span_regions:
+            return v, None
+        local = _LOCAL_SHARE * v
+        if self._mixed is not None:
+            local = local * ~self._mixed.tilted[samples]
+        return v - local, ratio((local * weight)[:, self._sums.group], pieces)
+
+
+class _RegionColumns:
+    """The regions' columns of A in one sample, and what they add to its sums."""
+
+    def __init__(
+        self, group: Ints, region: Ints, weight: Floats, dummy: Floats, n_groups: int
+    ) -> None:
+        """All are by piece; `dummy` holds their sums of the constant."""
+        self._used = used = np.flatnonzero(weight)
+        self._region = region = region[used]
+        self._sums = dummy[used] / np.sqrt(np.bincount(region, weight[used])[region])
+        self._shape = shape = (n_groups, int(region.max()) + 1)
+        self._columns: Any
         if shape[0] * shape[1] <= _MOST_DENSE:
-            at = group * shape[1] + region
-            dummies = np.bincount(at, sums, shape[0] * shape[1]).reshape(shape)
+            at = group[used] * shape[1] + region
+            self._columns = np.bincount(at, self._sums, math.prod(shape)).reshape(shape)
         else:
-            dummies = scipy.sparse.csr_array((sums, (group, region)), shape=shape)
-        if rows_are_cheaper(dummies):
-            squares = (dummies @ dummies.T) ** 2 @ self.v
+            entries = self._sums, (group[used], region)
+            self._columns = scipy.sparse.csr_array(entries, shape=shape)
+
+    @property
+    def squares(self) -> Floats:
+        """To A_j'A_j."""
+        return self._columns**2 @ np.ones(self._shape[1])
+
+    def of_groups(self, a: Floats, v: Floats) -> Floats:
+        """To the sum of (A_j'A_l)^2 v_l. The other columns are `a`."""
+        columns = self._columns
+        if rows_are_cheaper(columns):
+            squares = (columns @ columns.T) ** 2 @ v
         else:
-            between = (dummies.T * self.v) @ dummies
-            squares = ((dummies @ between) * dummies) @ np.ones(shape[1])
-        with_the_rest = np.sum((dummies @ (dummies.T @ (a * self.v).T)) * a.T, axis=1)
-        leverage = ratio(dummies**2 @ np.ones(shape[1]), weight)
-        return leverage, ratio(squares + 2 * with_the_rest, weight**2)
+            between = (columns.T * v) @ columns
+            squares = ((columns @ between) * columns) @ np.ones(self._shape[1])
+        return squares + self._with_the_rest(a, columns.T @ (a * v).T)
+
+    def of_pieces(self, a: Floats, by_piece: Floats, v: Floats) -> Floats:
+        """The same, where l runs over the pieces, each of which is in one region."""
+        scaled = self._sums * v[self._used]
+        rows = np.vstack([self._sums, by_piece[:, self._used]])
+        sums = totals(rows * scaled, self._region).T
+        return self._columns**2 @ sums[:, 0] + self._with_the_rest(a, sums[:, 1:])
+
+    def _with_the_rest(self, a: Floats, products: Floats) -> Floats:
+        return 2 * np.sum((self._columns @ products) * a.T, axis=1)
 
 
 # The variance that residuals cannot show, borrowed from the groups whose residuals

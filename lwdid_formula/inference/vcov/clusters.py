@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy
 
 from ..._utils.arrays import (
     Bools,
@@ -201,7 +202,7 @@ class GroupSums:
 
     @cached_property
     def _totals(self) -> Floats:
-        return np.vstack([self._merged(z[:, 0]) for _, z in self._all_moments()])
+        return np.vstack([self.merged(z[:, 0]) for _, z in self._all_moments()])
 
     @cached_property
     def weights(self) -> Floats:
@@ -213,7 +214,7 @@ class GroupSums:
 
     def bases(self, samples: Ints) -> Iterator[tuple[Ints, Floats, Floats]]:
         """A few of the samples at a time, with the sums of their Q but the regions,
-        (samples, q, groups), and their pieces' total weights.
+        (samples, q, pieces), and their pieces' total weights.
         """
         every = len(samples) == len(self._cells.treated)
         for at, z in self._all_moments() if every else self._moments(samples):
@@ -241,7 +242,7 @@ class GroupSums:
                 arms = np.split(block.values[at], [block.n_own], axis=1)
                 z = self._summed(run, arms, rooted=False)
                 sums[0, own][at] = self._weighted(cells.sample[own][at], z)
-                sums[1, own][at] = self._merged(z[:, 0])
+                sums[1, own][at] = self.merged(z[:, 0])
         return sums
 
     def _all_moments(self) -> Iterable[tuple[Ints, Floats]]:
@@ -290,17 +291,21 @@ class GroupSums:
 
     def _weighted(self, samples: Ints, z: Floats) -> Floats:
         loading = self._cells.design.loading[samples, ..., None]
-        return self._at(samples, loading, z)[:, 0]
+        return self.merged(self._at(samples, loading, z)[:, 0])
 
     def _at(self, samples: Ints, coefficients: Floats, z: Floats) -> Floats:
-        """`Design.at`, summed by group. The samples are of one cohort."""
+        """`Design.at`, summed by piece. The samples are of one cohort."""
         cells = self._cells
         treated = self._first < cells.blocks[cells.run_of[samples[0]]][1].own.stop
-        values = cells.design.at(samples, coefficients, z, treated, self._first)
-        return self._merged(values)
+        return cells.design.at(samples, coefficients, z, treated, self._first)
 
-    def _merged(self, by_piece: Floats) -> Floats:
-        if len(self._first) == self.groups.number:
+    @property
+    def groups_span_regions(self) -> bool:
+        return len(self._first) > self.groups.number
+
+    def merged(self, by_piece: Floats) -> Floats:
+        """From pieces to groups, along the last axis."""
+        if not self.groups_span_regions:
             return by_piece
         starts = np.flatnonzero(np.diff(self.group, prepend=-1))
         return np.add.reduceat(by_piece, starts, axis=-1)
@@ -348,6 +353,26 @@ class GroupSums:
         any_cluster[self.region] = cluster
         elsewhere = cluster != any_cluster[self.region]
         return (np.bincount(self.region, elsewhere) == 0) & (self._cluster is not None)
+
+    @cached_property
+    def linked_sets(self) -> Ints:
+        """(samples,): into how many sets the groups fall, if regions link them.
+
+        The residuals of each set sum to 0.
+        """
+        regions, n_groups = self._cells.design.regions, self.groups.number
+        if regions is None or self.region is None:
+            return np.ones(1, dtype=int)
+        if not self.groups_span_regions:
+            return regions.number
+        used = np.vstack([z[:, 0] > 0 for _, z in self._all_moments()])
+        sample, piece = np.nonzero(used)
+        width = n_groups + self.region.max() + 1
+        ends = sample * width + [self.group[piece], n_groups + self.region[piece]]
+        shape = (len(used) * width,) * 2
+        links = scipy.sparse.coo_array((np.ones(len(piece)), tuple(ends)), shape=shape)
+        label = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
+        return np.bincount(sample[numbered(label[ends[0]])[0]], minlength=len(used))
 
     @property
     def cluster_factor(self) -> Floats:

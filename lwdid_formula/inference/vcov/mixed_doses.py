@@ -36,15 +36,15 @@ class MixedDoses:
         norm = np.zeros(sums.inside.shape)
         for row, own, w in self._own_weights(everything):
             norm[row] = np.sqrt(self._by_group(w[None] ** 2, own)[0])
-        self._tilted = mixed & (norm > 1e-9 * norm.max(axis=1, keepdims=True))
+        self.tilted = mixed & (norm > 1e-9 * norm.max(axis=1, keepdims=True))
         root = np.sqrt(sums.totals(everything))
         self._scale = ratio(root, norm)
-        self.weights = np.where(self._tilted, root * norm, sums.weights)
+        self.weights = np.where(self.tilted, root * norm, sums.weights)
 
     def residuals(self, cells: Ints, plain: Floats) -> Floats:
         samples = self._cells.sample[cells]
         tilted = self._sums.scores[cells] * self._scale[samples]
-        return np.where(self._tilted[samples], tilted, plain)
+        return np.where(self.tilted[samples], tilted, plain)
 
     def bases(self, samples: Ints, a: Floats, pieces: Floats) -> tuple[Floats, Floats]:
         """The sums of Q by group, and those of the regions' dummies by piece."""
@@ -52,7 +52,7 @@ class MixedDoses:
         a, pieces = a.copy(), pieces.copy()
         for row, own, w in self._own_weights(samples):
             at = samples[[row]]
-            tilted = self._tilted[at[0]]
+            tilted = self.tilted[at[0]]
             t = w * self._scale[at[0], sums.groups.code[own]]
             basis = cells.columns(at, cells.design.basis[at], own)[0]
             a[row][:, tilted] = self._by_group(basis * t, own)[:, tilted]
