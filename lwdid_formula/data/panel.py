@@ -251,6 +251,15 @@ class Panel:
         return bool(np.any((self.dose[1:] != self.dose[:-1]) & same_cohort[:, None]))
 
     @property
+    def clusters_hold_regions(self) -> bool:
+        """Whether every region lies within one cluster."""
+        if self.cluster is None or self.region is None:
+            return False
+        cluster = np.zeros(self.region.max() + 1, dtype=int)
+        cluster[self.region] = self.cluster
+        return bool(np.all(cluster[self.region] == self.cluster))
+
+    @property
     def has_dated_covariates(self) -> bool:
         """Whether some covariate is read at each cohort's own date."""
         return bool(self.x.by_cohort or self.ps.by_cohort)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from .._utils.arrays import Bools, Floats, Ints, ratio
+from .._utils.arrays import Bools, Floats, Ints, ratio, totals
 from .._utils.notes import Notes, counted, some
 from ..data.panel import Panel
 from ..errors import EstimationError
@@ -72,7 +72,10 @@ def _recurring_within_units(model: Model, season: Ints) -> float:
     until = panel.calendar.shift(panel.cohort, -model.spec.exclude_pre)
     used = panel.observed.T & (np.arange(panel.n_periods)[:, None] < until)
     changes, known = _changes(np.where(used, panel.y.T, 0.0), used, panel)
-    changes = changes - ratio(changes.sum(axis=1), known.sum(axis=1))[:, None]
+    region = np.zeros(panel.n_units, int) if panel.region is None else panel.region
+    count = totals(known, region)
+    changes = changes - ratio(totals(changes, region), count)[:, region]
+    known = known & (count > 1)[:, region]
     order, middle = known.cumsum(axis=0), known.sum(axis=0) // 2 + 1
     # Neighbouring changes share an error, so the one in the middle goes to neither
     # half.
@@ -87,7 +90,12 @@ def _recurring_within_units(model: Model, season: Ints) -> float:
     if len(products) < 3 or not products.std() > 0:
         return np.nan
     statistic = products.mean() / products.std(ddof=1) * np.sqrt(len(products))
-    return float(scipy.special.stdtr(len(products) - 1, -statistic))
+    df = len(products) - 1
+    if not panel.clusters_hold_regions:
+        # Deviations from a region's mean repeat one another: in a pair they are alike.
+        kept = (both.sum() - len(np.unique(region[both]))) / (both.sum() - 1)
+        statistic, df = statistic * np.sqrt(kept), max(df * kept, 1)
+    return float(scipy.special.stdtr(df, -statistic))
 
 
 def _changes(y: Floats, used: Bools, panel: Panel) -> tuple[Floats, Bools]:

@@ -30,6 +30,7 @@ from .task import CohortEstimator, Task
 
 _MOST_STEPS = 100
 _SETTLED, _SOLVED = 1e-22, 1e-6  # both beside the total count
+_EXACT = 1e-9
 _MUCH_MISSED = 0.2  # of a cell's variance
 
 
@@ -128,6 +129,11 @@ class Growth:
         scale = raw.diagonal(axis1=1, axis2=2) + 1e-4 * self._total[:, None]
         self._root = orthonormalizer(self.information, scale)
 
+    @property
+    def n_slopes(self) -> Ints:
+        """(cells,): those that the controls identify, if there are covariates."""
+        return np.count_nonzero(self._root.any(axis=1), axis=1)
+
     def solve(self, right: Floats) -> Floats:
         """The information's generalized inverse times `right`: (cells, x)."""
         halfway = np.einsum("cxk,cx->ck", self._root, right)
@@ -158,6 +164,17 @@ class Ratios:
             missed = np.abs(gap - reached).max(axis=1)
             self.identified &= missed <= _SOLVED * expected.sum(axis=1)
 
+    @cached_property
+    def saturated(self) -> Bools:
+        """(cells,): the slopes leave no residual on either side."""
+        if not len(self.control.x):
+            return np.zeros(len(self.size), dtype=bool)
+        units = sum(
+            np.count_nonzero(arm.weight, axis=1) for arm in (self.treated, self.control)
+        )
+        spare = units - self.regions.sum(axis=1) - 1
+        return (spare > 0) & (spare <= self.growth.n_slopes)
+
     @property
     def _mean(self) -> Floats:
         return self._shape * self.treated.spread(self.growth.factor)
@@ -181,6 +198,8 @@ class Ratios:
         growth, control = self.growth, self.control
         typical = ratio(self._shape_sums.sum(axis=1), growth.shape_sums.sum(axis=1))
         residuals = control.y - growth.mean
+        if len(control.x):  # what Newton's method leaves of an exact fit is no noise
+            residuals *= np.abs(residuals) > _EXACT * control.y
         if control.region is not None or len(control.x):
             lever = ratio(self._shape_sums, growth.shape_sums)
             if len(control.x):
@@ -223,7 +242,7 @@ def _estimate_cohort(
     working *= sections.columns(task.rows.z[0])
     member = np.hstack([fitted.treated.weight > 0, fitted.control.weight > 0])
     explained = _explain(fitted, sections, task)
-    member[~fitted.identified] = False
+    member[~fitted.identified | fitted.saturated] = False
     sections = CrossSections.of(
         sections.keys, sections.own, sections.pool, working, member, learned=False
     )
@@ -274,7 +293,7 @@ def _explain(fitted: Ratios, sections: CrossSections, task: Task) -> Bools:
         keys[enough & lost & ~no_baseline],
         Severity.WARNING,
     )
-    if panel.region is not None and not _clusters_hold_regions(panel):
+    if panel.region is not None and not panel.clusters_hold_regions:
         several = fitted.regions.sum(axis=1) > 1
         task.notes.add(
             "few-controls-in-regions",
@@ -289,12 +308,10 @@ def _explain(fitted: Ratios, sections: CrossSections, task: Task) -> Bools:
             f"{some(panel.x.names)}. Drop or coarsen a covariate",
             keys[failed],
         )
-    return no_baseline | failed
-
-
-def _clusters_hold_regions(panel: Panel) -> bool:
-    if panel.cluster is None or panel.region is None:
-        return False
-    cluster = np.zeros(panel.region.max() + 1, dtype=int)
-    cluster[panel.region] = panel.cluster
-    return bool(np.all(cluster[panel.region] == panel.cluster))
+    if (saturated := enough & fitted.saturated & ~failed).any():
+        task.notes.fail(
+            f"its units are too few for the covariates {some(panel.x.names)}. Use "
+            "fewer covariates",
+            keys[saturated],
+        )
+    return no_baseline | failed | saturated

@@ -122,7 +122,7 @@ def f_test(gap: Floats, matrix: Floats, nu: float, hypothesis: str) -> FTest:
     Hotelling's, if V is Wishart.
     """
     size, nu = len(gap), float(nu)
-    if nu - size + 1 <= 0:
+    if nu - size + 1 <= 1e-9:
         raise EstimationError(
             f"{size} restrictions are too many for {nu:.1f} degrees of freedom. Test "
             "fewer of them."

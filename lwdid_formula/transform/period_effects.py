@@ -72,12 +72,11 @@ class PeriodEffects:
         """The coefficients on z for the units of each region, given their right sides.
 
         Both are (problems, columns of z, regions, periods). The effects are identified
-        only up to the units' own terms, which the transformation removes anyway, so any
-        generalized inverse will do.
+        only up to the units' own terms, which the transformation removes anyway. Where
+        a period has too few untreated units for its slopes, its constant comes first,
+        so that a shock common to all units is removed in full.
         """
         shared = moments.sum(axis=2).reshape(len(moments), -1)
-        if self.n_regions == 1:
-            return (shared @ self._inverse).reshape(moments.shape)
         own_inverse, through, _ = self._regions
         own = moments[:, 0]
         shared = (shared - own.reshape(len(own), -1) @ through) @ self._inverse
@@ -102,11 +101,9 @@ class PeriodEffects:
     @cached_property
     def _inverse(self) -> Floats:
         """Of the normal equations' matrix, net of the regions' period effects."""
-        normal = self._whole_normal()
-        if self.n_regions == 1:
-            return np.linalg.pinv(normal, rcond=_NEGLIGIBLE, hermitian=True)
-        return _inverse_above(normal - self._regions[2], self.weight.sum())
+        return _inverse_above(self._whole_normal - self._regions[2], self.weight.sum())
 
+    @cached_property
     def _whole_normal(self) -> Floats:
         units = np.arange(self._panel.n_units)
         parts = (self._normal(units[None, at], None)[0] for at in self._batches())
@@ -117,8 +114,11 @@ class PeriodEffects:
         """A^-1 by region, A^-1 B and B'A^-1 B, where [A B] are the regions' rows."""
         n_periods, width = len(self._used), len(self._used) * len(self.z)
         rows = np.zeros((self.n_regions, n_periods, width))
-        for units in equal_sized(self.region, n_periods * width):
-            rows[self.region[units[:, 0]]] = self._normal(units, 1)
+        if self.n_regions == 1:
+            rows[0] = self._whole_normal[:n_periods]
+        else:
+            for units in equal_sized(self.region, n_periods * width):
+                rows[self.region[units[:, 0]]] = self._normal(units, 1)
         weight = np.bincount(self.region, self.weight)[:, None]
         inverse = _inverse_above(rows[..., :n_periods], weight)
         through = (inverse @ rows).reshape(-1, width)

@@ -119,11 +119,24 @@ def is_refused(model, fit):
 
 # ---- 1
 
+
+def a_subgroup_chooses_otherwise(fit):
+    with only_our_warnings():
+        result = attempt(lw.subgroups, fit, "sex")
+    return isinstance(result, lw.LwdidError) or any(resolved(part) != resolved(fit) for part in result.fits.values())
+
+
 REFIT = [
     Unless(
         "spec|text",
         r"note\.(no-covariates|not-yet-controls|joint-headline)|\w+\.notes",
         "The fit's specification states the defaults, so notes on what was chosen or stated differ.",
+    ),
+    Unless(
+        "spec|text",
+        "subgroups",
+        "A subgroup chooses the defaults that suit its own units, unless they are stated.",
+        lambda model: model.has("call", "subgroups") and a_subgroup_chooses_otherwise(model.fit),
     ),
 ]
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import lwdid_formula as lw
+from lwdid_formula.inference.wald import f_test
 from tests.laws.answers import only_our_warnings
 
 
@@ -72,3 +73,35 @@ def test_dml_with_a_constant_score_and_as_many_treated_as_controls():
     data = panel([6] * 10 + [0] * 10).assign(x=lambda data: np.sin(data["unit"]), y=lambda data: 2.0 * data["treat"])
     with only_our_warnings():
         assert lw.fit("y ~ treat + x | unit + time, estimator=dml, ps=1", data).att == pytest.approx(2)
+
+
+@pytest.mark.parametrize("estimator", ["ra", "ipw"])
+def test_adjusting_removes_a_shock_from_a_period_with_too_few_untreated_units_for_its_slopes(estimator):
+    data = panel([5] * 10 + [7] * 10 + [0]).eval("x = sin(unit)").query("unit != 3 or time != 2")
+    formula = f"y ~ treat + x | unit + time, unbalanced=adjust, vce=adaptive, estimator={estimator}"
+    with only_our_warnings():
+        one, shocked = (lw.fit(formula, rows) for rows in (data, data.eval("y = y + 10 * (time == 8)")))
+    assert (shocked.att, shocked.se) == pytest.approx((one.att, one.se))
+
+
+def test_a_ratio_whose_slopes_leave_no_residual_is_refused_as_a_regression_is():
+    data = panel([6, 0, 0]).eval("x = sin(unit)")
+    for family in ("", ", family=poisson"):
+        with pytest.raises(lw.EstimationError, match="units are too few for the covariates x"):
+            lw.fit(f"count ~ treat + x | unit + time{family}", data)
+
+
+def test_no_f_test_rests_on_degrees_of_freedom_that_are_rounding_error():
+    with pytest.raises(lw.EstimationError, match="2 restrictions are too many"):
+        f_test(np.ones(2), np.eye(2), 1 + 1e-15, "")
+
+
+def seasons_p(data):
+    with only_our_warnings():
+        fit = lw.fit("y ~ treat | unit + region^time, rolling=demeanq, season=quarter", data)
+        return lw.diagnostics.recommend_rolling(fit).table.set_index("criterion")["p_value"]["seasonality"]
+
+
+def test_the_seasons_of_a_region_are_not_those_of_its_units():
+    data = panel([18, 0, 0] * 10, 20).eval("region = unit // 6").eval("quarter = time % 4")
+    assert seasons_p(data.eval("y = y + region * quarter")) == pytest.approx(seasons_p(data))
