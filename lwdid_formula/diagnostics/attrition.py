@@ -244,10 +244,12 @@ def _by_outcomes(panel: Panel) -> list[tuple[float, float]]:
     for cohort in runs(panel.cohort):
         y = pd.DataFrame(panel.y[cohort][:, panel.has_data])
         deviations = y - y.mean()
+        deviations /= deviations.abs().max(axis=None) or 1
         level = deviations.T.expanding().mean().T.where(y.notna())
         shock = deviations - deviations.T.expanding().mean().shift().T
         for score, values in zip(scores, (level, shock), strict=True):
-            ranks = values.shift(axis=1).rank(pct=True)
+            # Rounded, so that equal counts tie whatever their units.
+            ranks = values.round(10).shift(axis=1).rank(pct=True)
             gone = y.isna().astype(float).where(ranks.notna())
             score[cohort] = ((ranks - ranks.mean()) * (gone - gone.mean())).sum(axis=1)
     sums = Clusters(panel).sums(scores)

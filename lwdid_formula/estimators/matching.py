@@ -206,6 +206,8 @@ class Matcher:
         positions = score.probability[:, None]
         matched, kept = self._match(score.sample, positions, score.sample.ps_names)
         assert matched.covariance is not None
+        if np.ptp(positions) == 0:  # everyone matches, whatever the score is
+            return matched
         # Under bias_adjust, the outcomes that were matched are residuals.
         score = replace(score.subset(kept), sample=matched.sample)
         adjusted = matched.covariance + _estimated_score_adjustment(

@@ -186,7 +186,8 @@ def _flat(prefix, value):
 def _wording(text):
     """The words alone. Numbers are compared where they are not rounded."""
     text = re.sub(r"\[T\..*?\]", "", text)  # which level has a column depends on which is first
-    return " ".join(re.sub("-{3,}", "", NUMBER.sub("#", ALIAS.sub("", text))).split())
+    text = re.sub(r"\b[fm]_(?=\d)", "", ALIAS.sub("", text))  # units are listed in the order of their names
+    return " ".join(re.sub("-{3,}", "", NUMBER.sub("#", text)).split())
 
 
 def _columns(frame):

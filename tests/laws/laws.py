@@ -21,11 +21,13 @@ from lwdid_formula.model.results import state_of
 from lwdid_formula.transform.controls import POST
 from tests.laws import panels
 from tests.laws.answers import POISSON, REFUSED, answers, assert_same, attempt, fitted, only_our_warnings
+from tests.notes import codes
 
 LAWS = {}
 MOST = 0.7  # the least share of the models that must fit, so that no law holds by refusal
 EVERYTHING = ".*"
 NOTES = r"note\.|.*\.(notes|text)$"
+SYNTHETIC = r"sdid|sc\b|compare\.(sdid|sc|verdict)"
 # The answers that rest on random draws.
 DRAWN = (
     r"(ritest|wildboot|bootstrap|sdid|sc)\.(?!(result\.|effects\.)?(estimate|exact))|attrition\.(tests|pvalue|verdict)"
@@ -100,6 +102,15 @@ def collapses_cohorts(model, fit):
     return isinstance(fit, lw.Fit) and fit.spec.overall == "collapse" and model.has("cohorts")
 
 
+def subgroup_fits(model):
+    """Those of the model's call, if that is `subgroups`. None stands for a refusal."""
+    if not model.has("call", "subgroups"):
+        return []
+    with only_our_warnings():
+        result = attempt(lw.subgroups, model.fit, "sex")
+    return [None] if isinstance(result, lw.LwdidError) else list(result.fits.values())
+
+
 def shocks(rng, data, *columns):
     groups = data.groupby(list(columns)).ngroup().to_numpy()
     return rng.normal(0, 2, groups.max() + 1)[groups]
@@ -120,12 +131,6 @@ def is_refused(model, fit):
 # ---- 1
 
 
-def a_subgroup_chooses_otherwise(fit):
-    with only_our_warnings():
-        result = attempt(lw.subgroups, fit, "sex")
-    return isinstance(result, lw.LwdidError) or any(resolved(part) != resolved(fit) for part in result.fits.values())
-
-
 REFIT = [
     Unless(
         "spec|text",
@@ -136,7 +141,13 @@ REFIT = [
         "spec|text",
         "subgroups",
         "A subgroup chooses the defaults that suit its own units, unless they are stated.",
-        lambda model: model.has("call", "subgroups") and a_subgroup_chooses_otherwise(model.fit),
+        lambda model: any(part is None or resolved(part) != resolved(model.fit) for part in subgroup_fits(model)),
+    ),
+    Unless(
+        "spec|text",
+        r"compare\.(learned|verdict)",
+        "Cohorts that learn their baselines have no single regression, so a stated overall=collapse omits that row.",
+        lambda model: collapses_cohorts(model, model.fit),
     ),
 ]
 
@@ -362,6 +373,7 @@ def fewest_residuals(fit):
     return df[cells.sample[cells.estimated & (cells.keys["kind"] == POST)]].min()
 
 
+THIN = {"common-slopes", "empty-cells"}
 COPIES = [
     Unless("copies", "leave_one_out", "It leaves out one copy at a time."),
     Unless(
@@ -378,12 +390,18 @@ COPIES = [
         lambda model: model.has("baseline", "learned") and fewest_residuals(model.fit) < 13,
     ),
     Unless("copies", "variance_bound", "It is for a single treated unit."),
-    Unless("copies", "sdid|sc", "The synthetic estimators refuse weights."),
+    Unless("copies", SYNTHETIC, "The synthetic estimators refuse weights."),
     Unless(
         "copies",
         EVERYTHING,
         "Where a cell has too few units for its slopes or for any estimate, copies pass for further units.",
-        lambda model: model.notes("common-slopes", "empty-cells"),
+        lambda model: model.notes(*THIN),
+    ),
+    Unless(
+        "copies",
+        "subgroups",
+        "The same holds for the cells of a subgroup.",
+        lambda model: any(part is None or codes(part) & THIN for part in subgroup_fits(model)),
     ),
     Unless(
         "copies",
@@ -461,6 +479,12 @@ FILTER = [
         "clustering|subgroups",
         "Only the model's own columns are fetched from an engine, and a call that needs another says so.",
     ),
+    Unless(
+        "lazy|duckdb",
+        r"note\.grouped-dates|.*\.(cohort|period|other|false_date|treated|control|notes)$",
+        "An engine gathers microdata into the periods of freq=, and names them so, even if each has only one date.",
+        lambda model: model.has("freq") and model.spec._averages_rows,
+    ),
 ]
 CONDITIONS = {
     "x2 > -1.2": lambda data: data["x2"] > -1.2,
@@ -518,6 +542,12 @@ CALENDAR = [
         "The slopes of varying() are estimated from all the periods too.",
         lambda model: model.has("varying"),
     ),
+    Unless(
+        "period",
+        r"cell\.estimate",
+        "A later cohort's unit whose dose was seen only then is dropped, with a warning, and is no control either.",
+        lambda model: model.dose and model.has("gvar") and model.unbalanced and model.fit.spec.control == "notyet",
+    ),
 ]
 
 
@@ -534,6 +564,9 @@ def the_calendar_stays(model):
     if fit.spec.gvar is None:  # an indicator cannot show that treatment began in a period that is absent
         kept = data.query(model.choices["subset"]) if model.has("subset") else data
         periods = periods[~periods.isin(kept.query("treat == 1").groupby("unit")["period"].min())]
+    elif fit.spec.paths:  # nor can it bear out the date of a spell that lay wholly in that period
+        spells = data[(data["period"] == data["start"] + 1) & (data["treat"] == 0)]
+        periods = periods[~periods.isin(spells["start"])]
     gone = model.rng().choice(periods.unique())
     date = panels.times(model.choices, [gone])[0]
     changes, exempt = choose(model, {"period": lambda data: data[data["period"] != gone]}, CALENDAR)
@@ -619,9 +652,9 @@ NEUTRAL = [
     Unless(
         "paths", "residuals", "Units may leave treatment, so it uses each cohort's first period alone, and says so."
     ),
-    Unless("region", "variance_bound|sdid|sc", "These refuse regions by name."),
-    Unless("weights", "sdid|sc", "These refuse weights by name."),
-    Unless("paths|cluster", "sdid|sc", "These refuse paths=true and clusters by name."),
+    Unless("region", f"variance_bound|{SYNTHETIC}", "These refuse regions by name."),
+    Unless("weights", SYNTHETIC, "These refuse weights by name."),
+    Unless("paths|cluster", SYNTHETIC, "These refuse paths=true and clusters by name."),
     Unless("cluster", DRAWN, "A seed deals its draws to units by cohort and name, and to clusters by name alone."),
     Unless("repeated", r"summary\.glance\.n_persons", "Only microdata have this count."),
     Unless(
@@ -671,6 +704,8 @@ def neutral_values(model):
     if "region" in changes and collapses_cohorts(model, fit):
         model = model.but(overall="joint")
         fit = fitted(model, data)
+    if model.has("call", "subgroups", "compare"):  # their refits keep what is stated, and choose the rest anew
+        fit = fitted(model, data, **resolved(fit))
     for name, choices in changes.items():
         other = said(model.but(**choices), data.assign(region=1) if name == "region" else data, **resolved(fit))
         assert_same(model, answers(model, fit), other, [NOTES, r"cell\.(state|spell_time)", *exempt])

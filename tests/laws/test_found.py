@@ -7,6 +7,8 @@ import pytest
 import lwdid_formula as lw
 from lwdid_formula.inference.wald import f_test
 from tests.laws.answers import only_our_warnings
+from tests.laws.models import Model
+from tests.notes import codes
 
 
 def panel(starts, n_periods=8, seed=0):
@@ -105,3 +107,28 @@ def seasons_p(data):
 def test_the_seasons_of_a_region_are_not_those_of_its_units():
     data = panel([18, 0, 0] * 10, 20).eval("region = unit // 6").eval("quarter = time % 4")
     assert seasons_p(data.eval("y = y + region * quarter")) == pytest.approx(seasons_p(data))
+
+
+@pytest.mark.parametrize("shock", range(4))
+def test_a_constant_score_has_no_estimation_to_allow_for(shock):
+    data = panel([6] + [0] * 14).eval(f"y = y + {shock} * sin(time)").eval("x = sin(unit)")
+    with only_our_warnings():
+        assert "score-as-known" not in codes(lw.fit("y ~ treat + x | unit + time, estimator=psm, ps=1", data))
+
+
+def test_equal_counts_tie_in_the_test_of_attrition_whatever_their_units():
+    data = panel([6] * 20 + [0] * 20).query("time <= 4 + unit % 7")
+    with only_our_warnings():
+        one, other = (
+            lw.diagnostics.attrition(lw.fit(f"I(count * {factor}) ~ treat | unit + time", data)).tests
+            for factor in (1, 0.03)
+        )
+    pd.testing.assert_frame_equal(one, other)
+
+
+def test_the_randomization_interval_of_a_ratio_survives_draws_that_fail_under_some_effects():
+    words = "seed=441329 cohorts=3 size=small single=cohort gaps=attrition regions=two covariates=last(xt)"
+    fit = Model(dict(word.split("=") for word in words.split()) | {"family": "poisson"}).fit
+    with only_our_warnings():
+        low, high = fit.ritest(23, seed=1).conf_int()
+    assert low < fit.att < high

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..._utils.arrays import Floats, Ints
+from ..._utils.arrays import Bools, Floats, Ints
 from ...data.panel import Panel
 from ...errors import EstimationError
 from ...transform.controls import in_first_spell
@@ -41,7 +41,11 @@ class Reassignments:
     on_outcome: Floats  # a
     on_treatment: Floats  # b
     exact: bool
-    failed: int
+    usable: Bools  # of all the draws, those that could be estimated and are kept
+
+    @property
+    def failed(self) -> int:
+        return int(np.sum(~self.usable))
 
     def _p(self, count: Ints | int) -> Floats | float:
         """The actual assignment is added to random draws; an enumeration has it."""
@@ -121,7 +125,7 @@ def reassign(
         on_outcome=on_outcome[usable],
         on_treatment=on_treatment[usable],
         exact=exact,
-        failed=int(np.sum(~usable)),
+        usable=usable,
     )
 
 
@@ -237,7 +241,10 @@ class _RefittedInterval:
             y = panel.y * np.exp(-effect * panel.treatment)
         else:
             y = panel.y - effect * panel.treatment
-        return self.repeat(on_panel(self.analysis, replace(panel, y=y))).on_outcome
+        again = self.repeat(on_panel(self.analysis, replace(panel, y=y)))
+        statistics = np.full(len(again.usable), np.nan)
+        statistics[again.usable] = again.on_outcome
+        return statistics[self.done.usable]
 
 
 def _end(
@@ -258,6 +265,7 @@ def _end(
             return end
         at_end = statistics(end)
         predicted = lines.on_outcome - end * lines.on_treatment
+        at_end = np.where(np.isnan(at_end), predicted, at_end)  # if it fails only there
         # A line that was right is kept as it is, so that rounding breaks no tie.
         right = np.abs(at_end - predicted) <= 1e-10 * np.abs(at_end).max()
         slope = np.where(right, lines.on_treatment, (at_last - at_end) / (end - last))
