@@ -24,7 +24,7 @@ def ratio(numerator: Floats, denominator: Floats) -> Floats:
 
 def runs(codes: Ints) -> list[slice]:
     """The stretches of equal values in a sorted array."""
-    edges = [0, *(np.flatnonzero(codes[1:] != codes[:-1]) + 1).tolist(), len(codes)]
+    edges = [0, *((codes[1:] != codes[:-1]).nonzero()[0] + 1).tolist(), len(codes)]
     return [slice(start, stop) for start, stop in pairwise(edges)]
 
 
@@ -55,18 +55,26 @@ def numbered(codes: Ints, *, sort: bool = True) -> tuple[Ints, Ints]:
     return first, number
 
 
+def ranks(codes: Ints) -> tuple[Ints, Ints]:
+    """The distinct codes in order, and each code's place among them.
+
+    It is `np.unique` with its inverse, at a fraction of the cost for a few small codes.
+    """
+    if not len(codes) or codes.max() > 50 * len(codes):
+        return np.unique(codes, return_inverse=True)
+    present = np.bincount(codes) > 0
+    return present.nonzero()[0], (present.cumsum() - 1)[codes]
+
+
 def distinct_rows(masks: Bools) -> tuple[Ints, Ints]:
     """The first row with each distinct pattern, and each row's pattern number."""
     if len(masks) > 100 and masks.shape[1] <= 52:  # a float holds the pattern exactly
         return numbered(masks @ 2.0 ** np.arange(masks.shape[1]), sort=False)
-    numbers: dict[bytes, int] = {}
-    number = np.array(
-        [
-            numbers.setdefault(row.tobytes(), len(numbers))
-            for row in np.packbits(masks, axis=1)
-        ]
-    )
-    return np.unique(number, return_index=True)[1], number
+    firsts: dict[bytes, int] = {}
+    rows = enumerate(np.packbits(masks, axis=1))
+    first = np.array([firsts.setdefault(row.tobytes(), at) for at, row in rows], int)
+    distinct = np.array(list(firsts.values()), int)
+    return distinct, distinct.searchsorted(first)
 
 
 def trace_of_square(left: Any, right: Any) -> float:
@@ -109,8 +117,8 @@ def on_columns(matrix: Any, at: slice) -> Any:
 
 def each_row(matrix: Any, values: Floats) -> Floats:
     """A sparse matrix times each row of `values`: (rows of values, rows of matrix)."""
-    # Turning long rows into columns pays only if each is used more than once.
-    if values.shape[1] < _LONG_ROW or matrix.nnz > values.shape[1] or not len(values):
+    # Turning rows into columns pays if they fit the cache, or if each is used again.
+    if values.size < 100 * _LONG_ROW or matrix.nnz > values.shape[1]:
         return np.ascontiguousarray((matrix @ np.ascontiguousarray(values.T)).T)
     return np.array([matrix @ row for row in values])
 
@@ -120,6 +128,8 @@ def totals(values: Floats, code: Ints) -> Floats:
     width = int(code.max()) + 1
     if len(values) and len(code) >= _LONG_ROW:
         return np.array([np.bincount(code, row, width) for row in values])
+    if len(values) == 1:
+        return np.bincount(code, values[0], width)[None]
     spread = code + width * np.arange(len(values))[:, None]
     return np.bincount(spread.ravel(), values.ravel(), width * len(values)).reshape(
         -1, width

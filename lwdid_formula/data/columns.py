@@ -145,6 +145,8 @@ def factorize(
     labels = _plain(distinct)
     order = _sorted_order(labels)
     order = order[~_is_blank(labels, missing_text)[order]]
+    if np.array_equal(order, np.arange(len(labels))):
+        return codes, labels
     rank = np.full(len(labels) + 1, UNKNOWN)
     rank[order] = np.arange(len(order))
     return rank[codes], labels.take(order)

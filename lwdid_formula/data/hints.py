@@ -31,8 +31,9 @@ def doubt_case(labels: pd.Index, name: str, notes: Notes) -> None:
     """Only a warning, since some systems do tell ids apart by case."""
     if not is_text(labels):
         return
-    folded = pd.Index([text.casefold() for text in stripped(labels)])
-    if folded.has_duplicates:
+    texts = [text.casefold() for text in stripped(labels)]
+    if len(set(texts)) < len(texts):
+        folded = pd.Index(texts)
         alike = labels[folded == folded[folded.duplicated()][0]]
         notes.warn(
             "labels-by-case",
@@ -50,7 +51,7 @@ def doubt_totals(units: pd.Index, name: str, notes: Notes) -> None:
     found = set(_TOTAL.findall("\n".join(texts)))
     if "texas" in texts or "tx" in texts:  # among its states, the nation is a total
         found |= {"united states", "us", "usa", "u.s."}
-    totals = [unit for unit, text in zip(units, texts, strict=True) if text in found]
+    totals = [units[at] for at, text in enumerate(texts) if text in found]
     if totals:
         listed = ", ".join(map(repr, map(str, totals)))
         notes.warn(

@@ -86,6 +86,8 @@ class Calendar:
         A period that the data skip counts too, unless the waves are irregular. The
         number of periods, which stands for never, stays as it is.
         """
+        if not steps:
+            return columns
         n_periods = len(self.time)
         clock = self.time if self.regular else np.arange(n_periods)
         return np.append(np.searchsorted(clock, clock + steps), n_periods)[columns]
@@ -97,7 +99,8 @@ class Calendar:
 
     def window(self, cohort: int, spec: Spec) -> range:
         """It begins and ends with data, and pre= counts the periods that have some."""
-        used = np.flatnonzero(self.has_data[: self.shift(cohort, -spec.exclude_pre)])
+        stop = self.shift(cohort, -spec.exclude_pre)
+        used = self.has_data[:stop].nonzero()[0]
         used = used[-(spec._transformation.window or spec.pre or 0) :]
         return range(used[0], used[-1] + 1) if len(used) else range(0)
 
@@ -190,7 +193,7 @@ class Panel:
             np.bincount(self.cohort, minlength=self.n_periods)[: self.n_periods]
         )
 
-    @property
+    @cached_property
     def n_never(self) -> int:
         return self.n_units - int(np.searchsorted(self.cohort, self.n_periods))
 

@@ -147,7 +147,7 @@ def placebo(fit: Fit) -> Placebo:
         left_out = some(map(panel.period_name, without))
         notes.add("no-placebo", f"Cohort {left_out} is left out: {too_short}.")
     check_rejection(analysis, "placebo test", pvalue, retest, notes, ALPHA)
-    names = period_names(table["cohort"], panel)
+    names = period_names(table["cohort"])
     shown = table.assign(label=names)
     if len(table) > 1:
         parts = [overall.assign(label="All"), shown[[*overall, "label"]]]

@@ -137,7 +137,7 @@ def trends(fit: Fit) -> Trends:
         )
     test, pairs = equal_slopes(analysis, notes), _pairs(analysis.model, notes)
     _check_rejections(analysis, test, pairs, notes)
-    names = period_names(table["cohort"], panel)
+    names = period_names(table["cohort"])
     own_slopes = map("{:.3g} for {}".format, table["slope"], names)
     return Trends(
         table,
@@ -247,7 +247,7 @@ def _pair_blocks(pairs: pd.DataFrame, panel: Panel) -> list[Block]:
     if pairs.empty:
         return []
     shown = pairs.sort_values("p_value").head(_PAIRS_SHOWN)
-    first, second = (period_names(shown[side], panel) for side in ("cohort", "other"))
+    first, second = (period_names(shown[side]) for side in ("cohort", "other"))
     columns = {
         "Cohorts": map("{} minus {}".format, first, second),
         "Difference": shown["estimate"],

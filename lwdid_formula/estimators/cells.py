@@ -154,8 +154,16 @@ class Cells:
     def arms(self, cells: Ints | Bools) -> tuple[Bools, Bools]:
         """The rows that are treated in any of these cells, and the other controls."""
         samples = np.flatnonzero(np.bincount(self.sample[cells]))
-        treated = np.logical_or.reduce(self.treated[samples])
-        return treated, np.logical_or.reduce(self.control[samples]) & ~treated
+        treated, control = np.zeros((2, len(self.rows.cohort)), dtype=bool)
+        for at, block in self._by_cohort(samples):
+            treated[block.own] |= self.treated[samples[at], block.own].any(axis=0)
+            control[block.pool] |= self.control[samples[at], block.pool].any(axis=0)
+        return treated, control & ~treated
+
+    def _by_cohort(self, samples: Ints) -> list[tuple[slice, CohortResiduals]]:
+        """Runs of these samples that are of one cohort, and where its arms lie."""
+        run = self.run_of[samples]
+        return [(at, self.blocks[run[at.start]][1]) for at in runs(run) if len(run)]
 
     def members(self, cells: Ints | Bools) -> Bools:
         """The rows that any of these cells uses."""
@@ -212,11 +220,18 @@ class Cells:
         """w, such that a cell's estimate is w'y: (samples, rows)."""
         if self.influence is not None:
             return self.influence.weights[samples]
-        return self._by_arm(self._weights_in_arm, samples)
+        return self._by_arm(self._weights_of, samples)
 
-    def _weights_in_arm(
-        self, samples: Ints, side: int, z: Floats, rows: slice
-    ) -> Floats:
+    def weights_in_arm(self, samples: Ints, side: int, rows: slice) -> Floats:
+        """The same, for samples of one cohort, on some rows of one arm."""
+        if self.influence is not None:
+            return self.influence.weights[samples, rows]
+        z = self.regressors(samples[0])[:, rows]
+        weights = self._weights_of(samples, side, z, rows)
+        weights *= (self.treated, self.control)[side][samples, rows]
+        return weights
+
+    def _weights_of(self, samples: Ints, side: int, z: Floats, rows: slice) -> Floats:
         loading, regions = self.design.loading[samples], self.design.regions
         weights = np.dot(loading[:, side], z)
         if regions is not None:
@@ -231,11 +246,9 @@ class Cells:
     ) -> Floats:
         """A function of each arm's z, and 0 outside both arms: (samples, rows)."""
         numbers = np.arange(len(self.treated))[samples]
-        cohorts = self.run_of[numbers]
         result = np.zeros((len(numbers), len(self.rows.cohort)))
-        for at in runs(cohorts) if len(numbers) else ():
-            z = self.regressor_runs[cohorts[at.start]][1]
-            block = self.blocks[cohorts[at.start]][1]
+        for at, block in self._by_cohort(numbers):
+            z = self.regressors(numbers[at.start])
             arms = (block.own, self.treated), (block.pool, self.control)
             for side, (arm, member) in enumerate(arms):
                 values = in_arm(numbers[at], side, z[:, arm], arm)

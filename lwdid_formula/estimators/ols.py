@@ -187,6 +187,8 @@ class Design:
 
     @classmethod
     def joined(cls, parts: list[Design]) -> Design:
+        if len(parts) == 1:
+            return parts[0]
         arrays: list[Any] = [
             np.concatenate([getattr(part, field.name) for part in parts])
             for field in fields(cls)[1:-1]

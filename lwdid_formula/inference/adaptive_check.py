@@ -147,6 +147,8 @@ def _leads_cost_little(analysis: Analysis) -> bool:
 
 def _under_adaptive(analysis: Analysis, leads: bool) -> Analysis:
     single = analysis.collapsed if len(analysis.panel.cohorts) == 1 else None
+    if leads and _cells_share_one_regression(analysis):
+        single = None  # the same numbers, and the pre-trend test needs the cells anyway
     overall = "collapse" if single else "joint"
     spec = replace(
         analysis.spec, vce="adaptive", overall=overall, coords=None, cutoff=None
@@ -160,6 +162,11 @@ def _under_adaptive(analysis: Analysis, leads: bool) -> Analysis:
     collapsed = single and single.under(model)
     covariance = analysis.covariance.under(model, leads=leads)
     return Analysis(model, spec, covariance, collapsed, analysis.has_stand_ins)
+
+
+def _cells_share_one_regression(analysis: Analysis) -> bool:
+    spec, is_balanced = analysis.spec, analysis.panel.balanced
+    return is_balanced and spec._estimator.regression and not spec._learns_baseline
 
 
 def pretrends_are_costly(analysis: Analysis) -> bool:

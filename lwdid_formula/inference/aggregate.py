@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.arrays import Bools, Floats, Ints, ratio, totals
+from .._utils.arrays import Bools, Floats, Ints, ranks, ratio, totals
 from ..data.panel import Panel
 from ..estimators.cells import Cells
 from ..transform.controls import ANCHOR, CONTRAST, POST, STATES, TREATED
@@ -47,11 +47,9 @@ class Grouping:
     def combination(self, cells: Cells) -> Combination:
         """L, such that the rows are L times the cells."""
         cohort = cells.keys["cohort"]
-        treated = (
-            cells.rows.weight * cells.arms(cells.first_spell)[0]
-            if self.by == "overall"
-            else cells.rows.weight
-        )
+        treated = cells.rows.weight
+        if self.by == "overall" and cohort[0] != cohort[-1]:
+            treated = treated * cells.arms(cells.first_spell)[0]
         weights = self.weights(
             cohort, cells.size[None], np.bincount(cells.rows.cohort, treated)[cohort]
         )[0]
@@ -89,7 +87,9 @@ def group(
     for name in names:
         values = columns[name][included] - columns[name].min()
         code = code * (values.max(initial=0) + 1) + values
-    _, first, number = np.unique(code, return_index=True, return_inverse=True)
+    distinct, number = ranks(code)
+    first = np.empty(len(distinct), dtype=int)
+    first[number] = np.arange(len(code))  # any of a row's cells has its labels
     row = np.full(len(keys), -1)
     row[included] = number
     labels = {

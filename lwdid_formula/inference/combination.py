@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from .._utils.arrays import Floats, Ints, ratio, sparse_product, sparse_rows
+from .._utils.arrays import Floats, Ints, ranks, ratio, sparse_product, sparse_rows
 from ..estimators.cells import Cells
 
 _FAR_BELOW = 2
@@ -38,7 +38,8 @@ class Combination:
         used = np.flatnonzero(weights)
         used = used[np.argsort(row[used], kind="stable")]
         means = cls(row[used], used, weights[used], (n_rows, len(row)))
-        return replace(means, means=SizeWeighted(means, by_cohort))
+        whole = SizeWeighted(means, by_cohort)
+        return cls(means.rows, used, means.weights, means.shape, whole)
 
     @classmethod
     def of(cls, weights: Any) -> Combination:
@@ -103,7 +104,7 @@ class Combination:
 
     @cached_property
     def _starts(self) -> Ints:
-        return np.cumsum(self.lengths) - self.lengths
+        return self.lengths.cumsum() - self.lengths
 
     def entries(self, row: int) -> slice:
         start = self._starts[row]
@@ -134,6 +135,8 @@ class Combination:
         `tests.literal.residual_df`.
         """
         df = by_sample[cells.sample]
+        if len(used := df[self.cells]) and 0 < used.min() == used.max():
+            return (self.lengths > 0) * float(used[0])
         most = -self.row_minima(-df)
         # A cell within one cluster has none, and beside other cells it counts as one.
         df = np.where(df > 0, df, 1.0)
@@ -213,6 +216,6 @@ def partial_sums(
         row, cell, weight = row[kept], cell[kept], weight[kept]
         position = lookup[cell]
     base = sample.max() + 1
-    pairs, term = np.unique(row * base + sample[cell], return_inverse=True)
+    pairs, term = ranks(row * base + sample[cell])
     sums = sparse_product(weight, term, position, len(pairs), residuals)
     return PartialSums(pairs // base, pairs % base, sums)

@@ -68,7 +68,7 @@ class Effects:
     def df(self) -> Floats:
         return self._variance_and_df[1]
 
-    @property
+    @cached_property
     def pvalue(self) -> Floats:
         return two_sided_p(self.statistic, self.df)
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.arrays import Floats, Ints
+from .._utils.arrays import Floats, Ints, runs
 from .._utils.notes import counted, some
 from ..errors import EstimationError, FormulaError
 from ..transform.controls import LEAD
@@ -127,7 +127,7 @@ def leads_in(events: Effects) -> int:
 
 def lead_span(leads: Sequence[int]) -> str:
     """Sorted event times in words: "-9 to -5, -3, -2"."""
-    parts = np.split(np.array(leads), np.flatnonzero(np.diff(leads) > 1) + 1)
+    parts = [leads[at] for at in runs(np.array(leads) - np.arange(len(leads)))]
     return ", ".join(
         f"{run[0]} to {run[-1]}" if len(run) > 2 else ", ".join(map(str, run))
         for run in parts

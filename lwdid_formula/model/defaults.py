@@ -84,11 +84,9 @@ def _with_estimator(spec: Spec, panel: Panel, notes: Notes) -> Spec:
             f"estimator={spec.estimator} has no outcome model: only the ps= terms are "
             "adjusted for.",
         )
-    defaults = spec._estimator.options
-    return replace(
-        spec,
-        **{key: value for key, value in defaults.items() if getattr(spec, key) is None},
-    )
+    defaults = spec._estimator.options.items()
+    unstated = {key: value for key, value in defaults if getattr(spec, key) is None}
+    return replace(spec, **unstated) if unstated else spec
 
 
 def _control(spec: Spec, panel: Panel, notes: Notes) -> str:
@@ -102,7 +100,7 @@ def _control(spec: Spec, panel: Panel, notes: Notes) -> str:
     control = default_control(panel.cohort, panel.n_periods)
     if control == "never" and not panel.for_notyet:
         return control
-    if not notes.has("anticipating-controls") and len(np.unique(panel.cohort)) > 1:
+    if not notes.has("anticipating-controls") and panel.cohort[0] < panel.cohort[-1]:
         notes.add(
             "not-yet-controls",
             f"With {counted(panel.n_never, 'never-treated unit')}, the not yet "
@@ -126,7 +124,7 @@ def _check_comparisons(spec: Spec, panel: Panel, notes: Notes) -> None:
             "exclude_pre periods of one another. Add untreated units, or lower "
             "exclude_pre."
         )
-    for cohort in np.setdiff1d(panel.cohorts, [*compared, panel.cohort[-1]]):
+    for cohort in sorted(set(panel.cohorts) - {*compared, panel.cohort[-1]}):
         notes.warn(
             "cohort-without-control",
             f"Cohort {panel.period_name(cohort)} has no effect of its own: "

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._utils.arrays import Bools, Ints
+from .._utils.labels import label_text
 from ..data.panel import Panel
 from ..formula import Spec
 from ..formula.text import unquoted
@@ -162,7 +163,7 @@ def named_rows(effects: Effects, panel: Panel, level: float) -> pd.DataFrame:
     Its periods are numbers, dates without a time zone, or text.
     """
     table, by = effects.table(level), effects.grouping.by
-    names = {key: period_names(table[key], panel) for key in _DATES if key in table}
+    names = {key: period_names(table[key]) for key in _DATES if key in table}
     template = _NAMES[by]
     if by == "cell" and "state" in table:
         template += " ({state}, spell time {spell_time})"
@@ -177,8 +178,8 @@ def named_rows(effects: Effects, panel: Panel, level: float) -> pd.DataFrame:
     return table if portable else table.assign(**names)
 
 
-def period_names(labels: pd.Series | pd.Index, panel: Panel) -> list[str]:
-    return [panel.period_name(column) for column in panel.periods.get_indexer(labels)]
+def period_names(labels: pd.Series | pd.Index) -> list[str]:
+    return list(map(label_text, labels.array))
 
 
 def in_overall_att(analysis: Analysis) -> Bools:

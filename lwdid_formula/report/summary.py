@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import compress, groupby, islice
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -66,9 +67,16 @@ class Summary(Result):
     ['ATT', 'Leads (mean)', '2005']
     """
 
-    table: pd.DataFrame
+    _parts: list[_Section]
     _warnings: tuple[str, ...] = ()  # those of the notes
     _abridged: list[Block] | None = None  # the body for a screen, if it differs
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """Every row, with the `section` and the `label` of each."""
+        return pd.DataFrame(
+            [{"section": part.title} | row for part in self._parts for row in part.rows]
+        )
 
     def text(self, *, notes: bool = True) -> str:
         """Give the printout as a string.
@@ -94,6 +102,9 @@ class Summary(Result):
 
     def _document(self) -> Document:
         return Document(self._title, self._body, self.notes, warnings=self._warnings)
+
+    def _contents(self) -> dict[str, Any]:
+        return super()._contents() | {"table": self.table}
 
     def _exported(self) -> dict[str, Any]:
         return super()._exported() | {"verdict": self.verdict}
@@ -159,13 +170,7 @@ def summarize(analysis: Analysis, fit_notes: Iterable[Note], warn: bool) -> Summ
     is_long = sum(len(part.rows) for part in sections[1:]) > _MOST_ROWS
     room = 8 if len(sections) == 2 else 6
     return Summary(
-        pd.DataFrame(
-            [
-                {"section": part.title} | row
-                for part in (*sections, *slopes)
-                for row in part.rows
-            ]
-        ),
+        [*sections, *slopes],
         notes=notes.sentences,
         verdict=verdict(analysis),
         _title=TITLE,
@@ -236,7 +241,7 @@ def _sections(analysis: Analysis, pretrends: Pretrends) -> Iterator[_Section]:
     yield _Section("", averages)
     by = "cohort" if staggered else "period"
     effects = analysis.effects(by)
-    labels = period_names(effects.grouping.labels[by], panel)
+    labels = period_names(effects.grouping.labels[by])
     yield _Section(by.title(), _rows(effects, level, labels), by)
     if analysis.spec.paths:
         effects = analysis.effects("path")
@@ -246,7 +251,7 @@ def _sections(analysis: Analysis, pretrends: Pretrends) -> Iterator[_Section]:
     elif has_contrasts(panel, analysis.spec):
         effects = analysis.effects("contrast")
         keys = effects.grouping.labels
-        rows = _rows(effects, level, period_names(keys["cohort"], panel))
+        rows = _rows(effects, level, period_names(keys["cohort"]))
         title = (
             f"Contrast with cohort {panel.period_name(panel.cohort[-1])} in "
             f"{panel.period_name(-1)}, by cohort (not an effect: both are treated)"

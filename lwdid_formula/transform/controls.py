@@ -120,7 +120,8 @@ def controls_from(periods: Ints, panel: Panel, spec: Spec) -> Ints:
 def _fit_is_identified(window: range, panel: Panel, spec: Spec) -> Bools:
     """For a unit observed in every period."""
     if panel.season is None:
-        in_window = panel.has_data & np.isin(np.arange(panel.n_periods), window)
+        periods = np.arange(panel.n_periods)
+        in_window = panel.has_data & (periods >= window.start) & (periods < window.stop)
         return in_window.sum() - np.cumsum(in_window) >= spec._periods_needed(1)
     zeros = np.zeros((panel.n_periods, 1))
     return transform(zeros, panel.complete, window, panel, spec)[1][:, 0]

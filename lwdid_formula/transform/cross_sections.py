@@ -336,16 +336,19 @@ def outcome_weights(
     n_periods, cohort = len(observed), int(keys["cohort"][0])
     shape = (*weights.shape[:2], n_codes, n_periods)
     if outcome is slope_before:
-        used = np.isin(np.arange(n_periods), slope_periods(cohort, panel, spec))
-        a = slope_weights(observed & used[:, None], panel)
-        return _weighted_sums(a, weights, code, n_codes)
+        window, sums = slope_periods(cohort, panel, spec), np.zeros(shape)
+        at = slice(window.start, window.stop)
+        a = slope_weights(observed[at], panel, at)
+        sums[..., at] = _weighted_sums(a, weights, code, n_codes)
+        return sums
     if outcome is in_each_period:
         window = panel.window(cohort, spec)
         if spec._transformation.function is residuals and not spec._trend_degree:
             windows = Windows(window, nested=spec.lead_base != "window")
             fitted_on = windows.taken(keys["period"], n_periods, panel.season)
             seen = observed.astype(float)
-            shares = ratio(weights, fitted_on @ seen)
+            count = fitted_on @ seen  # where it is 0, so is the weight
+            shares = weights / np.maximum(count, 1, out=count)
             sums = -_weighted_sums(seen, shares, code, n_codes) * fitted_on[:, None]
             own = _weighted_sums(np.ones((1, len(code))), weights, code, n_codes)
             return sums + own * np.eye(n_periods)[keys["period"], None]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._utils.arrays import Bools, Floats, Ints, runs
+from .._utils.sharing import once
 from ..data.panel import Covariates, Panel
 from ..formula import Spec
 from .period_effects import PeriodEffects
@@ -85,13 +86,23 @@ def as_adjusted(rows: Rows, panel: Panel, spec: Spec) -> Rows:
     y = rows.y / rows.z[0]
 
     def net(cohort: int | None) -> Floats:
-        effects = PeriodEffects(panel, spec, cohort).fitted(y)
+        effects = period_effects(rows, panel, spec, cohort).fitted(y)
         return rows.with_outcome(y - effects).y
 
     if not (panel.has_dated_covariates and len(panel.cohorts)):
-        return replace(rows, y=net(None))
+        adjusted = replace(rows, y=net(None))
+        adjusted.shared[PeriodEffects] = rows.shared[PeriodEffects]
+        return adjusted
     by_cohort = {cohort: net(cohort) for cohort in panel.cohorts.tolist()}
     return replace(rows, y=by_cohort[min(by_cohort)], by_cohort=by_cohort)
+
+
+def period_effects(
+    rows: Rows, panel: Panel, spec: Spec, cohort: int | None
+) -> PeriodEffects:
+    """The estimate and its errors share them, unless each cohort has its own."""
+    store = {} if panel.has_dated_covariates and cohort is not None else rows.shared
+    return once(store, PeriodEffects, lambda: PeriodEffects(panel, spec, cohort), panel)
 
 
 def allows_stand_ins(panel: Panel) -> bool:

@@ -32,10 +32,15 @@ def unit_slopes(
     return ratio(products, squares * defined), defined
 
 
-def slope_weights(used: Bools, panel: Panel) -> Floats:
+def slope_weights(used: Bools, panel: Panel, at: slice) -> Floats:
     """The weight of each outcome in `unit_slopes`."""
-    trend = demeaned(panel.time[:, None] * used, used, panel.season)
-    return ratio(trend, np.sum(trend**2, axis=0))
+    seen, season = (
+        used.astype(float),
+        None if panel.season is None else panel.season[at],
+    )
+    trend = demeaned(panel.time[at, None] * seen, seen, season)
+    trend *= ratio(np.ones(1), np.einsum("tu,tu->u", trend, trend))
+    return trend
 
 
 def orthonormal_trends(used: Bools, panel: Panel, degree: int) -> list[Floats]:
@@ -60,9 +65,9 @@ def orthonormal_trends(used: Bools, panel: Panel, degree: int) -> list[Floats]:
 
 def demeaned(values: Floats, used: Bools, season: Ints | None) -> Floats:
     """Deviations from each unit's seasonal means. Both are 0 outside `used`."""
-    return (
-        values - ratio(season_sums(values, season), season_sums(used, season))
-    ) * used
+    deviations = values - ratio(season_sums(values, season), season_sums(used, season))
+    deviations *= used
+    return deviations
 
 
 def season_sums(values: Floats, season: Ints | None) -> Floats:

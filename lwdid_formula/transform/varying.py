@@ -166,6 +166,7 @@ class _BalancedEffects(PeriodEffects):
         parts = (weighted[:, at] @ y.T[at] @ maker for at, maker in self._makers)
         return sum(parts, np.zeros(1))
 
+    @cached_property
     def _whole_normal(self) -> Floats:
         weighted, normal = self.z * self.weight, np.zeros(1)
         for cohort, maker in self._makers:

@@ -207,7 +207,7 @@ def more_regions():
     growth("1,000 to 10,000 regions of 8 units", formula, workloads.regions(10_000), workloads.regions(1_000))
 
 
-# It repeats a fit with its summary for half a second at each line of input, and answers with the median time.
+# It repeats a fit with its summary for a twentieth of a second at each line of input, and answers with the median time.
 RELEASE_SCRIPT = """
 import pickle, statistics, sys, time, warnings
 import lwdid_formula as lw
@@ -215,7 +215,7 @@ warnings.simplefilter("ignore")
 formula, data, clock = pickle.load(open(sys.argv[1], "rb"))
 for _ in sys.stdin:
     times = []
-    while sum(times) < 0.5:
+    while sum(times) < 0.05:
         start = clock()
         str(lw.fit(formula, data).summary())
         times.append(clock() - start)
@@ -236,7 +236,11 @@ def against_release(name, formula, load):
             print(file=version.stdin, flush=True)
             return float(version.stdout.readline())
 
-        _, *turns = ([turn(version) for version in versions] for _ in range(6))  # the first has the imports
+        for version in versions:
+            turn(version)  # the imports happen here
+        turns, started = [], time.perf_counter()
+        while len(turns) < 5 or time.perf_counter() - started < 3 * OPTIONS.seconds:
+            turns.append([turn(version) for version in versions])
     ours, theirs = np.median(turns, axis=0)
     row(name, ms(ours), ms(theirs), f"{theirs / ours:.2f}x", "1x")
 

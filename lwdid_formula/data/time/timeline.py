@@ -77,6 +77,8 @@ class Timeline:
         )
 
     def take(self, columns: Ints) -> Timeline:
+        if np.array_equal(columns, np.arange(len(self.position))):
+            return self
         by_period = ("labels", "position", "first", "anchor", "last")
         return replace(self, **{key: getattr(self, key)[columns] for key in by_period})
 

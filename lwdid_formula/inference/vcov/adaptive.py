@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from ..._utils.arrays import Bools, Floats, Ints, ratio, runs, totals
+from ..._utils.arrays import Bools, Floats, Ints, ranks, ratio, runs, totals
+from ..._utils.sharing import once
 from ...estimators.cells import Cells
 from ...estimators.task import Model
 from ...transform.cross_sections import Outcome
@@ -94,6 +95,10 @@ class Adaptive(Sandwich):
 
         They are worked out as if a group had one error, common to the row's cells.
         """
+        make = partial(self._parts_anew, combination)
+        return once(self._shared, "parts", make, combination)
+
+    def _parts_anew(self, combination: Combination) -> tuple[Floats, Floats]:
         shown, borrowed = self._expected(*self._by_sample(combination))
         total, groups = shown.sum(axis=1) + borrowed, self._sums.groups
         df = 1 - 1 / np.maximum(np.bincount(groups.cohort)[groups.cohort], 2)
@@ -110,7 +115,7 @@ class Adaptive(Sandwich):
     def _by_sample(self, combination: Combination) -> tuple[Floats, Ints]:
         """Each row's total weight on each sample that is used, and those samples."""
         sample = self._cells.sample[combination.cells]
-        used, position = np.unique(sample, return_inverse=True)
+        used, position = ranks(sample)
         weights = np.bincount(
             combination.rows * len(used) + position,
             np.abs(combination.weights),

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._utils.arrays import Floats, Ints, cache_sized, ratio, trace_of_square
+from ..._utils.arrays import Floats, Ints, cache_sized, ratio, runs, trace_of_square
 from ...estimators.cells import Cells
 from ...estimators.task import Model
 from ...transform.cross_sections import Outcome
@@ -27,6 +27,7 @@ from .first_stage import through_period_effects
 from .slopes import ClassicalSlopes
 
 _MOST_DENSE = 2_500  # terms, for which S and C are held whole
+_MOST_PADDED = 20_000  # residuals, for which all are laid out once
 _MANY_TERMS = 500  # from which a joint test may be worked out sample by sample
 
 
@@ -71,11 +72,11 @@ class Classical:
             ratio(squares, df[terms.row])
             * self._cells.design.squared_weights[terms.sample]
         )
-        starts = np.searchsorted(terms.row, np.arange(size + 1))
-        several = np.diff(starts) > 1
-        nu0 = combination.row_df(self._cells, self._df)
-        for row in np.flatnonzero(several):
-            variance[row], spread = self._one_row(terms[starts[row] : starts[row + 1]])
+        several = [own for own in runs(terms.row) if own.stop - own.start > 1]
+        nu0 = combination.row_df(self._cells, self._df) if several else df
+        for own in several:
+            row = terms.row[own.start]
+            variance[row], spread = self._one_row(terms[own])
             df[row] = nu0[row] * variance[row] ** 2 / spread if spread > 0 else 0.0
         if self._first_stage is not None:
             variance += np.sum((combination @ self._first_stage) ** 2, axis=1)
@@ -215,12 +216,20 @@ class Classical:
         cells, short = self._cells, self._short_residuals
         if short is not None:
             return partial_sums(combination, cells.sample, short)
+        if len(cells.keys) * len(cells.rows.cohort) <= _MOST_PADDED:
+            return partial_sums(combination, cells.sample, cells.residuals)
         used = np.flatnonzero(np.bincount(combination.cells))
         return partial_sums(combination, cells.sample, cells.residuals_of(used), used)
 
     def _tiles(self, terms: PartialSums) -> Iterator[_Tile]:
         batches = [slice(at, at + TILE) for at in range(0, len(terms.row), TILE)]
         parts = [(at, terms[at]) for at in batches]
+        sample = terms.sample[:1]
+        if len(parts) == 1 and (terms.sample == sample).all():  # one regression
+            s = ratio(terms.residuals @ terms.residuals.T, self._df[sample])
+            c = np.full(s.shape, self._cells.design.squared_weights[sample])
+            yield _Tile(batches[0], batches[0], s, c)
+            return
         for (left, one), (right, other) in combinations_with_replacement(parts, 2):
             divisor, c = self._geometry.between(one.sample, other.sample)
             divisor *= one.residuals @ other.residuals.T
@@ -250,5 +259,5 @@ def _whole(tiles: Iterable[_Tile], size: int) -> tuple[Floats, Floats]:
 
 def _by_row(by_term: Floats, row: Ints) -> tuple[Ints, Floats]:
     """The rows of L that these terms belong to, and the sums of each one's terms."""
-    starts = np.flatnonzero(np.diff(row, prepend=-1))
+    starts = [run.start for run in runs(row)]
     return row[starts], np.add.reduceat(by_term, starts, axis=0)

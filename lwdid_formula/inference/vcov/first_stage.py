@@ -13,9 +13,8 @@ from ..._utils.arrays import Floats, by_code, ratio
 from ..._utils.sharing import once
 from ...estimators.cells import Cells
 from ...estimators.task import Model
-from ...transform.cross_sections import Outcome, columns_of, outcome_weights
-from ...transform.period_effects import PeriodEffects
-from ...transform.rows import Rows
+from ...transform.cross_sections import Outcome, outcome_weights
+from ...transform.rows import Rows, period_effects
 from .clusters import Groups
 
 
@@ -45,24 +44,28 @@ def _influence(
     influence = np.zeros((len(cells.keys), groups.number if groups else panel.n_units))
     root, effects = rows.z[0], None
     for at, block in cells.blocks:
-        keys, arms = cells.keys[at], (block.own, block.pool)
+        keys = cells.keys[at]
         if effects is None or panel.has_dated_covariates:
             cohort = int(keys["cohort"][0])
             make = partial(_Scores, rows, model, cohort, groups)
             store = {} if panel.has_dated_covariates else rows.shared
             scores = once(store, "period scores", make, groups)
             effects = scores.effects
-        weights = columns_of(cells.weights(cells.sample[at]), *arms)
-        response = outcome_weights(
-            outcome,
-            keys,
-            panel,
-            spec,
-            columns_of(rows.observed, *arms),
-            weights * columns_of(effects.z * root, *arms)[:, None],
-            columns_of(effects.region, *arms),
-            effects.n_regions,
-        )
+        response = np.zeros(1)
+        for side, units in enumerate((block.own, block.pool)):
+            if units.start == units.stop:  # doses may have no controls
+                continue
+            weights = cells.weights_in_arm(cells.sample[at], side, units)
+            response = response + outcome_weights(
+                outcome,
+                keys,
+                panel,
+                spec,
+                rows.observed[:, units],
+                weights * (effects.z[:, None, units] * root[units]),
+                effects.region[units],
+                effects.n_regions,
+            )
         influence[at] = -scores.times(effects.solve(response.swapaxes(0, 1)))
     return influence
 
@@ -73,7 +76,7 @@ class _Scores:
     def __init__(
         self, rows: Rows, model: Model, cohort: int, groups: Groups | None
     ) -> None:
-        self.effects = effects = PeriodEffects(model.panel, model.spec, cohort)
+        self.effects = effects = period_effects(rows, model.panel, model.spec, cohort)
         self._residuals = effects.residuals(rows.for_cohort(cohort).y / rows.z[0])
         self._columns = effects.z * effects.weight
         self._groups = None if groups is None or groups.are_units else groups

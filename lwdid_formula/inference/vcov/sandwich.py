@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from ..._utils.arrays import Bools, Floats, Ints, ratio, totals
+from ..._utils.sharing import once
 from ...estimators.cells import Cells
 from ...estimators.task import Model
 from ...transform.controls import LEAD
@@ -34,15 +36,13 @@ class Sandwich:
         self._cells, self._model, self._outcome = cells, model, outcome
         self._clusters = None if model.panel.cluster is None else Clusters(model.panel)
         self._population = model.spec.estimand == "population"
-        self._latest: tuple[Combination, Floats] | None = None
+        self._shared: dict[str, Any] = {}  # a joint test asks often for the same rows
         self._known_windows: dict[bool, list[tuple[Ints, Floats]]] = {}
 
     def influence(self, combination: Combination) -> Floats:
         """L P: (rows, units or clusters)."""
-        # A joint test asks several times for the same rows.
-        if self._latest is None or self._latest[0] is not combination:
-            self._latest = combination, self._combined(combination, self._scores)
-        return self._latest[1]
+        make = partial(self._combined, combination, self._scores)
+        return once(self._shared, "influence", make, combination)
 
     def variances(self, combination: Combination) -> tuple[Floats, Floats]:
         variance = np.einsum("kg,kg->k", *self._sides(combination))

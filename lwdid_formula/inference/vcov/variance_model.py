@@ -268,14 +268,14 @@ def _slopes(x: Floats, squares: Floats, prior: Floats) -> Floats:
     if not len(squares):
         return prior
     x = x - x.mean(axis=1, keepdims=True)
-    half, precision, slopes = len(squares) / 2, _PRIOR_SD**-2, prior
+    terms = squares * np.array([x[0] ** 0, *x, *x**2, x[0] * x[1]])
+    slopes, precision = prior, _PRIOR_SD**-2 / (len(squares) / 2)
     for _ in range(_MOST_STEPS):
-        shares = squares * np.exp(-slopes @ x)
-        shares /= shares.sum()
-        mean = x @ shares
-        spread = (x * shares) @ x.T - np.outer(mean, mean)
-        gradient = precision * (slopes - prior) - half * mean
-        step = np.linalg.solve(half * spread + precision * np.eye(2), gradient)
+        total, *sums = (terms @ np.exp(-slopes @ x)).tolist()
+        b, c, bb, cc, bc = (each / total for each in sums)
+        bb, cc, bc = bb - b**2 + precision, cc - c**2 + precision, bc - b * c
+        inverse = np.array([[cc, -bc], [-bc, bb]]) / (bb * cc - bc**2)
+        step = inverse @ (precision * (slopes - prior) - (b, c))
         reach = np.abs(step @ x).max()
         # no variance moves by more than a factor e
         slopes = slopes - step / max(reach, 1)

@@ -37,10 +37,10 @@ _PATHS = {
 
 def cohorts(analysis: Analysis, ax: Axes | None) -> Axes:
     """A row for each cohort, and the overall ATT beneath them."""
-    panel, spec = analysis.panel, analysis.spec
+    spec = analysis.spec
     table = analysis.effects("cohort").table(spec.level)
     overall = analysis.headline.table(spec.level)
-    names = [*period_names(table["cohort"], panel), "Overall"]
+    names = [*period_names(table["cohort"]), "Overall"]
     sizes = pd.concat([table, overall])["n_treated"]
     labels = [
         f"{plain(name)} ({counted(size, 'unit')})"

@@ -30,6 +30,8 @@ def to_text(document: Document) -> str:
 
 def wrapped(text: str, label: str = "", width: int = WIDTH) -> list[str]:
     """A paragraph, hanging from its label. "p = 0.05" stays on one line."""
+    if 0 < len(text) <= width - len(label) and text.isprintable() and text[-1] != " ":
+        return [label + text]
     lines = textwrap.wrap(
         _UNBROKEN.sub(lambda phrase: phrase[0].replace(" ", _TIE), text),
         width,
