@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import lwdid_formula as lw
+from lwdid_formula.inference.resampling import randomization
 from lwdid_formula.inference.wald import f_test
 from tests.laws.answers import only_our_warnings
-from tests.laws.models import Model
 from tests.notes import codes
 
 
@@ -126,9 +126,13 @@ def test_equal_counts_tie_in_the_test_of_attrition_whatever_their_units():
     pd.testing.assert_frame_equal(one, other)
 
 
-def test_the_randomization_interval_of_a_ratio_survives_draws_that_fail_under_some_effects():
-    words = "seed=441329 cohorts=3 size=small single=cohort gaps=attrition regions=two covariates=last(xt)"
-    fit = Model(dict(word.split("=") for word in words.split()) | {"family": "poisson"}).fit
-    with only_our_warnings():
-        low, high = fit.ritest(23, seed=1).conf_int()
-    assert low < fit.att < high
+def test_the_randomization_interval_of_a_ratio_survives_a_draw_that_fails_under_some_effects(monkeypatch):
+    fit = lw.fit("count ~ treat | unit + time, family=poisson", panel([6] * 8 + [0] * 20))
+    expected, result, of_ratios = fit.ritest(99, seed=1).conf_int(), fit.ritest(99, seed=1), randomization._of_ratios
+
+    def with_a_failure(analysis):
+        statistics, width = of_ratios(analysis)
+        return lambda labels: statistics(labels) + np.where(np.arange(len(labels)), 0, np.nan), width
+
+    monkeypatch.setattr(randomization, "_of_ratios", with_a_failure)
+    assert result.conf_int() == pytest.approx(expected, rel=0.05)
