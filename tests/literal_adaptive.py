@@ -32,6 +32,21 @@ def net_of(strata, values, units):
     return pd.DataFrame(net @ values.to_numpy()).div(np.sqrt(np.where(kept > 1e-9, kept, np.nan)), axis=0)
 
 
+def correlation_between_regions(data, units):
+    """Of the paths before treatment of a group's pieces. Each group counts once."""
+    y = data.pivot(index="unit", columns="period", values="y")
+    y = y.loc[:, y.columns < units["cohort"].min()]
+    y = (y - y.groupby(units["region"]).transform("mean")).apply(lambda path: path - path.mean(), axis=1)
+    found = expected = 0
+    for _, group in units.groupby("group"):
+        pieces = [piece for _, piece in group.groupby("region")]
+        k = np.array([np.sqrt(1 - len(piece) / sum(units["region"] == piece["region"].iloc[0])) for piece in pieces])
+        z = np.array([np.average(y.loc[piece.index], axis=0, weights=piece["omega"]) for piece in pieces]) / k[:, None]
+        others = 1 - np.eye(len(pieces))
+        found, expected = found + np.sum(others * (z @ z.T)) / np.sum(z**2), expected + k @ others @ k / len(k)
+    return np.clip(found / expected, 0, 1) if expected else 1.0
+
+
 def relative_variances(data, units, for_leads=False, dose=None, of_counts=False):
     """Under demeaning, in a balanced panel. A fixed `dose` is by unit, and takes one cohort."""
     y, first = data.pivot(index="unit", columns="period", values="y"), units["cohort"].min()
@@ -85,7 +100,7 @@ def leverage(cell, units):
 def expected_squares(cell, units, v):
     """q, the groups' residuals, and their weights in the estimate.
 
-    With a `region`, half of a group's variance is common to its units, and half is independent between its regions.
+    With a `region`, the `correlation` says how much of a group's variance is independent between its regions.
     """
     loading = loading_of(cell, units)
     mean = np.linalg.pinv(loading)
@@ -94,7 +109,10 @@ def expected_squares(cell, units, v):
         units = units.assign(used=units["omega"] * cell.inside)
         group, piece = (units.groupby(keys)["used"].transform("sum") for keys in ("group", ["group", "region"]))
         same_region = np.equal.outer(*[units["region"].to_numpy()] * 2)
-        errors = errors / 2 + errors / 2 * same_region * (group / piece.where(piece > 0, np.inf)).to_numpy()
+        share, r = (piece / group).fillna(0), units["correlation"]
+        own = (1 - r) * (share * units["used"] / group).groupby(units["group"]).transform("sum")
+        local = (own / (r + own)).fillna(0).to_numpy()
+        errors = errors * (1 - local + local * same_region / share.where(share > 0, np.inf).to_numpy())
     residual = mean @ cell.maker
     return np.diag(residual @ errors @ residual.T), mean @ cell.residuals, cell.w @ loading
 

@@ -68,7 +68,7 @@ CORRECTIONS = {
         {"att": 0.8211501619, "se": 0.23514941712, "df": 4965.0230727},
     ),
     "regions, vce=adaptive": (REGION_NOISE, {"se": 0.30949368772}),
-    "regions, vce=adaptive, cluster=county": (REGION_NOISE, {"se": 0.3063292975}),
+    "regions, vce=adaptive, cluster=county": (REGION_NOISE, {"se": 0.30589398548}),
     "regions nested in clusters": (
         "The small-sample factor counted region effects that lie within the clusters: 0.201 for a paired 0.142.",
         {"se": 0.33386149546},

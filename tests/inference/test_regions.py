@@ -50,15 +50,32 @@ def test_cr2_with_clusters_across_the_regions_is_the_literal_one():
 @pytest.mark.parametrize("covariates", [(), ("x",)])
 @pytest.mark.parametrize(("cluster", "weights"), [(None, None), ("state", None), ("state", "w")])
 def test_the_adaptive_covariance_with_clusters_across_the_regions_is_the_literal_one(covariates, cluster, weights):
-    data = regional().eval("region = area").eval("y = y * exp(z / 2)")
+    data = regional().eval("region = area").eval("y = y * exp(z / 2) + sin(state * period)")
     formula = WITHIN.replace("treat", " + ".join(["treat", *covariates]))
     fit = lw.fit(formula, data, vce="adaptive", cluster=cluster, weights=weights)
     cells = literal_baseline.cells(data, covariates, region="area", weights=weights, control=fit.spec.control)
     units = literal_adaptive.units_and_groups(data, weights, cluster)
+    units["correlation"] = correlation = literal_adaptive.correlation_between_regions(data, units)
+    assert 0 < correlation < 1 or cluster is None
     variances = [literal_adaptive.relative_variances(data, units, for_leads) for for_leads in (False, True)]
     rows = literal.combination(cells, "event", units["omega"].to_numpy())
     expected = np.diag(rows @ literal_adaptive.covariance(cells, units, *variances) @ rows.T)
     assert fit.effects("event")["std_error"].dropna().to_numpy() ** 2 == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("common", [0, 0.9])
+def test_the_adaptive_variance_of_pairs_across_states_is_right_whatever_the_states_share(common):
+    """Five of 25 states are treated. Each has 8 counties, paired at random, and errors of variance 1."""
+    variances, truths = [], []
+    for rng in map(np.random.default_rng, range(40)):
+        data, state = pairs(100, 8), rng.permutation(200) % 25
+        y = np.sqrt(common) * rng.normal(size=(25, 8))[state] + np.sqrt(1 - common) * rng.normal(size=(200, 8))
+        data = data.assign(y=y.ravel(), state=state[data["unit"]]).eval("treat = (state < 5) & (period >= 4)")
+        variances.append(lw.fit(WITHIN, data, vce="adaptive", cluster="state").se ** 2)
+        w = (state < 5) - (state < 5).reshape(-1, 2).mean(axis=1).repeat(2)
+        w /= w @ w
+        truths.append((common * np.sum(np.bincount(state, w) ** 2) + (1 - common) * w @ w) * (1 / 4 + 1 / 4))
+    assert np.mean(variances) == pytest.approx(np.mean(truths), rel=0.2)
 
 
 def test_the_states_around_a_treated_state_count_as_its_borders():

@@ -45,7 +45,6 @@ from .variance_model import RelativeVariances
 # Below this hidden share a group's own residual is scaled up instead, as under hc2.
 # That has about the same expectation, and keeps the borrowed term to a few groups.
 LEAST_BORROWED = 0.03
-_LOCAL_SHARE = 0.5  # of the variance of a group that spans regions
 _MOST_DENSE = 40_000  # groups times regions, below which a sparse matrix is the slower
 
 
@@ -224,16 +223,19 @@ class Visibility:
     ) -> tuple[Floats, Floats | None]:
         """The variances of each group's common error, and of each piece's own.
 
-        They leave v to the group's mean. If a group that spans regions had a common
-        error alone, its residual would be expected to be far smaller than it is.
+        Together they give the group's mean the variance v. With r the correlation
+        between pieces and m their shares, the two are as r to (1 - r) sum of m^2. A
+        region's effect hides much more of a common error than of the pieces' own.
         """
         v = np.broadcast_to(self.v, weight.shape)
         if not self._sums.groups_span_regions:
             return v, None
-        local = _LOCAL_SHARE * v
+        r, group = self.model.correlation, self._sums.group
+        own = (1 - r) * ratio(self._sums.merged(pieces**2), weight**2)
+        local = ratio(own, r + own) * v
         if self._mixed is not None:
             local = local * ~self._mixed.tilted[samples]
-        return v - local, ratio((local * weight)[:, self._sums.group], pieces)
+        return v - local, ratio((local * weight)[:, group], pieces)
 
 
 class _RegionColumns:

@@ -57,6 +57,11 @@ class RelativeVariances:
         self._expected_b = self._noise.k / (self._noise.k + _PRIOR_DIFFERENCES)
         self.v = self._fitted(self._expected_b)
 
+    @property
+    def correlation(self) -> float:
+        """Between a group's errors in two regions; 1 where nothing shows it."""
+        return self._noise.correlation
+
     @cached_property
     def unlike(self) -> float:
         """0 if the groups' s differ only by chance; 1 if half their spread is real."""
@@ -89,6 +94,7 @@ class _Noise:
     s: Floats  # (groups,): the mean squared first difference, over its mean
     k: int  # the number of differences
     changes: Floats  # (periods, groups): the differences
+    correlation: float = 1.0  # between a group's errors in two of its regions
 
     def reliability(self) -> float:
         """The share of the variance of log s that is not chance.
@@ -127,18 +133,49 @@ def _earlier_noise(
     seen = np.flatnonzero(panel.has_data[:stop])
     known = observed[seen[1:]] & observed[seen[:-1]]
     changes, removed = _net_of_own_terms(np.diff(y[seen], axis=0), known, panel, spec)
-    n_differences = len(changes) - removed
+    n_differences, correlation = len(changes) - removed, 1.0
     if panel.region is None or _in_one_region(panel):
         changes, known = _group_means(changes, known, groups)
         changes = _centred(changes, known)
     else:
+        correlation = _between_regions(changes, known, groups, panel.region)
         changes, known = _net_group_means(changes, known, groups, panel.region)
     squares = changes**2
     average = ratio(squares.sum(axis=1), known.sum(axis=1))
     if n_differences < 1 or not average.sum() > _rounding(y):
         return _Noise(np.ones(groups.number), 0, changes)
     s = (squares.sum(axis=0) + average @ ~known) / average.sum()
-    return _Noise(s, n_differences, changes)
+    return _Noise(s, n_differences, changes, correlation)
+
+
+def _between_regions(
+    changes: Floats, known: Bools, groups: Groups, region: Ints
+) -> float:
+    """The correlation between the errors of a group's pieces: its units in one region.
+
+    Take each piece's path before treatment, net of its region's, and divide it by k,
+    the root of the share of the region that lies outside it. Two such paths of one
+    group have that correlation times their k's, and none if the pieces are independent.
+    Paths show persistent shocks, which differences would all but hide. Literal twin:
+    `tests.literal_adaptive.correlation_between_regions`.
+    """
+    first, piece = numbered(groups.code * (region.max() + 1) + region)
+    if len(first) == groups.number or not len(changes):
+        return 1.0
+    known = np.broadcast_to(known, changes.shape)
+    means = ratio(totals(changes * known, region), totals(known, region))
+    weights = known * groups.unit_weight
+    deviations = totals((changes - means[:, region]) * weights, piece)
+    steps = ratio(deviations, totals(weights, piece))
+    paths = np.vstack([0 * steps[0], steps.cumsum(axis=0)])
+    k = np.sqrt(1 - np.bincount(piece) / np.bincount(region)[region[first]])
+    z, group = ratio(paths - paths.mean(axis=0), k), groups.code[first]
+    squares = np.bincount(group, np.sum(z**2, axis=0))
+    squares *= squares > 1e-20 * squares.max()
+    products = ratio(np.sum(totals(z, group) ** 2, axis=0) - squares, squares)
+    of_k = np.bincount(group, k) ** 2 - np.bincount(group, k**2)
+    expected = np.sum(ratio(of_k, np.bincount(group, k > 0)) * (squares > 0))
+    return float(np.clip(products.sum() / expected, 0, 1)) if expected > 1e-9 else 1.0
 
 
 def _net_of_own_terms(
