@@ -31,6 +31,7 @@ from .task import CohortEstimator, Task
 _MOST_STEPS = 100
 _SETTLED, _SOLVED = 1e-22, 1e-6  # both beside the total count
 _EXACT = 1e-9
+_FARTHEST = 150  # x'b, at which the square of a fitted mean is still finite
 _MUCH_MISSED = 0.2  # of a cell's variance
 
 
@@ -81,7 +82,12 @@ class Arm:
         if not len(self.x):
             return self.baseline
         # A unit outside the cell may lie anywhere, and must not overflow.
-        return self.baseline * np.exp(np.minimum(slopes @ self.x, 300))
+        return self.baseline * np.exp(np.clip(slopes @ self.x, -_FARTHEST, _FARTHEST))
+
+    def within_reach(self, slopes: Floats) -> Bools:
+        """(cells,): whether `shape` is true for all of the cell's units."""
+        beyond = np.abs(slopes @ self.x) > _FARTHEST
+        return np.logical_not(np.any(beyond & (self.weight > 0), axis=1))
 
     def within(self, regions: Bools) -> Arm:
         if regions.all():
@@ -163,6 +169,8 @@ class Ratios:
             reached = np.einsum("cxk,ck->cx", growth.information, self._through_slopes)
             missed = np.abs(gap - reached).max(axis=1)
             self.identified &= missed <= _SOLVED * expected.sum(axis=1)
+            for arm in (treated, self.control):
+                self.identified &= arm.within_reach(growth.slopes)
 
     @cached_property
     def saturated(self) -> Bools:

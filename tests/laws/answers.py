@@ -63,8 +63,9 @@ def _doses(fit):
     report = fit.doses()
     table = report.table.drop(columns=["label", "mean_dose"])
     is_slope = table["quantity"].str.contains("slope|per unit")
+    thin = any("no estimate" in note for note in report.notes)
     rows = {"slopes": table[is_slope], "groups": table[~is_slope]}
-    return rows | {"linearity": report.linearity, "verdict": report.verdict}
+    return rows | {"linearity": report.linearity, "verdict": report.verdict, "thin": thin}
 
 
 def _resampled(result):

@@ -405,6 +405,12 @@ COPIES = [
     ),
     Unless(
         "copies",
+        "doses",
+        "And for those that compare any dose, or a group of doses, with none.",
+        lambda model: model.has("call", "doses") and answers(model, model.fit).get("doses.thin"),
+    ),
+    Unless(
+        "copies",
         EVERYTHING,
         "As in R, center() takes the plain mean of the units. It matters in an interaction without its main effects.",
         lambda model: model.reads("center("),
@@ -656,6 +662,7 @@ NEUTRAL = [
     Unless("weights", SYNTHETIC, "These refuse weights by name."),
     Unless("paths|cluster", SYNTHETIC, "These refuse paths=true and clusters by name."),
     Unless("cluster", DRAWN, "A seed deals its draws to units by cohort and name, and to clusters by name alone."),
+    Unless("dose", r"summary\.verdict", "It speaks of a slope, and not of an ATT."),
     Unless("repeated", r"summary\.glance\.n_persons", "Only microdata have this count."),
     Unless(
         "region|adjust",

@@ -136,3 +136,10 @@ def test_the_randomization_interval_of_a_ratio_survives_a_draw_that_fails_under_
 
     monkeypatch.setattr(randomization, "_of_ratios", with_a_failure)
     assert result.conf_int() == pytest.approx(expected, rel=0.05)
+
+
+def test_a_ratio_is_refused_where_its_counterfactual_would_overflow():
+    data = panel([6] * 3 + [0] * 20).eval("x = sin(unit) + 10000 * (unit == 0)")
+    data["count"] = data["count"] * np.exp(np.sin(data["unit"]) * (data["time"] >= 6))
+    with only_our_warnings(), pytest.raises(lw.EstimationError, match="do not identify the slopes in x"):
+        lw.fit("count ~ treat + x | unit + time, family=poisson", data)
