@@ -130,9 +130,7 @@ def adaptive_analysis(analysis: Analysis, *, leads: bool = True) -> Analysis | N
         return None
     leads = leads or True in analysis.checks or _leads_cost_little(analysis)
     if leads not in analysis.checks:
-        analysis.checks[leads] = other = _under_adaptive(analysis, leads)
-        if other.rows.are_moments:  # these keep their leads
-            analysis.checks[True] = other
+        analysis.checks[leads] = _under_adaptive(analysis, leads)
     return analysis.checks[leads]
 
 
@@ -155,10 +153,10 @@ def _under_adaptive(analysis: Analysis, leads: bool) -> Analysis:
     )
     model = replace(analysis.model, spec=spec)
     if analysis.has_stand_ins and analysis.rows.groups is None:
-        analysis = analyse(model, Notes())
-        if leads or analysis.has_stand_ins:
-            return analysis
-        single, spec = analysis.collapsed, analysis.spec
+        anew = analysis.checks[True] = analyse(model, Notes())
+        if leads or anew.has_stand_ins:
+            return anew
+        analysis, single, spec = anew, anew.collapsed, anew.spec
     collapsed = single and single.under(model)
     covariance = analysis.covariance.under(model, leads=leads)
     return Analysis(model, spec, covariance, collapsed, analysis.has_stand_ins)

@@ -335,6 +335,9 @@ SCALE = [
         r"moderation\.(estimate|std_error|conf)|balance\.table\.mean",
         "These are in the covariate's own units.",
     ),
+    Unless(
+        "weights", r"balance\.table\.mean", "The weight is a covariate too.", lambda model: model.reads("log(size)")
+    ),
 ]
 
 
