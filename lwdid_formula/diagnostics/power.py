@@ -13,6 +13,7 @@ from ..data.panel import Panel
 from ..errors import EstimationError
 from ..inference.analysis import Analysis, on_panel
 from ..inference.pretrends import lead_span
+from ..inference.wald import f_tail
 from ..model.results import Fit, state_of
 from ..model.support import checks_support
 from ..report.plots import sensitivity_plots
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _POWERS = np.array([0.5, 0.8])
+_HOPELESS = 1e8  # a critical F, beyond which its power takes minutes to work out
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,13 @@ class _Test:
     df1: float
     df2: float
     alpha: float
+
+    def __post_init__(self) -> None:
+        if f_tail(_HOPELESS, self.df1, self.df2) > self.alpha:
+            raise EstimationError(
+                f"With {self.df2:.2g} degrees of freedom the test has almost no power "
+                "against anything. Use fewer covariates, or more units."
+            )
 
     def detectable(self, power: float) -> float:
         return self.unit * detectable_shift(power, self.df1, self.df2, self.alpha)

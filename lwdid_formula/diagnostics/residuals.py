@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from .._utils.arrays import Bools, Floats, ratio
+from .._utils.arrays import Bools, Floats, ratio, totals
+from ..data.panel import Panel
 from ..errors import EstimationError
 from ..estimators.cells import Cells
 from ..estimators.task import Model
@@ -152,6 +153,8 @@ def _notes(model: Model, n_arms: int) -> tuple[str, ...]:
 def _regressions(model: Model) -> Cells:
     common = with_common_controls(model)
     panel, spec = common.panel, replace(common.spec, estimator="ra")
+    if spec.unbalanced == "adjust" and not panel.balanced:
+        panel = _where_compared(panel)
 
     def mean_after(y: Floats, observed: Bools, cohort: int) -> tuple[Floats, Bools]:
         first = panel.calendar.first_seen(cohort)
@@ -163,10 +166,21 @@ def _regressions(model: Model) -> Cells:
         return mean[None], periods > 0
 
     return contrast(
-        replace(common, spec=spec),
+        replace(common, panel=panel, spec=spec),
         mean_after,
         "No cohort's regression has residuals to test.",
     ).cells
+
+
+def _where_compared(panel: Panel) -> Panel:
+    """Less the periods in which a region's untreated units are all missing.
+
+    Their effects are unknown, and would stay in a treated unit's mean.
+    """
+    region = np.zeros(panel.n_units, int) if panel.region is None else panel.region
+    known = totals((panel.observed & ~panel.treated_now).T, region) > 0
+    lost = ~known & known[panel.cohorts[0] :].any(axis=0)
+    return replace(panel, y=np.where(lost[:, region].T, np.nan, panel.y))
 
 
 def _standardized(cells: Cells) -> dict[str, Floats]:

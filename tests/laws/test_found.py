@@ -143,3 +143,20 @@ def test_a_ratio_is_refused_where_its_counterfactual_would_overflow():
     data["count"] = data["count"] * np.exp(np.sin(data["unit"]) * (data["time"] >= 6))
     with only_our_warnings(), pytest.raises(lw.EstimationError, match="do not identify the slopes in x"):
         lw.fit("count ~ treat + x | unit + time, family=poisson", data)
+
+
+def test_the_residuals_keep_out_the_shock_of_a_period_in_which_a_region_has_no_control():
+    data = panel([6, 6, 0, 0] * 6).eval("region = unit // 4").query("unit not in (2, 3) or time != 8")
+    with only_our_warnings():
+        one, shocked = (
+            lw.diagnostics.residuals(lw.fit("y ~ treat | unit + region^time, unbalanced=adjust", rows)).table
+            for rows in (data, data.eval("y = y + 100 * (time == 8)"))
+        )
+    pd.testing.assert_frame_equal(one, shocked)
+
+
+def test_the_power_of_a_test_with_almost_no_degrees_of_freedom_is_refused(monkeypatch):
+    fit = lw.fit("y ~ treat | unit + time", panel([6] * 3 + [0] * 9))
+    monkeypatch.setattr(lw.Fit, "df", 0.002)
+    with pytest.raises(lw.EstimationError, match="almost no power"):
+        lw.diagnostics.power(fit)
