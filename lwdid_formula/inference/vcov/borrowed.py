@@ -242,7 +242,7 @@ class _RegionColumns:
     """The regions' columns of A in one sample, and what they add to its sums."""
 
     def __init__(
-        self, group: Ints, region: Ints, weight: Floats, dummy: Floats, n_groups: int
+        self, group: Ints, region: Any, weight: Floats, dummy: Floats, n_groups: int
     ) -> None:
         """All are by piece; `dummy` holds their sums of the constant."""
         self._used = used = np.flatnonzero(weight)
