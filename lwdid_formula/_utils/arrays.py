@@ -105,8 +105,21 @@ def by_code(z: Floats, code: Ints, n_codes: int) -> Any:
     )
 
 
-def on_columns(matrix: Any, at: slice) -> Any:
-    """Some adjacent columns of a matrix from `by_code`, without searching for them."""
+def each_row_on(matrix: Any, at: slice, values: Floats) -> Floats:
+    """`each_row` with some adjacent columns of a matrix from `by_code`.
+
+    It takes as many at a time as the cache holds.
+    """
+    step = max(20 * _LONG_ROW // len(values), 5 * matrix.shape[0])
+    sums = np.zeros((len(values), matrix.shape[0]))
+    for start in range(at.start, at.stop, step):
+        columns = _on_columns(matrix, slice(start, min(start + step, at.stop)))
+        sums += each_row(columns, values[:, start - at.start :][:, :step])
+    return sums
+
+
+def _on_columns(matrix: Any, at: slice) -> Any:
+    """Without searching for them."""
     starts = matrix.indptr[at.start : at.stop + 1]
     entries = slice(starts[0], starts[-1])
     return scipy.sparse.csc_array(

@@ -14,7 +14,7 @@ from .._utils.arrays import Bools, Floats, Ints, ratio, runs
 from ..transform.controls import Keys, from_treatment_on, in_first_spell
 from ..transform.cross_sections import CrossSections
 from ..transform.rows import Rows
-from .ols import Design
+from .ols import Design, linear_in
 
 
 @dataclass(frozen=True)
@@ -233,7 +233,7 @@ class Cells:
 
     def _weights_of(self, samples: Ints, side: int, z: Floats, rows: slice) -> Floats:
         loading, regions = self.design.loading[samples], self.design.regions
-        weights = np.dot(loading[:, side], z)
+        weights = linear_in(z, loading[:, side])
         if regions is not None:
             means = regions.mean_of(samples, loading[..., None], regions.code[rows])
             weights -= means[:, 0] * z[0]

@@ -29,6 +29,11 @@ def cross_products(weights: Floats, z: Floats) -> Floats:
     return np.array([weights @ (z * column).T for column in z]).swapaxes(0, 1)
 
 
+def linear_in(z: Floats, coefficients: Floats) -> Floats:
+    """(sets, p) times (p, units). A matrix product is slow where p is 1."""
+    return coefficients * z if len(z) == 1 else coefficients @ z
+
+
 def orthonormalizer(
     gram: Floats, scale: Floats, allowed: Bools | None = None
 ) -> Floats:
@@ -408,7 +413,7 @@ def regress(
         on_basis = np.einsum("capk,cap->ck", basis, moments[cells])
         slopes[cells] = np.einsum("capk,ck->cap", basis, on_basis)
         for side, arm in enumerate(sections.arms):
-            member[:, arm] *= np.dot(slopes[cells, side], z[:, arm])
+            member[:, arm] *= linear_in(z[:, arm], slopes[cells, side])
         y -= member
     if regions is not None:  # the slopes apply to z less its mean in the region
         means = regions.mean_of(sample, slopes[..., None])[:, 0] - y_means

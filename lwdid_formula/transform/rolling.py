@@ -14,8 +14,8 @@ from ..formula import Spec
 # Which periods a baseline is fitted on, and sums over them for every period.
 
 
-# In a window of up to so many periods, a matrix product is faster than running sums.
-_SHORT = 48
+# With at most so many periods and units, a matrix product is faster than running sums.
+_SHORT, _NARROW = 48, 256
 
 
 @dataclass(frozen=True)
@@ -51,14 +51,13 @@ class Windows:
         every period where all have the same sum.
         """
         start, stop = self.window.start, self.window.stop
-        if season is None and (not self.nested or len(self.window) <= _SHORT):
-            in_window = values[start:stop].astype(float, copy=False)
+        in_window = values[start:stop].astype(float, copy=False)
+        is_small = len(self.window) <= _SHORT and values.shape[1] <= _NARROW
+        if season is None and (is_small or not self.nested):
             return _fitted_on(self, len(values) if self.nested else 1) @ in_window
         sums = np.empty(values.shape)
         if season is None:
-            sums[stop:] = sums[:start] = _tail_sums(
-                values[start:stop], sums[start:stop]
-            )
+            sums[stop:] = sums[:start] = _tail_sums(in_window, sums[start:stop])
             return sums
         for code in np.unique(season):
             same = np.flatnonzero(season == code)
@@ -81,7 +80,7 @@ def _tail_sums(values: Floats, out: Floats) -> Floats | float:
     if not len(values):
         return 0.0
     out[-1] = 0
-    if values.shape[1] < 256:
+    if values.shape[1] <= _NARROW:
         np.cumsum(values[:0:-1], axis=0, dtype=float, out=out[:-1][::-1])
     else:  # cumsum walks down one column at a time, which is slow on a wide array
         for row in range(len(values) - 1, 0, -1):

@@ -688,6 +688,7 @@ THRESHOLDS = {
     "inference.vcov.borrowed._TERMS_AT_ONCE": 16,
     "inference.vcov.clusters._MOST_KEPT": 0,
     "transform.cross_sections._ENTRIES_AT_ONCE": 1,
+    "transform.rolling._NARROW": 0,
     "_utils.arrays._SMALL_PRODUCT": 500,
     "_utils.arrays._LONG_ROW": 16,
 }

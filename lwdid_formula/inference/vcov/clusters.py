@@ -17,8 +17,8 @@ from ..._utils.arrays import (
     by_code,
     cache_sized,
     each_row,
+    each_row_on,
     numbered,
-    on_columns,
     ratio,
     runs,
 )
@@ -283,7 +283,7 @@ class GroupSums:
             self._summing, rooted, lambda: by_code(z * factor, self.piece, number), z
         )
         own, pool = (
-            each_row(on_columns(matrix, rows), values)
+            each_row_on(matrix, rows, values)
             for rows, values in zip((block.own, block.pool), arms, strict=True)
         )
         sums = (own + pool).reshape(len(own), -1, len(z))
