@@ -254,6 +254,11 @@ class Panel:
         return bool(np.any((self.dose[1:] != self.dose[:-1]) & same_cohort[:, None]))
 
     @property
+    def region_codes(self) -> Ints:
+        """`region`; without regions, all the units are in one."""
+        return np.zeros(self.n_units, dtype=int) if self.region is None else self.region
+
+    @property
     def clusters_hold_regions(self) -> bool:
         """Whether every region lies within one cluster."""
         if self.cluster is None or self.region is None:

@@ -72,7 +72,7 @@ def _recurring_within_units(model: Model, season: Ints) -> float:
     until = panel.calendar.shift(panel.cohort, -model.spec.exclude_pre)
     used = panel.observed.T & (np.arange(panel.n_periods)[:, None] < until)
     changes, known = _changes(np.where(used, panel.y.T, 0.0), used, panel)
-    region = np.zeros(panel.n_units, int) if panel.region is None else panel.region
+    region = panel.region_codes
     count = totals(known, region)
     changes = changes - ratio(totals(changes, region), count)[:, region]
     known = known & (count > 1)[:, region]

@@ -177,7 +177,7 @@ def _where_compared(panel: Panel) -> Panel:
 
     Their effects are unknown, and would stay in a treated unit's mean.
     """
-    region = np.zeros(panel.n_units, int) if panel.region is None else panel.region
+    region = panel.region_codes
     known = totals((panel.observed & ~panel.treated_now).T, region) > 0
     lost = ~known & known[panel.cohorts[0] :].any(axis=0)
     return replace(panel, y=np.where(lost[:, region].T, np.nan, panel.y))

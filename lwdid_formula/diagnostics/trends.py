@@ -153,7 +153,7 @@ def trends(fit: Fit) -> Trends:
             estimates(table, names, "Cohort", spec.level),
             f"The cohorts' own slopes are {', '.join(own_slopes)}.",
             Tested(test),
-            *_pair_blocks(pairs, panel),
+            *_pair_blocks(pairs),
         ],
     )
 
@@ -243,7 +243,7 @@ def _pairs(model: Model, notes: Notes) -> pd.DataFrame:
     )
 
 
-def _pair_blocks(pairs: pd.DataFrame, panel: Panel) -> list[Block]:
+def _pair_blocks(pairs: pd.DataFrame) -> list[Block]:
     if pairs.empty:
         return []
     shown = pairs.sort_values("p_value").head(_PAIRS_SHOWN)

@@ -45,9 +45,7 @@ class PeriodEffects:
         self._panel, self._degree = panel, spec._trend_degree
         self.z = _columns(panel)
         self.weight = np.ones(panel.n_units) if panel.weights is None else panel.weights
-        self.region = np.zeros(panel.n_units, dtype=int)
-        if panel.region is not None:
-            self.region = panel.region
+        self.region = panel.region_codes
         self.n_regions = int(self.region.max()) + 1
         _check_size(len(self.z), self.n_regions, panel.n_periods, spec)
         until = panel.calendar.shift(panel.cohort, -spec.exclude_pre)

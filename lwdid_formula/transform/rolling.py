@@ -51,14 +51,15 @@ class Windows:
         every period where all have the same sum.
         """
         start, stop = self.window.start, self.window.stop
-        in_window = values[start:stop].astype(float, copy=False)
-        is_small = len(self.window) <= _SHORT and values.shape[1] <= _NARROW
-        if season is None and (is_small or not self.nested):
-            return _fitted_on(self, len(values) if self.nested else 1) @ in_window
-        sums = np.empty(values.shape)
         if season is None:
+            in_window = values[start:stop].astype(float, copy=False)
+            is_small = len(self.window) <= _SHORT and values.shape[1] <= _NARROW
+            if is_small or not self.nested:
+                return _fitted_on(self, len(values) if self.nested else 1) @ in_window
+            sums = np.empty(values.shape)
             sums[stop:] = sums[:start] = _tail_sums(in_window, sums[start:stop])
             return sums
+        sums = np.empty(values.shape)
         for code in np.unique(season):
             same = np.flatnonzero(season == code)
             inside = same[(same >= start) & (same < stop)]

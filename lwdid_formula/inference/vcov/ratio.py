@@ -13,7 +13,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -122,7 +123,7 @@ class LevelCovariance(Covariance):
         super().__init__(cells, model, outcome)
         assert cells.ratio_sides is not None
         self.actual, self.counterfactual, self._control_scale = cells.ratio_sides.T
-        self._latest: tuple[Combination, Combination] | None = None
+        self._shared: dict[str, Any] = {}
 
     def on_scale(self, scale: str) -> Covariance:
         other = _SCALES[scale](self.cells, self.model, self._outcome)
@@ -145,9 +146,8 @@ class LevelCovariance(Covariance):
 
     def gradient(self, combination: Combination) -> Combination:
         # A joint test asks several times, and the forms know its rows by identity.
-        if self._latest is None or self._latest[0] is not combination:
-            self._latest = combination, self._gradient(combination)
-        return self._latest[1]
+        make = partial(self._gradient, combination)
+        return once(self._shared, "gradient", make, combination)
 
     def _gradient(self, combination: Combination) -> Combination:
         ones = np.ones(len(combination))
